@@ -1,0 +1,2 @@
+from hbjax.ensemble import *
+from hbjax.families import *

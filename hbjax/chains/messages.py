@@ -1,0 +1,131 @@
+"""Forward-backward on one chain, in log space: exact for any weights, and differentiable.
+
+A path z has the log-weight
+
+    log_initial[z_0] + sum_t log_transition[z_(t-1), z_t] + sum_t log_weights[t, z_t].
+
+None of the three need be normalised, and -inf forbids. A frame where `mask` is False is missing:
+its log-weights are ignored, and time goes on. Frames from `length` on are padding.
+"""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from hbjax.numerics.special import log_sum_exp
+from hbjax.numerics.trees import as_floats
+
+
+class ChainPosterior(NamedTuple):
+    """The distribution over paths, in summary.
+
+    Attributes:
+        log_normalizer: the logarithm of the summed weight of all paths.
+        marginals: each frame's state probabilities; zero on padding.
+        transition_counts: the expected number of steps from each row to each column.
+    """
+
+    log_normalizer: Float[Array, ""]
+    marginals: Float[Array, "frames states"]
+    transition_counts: Float[Array, "states states"]
+
+
+class Chain(NamedTuple):
+    """Checked inputs, with zero log-weights wherever a frame is missing or padding."""
+
+    log_initial: Float[Array, " states"]
+    log_transition: Float[Array, "states states"]
+    log_weights: Float[Array, "frames states"]
+    active: Bool[Array, " frames"]
+
+
+def make_chain(
+    log_initial: ArrayLike,
+    log_transition: ArrayLike,
+    log_weights: ArrayLike,
+    mask: ArrayLike | None,
+    length: ArrayLike | None,
+) -> Chain:
+    """Check the shapes, agree on a type, and apply the mask and the length."""
+    parts = [as_floats(part)[0] for part in (log_initial, log_transition, log_weights)]
+    initial, transition, weights = (part.astype(jnp.result_type(*parts)) for part in parts)
+    advice = "A chain takes shapes [K], [K, K] and [T, K], and a mask [T]. Use jax.vmap for a batch."
+    chex.assert_rank(weights, 2, custom_message=advice)
+    num_frames, num_states = weights.shape
+    if num_frames == 0:
+        raise ValueError("log_weights has no frames. For an empty chain, pass one frame and length=0.")
+    seen = jnp.ones(num_frames, bool) if mask is None else jnp.asarray(mask, bool)
+    shapes = [(num_states,), (num_states, num_states), (num_frames,)]
+    chex.assert_shape([initial, transition, seen], shapes, custom_message=advice)
+    active = jnp.arange(num_frames) < jnp.asarray(num_frames if length is None else length, int)
+    return Chain(initial, transition, jnp.where((seen & active)[:, None], weights, 0), active)
+
+
+def _normalize(log_weights: Array) -> tuple[Array, Array]:
+    total = log_sum_exp(log_weights, -1)
+    return log_weights - jnp.where(jnp.isneginf(total), 0, total)[..., None], total
+
+
+def forward(chain: Chain) -> tuple[Float[Array, "frames states"], Float[Array, ""]]:
+    """The log probability of each state given the frames so far, and the log normaliser."""
+
+    def step(predicted: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
+        filtered, total = _normalize(predicted + log_weights)
+        return log_sum_exp(filtered[:, None] + chain.log_transition, 0), (filtered, total)
+
+    # An outlier's log-weights are huge, and would swallow the digits of the prediction.
+    shifted, offsets = _normalize(chain.log_weights)
+    _, (filtered, totals) = lax.scan(step, chain.log_initial, shifted)
+    # Summed at the end: a running float32 total would lose digits on a long chain.
+    return filtered, jnp.sum(jnp.where(chain.active, totals + offsets, 0))
+
+
+def log_previous(chain: Chain, filtered: Float[Array, " states"]) -> Float[Array, "next previous"]:
+    """ln p(z_t | z_(t+1), the frames up to t), given frame t's row of `forward`."""
+    return _normalize(filtered[None, :] + chain.log_transition.T)[0]
+
+
+def has_next(chain: Chain) -> Bool[Array, " frames"]:
+    """Whether a transition follows each frame."""
+    return jnp.append(chain.active[1:], False)
+
+
+@jax.jit
+def _smooth(chain: Chain) -> ChainPosterior:
+    def step(following: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        filtered, continues = frame
+        pairs = jnp.where(continues, following[:, None] * jnp.exp(log_previous(chain, filtered)), 0)
+        marginal = jnp.where(continues, jnp.sum(pairs, 0), jnp.exp(filtered))
+        total = jnp.sum(marginal)
+        marginal = marginal / jnp.where(total > 0, total, 1)
+        return marginal, (marginal, pairs)
+
+    filtered, total = forward(chain)
+    _, (marginals, pairs) = lax.scan(step, jnp.zeros_like(filtered[0]), (filtered, has_next(chain)), reverse=True)
+    return ChainPosterior(total, jnp.where(chain.active[:, None], marginals, 0), jnp.sum(pairs, 0).T)
+
+
+def forward_backward(
+    log_initial: Float[ArrayLike, " states"],
+    log_transition: Float[ArrayLike, "states states"],
+    log_weights: Float[ArrayLike, "frames states"],
+    mask: Bool[ArrayLike, " frames"] | None = None,
+    length: ArrayLike | None = None,
+) -> ChainPosterior:
+    """The log normaliser, the state probabilities and the expected transition counts of one chain."""
+    return _smooth(make_chain(log_initial, log_transition, log_weights, mask, length))
+
+
+def log_normalizer(
+    log_initial: Float[ArrayLike, " states"],
+    log_transition: Float[ArrayLike, "states states"],
+    log_weights: Float[ArrayLike, "frames states"],
+    mask: Bool[ArrayLike, " frames"] | None = None,
+    length: ArrayLike | None = None,
+) -> Float[Array, ""]:
+    """The logarithm of the summed weight of all paths, by the forward pass alone."""
+    return jax.jit(forward)(make_chain(log_initial, log_transition, log_weights, mask, length))[1]

@@ -1,0 +1,65 @@
+"""Single paths through a chain: the best one, and random ones. The arguments are those of `messages`."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from hbjax.chains.messages import Chain, forward, has_next, make_chain
+from hbjax.numerics.trees import as_key
+
+PADDING = -1
+"""The state that a path has on padding."""
+
+
+def _trace_back(chain: Chain, scores: Float[Array, "frames states"]) -> Int[Array, " frames"]:
+    """From the last frame to the first, pick the state that scores best on its way to the next."""
+
+    def step(following: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+        score, continues = frame
+        state = jnp.argmax(score + jnp.where(continues, chain.log_transition[:, following], 0))
+        return state.astype(jnp.int32), state.astype(jnp.int32)
+
+    _, path = lax.scan(step, jnp.int32(0), (scores, has_next(chain)), reverse=True)
+    return jnp.where(chain.active, path, PADDING)
+
+
+@jax.jit
+def _viterbi(chain: Chain) -> Int[Array, " frames"]:
+    def step(predicted: Array, log_weights: Array) -> tuple[Array, Array]:
+        score = predicted + (log_weights - jnp.max(log_weights))
+        score = score - jnp.max(score)
+        return jnp.max(score[:, None] + chain.log_transition, 0), score
+
+    return _trace_back(chain, lax.scan(step, chain.log_initial, chain.log_weights)[1])
+
+
+@jax.jit
+def _sample(key: PRNGKeyArray, chain: Chain) -> Int[Array, " frames"]:
+    filtered, _ = forward(chain)
+    # The best state after adding Gumbel noise is a draw from the softmax of the scores.
+    return _trace_back(chain, filtered + jax.random.gumbel(key, filtered.shape, filtered.dtype))
+
+
+def viterbi(
+    log_initial: Float[ArrayLike, " states"],
+    log_transition: Float[ArrayLike, "states states"],
+    log_weights: Float[ArrayLike, "frames states"],
+    mask: Bool[ArrayLike, " frames"] | None = None,
+    length: ArrayLike | None = None,
+) -> Int[Array, " frames"]:
+    """The path of greatest weight, with -1 on padding."""
+    return _viterbi(make_chain(log_initial, log_transition, log_weights, mask, length))
+
+
+def sample_path(
+    log_initial: Float[ArrayLike, " states"],
+    log_transition: Float[ArrayLike, "states states"],
+    log_weights: Float[ArrayLike, "frames states"],
+    mask: Bool[ArrayLike, " frames"] | None = None,
+    length: ArrayLike | None = None,
+    *,
+    key: int | PRNGKeyArray,
+) -> Int[Array, " frames"]:
+    """A path drawn in proportion to its weight, with -1 on padding."""
+    return _sample(as_key(key), make_chain(log_initial, log_transition, log_weights, mask, length))

@@ -1,0 +1,111 @@
+"""Learning the shared prior: the empirical-Bayes M-step, and a form that converges much faster."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
+from hbjax.families import AbstractFamily
+from hbjax.numerics import maximize
+from hbjax.numerics.trees import cast, select, take
+
+
+def _each_block(solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple) -> HMMDistribution:
+    """Apply `solve(block, its part of per_trace)` to the initial distribution, each row and each state."""
+    by_state = jax.vmap(solve, (0, 1))
+    initial, transition, emission = per_trace
+    return HMMDistribution(
+        solve(prior.initial, initial), by_state(prior.transition, transition), by_state(prior.emission, emission)
+    )
+
+
+def _trace_weights(prior: HMMDistribution, initial: Array, weights: ArrayLike | None) -> Float[Array, " traces"]:
+    """Check that one prior faces `[traces, states]`, and give each trace a weight."""
+    if prior.batch_shape or initial.shape[1:] != (prior.num_states,):
+        raise ValueError(
+            f"Expected one prior over K states and per-trace input of shape [N, K]; got a prior of shape "
+            f"{prior.initial.concentration.shape} and input of shape {initial.shape}."
+        )
+    if weights is None:
+        return jnp.ones(len(initial), initial.dtype)
+    chex.assert_shape(jnp.asarray(weights), initial.shape[:1], custom_message="Give one weight for each trace.")
+    return jnp.asarray(weights, initial.dtype)
+
+
+@functools.partial(jax.jit, static_argnames="tied")
+def update_prior(
+    prior: HMMDistribution,
+    posterior: HMMDistribution,
+    weights: Float[ArrayLike, " traces"] | None = None,
+    *,
+    tied: bool = False,
+    min_noise: Array | float = 0.0,
+) -> HMMDistribution:
+    """The prior that maximises the summed bound with the posteriors held fixed.
+
+    Its expected statistics match the posteriors' weighted mean. Newton's method solves the digamma
+    equations among those conditions.
+
+    Args:
+        prior: the current prior. It is returned unchanged if every weight is zero.
+        posterior: the per-trace posteriors.
+        weights: how much each trace counts; non-negative, and equal by default.
+        tied: keep beta = 2a - 1 in a Normal-Gamma, so that one number sets both of its widths.
+        min_noise: a floor on each state's noise, in the units of the data.
+    """
+    shares = _trace_weights(prior, posterior.initial.concentration, weights)
+    total = jnp.sum(shares)
+    shares = jnp.where(total == 0, 1 / len(shares), shares / jnp.where(total == 0, 1, total))
+    prior = cast(prior, posterior.dtype)
+
+    def solve(block: AbstractFamily, posteriors: AbstractFamily) -> AbstractFamily:
+        return block.prior_space(tied=tied, min_noise=min_noise).match(posteriors, shares)
+
+    return select(total == 0, prior, _each_block(solve, prior, posterior.parts))
+
+
+@functools.partial(jax.jit, static_argnames=("tied", "tolerance"))
+def optimize_prior(
+    prior: HMMDistribution,
+    statistics: HMMStatistics,
+    weights: Float[ArrayLike, " traces"] | None = None,
+    *,
+    tied: bool = False,
+    min_noise: Array | float = 0.0,
+    max_steps: int = 100,
+    tolerance: float | None = None,
+) -> HMMDistribution:
+    """The prior that maximises the summed bound when the posteriors follow it. Call `m_step` next.
+
+    With w_n = u + s_n substituted, the bound is F(u) = sum_n A(u + s_n) - A(u) plus a constant. It has
+    the stationary points of `update_prior`, and reaches them in tens of E-steps instead of hundreds,
+    because no posterior is held near the old prior.
+
+    Args:
+        prior: where Newton's method starts. F is not concave, so the maximum is a local one.
+        statistics: from `e_step`.
+        weights, tied, min_noise: as in `update_prior`.
+        max_steps: the most Newton steps. Each moves a log-parameter by at most 1, and raises F.
+        tolerance: skip a step that promises fewer nats than this. By default, rounding decides.
+    """
+    shares = _trace_weights(prior, statistics.initial, weights)
+
+    def solve(block: AbstractFamily, block_statistics: Any) -> AbstractFamily:
+        space = block.prior_space(tied=tied, min_noise=min_noise)
+        start = space.encode(block)
+        best = maximize(
+            lambda x: shares * take(space.decode(x), None).log_marginal(block_statistics),
+            start,
+            *space.limits(start),
+            max_steps=max_steps,
+            max_move=1.0,
+            tolerance=tolerance,
+        )
+        return space.decode(best)
+
+    return _each_block(solve, cast(prior, shares.dtype), statistics)

@@ -1,0 +1,17 @@
+"""Conjugate pairs: a distribution over the parameters of a likelihood, closed under Bayes' rule."""
+
+from hbjax.families.base import AbstractFamily, AbstractPriorSpace
+from hbjax.families.dirichlet import Dirichlet
+from hbjax.families.emission import AbstractEmission, Survey
+from hbjax.families.normal_gamma import NormalGamma, NormalParameters, NormalStatistics
+
+__all__ = [
+    "AbstractEmission",
+    "AbstractFamily",
+    "AbstractPriorSpace",
+    "Dirichlet",
+    "NormalGamma",
+    "NormalParameters",
+    "NormalStatistics",
+    "Survey",
+]

@@ -1,0 +1,117 @@
+"""The interface of a conjugate family, and of the set of priors that empirical Bayes searches."""
+
+import abc
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+MAX_CONCENTRATION = 1e6
+"""The cap on a learned pseudo-count. When molecules are alike, the best value is infinite."""
+
+MIN_CONCENTRATION = 1e-6
+"""The floor on a learned pseudo-count. When something never happens, the best value is zero."""
+
+
+class AbstractFamily(eqx.Module):
+    """A batch of distributions over the parameters of an exponential-family likelihood.
+
+    Every array in a family, in its statistics and in its samples has the batch axes first and any
+    axes of its own last. Observations broadcast against the batch axes.
+    """
+
+    @property
+    @abc.abstractmethod
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes, which index independent distributions."""
+
+    @abc.abstractmethod
+    def statistics(self, x: Array) -> PyTree[Array]:
+        """The sufficient statistics of each observation: terms that add over observations."""
+
+    @abc.abstractmethod
+    def expected_parameters(self) -> PyTree[Array]:
+        """The coefficients of `statistics(x)` in E[ln p(x | parameters)]."""
+
+    def collect(self, sums: PyTree[Array]) -> Any:
+        """Sums of `statistics`, in the form that any member of the family can `update` with.
+
+        A family that measures its statistics from its own location records that location here.
+        """
+        return sums
+
+    @abc.abstractmethod
+    def update(self, statistics: Any) -> Self:
+        """The posterior after observations with these collected statistics."""
+
+    @abc.abstractmethod
+    def log_partition(self) -> Float[Array, "*batch"]:
+        """A, the logarithm of the density's normalising integral."""
+
+    def log_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
+        """A(posterior) - A(self): the log evidence of the observations, up to a constant.
+
+        Override it where that difference cancels in float32.
+        """
+        return self.update(statistics).log_partition() - self.log_partition()
+
+    @abc.abstractmethod
+    def kl(self, other: Self) -> Float[Array, "*batch"]:
+        """KL(self || other)."""
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray) -> Any:
+        """One draw of the likelihood's parameters from each distribution."""
+
+    @abc.abstractmethod
+    def emit(self, key: PRNGKeyArray, parameters: Any) -> Array:
+        """One observation for each set of parameters."""
+
+    @abc.abstractmethod
+    def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> "AbstractPriorSpace":
+        """The priors of this family that empirical Bayes may choose among.
+
+        Args:
+            tied: one pseudo-count stands for all of them, where the family has several.
+            min_noise: the least standard deviation of an observation, where that is a parameter.
+        """
+
+    def expected_log_weights(self, x: Array, parameters: PyTree[Array] | None = None) -> Array:
+        """E[ln p(x | parameters)]. Pass `expected_parameters()` if they are already at hand."""
+        rank = len(self.batch_shape)
+
+        def product(coefficient: Array, statistic: Array) -> Array:
+            extra = max(statistic.ndim - coefficient.ndim, 0)
+            terms = jnp.expand_dims(coefficient, tuple(range(extra))) * statistic
+            return jnp.sum(terms, tuple(range(rank - coefficient.ndim, 0)))
+
+        coefficients = self.expected_parameters() if parameters is None else parameters
+        return jax.tree.reduce(jnp.add, jax.tree.map(product, coefficients, self.statistics(x)))
+
+
+class AbstractPriorSpace(eqx.Module):
+    """A set of priors from one family, with coordinates in which Newton's method works well."""
+
+    @abc.abstractmethod
+    def encode(self, distribution: Any) -> Float[Array, "*batch size"]:
+        """The coordinates of a distribution."""
+
+    @abc.abstractmethod
+    def decode(self, coordinates: Float[Array, "*batch size"]) -> Any:
+        """The distribution at these coordinates."""
+
+    @abc.abstractmethod
+    def limits(self, like: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
+        """The lowest and the highest coordinates that a learned prior may have."""
+
+    @abc.abstractmethod
+    def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
+        """The one prior that minimises sum_n weights[n] KL(posteriors[n] || prior). Weights sum to 1."""
+
+    @abc.abstractmethod
+    def fisher_norm(
+        self, coordinates: Float[Array, " size"], gradient: Float[Array, " size"]
+    ) -> Float[Array, ""]:
+        """g' F^-1 g, for a gradient g and the Fisher information F at these coordinates."""

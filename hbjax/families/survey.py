@@ -1,0 +1,32 @@
+"""Robust units and a noise estimate for a real-valued signal."""
+
+import numpy as np
+from jaxtyping import Float
+
+from hbjax.families.emission import Survey
+
+MIN_RELATIVE_NOISE = 1e-4
+"""The floor on a learned noise, as a fraction of the data's scale. Without one, a state that sits
+on identical values has an infinite bound."""
+
+# The median of |x - y| for two standard normal values.
+_MEDIAN_NORMAL_GAP = 0.9539
+
+
+def survey_signal(values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:
+    """Centre on the median and scale by half the central 90%, so that outliers set neither."""
+    seen = values[~np.isnan(values)].astype(np.float64)
+    low, centre, high = np.quantile(seen, [0.05, 0.5, 0.95])
+    scale = (high - low) / 2 or np.ptp(seen) / 2 or abs(centre) or 1.0
+
+    # Data on a grid, such as counts, resolve no noise below that of rounding to the grid.
+    gaps = np.diff(np.unique(seen))
+    rounding = gaps.min() / np.sqrt(12) if gaps.size >= num_states else 0.0
+    min_noise = max(MIN_RELATIVE_NOISE, rounding / scale)
+
+    # Most frames share a state with the frame before, so the typical jump is noise.
+    jumps = np.abs(np.diff(values, axis=1))
+    jumps = jumps[~np.isnan(jumps)]
+    typical = np.median(jumps) / _MEDIAN_NORMAL_GAP / scale if jumps.size else 0.0
+    noise = max(typical or 0.5 / num_states, min_noise)
+    return Survey(float(centre), float(scale), float(noise), float(min_noise))

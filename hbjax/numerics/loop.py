@@ -1,0 +1,109 @@
+"""The one loop that every iterative fit runs, and its result."""
+
+import enum
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Value = TypeVar("Value")
+
+ROUNDING_ULPS = 16
+"""A sum is trusted to this many units in the last place of the total size of its terms."""
+
+PATIENCE = 5
+"""Convergence is judged on the gain over this many steps, because one step's gain is noisy."""
+
+_RUNNING = -1
+
+
+class Status(enum.IntEnum):
+    """Why a loop ended. Only `CONVERGED` marks an optimum."""
+
+    CONVERGED = 0
+    OUT_OF_STEPS = 1
+    NOT_FINITE = 2
+    BOUND_FELL = 3
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+class Solution(eqx.Module, Generic[Value]):
+    """What a loop found.
+
+    Attributes:
+        value: the last state.
+        objective: the bound or log likelihood there.
+        history: the objective after each step. Entries from `num_steps` on repeat the last one.
+        num_steps: how many steps ran.
+        status: a `Status` as an integer array, so that it passes through `jit` and `vmap`.
+    """
+
+    value: Value
+    objective: Float[Array, ""]
+    history: Float[Array, " max_steps"]
+    num_steps: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        """Whether the loop ended at an optimum."""
+        return self.status == int(Status.CONVERGED)
+
+
+def rounding_error(objective: Float[Array, ""], num_terms: Array | int) -> Float[Array, ""]:
+    """The change that rounding can cause in a sum of `num_terms` terms, each about 1 or larger."""
+    size = jnp.abs(objective) + jnp.asarray(num_terms, objective.dtype)
+    return ROUNDING_ULPS * float(jnp.finfo(objective.dtype).eps) * size
+
+
+def iterate(
+    step: Callable[[Value], tuple[Value, Float[Array, ""]]],
+    start: Value,
+    *,
+    max_steps: int,
+    tolerance: Array | float,
+    num_terms: Array | int = 1,
+    stop_after: Array | int | None = None,
+) -> Solution[Value]:
+    """Repeat a step that never lowers its objective, until the objective stops rising.
+
+    Args:
+        step: maps a state to the next state and the objective there.
+        start: the first state.
+        max_steps: the most steps to take, and the static length of the history.
+        tolerance: the loop has converged when `PATIENCE` steps together gain no more than this.
+        num_terms: how many terms the objective sums. A fall within `rounding_error` is forgiven.
+        stop_after: a lower limit on the steps that may be traced, so that short and long runs
+            share one compilation.
+    """
+    if max_steps < 1:
+        raise ValueError(f"max_steps must be at least 1; got {max_steps}.")
+    step = jax.jit(step)  # Traced once, for its type and for the loop.
+    limit = max_steps if stop_after is None else jnp.minimum(stop_after, max_steps)
+
+    def advance(solution: Solution[Value]) -> Solution[Value]:
+        value, objective = step(solution.value)
+        count = solution.num_steps
+        gain = objective - solution.history[jnp.maximum(count - PATIENCE, 0)]
+        outcomes = {
+            Status.NOT_FINITE: ~jnp.isfinite(objective),
+            Status.BOUND_FELL: objective < solution.objective - rounding_error(objective, num_terms),
+            Status.CONVERGED: (count >= PATIENCE) & (gain <= tolerance),
+            Status.OUT_OF_STEPS: count + 1 >= limit,
+        }
+        status = jnp.select(list(outcomes.values()), [jnp.int32(s) for s in outcomes], jnp.int32(_RUNNING))
+        return Solution(value, objective, solution.history.at[count].set(objective), count + 1, status)
+
+    dtype = jax.eval_shape(step, start)[1].dtype
+    first = Solution(
+        start, jnp.array(-jnp.inf, dtype), jnp.zeros(max_steps, dtype), jnp.int32(0), jnp.int32(_RUNNING)
+    )
+    last = lax.while_loop(lambda solution: solution.status == _RUNNING, advance, first)
+    history = jnp.where(jnp.arange(max_steps, dtype=jnp.int32) < last.num_steps, last.history, last.objective)
+    return Solution(last.value, last.objective, history, last.num_steps, last.status)

@@ -1,0 +1,113 @@
+"""Gamma-function expressions that keep their accuracy in float32.
+
+Learned priors reach concentrations of a million, where `ln a - digamma(a)` and
+`gammaln(a + n) - gammaln(a)` lose every digit. Each function here cancels the leading terms of
+Stirling's formula on paper and evaluates only the small remainder. All arguments are positive.
+"""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+LOG_TWO_PI = math.log(2 * math.pi)
+
+# B_2k / (2k (2k - 1)), the coefficient of x^(1 - 2k) in Stirling's series.
+_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
+
+
+def _series(x: Float[Array, "*shape"], order: int, num_terms: int) -> Float[Array, "*shape"]:
+    inverse = 1 / x
+    total = jnp.zeros_like(x)
+    for k in reversed(range(num_terms)):
+        total = total * inverse**2 + _SERIES[k] * (-1) ** order * math.perm(2 * k + order, order)
+    return total * inverse ** (order + 1)
+
+
+def _recurrence(x: Float[Array, "*shape"], order: int, shift: int) -> Float[Array, "*shape"]:
+    """R(x) - R(x + shift), or its derivative, from Gamma(x + 1) = x Gamma(x)."""
+    y = x + shift
+    if order == 0:
+        product = functools.reduce(jnp.multiply, [x + i for i in range(1, shift)])
+        return (x + 0.5) * jnp.log(y / x) + jnp.log(y ** (shift - 1) / product) - shift
+    poles = (x**-order + y**-order) / 2 + sum((x + i) ** -order for i in range(1, shift))
+    if order == 1:
+        return jnp.log(y / x) - poles
+    integral = (x ** (1 - order) - y ** (1 - order)) / (order - 1)
+    return (-1) ** order * math.factorial(order - 1) * (poles - integral)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _remainder(x: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
+    shift, num_terms = (10, 8) if x.dtype == jnp.float64 else (4, 4)
+    small = x < shift
+    series = _series(jnp.where(small, x + shift, x), order, num_terms)
+    return series + jnp.where(small, _recurrence(x, order, shift), 0)
+
+
+@_remainder.defjvp
+def _remainder_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return stirling_remainder(primals[0], order), stirling_remainder(primals[0], order + 1) * tangents[0]
+
+
+# Jitted so that the many uses in one bound are traced once.
+@functools.partial(jax.jit, static_argnums=1)
+def stirling_remainder(x: Float[Array, "*shape"], order: int = 0) -> Float[Array, "*shape"]:
+    """R(x) = ln Gamma(x) - (x - 1/2) ln x + x - ln(2 pi)/2, or its derivative of the given order."""
+    return _remainder(x, order)
+
+
+def log_gamma(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """ln Gamma(x)."""
+    return (x - 0.5) * jnp.log(x) - x + LOG_TWO_PI / 2 + stirling_remainder(x)
+
+
+def log_minus_digamma(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """ln x - psi(x), which tends to 1/(2x)."""
+    return 0.5 / x - stirling_remainder(x, 1)
+
+
+def trigamma_excess(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """psi'(x) - 1/x, which tends to 1/(2x^2)."""
+    return 0.5 / x**2 + stirling_remainder(x, 2)
+
+
+def log_ratio(x: Array, y: Array, difference: Array) -> Array:
+    """ln(x/y), given x - y more accurately than the subtraction would give it."""
+    rises = difference >= 0
+    sign = jnp.where(rises, 1, -1).astype(difference.dtype)
+    return sign * jnp.log1p(sign * difference / jnp.where(rises, y, x))
+
+
+def digamma_difference(x: Array, y: Array, difference: Array) -> Array:
+    """psi(x) - psi(y), given x - y."""
+    return log_ratio(x, y, difference) - (log_minus_digamma(x) - log_minus_digamma(y))
+
+
+def log_gamma_ratio(x: Array, step: Array, unit: Array) -> Array:
+    """ln Gamma(x + step) - ln Gamma(x) - step ln(unit), for step >= 0.
+
+    Callers always subtract such a multiple of `step`. Doing it inside the logarithm saves a digit.
+    """
+    remainder = stirling_remainder(x + step) - stirling_remainder(x)
+    return (x - 0.5) * jnp.log1p(step / x) - step + step * jnp.log((x + step) / unit) + remainder
+
+
+def log_gamma_gap(x: Array, y: Array, difference: Array) -> Array:
+    """ln Gamma(y) - ln Gamma(x) + (x - y) psi(x), given x - y.
+
+    This is how far ln Gamma at y lies above its tangent at x: the core of every KL divergence here.
+    """
+    remainder = stirling_remainder(y) - stirling_remainder(x)
+    leading = difference - (y - 0.5) * log_ratio(x, y, difference)
+    return leading + (remainder - difference * log_minus_digamma(x))
+
+
+def log_sum_exp(x: Array, axis: int) -> Array:
+    """ln sum exp(x), whose gradient is zero, not NaN, where every entry is -inf."""
+    peak = jax.lax.stop_gradient(jnp.max(x, axis, keepdims=True))
+    empty = jnp.isneginf(peak)
+    total = jnp.sum(jnp.exp(x - jnp.where(empty, 0, peak)), axis, keepdims=True)
+    return jnp.squeeze(peak + jnp.log(jnp.where(empty, 1, total)), axis)

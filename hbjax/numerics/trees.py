@@ -1,0 +1,56 @@
+"""Small operations on arrays and on pytrees whose leaves share their leading axes."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+Tree = TypeVar("Tree")
+
+
+def as_key(key: int | PRNGKeyArray) -> PRNGKeyArray:
+    """A JAX key from an integer seed or from a key of either style."""
+    array = jnp.asarray(key) if isinstance(key, jax.Array) or hasattr(key, "__index__") else None
+    if array is not None:
+        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) and array.ndim == 0:
+            return array
+        if jnp.issubdtype(array.dtype, jnp.integer) and array.ndim == 0:
+            return jax.random.key(array)
+        if array.dtype == jnp.uint32 and array.ndim == 1:
+            return jax.random.wrap_key_data(array)
+    raise TypeError(f"key must be an integer or one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def as_floats(*values: Any) -> list[Array]:
+    """The values as arrays of one floating-point type and one shape."""
+    arrays = [jnp.asarray(value) for value in values]
+    floats = [array for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    dtype = jnp.result_type(float, *floats)
+    shape = jnp.broadcast_shapes(*(array.shape for array in arrays))
+    return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays]
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Every leaf in the given type."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """`leaf[index]` for every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def repeat(tree: Tree, size: int) -> Tree:
+    """Every leaf repeated along a new leading axis."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), tree)
+
+
+def align(array: Array, like: Array) -> Array:
+    """`array` with trailing axes added, so that it broadcasts against the leading axes of `like`."""
+    return array.reshape(array.shape + (1,) * (like.ndim - array.ndim))
+
+
+def select(condition: Bool[Array, "..."], chosen: Tree, other: Tree) -> Tree:
+    """`chosen` where `condition` holds and `other` elsewhere, along the leaves' leading axes."""
+    return jax.tree.map(lambda a, b: jnp.where(align(condition, a), a, b), chosen, other)

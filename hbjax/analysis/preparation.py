@@ -68,6 +68,11 @@ class Prepared:
     low: Float[np.ndarray, " traces"]
     high: Float[np.ndarray, " traces"]
 
+    @property
+    def bound_offset(self) -> float:
+        """What to add to a bound in standard units, to have it in the user's."""
+        return -len(self.observations) * float(np.log(self.survey.scale))
+
     def number(self, value: ArrayLike) -> np.ndarray:
         """A host value in the type of the fit."""
         return np.asarray(value, self.low.dtype)

@@ -1,6 +1,7 @@
 """The progress bar of a fit."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 
 Report = Callable[[str, int, float], None]
@@ -20,7 +21,7 @@ def progress_bar(show: bool | None, offset: float) -> Iterator[Report]:
 
     # tqdm counts a notebook's output as a file, though it draws a bar there well enough.
     hidden = False if show or _in_notebook() else None
-    layout = "{desc:9}{n_fmt:>5} E-steps [{elapsed}{postfix}]"
+    layout = "{desc:12}{n_fmt:>5} E-steps [{elapsed}{postfix}]"
     with tqdm(desc="compiling", bar_format=layout, disable=hidden, leave=False) as bar:
 
         def report(phase: str, steps: int, bound: float) -> None:
@@ -32,6 +33,4 @@ def progress_bar(show: bool | None, offset: float) -> Iterator[Report]:
 
 
 def _in_notebook() -> bool:
-    import sys
-
     return "ipykernel" in sys.modules

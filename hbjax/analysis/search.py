@@ -1,26 +1,30 @@
 """The search for the best optimum. It runs on the host, and drives jitted steps.
 
-Local optima cost hundreds of nats, at two levels. The ensemble may lack a state, which several
-starts and the relocation of single states mend. A trace may put its frames in the wrong states,
-which challengers and swaps of labels mend.
+Local optima cost hundreds of nats, at two levels. A trace may put its frames in the wrong states,
+which challengers and swaps of labels mend. The ensemble may lack a state, which several starts and
+the relocation of single states mend. The first kind hides the second, so a start or a relocation
+is judged only after its traces have been challenged.
 """
 
 import dataclasses
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.progress import Report
-from hbjax.analysis.starts import distant_level, starting_levels, weak_prior
+from hbjax.analysis.proposals import TRACE_PROPOSALS, Picture, relocation
+from hbjax.analysis.starts import starting_levels, weak_prior
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.ascent import MAX_STRIDE, Ascent, Estimate, ascend
-from hbjax.ensemble.moves import challengers, keep_better, replace_states, swap_labels
+from hbjax.ensemble.moves import challenger, keep_better, replace_states, swap_labels
 from hbjax.numerics import Solution, Status, rounding_error
 
-TRIAL_STEPS = 12
-"""E-steps that a start or a relocated state gets before it is judged."""
+TRIAL_STEPS = 10
+"""E-steps that a start or a relocation gets before its first round."""
+
+START_ROUNDS = 2
+"""Rounds that each start gets before the best is chosen."""
 
 CHALLENGER_STEPS = 3
 """E-steps that a challenger gets before its labels are swapped, and again after."""
@@ -28,11 +32,14 @@ CHALLENGER_STEPS = 3
 LEARNING_STEPS = 6
 """E-steps at the end of a round, in which the prior follows the traces."""
 
-QUIET_ROUNDS = 4
-"""The search ends after this many rounds in a row in which no jump gained `QUIET_GAIN`."""
+CALM_GAIN = 5.0
+"""A relocation is tried after each round that gained fewer nats than this."""
 
 QUIET_GAIN = 0.2
-"""In nats."""
+"""Bounds that differ by fewer nats than this count as the same optimum."""
+
+QUIET_ROUNDS = 4
+"""The search ends after this many rounds in a row at the same optimum."""
 
 _per_trace = jax.jit(HMMDistribution.per_trace, static_argnums=1)
 _rounding_error = jax.jit(rounding_error)
@@ -50,124 +57,109 @@ class Search:
 
     Attributes:
         data: the traces.
-        learn: whether the prior is learned.
-        key: the source of every random choice.
+        fixed: the prior to hold fixed, or None to learn one.
+        rng: the source of every random choice.
         report: is told of each run of steps.
-        history: the bounds of the estimates that led to the current one.
+        history: the bounds of the estimates that led to the result.
     """
 
     data: Prepared
-    learn: bool
-    key: PRNGKeyArray
+    fixed: HMMDistribution | None
+    rng: np.random.Generator
     report: Report
     history: list[float] = dataclasses.field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        self._rng = np.random.default_rng(np.asarray(jax.random.key_data(self.key)))
-        self._shared = bool(self.data.problem.shared)
-        self._attempts = 0
+    def run(
+        self, num_states: int, start: HMMDistribution | None, max_rounds: int, max_steps: int, tolerance: float
+    ) -> tuple[Estimate, Status]:
+        """Search for up to `max_rounds` rounds, then converge. A given `start` is never relocated."""
+        if start is not None:
+            starts = [start]
+        else:
+            starts = [weak_prior(self.data, levels) for levels in starting_levels(self.data, num_states)]
+            starts = starts if self.fixed is None else [self.fixed, *starts]
+        if max_rounds == 0 or num_states == 1:
+            return self._converge(*self._begin(starts[0]), max_steps, tolerance)
+        relocate = start is None and (self.fixed is None or self._shared)
+        estimate = self._explore(self._best_start(starts), max_rounds, relocate)
+        return self._converge(estimate.prior, estimate.posterior, max_steps, tolerance)
 
-    def _run(
-        self, phase: str, prior: HMMDistribution, posterior: HMMDistribution, steps: int, *, learn: bool, tolerance: float = 0.0
+    @property
+    def _shared(self) -> bool:
+        return bool(self.data.problem.shared)
+
+    def _steps(
+        self, phase: str, prior: HMMDistribution, posterior: HMMDistribution, steps: int, tolerance: float = 0.0
     ) -> Solution[Ascent]:
-        run = ascend(self.data.problem, prior, posterior, np.bool_(learn), np.int32(steps), self.data.number(tolerance))
+        """Ordinary steps. Challengers compete under one prior, so theirs leave it alone."""
+        learn = np.bool_(self.fixed is None and phase != "challenging")
+        run = ascend(self.data.problem, prior, posterior, learn, np.int32(steps), self.data.number(tolerance))
         self.report(phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective))
         return run
 
-    def _accept(self, estimate: Estimate) -> Estimate:
-        self.history.append(_total(estimate))
-        return estimate
+    def _begin(self, start: HMMDistribution) -> tuple[HMMDistribution, HMMDistribution]:
+        return start if self.fixed is None else self.fixed, _per_trace(start, len(self.data.low))
 
-    def begin(self, prior: HMMDistribution, start: HMMDistribution | None = None, steps: int = TRIAL_STEPS) -> Estimate:
-        """A few steps from a prior, with every posterior at `start` or else at that prior."""
-        posterior = _per_trace(prior if start is None else start, len(self.data.low))
-        return self._run("starting", prior, posterior, steps, learn=self.learn).value.estimate
+    def _round(self, holder: Estimate) -> Estimate:
+        """A fresh posterior of each kind competes for every trace. Then the prior follows."""
+        prior, posterior = holder.prior, holder.posterior
+        if not self._shared:
+            now = Picture.of(holder)
+            for propose in TRACE_PROPOSALS:
+                fresh = challenger(prior, *map(self.data.number, propose(self.data, now, self.rng)))
+                rival = self._steps("challenging", prior, fresh, CHALLENGER_STEPS).value.estimate
+                rival = self._steps("challenging", prior, swap_labels(rival), CHALLENGER_STEPS).value.estimate
+                holder = keep_better(holder, rival)
+            posterior = swap_labels(holder)
+        return self._steps("searching", prior, posterior, LEARNING_STEPS).value.estimate
 
-    def best_start(self, num_states: int, fixed: HMMDistribution | None) -> Estimate:
-        """The best of several starts, under a learned prior or under `fixed`."""
-        starts = [weak_prior(self.data, levels) for levels in starting_levels(self.data, num_states)]
-        if fixed is None:
-            return max((self.begin(start) for start in starts), key=_total)
-        return max((self.begin(fixed, start) for start in [fixed, *starts]), key=_total)
-
-    def _challenge(self, holder: Estimate) -> Estimate:
-        """Let two fresh posteriors compete for each trace."""
-        prior = holder.prior
-        for _ in range(2):
-            self._attempts += 1
-            posterior = challengers(self.key, np.int32(self._attempts), prior, self.data.low, self.data.high)
-            trial = self._run("searching", prior, posterior, CHALLENGER_STEPS, learn=False).value.estimate
-            trial = self._run("searching", prior, swap_labels(trial), CHALLENGER_STEPS, learn=False).value.estimate
-            holder = keep_better(holder, trial)
-        return holder
+    def _best_start(self, starts: list[HMMDistribution]) -> Estimate:
+        trials: list[Estimate] = []
+        for start in starts:
+            trial = self._steps("starting", *self._begin(start), TRIAL_STEPS).value.estimate
+            if not any(abs(_total(trial) - _total(other)) < QUIET_GAIN for other in trials):
+                trials.append(trial)
+        for _ in range(START_ROUNDS if len(trials) > 1 else 0):
+            trials = [self._round(trial) for trial in trials]
+        return max(trials, key=_total)
 
     def _relocate(self, holder: Estimate, turn: int) -> Estimate:
-        """Start one state again at another level, and keep the result if it is better."""
-        prior = holder.prior
-        frames = np.asarray(holder.statistics.initial) + np.asarray(holder.statistics.transition).sum(1)
-        levels, noises = (np.asarray(value) for value in _typical(holder))
-        occupancy = frames.sum(0)
-        # What the fit would lose, roughly, if a state's frames went to its nearest neighbour.
-        distances = ((levels[:, None] - levels[None, :]) / noises[None, :]) ** 2
-        np.fill_diagonal(distances, np.inf)
-        moved = np.argsort(occupancy * distances.min(1))[turn // 2 % min(len(levels), 2)]
-        others = np.delete(np.arange(len(levels)), moved)
-        chosen = np.arange(len(levels)) == moved
-        levels = levels.astype(float)
-        if turn % 2:
-            levels[moved] = distant_level(self.data, levels[others], self._rng)
-        else:
-            weights = (occupancy[others] + 1.0).astype(float) * noises[others] ** 2
-            split = self._rng.choice(others, p=weights / weights.sum())
-            levels[[moved, split]] = levels[split] + np.array([-1, 1]) * noises[split]
-            chosen[split] = True
+        """Start a state again at another level, and keep the result if it is better."""
+        levels, chosen = relocation(self.data, Picture.of(holder), self.rng, turn)
         fresh = weak_prior(self.data, levels)
-        if self.learn:
-            prior = replace_states(prior, fresh, chosen)
+        prior = replace_states(holder.prior, fresh, chosen) if self.fixed is None else self.fixed
         posterior = replace_states(holder.posterior, fresh, chosen)
-        trial = self._run("searching", prior, posterior, TRIAL_STEPS, learn=self.learn).value.estimate
+        trial = self._steps("searching", prior, posterior, TRIAL_STEPS).value.estimate
+        if abs(_total(trial) - _total(holder)) >= QUIET_GAIN:
+            trial = self._round(trial)
         return max(holder, trial, key=_total)
 
-    def explore(self, estimate: Estimate, max_rounds: int, *, relocate: bool) -> Estimate:
-        """Rounds of jumps, each followed by a few ordinary steps, until they stop paying."""
-        self._accept(estimate)
-        quiet = 0
-        for turn in range(max_rounds if estimate.prior.num_states > 1 else 0):
-            before = _total(estimate)
-            if relocate:
-                estimate = self._relocate(estimate, turn)
-            posterior = estimate.posterior
-            if not self._shared:
-                estimate = self._challenge(estimate)
-                posterior = swap_labels(estimate)
-            quiet = 0 if _total(estimate) > before + QUIET_GAIN else quiet + 1
-            run = self._run("searching", estimate.prior, posterior, LEARNING_STEPS, learn=self.learn)
-            estimate = self._accept(run.value.estimate)
-            if quiet >= QUIET_ROUNDS:
+    def _explore(self, estimate: Estimate, max_rounds: int, relocate: bool) -> Estimate:
+        self.history.append(_total(estimate))
+        quiet = turn = 0
+        for _ in range(max_rounds):
+            estimate = self._round(estimate)
+            if relocate and _total(estimate) < self.history[-1] + CALM_GAIN:
+                estimate, turn = self._relocate(estimate, turn), turn + 1
+            quiet = 0 if _total(estimate) > self.history[-1] + QUIET_GAIN else quiet + 1
+            self.history.append(_total(estimate))
+            if quiet == QUIET_ROUNDS:
                 break
         return estimate
 
-    def finish(
+    def _converge(
         self, prior: HMMDistribution, posterior: HMMDistribution, max_steps: int, tolerance: float
     ) -> tuple[Estimate, Status]:
-        """Ordinary steps to convergence."""
         while True:
-            run = self._run("refining", prior, posterior, min(max_steps, MAX_STRIDE), learn=self.learn, tolerance=tolerance)
+            run = self._steps("refining", prior, posterior, min(max_steps, MAX_STRIDE), tolerance)
             estimate, prior, posterior = run.value
-            bounds = np.asarray(run.history)[: int(run.num_steps)]
+            bounds = np.asarray(run.history)[: int(run.num_steps)].tolist()
             status = Status(int(run.status))
-            allowance = float(_rounding_error(run.objective, self.data.problem.num_frames))
-            if self.history and bounds[0] < self.history[-1] - allowance:
+            # The loop watches the steps of one call. The seam between two calls is watched here.
+            rounding = float(_rounding_error(run.objective, self.data.problem.num_frames))
+            if self.history and bounds[0] < self.history[-1] - rounding:
                 status = Status.BOUND_FELL
-            self.history.extend(bounds.tolist())
+            self.history.extend(bounds)
             max_steps -= len(bounds)
             if status != Status.OUT_OF_STEPS or max_steps == 0:
                 return estimate, status
-
-
-@jax.jit
-def _typical(estimate: Estimate) -> tuple[jax.Array, jax.Array]:
-    weights = estimate.statistics.frames + 1e-9
-    weights = weights / weights.sum(0, keepdims=True)
-    emission = estimate.posterior.emission
-    return (weights * emission.level).sum(0), (weights * emission.noise).sum(0)

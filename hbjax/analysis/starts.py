@@ -17,8 +17,6 @@ STAY_COUNT = 5.0
 MOVE_COUNT = 0.5
 """A weak prior's pseudo-count for each way out of a state."""
 
-_GRID = (np.arange(2000) + 0.5) / 2000
-
 
 @functools.partial(jax.jit, static_argnums=0)
 def _weak_prior(family: type[AbstractEmission], levels: Array, spread: Array, noise: Array) -> HMMDistribution:
@@ -39,24 +37,18 @@ def vague_prior(data: Prepared, num_states: int) -> HMMDistribution:
     return weak_prior(data, even_levels(data, num_states, 0.02), float(np.ptp(data.observations)) / 2)
 
 
-def _quantiles(data: Prepared, fractions: np.ndarray) -> np.ndarray:
+def quantiles(data: Prepared, fractions: np.ndarray) -> np.ndarray:
+    """The observed values at these fractions of their sorted order."""
     return data.observations[np.round(fractions * (len(data.observations) - 1)).astype(int)].astype(float)
 
 
 def even_levels(data: Prepared, num_states: int, tail: float) -> Float[np.ndarray, " states"]:
     """Levels evenly spaced between the quantiles `tail` and 1 - `tail`."""
-    low, high = _quantiles(data, np.array([tail, 1 - tail]))
+    low, high = quantiles(data, np.array([tail, 1 - tail]))
     return np.linspace(low, high, num_states) if num_states > 1 else np.array([(low + high) / 2])
-
-
-def distant_level(data: Prepared, levels: np.ndarray, rng: np.random.Generator) -> float:
-    """An observed value, drawn in proportion to its squared distance from the nearest level."""
-    values = _quantiles(data, _GRID)
-    weights = np.min((values[:, None] - levels[None, :]) ** 2, 1) + data.survey.min_noise**2 + 1e-30
-    return float(rng.choice(values, p=weights / weights.sum()))
 
 
 def starting_levels(data: Prepared, num_states: int) -> list[Float[np.ndarray, " states"]]:
     """Starts that suit rare states at the edges, evenly spaced states, and evenly occupied states."""
-    occupied = _quantiles(data, (np.arange(num_states) + 0.5) / num_states)
+    occupied = quantiles(data, (np.arange(num_states) + 0.5) / num_states)
     return [even_levels(data, num_states, 0.002), even_levels(data, num_states, 0.05), occupied]

@@ -46,7 +46,8 @@ def plan_lanes(num_chains: int, num_frames: int, lengths: Int[np.ndarray, " chai
     """Choose a layout for a padded batch. With the true `lengths`, padding gets no lanes."""
     steps = max(num_frames - 1, 1)
     # Shallow lanes spend their time on the joins, and deep ones leave too few lanes.
-    depth = min(max(2 ** int(math.log2(steps + 1) / 2 + 1), 32), 256)
+    typical = steps if lengths is None else lengths.sum() / max(np.count_nonzero(lengths), 1)
+    depth = min(max(2 ** int(math.log2(typical + 1) / 2 + 1.5), 32), 256)
     if lengths is None:
         num_lanes = num_chains * -(-steps // depth)
     else:

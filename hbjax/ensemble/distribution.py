@@ -11,6 +11,10 @@ from hbjax.families import AbstractFamily, Dirichlet
 from hbjax.numerics.trees import repeat, take
 
 
+def _stack_rows(initial: Array, transition: Array) -> Array:
+    return jnp.concatenate([initial[..., None, :], transition], -2)
+
+
 class HMMStatistics(NamedTuple):
     """Each trace's expected sufficient statistics.
 
@@ -23,6 +27,11 @@ class HMMStatistics(NamedTuple):
     initial: Float[Array, "*traces states"]
     transition: Float[Array, "*traces states states"]
     emission: Any
+
+    @property
+    def blocks(self) -> tuple[Float[Array, "*traces states+1 states"], Any]:
+        """The statistics of `HMMDistribution.blocks`."""
+        return _stack_rows(self.initial, self.transition), self.emission
 
     @property
     def frames(self) -> Float[Array, "*traces states"]:
@@ -63,6 +72,21 @@ class HMMDistribution(eqx.Module):
         return self.initial, self.transition, self.emission
 
     @property
+    def blocks(self) -> tuple[Dirichlet, Any]:
+        """The factors as two batches, which halves the code to compile. Row 0 of the first is `initial`."""
+        return Dirichlet(_stack_rows(self.initial.concentration, self.transition.concentration)), self.emission
+
+    @classmethod
+    def from_blocks(cls, rows: Dirichlet, emission: Any) -> "HMMDistribution":
+        """The inverse of `blocks`."""
+        return cls(Dirichlet(rows.concentration[..., 0, :]), Dirichlet(rows.concentration[..., 1:, :]), emission)
+
+    def expected_log_chain(self) -> tuple[Float[Array, "*traces states"], Float[Array, "*traces states states"]]:
+        """The expected logarithms of the initial and the transition probabilities."""
+        rows = self.blocks[0].expected_parameters()
+        return rows[..., 0, :], rows[..., 1:, :]
+
+    @property
     def num_states(self) -> int:
         """K."""
         return self.initial.concentration.shape[-1]
@@ -88,15 +112,15 @@ class HMMDistribution(eqx.Module):
 
     def kl(self, other: "HMMDistribution") -> Float[Array, "*traces"]:
         """KL(self || other). Both have the same leading axes."""
-        return _sum_parts(*(mine.kl(theirs) for mine, theirs in zip(self.parts, other.parts, strict=True)))
+        return _sum_blocks(*(mine.kl(theirs) for mine, theirs in zip(self.blocks, other.blocks, strict=True)))
 
     def log_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
         """A(self + statistics) - A(self), summed over the factors. Both have the same leading axes."""
-        return _sum_parts(*(part.log_marginal(s) for part, s in zip(self.parts, statistics, strict=True)))
+        return _sum_blocks(*(part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True)))
 
 
-def _sum_parts(initial: Array, transition: Array, emission: Array) -> Array:
-    return initial + jnp.sum(transition, -1) + jnp.sum(emission, -1)
+def _sum_blocks(rows: Array, emission: Array) -> Array:
+    return jnp.sum(rows, -1) + jnp.sum(emission, -1)
 
 
 Labelled = TypeVar("Labelled", HMMDistribution, HMMStatistics)

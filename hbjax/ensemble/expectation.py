@@ -24,7 +24,7 @@ MAX_DOUBT_ULPS = 100
 def chain_weights(posterior: HMMDistribution, values: Array) -> tuple[Array, Array, Array]:
     """One trace's expected initial, transition and emission log-weights."""
     emission = take(posterior.emission, None).expected_log_weights(values[:, None])
-    return posterior.initial.expected_parameters(), posterior.transition.expected_parameters(), emission
+    return *posterior.expected_log_chain(), emission
 
 
 def _weigh(weights: Array, terms: Any) -> Any:
@@ -69,9 +69,10 @@ def expect_quickly(posterior: HMMDistribution, packed: PackedFrames) -> tuple[Ex
     first_weights = jnp.where(first_mask, emission.expected_log_weights(first_values, parameters), 0)
 
     family, coefficients = jax.tree.map(lambda leaf: lanes.spread(leaf, 1), (emission, parameters))
+    log_initial, log_transition = posterior.expected_log_chain()
     result = forward_backward_batched(
-        posterior.initial.expected_parameters() + first_weights,
-        posterior.transition.expected_parameters(),
+        log_initial + first_weights,
+        log_transition,
         packed.values,
         lanes,
         lambda row: family.expected_log_weights(row[None], coefficients),

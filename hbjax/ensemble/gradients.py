@@ -106,10 +106,10 @@ def check_frames(
 
     value, (prior_gradient, posterior_gradient) = jax.value_and_grad(bound, (0, 1))(prior, posterior)
     prior_gain = posterior_gain = jnp.zeros_like(value)
-    for part, gradient in zip(prior.parts, prior_gradient.parts, strict=True):
+    for part, gradient in zip(prior.blocks, prior_gradient.blocks, strict=True):
         gains = _gains(part.prior_space(tied=tied, min_noise=min_noise), part, gradient, True)
         prior_gain += jnp.sum(gains) / jnp.sum(payers)
-    for part, gradient in zip(posterior.parts, posterior_gradient.parts, strict=True):
+    for part, gradient in zip(posterior.blocks, posterior_gradient.blocks, strict=True):
         gains = _gains(part.prior_space(), part, gradient, False)
         posterior_gain += jnp.sum(gains if shared else gains / align(jnp.where(weights > 0, weights, 1), gains))
     # The check cannot ask for more than the bound resolves: a loop stops on gains of this size.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.ensemble.ascent import Estimate
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics, relabel
@@ -27,33 +27,18 @@ def _opened(distribution: HMMDistribution, emission: object) -> HMMDistribution:
 
 
 @jax.jit
-def challengers(
-    key: PRNGKeyArray,
-    attempt: Int[Array, ""],
-    prior: HMMDistribution,
-    low: Float[Array, " traces"],
-    high: Float[Array, " traces"],
+def challenger(
+    prior: HMMDistribution, levels: Float[Array, "traces states"], noises: Float[Array, "traces states"]
 ) -> HMMDistribution:
-    """A fresh posterior for each trace: the prior, with its levels drawn at random.
-
-    Even attempts draw them over the trace's own range, in the order of the prior's. Odd attempts
-    draw them around the prior's.
-    """
-    uniform_key, normal_key = jax.random.split(jax.random.fold_in(key, attempt))
-    start = prior.per_trace(len(low))
-    emission = start.emission
-    fractions = jnp.sort(jax.random.uniform(uniform_key, emission.level.shape, low.dtype))
-    ranks = jnp.argsort(jnp.argsort(prior.emission.level))
-    across = low[:, None] + (high - low)[:, None] * fractions[:, ranks]
-    around = emission.level + emission.spread * jax.random.normal(normal_key, across.shape, low.dtype)
-    return _opened(start, emission.moved_to(jnp.where(attempt % 2 == 0, across, around)))
+    """A fresh posterior for each trace: these levels and noises, and the prior's kinetics."""
+    return _opened(prior.per_trace(len(levels)), prior.emission.around(levels, noises, noises))
 
 
 @jax.jit
-def keep_better(holder: Estimate, challenger: Estimate) -> Estimate:
+def keep_better(holder: Estimate, rival: Estimate) -> Estimate:
     """For each trace, whichever of two estimates under one prior has the higher bound."""
-    wins = challenger.bounds > holder.bounds
-    return Estimate(holder.prior, *select(wins, challenger[1:], holder[1:]))
+    wins = rival.bounds > holder.bounds
+    return Estimate(holder.prior, *select(wins, rival[1:], holder[1:]))
 
 
 @jax.jit

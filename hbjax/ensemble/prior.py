@@ -12,16 +12,12 @@ from jaxtyping import Array, ArrayLike, Float
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.families import AbstractFamily
 from hbjax.numerics import maximize
-from hbjax.numerics.trees import cast, select, take
+from hbjax.numerics.trees import cast, select
 
 
 def _each_block(solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple) -> HMMDistribution:
     """Apply `solve(block, its part of per_trace)` to the initial distribution, each row and each state."""
-    by_state = jax.vmap(solve, (0, 1))
-    initial, transition, emission = per_trace
-    return HMMDistribution(
-        solve(prior.initial, initial), by_state(prior.transition, transition), by_state(prior.emission, emission)
-    )
+    return HMMDistribution.from_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
 
 
 def _trace_weights(prior: HMMDistribution, initial: Array, weights: ArrayLike | None) -> Float[Array, " traces"]:
@@ -66,7 +62,7 @@ def update_prior(
     def solve(block: AbstractFamily, posteriors: AbstractFamily) -> AbstractFamily:
         return block.prior_space(tied=tied, min_noise=min_noise).match(posteriors, shares)
 
-    return select(total == 0, prior, _each_block(solve, prior, posterior.parts))
+    return select(total == 0, prior, _each_block(solve, prior, posterior.blocks))
 
 
 @functools.partial(jax.jit, static_argnames=("tied", "tolerance"))
@@ -99,13 +95,14 @@ def optimize_prior(
         space = block.prior_space(tied=tied, min_noise=min_noise)
         start = space.encode(block)
         best = maximize(
-            lambda x: shares * take(space.decode(x), None).log_marginal(block_statistics),
+            lambda x: space.marginal_terms(x, block_statistics, shares),
             start,
             *space.limits(start),
+            derivatives=lambda x: space.marginal_derivatives(x, block_statistics, shares),
             max_steps=max_steps,
             max_move=1.0,
             tolerance=tolerance,
         )
         return space.decode(best)
 
-    return _each_block(solve, cast(prior, shares.dtype), statistics)
+    return _each_block(solve, cast(prior, shares.dtype), statistics.blocks)

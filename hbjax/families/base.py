@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from hbjax.numerics.newton import autodiff_derivatives
+
 MAX_CONCENTRATION = 1e6
 """The cap on a learned pseudo-count. When molecules are alike, the best value is infinite."""
 
@@ -109,6 +111,18 @@ class AbstractPriorSpace(eqx.Module):
     @abc.abstractmethod
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """The one prior that minimises sum_n weights[n] KL(posteriors[n] || prior). Weights sum to 1."""
+
+    def marginal_terms(
+        self, coordinates: Float[Array, " size"], statistics: Any, weights: Float[Array, " traces"]
+    ) -> Float[Array, " traces"]:
+        """The terms of F = sum_n weights[n] log_marginal(statistics[n]), for the prior at `coordinates`."""
+        return weights * self.decode(coordinates[None]).log_marginal(statistics)
+
+    def marginal_derivatives(
+        self, coordinates: Float[Array, " size"], statistics: Any, weights: Float[Array, " traces"]
+    ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+        """The gradient and the Hessian of F. Closed forms compile several times faster than this default."""
+        return autodiff_derivatives(lambda x: self.marginal_terms(x, statistics, weights))(coordinates)
 
     @abc.abstractmethod
     def fisher_norm(

@@ -11,6 +11,7 @@ from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractFa
 from hbjax.numerics import maximize
 from hbjax.numerics.special import (
     digamma_difference,
+    digamma_steps,
     log_gamma,
     log_gamma_gap,
     log_gamma_ratio,
@@ -22,6 +23,15 @@ from hbjax.numerics.trees import as_floats
 
 def _total(x: Float[Array, "*batch size"]) -> Float[Array, "*batch 1"]:
     return jnp.sum(x, -1, keepdims=True)
+
+
+def _with_total(x: Float[Array, "*batch size"]) -> Float[Array, "*batch size+1"]:
+    """x and its sum side by side, so that a special function of both is compiled once."""
+    return jnp.concatenate([x, _total(x)], -1)
+
+
+def _parts_minus_total(x: Float[Array, "*batch size+1"]) -> Float[Array, "*batch"]:
+    return jnp.sum(x[..., :-1], -1) - x[..., -1]
 
 
 @final
@@ -50,25 +60,23 @@ class Dirichlet(AbstractFamily):
 
     def expected_parameters(self) -> Float[Array, "*batch size"]:
         """E[ln p_k] = psi(alpha_k) - psi(sum alpha)."""
-        alpha = self.concentration
-        return jnp.log(self.mean) - (log_minus_digamma(alpha) - log_minus_digamma(_total(alpha)))
+        gaps = log_minus_digamma(_with_total(self.concentration))
+        return jnp.log(self.mean) - (gaps[..., :-1] - gaps[..., -1:])
 
     def update(self, statistics: Float[Array, "*batch size"]) -> "Dirichlet":
         return Dirichlet(self.concentration + statistics)
 
     def log_partition(self) -> Float[Array, "*batch"]:
         """ln B(alpha)."""
-        return jnp.sum(log_gamma(self.concentration), -1) - log_gamma(jnp.sum(self.concentration, -1))
+        return _parts_minus_total(log_gamma(_with_total(self.concentration)))
 
     def log_marginal(self, statistics: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
-        total, count = _total(self.concentration), _total(statistics)
-        parts = log_gamma_ratio(self.concentration, statistics, total + count)
-        return (_total(parts) - log_gamma_ratio(total, count, total + count))[..., 0]
+        alpha, counts = _with_total(self.concentration), _with_total(statistics)
+        return _parts_minus_total(log_gamma_ratio(alpha, counts, (alpha + counts)[..., -1:]))
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         mine, theirs = self.concentration, other.concentration
-        parts = log_gamma_gap(mine, theirs, mine - theirs)
-        return (_total(parts) - log_gamma_gap(_total(mine), _total(theirs), _total(mine - theirs)))[..., 0]
+        return _parts_minus_total(log_gamma_gap(*map(_with_total, (mine, theirs, mine - theirs))))
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*batch size"]:
         return jax.nn.softmax(jax.random.loggamma(key, self.concentration, dtype=self.concentration.dtype))
@@ -82,9 +90,8 @@ class Dirichlet(AbstractFamily):
 
 def _expected_log_change(alpha: Array, reference: Array) -> Array:
     """E[ln p] under `alpha` minus the same under `reference`."""
-    difference = alpha - reference
-    totals = digamma_difference(_total(alpha), _total(reference), _total(difference))
-    return digamma_difference(alpha, reference, difference) - totals
+    changes = digamma_difference(*map(_with_total, (alpha, reference, alpha - reference)))
+    return changes[..., :-1] - changes[..., -1:]
 
 
 def matching_objective(log_alpha: Array, reference: Array, target: Array) -> Float[Array, ""]:
@@ -132,6 +139,15 @@ class DirichletSpace(AbstractPriorSpace):
             derivatives=lambda x: matching_derivatives(x, reference, target),
         )
         return self.decode(best)
+
+    def marginal_derivatives(
+        self, coordinates: Float[Array, " size"], statistics: Array, weights: Float[Array, " traces"]
+    ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+        alpha = jnp.exp(coordinates)
+        first, second = digamma_steps(_with_total(alpha)[None], _with_total(statistics))
+        gradient = alpha * jnp.sum(weights[:, None] * (first[:, :-1] - first[:, -1:]), 0)
+        curvature = jnp.sum(weights[:, None] * second, 0)
+        return gradient, jnp.diag(gradient + alpha**2 * curvature[:-1]) - jnp.outer(alpha, alpha) * curvature[-1]
 
     def fisher_norm(
         self, coordinates: Float[Array, " size"], gradient: Float[Array, " size"]

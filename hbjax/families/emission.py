@@ -1,4 +1,4 @@
-"""What `hb.fit` needs of a family beyond conjugacy: a start, a way to move states, a description."""
+"""What `hb.fit` needs of a family beyond conjugacy: units, a start, and a description of each state."""
 
 import abc
 from typing import NamedTuple, Self
@@ -40,10 +40,6 @@ class AbstractEmission(AbstractFamily):
     @abc.abstractmethod
     def around(cls, level: Array, spread: Array, noise: Array) -> Self:
         """A weak distribution with this level, spread of the level, and noise."""
-
-    @abc.abstractmethod
-    def moved_to(self, level: Array) -> Self:
-        """The same distribution at another level."""
 
     @property
     @abc.abstractmethod

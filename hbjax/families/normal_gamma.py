@@ -15,11 +15,12 @@ from hbjax.families.survey import survey_signal
 from hbjax.numerics import maximize
 from hbjax.numerics.special import (
     LOG_TWO_PI,
+    digamma_steps,
     log_gamma,
     log_gamma_gap,
     log_gamma_ratio,
+    log_gap,
     log_minus_digamma,
-    log_ratio,
     stirling_remainder,
     trigamma_excess,
 )
@@ -94,9 +95,6 @@ class NormalGamma(AbstractEmission):
         """E[lambda]^(-1/2)."""
         return jnp.sqrt(self.rate / self.shape)
 
-    def moved_to(self, level: Array) -> "NormalGamma":
-        return NormalGamma(level, self.count, self.shape, self.rate)
-
     def rescaled(self, shift: Array, scale: Array) -> "NormalGamma":
         return NormalGamma(shift + scale * self.mean, self.count, self.shape, self.rate * scale**2)
 
@@ -114,7 +112,7 @@ class NormalGamma(AbstractEmission):
     def collect(self, sums: tuple[Array, Array, Array]) -> NormalStatistics:
         return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[0].shape))
 
-    def _changes(self, statistics: NormalStatistics) -> tuple[Array, Array]:
+    def changes(self, statistics: NormalStatistics) -> tuple[Array, Array]:
         """What the statistics add to the mean and to the rate."""
         count, first, second, origin = statistics
         offset = origin - self.mean
@@ -125,7 +123,7 @@ class NormalGamma(AbstractEmission):
         return move, (jnp.where(scatter < 0, 0, scatter) + self.count * move**2) / 2
 
     def update(self, statistics: NormalStatistics) -> "NormalGamma":
-        move, added_rate = self._changes(statistics)
+        move, added_rate = self.changes(statistics)
         count = statistics.count
         return NormalGamma(self.mean + move, self.count + count, self.shape + count / 2, self.rate + added_rate)
 
@@ -134,7 +132,7 @@ class NormalGamma(AbstractEmission):
         return log_gamma(self.shape) - self.shape * jnp.log(self.rate) + (LOG_TWO_PI - jnp.log(self.count)) / 2
 
     def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
-        _, added_rate = self._changes(statistics)
+        _, added_rate = self.changes(statistics)
         return (
             log_gamma_ratio(self.shape, statistics.count / 2, self.rate + added_rate)
             - self.shape * jnp.log1p(added_rate / self.rate)
@@ -142,14 +140,14 @@ class NormalGamma(AbstractEmission):
         )
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
-        added_rate, added_count = self.rate - other.rate, self.count - other.count
-        precision = self.shape / self.rate
+        added_rate, added_shape = self.rate - other.rate, self.shape - other.shape
         gamma = (
-            log_gamma_gap(self.shape, other.shape, self.shape - other.shape)
-            + other.shape * log_ratio(self.rate, other.rate, added_rate)
-            - precision * added_rate
+            log_gamma_gap(self.shape, other.shape, added_shape)
+            + other.shape * log_gap(self.rate, other.rate, added_rate)
+            - added_shape * added_rate / self.rate
         )
-        width = log_ratio(self.count, other.count, added_count) - added_count / self.count
+        width = log_gap(self.count, other.count, self.count - other.count)
+        precision = self.shape / self.rate
         return gamma + (width + other.count * precision * (self.mean - other.mean) ** 2) / 2
 
     def sample(self, key: PRNGKeyArray) -> NormalParameters:
@@ -241,6 +239,43 @@ class NormalGammaSpace(AbstractPriorSpace):
         )
         count, shape = _counts(log_counts)
         return NormalGamma(mean, count, shape, shape * variance)
+
+    def marginal_derivatives(
+        self, coordinates: Float[Array, " size"], statistics: NormalStatistics, weights: Float[Array, " traces"]
+    ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
+        prior = self.decode(coordinates[None])
+        beta, a, n = prior.count, prior.shape, statistics.count
+        move, added_rate = prior.changes(statistics)
+        rate, shape = prior.rate + added_rate, a + n / 2
+        # The data's shares of the posterior's rate and count. Written with them, nothing of size a cancels.
+        rate_share, count_share = added_rate / rate, n / (beta + n)
+        # The derivatives of ln(rate) in m and in ln beta.
+        by_mean, by_count = -beta * move / rate, beta * move**2 / (2 * rate)
+        first, second = digamma_steps(a, n / 2)
+        variance_slope = a * rate_share - n / 2 * prior.rate / rate
+        shape_slope = a * (first - jnp.log1p(added_rate / prior.rate))
+        kept = shape * prior.rate / rate
+
+        mm = shape * (by_mean**2 - beta * count_share / rate)
+        mc = shape * by_mean * (by_count - count_share)
+        cc = shape * by_count * (by_count + 1 - 2 * count_share) - count_share * beta / (beta + n) / 2
+        va = rate_share * variance_slope
+        aa = shape_slope + a**2 * second + a * rate_share + va
+        mv, cv, ma, ca = kept * by_mean, kept * by_count, -variance_slope * by_mean, -variance_slope * by_count
+        slopes = [-shape * by_mean, variance_slope, count_share / 2 - shape * by_count, shape_slope + variance_slope]
+        entries = [*slopes, mm, mv, mc, ma, mv, -kept * rate_share, cv, va, mc, cv, cc, ca, ma, va, ca, aa]
+        sums = jnp.sum(weights[None] * jnp.stack(entries), 1).reshape(5, 4)
+        gradient, hessian = sums[0], sums[1:]
+        if not self.tied:
+            return gradient, hessian
+
+        # ln a follows ln beta at this speed.
+        speed = beta[0] / (beta[0] + 1)
+
+        def fold(rows: Array) -> Array:
+            return rows[:3].at[2].add(speed * rows[3])
+
+        return fold(gradient), fold(fold(hessian).T).at[2, 2].add(speed * (1 - speed) * gradient[3])
 
     def fisher_norm(
         self, coordinates: Float[Array, " size"], gradient: Float[Array, " size"]

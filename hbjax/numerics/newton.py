@@ -14,7 +14,8 @@ MAX_HALVINGS = 12
 """How often the line search halves a step before it gives up."""
 
 
-def _autodiff(objective: Callable[[Vector], Array]) -> Callable[[Vector], tuple[Vector, Matrix]]:
+def autodiff_derivatives(objective: Callable[[Vector], Array]) -> Callable[[Vector], tuple[Vector, Matrix]]:
+    """A function that gives the gradient and the Hessian of the sum of `objective`."""
     gradient = jax.grad(lambda x: jnp.sum(objective(x)))
     return lambda x: jax.jacfwd(lambda y: (gradient(y),) * 2, has_aux=True)(x)[::-1]
 
@@ -63,7 +64,7 @@ def maximize(
         max_move: the longest step in a coordinate that has a finite bound.
         tolerance: a step that promises less than this is not taken. By default, rounding decides.
     """
-    differentiate = derivatives or _autodiff(objective)
+    differentiate = derivatives or autodiff_derivatives(objective)
     epsilon = float(jnp.finfo(start.dtype).eps)
     least_gain = epsilon**1.5 if tolerance is None else tolerance
     reach = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), max_move, jnp.inf).astype(start.dtype)

@@ -81,9 +81,28 @@ def log_ratio(x: Array, y: Array, difference: Array) -> Array:
     return sign * jnp.log1p(sign * difference / jnp.where(rises, y, x))
 
 
+@jax.custom_jvp
+def log_gap(x: Array, y: Array, difference: Array) -> Array:
+    """y/x - 1 - ln(y/x), given x - y: how far the logarithm at y lies below its tangent at x."""
+    return log_ratio(x, y, difference) - difference / x
+
+
+@log_gap.defjvp
+def _log_gap_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Differentiated term by term it would cancel, and callers multiply it by up to a million.
+    x, y, difference = primals
+    return log_gap(*primals), difference / x * (tangents[0] / x - tangents[1] / y)
+
+
 def digamma_difference(x: Array, y: Array, difference: Array) -> Array:
     """psi(x) - psi(y), given x - y."""
     return log_ratio(x, y, difference) - (log_minus_digamma(x) - log_minus_digamma(y))
+
+
+def digamma_steps(x: Array, step: Array) -> tuple[Array, Array]:
+    """psi(x + step) - psi(x) and psi'(x + step) - psi'(x), for step >= 0."""
+    first = jnp.log1p(step / x) - (log_minus_digamma(x + step) - log_minus_digamma(x))
+    return first, trigamma_excess(x + step) - trigamma_excess(x) - step / (x * (x + step))
 
 
 def log_gamma_ratio(x: Array, step: Array, unit: Array) -> Array:
@@ -101,7 +120,7 @@ def log_gamma_gap(x: Array, y: Array, difference: Array) -> Array:
     This is how far ln Gamma at y lies above its tangent at x: the core of every KL divergence here.
     """
     remainder = stirling_remainder(y) - stirling_remainder(x)
-    leading = difference - (y - 0.5) * log_ratio(x, y, difference)
+    leading = y * log_gap(y, x, -difference) + log_ratio(x, y, difference) / 2
     return leading + (remainder - difference * log_minus_digamma(x))
 
 

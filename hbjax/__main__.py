@@ -1,0 +1,5 @@
+"""`python -m hbjax`."""
+
+from hbjax.cli import main
+
+main()

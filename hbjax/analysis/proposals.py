@@ -1,0 +1,97 @@
+"""Random levels and noises for the search to try. They are drawn on the host, where they cost no compilation."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hbjax.analysis.preparation import Prepared
+from hbjax.analysis.starts import quantiles
+from hbjax.ensemble.ascent import Estimate
+
+WIDENING = 3.0
+"""A proposed state is up to this many times noisier than usual, so that it can gather scattered frames."""
+
+_GRID = (np.arange(2000) + 0.5) / 2000
+
+
+class Picture(NamedTuple):
+    """An estimate in the terms that proposals are made in."""
+
+    frames: Float[np.ndarray, "traces states"]
+    level: Float[np.ndarray, "traces states"]
+    noise: Float[np.ndarray, "traces states"]
+    prior_level: Float[np.ndarray, " states"]
+    prior_spread: Float[np.ndarray, " states"]
+    prior_noise: Float[np.ndarray, " states"]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Picture":
+        return cls(*(np.array(part, float) for part in _picture(estimate)))
+
+
+@jax.jit
+def _picture(estimate: Estimate) -> tuple[Array, ...]:
+    own, prior = estimate.posterior.emission, estimate.prior.emission
+    return estimate.statistics.frames, own.level, own.noise, prior.level, prior.spread, prior.noise
+
+
+Proposal = tuple[Float[np.ndarray, "traces states"], Float[np.ndarray, "traces states"]]
+"""A level and a noise for each state of each trace."""
+
+
+def across_the_trace(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
+    """Levels anywhere in the trace's own range, in the order of the prior's."""
+    levels = np.sort(rng.uniform(data.low[:, None], data.high[:, None], now.level.shape), 1)
+    return levels[:, np.argsort(np.argsort(now.prior_level))], np.broadcast_to(now.prior_noise, levels.shape)
+
+
+def from_the_prior(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
+    """Levels as the ensemble has them."""
+    levels = rng.normal(now.prior_level, now.prior_spread, now.level.shape)
+    return levels, np.broadcast_to(now.prior_noise, levels.shape)
+
+
+def one_state_moved(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
+    """The trace's own states, but for one that becomes wider and moves: anywhere, or onto the main level."""
+    traces = np.arange(len(now.level))
+    main = np.argmax(now.frames, 1)
+    moved = (main + rng.integers(1, now.level.shape[1], len(traces))) % now.level.shape[1]
+    levels, noises = now.level.copy(), now.noise.copy()
+    anywhere = rng.random(len(traces)) < 0.5
+    levels[traces, moved] = np.where(anywhere, rng.uniform(data.low, data.high), levels[traces, main])
+    noises[traces, moved] = noises[traces, main] * rng.uniform(1, WIDENING, len(traces))
+    return levels, noises
+
+
+TRACE_PROPOSALS = (across_the_trace, from_the_prior, one_state_moved)
+
+
+def relocation(
+    data: Prepared, now: Picture, rng: np.random.Generator, turn: int
+) -> tuple[Float[np.ndarray, " states"], Bool[np.ndarray, " states"]]:
+    """New levels for the ensemble, and the states that they change.
+
+    One of the two states that would be missed least is freed. By turns it shares the frames of a
+    wide, busy state, or goes to values that lie far from every level.
+    """
+    weights = now.frames + 1e-9
+    levels, noises = (np.average(value, 0, weights) for value in (now.level, now.noise))
+    occupancy = weights.sum(0)
+    distances = ((levels[:, None] - levels[None, :]) / noises[None, :]) ** 2
+    np.fill_diagonal(distances, np.inf)
+    moved = np.argsort(occupancy * distances.min(1))[turn // 2 % 2]
+    chosen = np.arange(len(levels)) == moved
+
+    def draw(odds: np.ndarray) -> int:
+        return rng.choice(len(odds), p=odds / odds.sum())
+
+    if turn % 2:
+        values = quantiles(data, _GRID)
+        levels[moved] = values[draw(np.min((values[:, None] - levels[~chosen]) ** 2, 1) + 1e-30)]
+    else:
+        split = draw(np.where(chosen, 0, occupancy * noises**2))
+        levels[[moved, split]] = levels[split] + np.array([-1, 1]) * noises[split]
+        chosen[split] = True
+    return levels, chosen

@@ -1,0 +1,5 @@
+"""The `hbjax` command."""
+
+from hbjax.cli.app import main
+
+__all__ = ["main"]

@@ -73,25 +73,24 @@ def relocation(
 ) -> tuple[Float[np.ndarray, " states"], Bool[np.ndarray, " states"]]:
     """New levels for the ensemble, and the states that they change.
 
-    One of the two states that would be missed least is freed. By turns it shares the frames of a
-    wide, busy state, or goes to values that lie far from every level.
+    A state that would be little missed is freed. By turns it splits one of the other states, the
+    wide and busy ones first, or goes to values that lie far from every level.
     """
     weights = now.frames + 1e-9
     levels, noises = (np.average(value, 0, weights) for value in (now.level, now.noise))
+    widths = np.sqrt(noises**2 + np.average((now.level - levels) ** 2, 0, weights))
     occupancy = weights.sum(0)
-    distances = ((levels[:, None] - levels[None, :]) / noises[None, :]) ** 2
+    distances = ((levels[:, None] - levels[None, :]) / widths[None, :]) ** 2
     np.fill_diagonal(distances, np.inf)
-    moved = np.argsort(occupancy * distances.min(1))[turn // 2 % 2]
+    moved = np.argsort(occupancy * distances.min(1))[int(turn % 4 == 3)]
     chosen = np.arange(len(levels)) == moved
-
-    def draw(odds: np.ndarray) -> int:
-        return rng.choice(len(odds), p=odds / odds.sum())
-
     if turn % 2:
         values = quantiles(data, _GRID)
-        levels[moved] = values[draw(np.min((values[:, None] - levels[~chosen]) ** 2, 1) + 1e-30)]
+        odds = np.min((values[:, None] - levels[~chosen]) ** 2, 1) + 1e-30
+        levels[moved] = rng.choice(values, p=odds / odds.sum())
     else:
-        split = draw(np.where(chosen, 0, occupancy * noises**2))
-        levels[[moved, split]] = levels[split] + np.array([-1, 1]) * noises[split]
+        candidates = np.argsort(np.where(chosen, np.inf, -occupancy * widths**2))
+        split = candidates[turn // 2 % (len(levels) - 1)]
+        levels[[moved, split]] = levels[split] + np.array([-1, 1]) * widths[split]
         chosen[split] = True
     return levels, chosen

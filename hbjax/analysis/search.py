@@ -3,7 +3,7 @@
 Local optima cost hundreds of nats, at two levels. A trace may put its frames in the wrong states,
 which challengers and swaps of labels mend. The ensemble may lack a state, which several starts and
 the relocation of single states mend. The first kind hides the second, so a start or a relocation
-is judged only after its traces have been challenged.
+is judged only after its traces have been challenged for as long as it is catching up.
 """
 
 import dataclasses
@@ -23,8 +23,11 @@ from hbjax.numerics import Solution, Status, rounding_error
 TRIAL_STEPS = 10
 """E-steps that a start or a relocation gets before its first round."""
 
-START_ROUNDS = 2
-"""Rounds that each start gets before the best is chosen."""
+RACE_ROUNDS = 8
+"""The most rounds that rival starts or relocations get before the best is chosen."""
+
+RACE_HORIZON = 3
+"""A rival drops out if this many more rounds at its present pace would not put it ahead."""
 
 CHALLENGER_STEPS = 3
 """E-steps that a challenger gets before its labels are swapped, and again after."""
@@ -81,7 +84,8 @@ class Search:
         if max_rounds == 0 or num_states == 1:
             return self._converge(*self._begin(starts[0]), max_steps, tolerance)
         relocate = start is None and (self.fixed is None or self._shared)
-        estimate = self._explore(self._best_start(starts), max_rounds, relocate)
+        best = self._race([self._trial("starting", *self._begin(start)) for start in starts])
+        estimate = self._explore(best, max_rounds, relocate)
         return self._converge(estimate.prior, estimate.posterior, max_steps, tolerance)
 
     @property
@@ -113,15 +117,28 @@ class Search:
             posterior = swap_labels(holder)
         return self._steps("searching", prior, posterior, LEARNING_STEPS).value.estimate
 
-    def _best_start(self, starts: list[HMMDistribution]) -> Estimate:
-        trials: list[Estimate] = []
-        for start in starts:
-            trial = self._steps("starting", *self._begin(start), TRIAL_STEPS).value.estimate
-            if not any(abs(_total(trial) - _total(other)) < QUIET_GAIN for other in trials):
-                trials.append(trial)
-        for _ in range(START_ROUNDS if len(trials) > 1 else 0):
-            trials = [self._round(trial) for trial in trials]
-        return max(trials, key=_total)
+    def _race(self, rivals: list[Estimate], holder: Estimate | None = None) -> Estimate:
+        """The best of all, after each rival has had rounds for as long as it might still win."""
+        finished = [] if holder is None else [holder]
+        running: list[Estimate] = []
+        for rival in rivals:
+            if all(abs(_total(rival) - _total(other)) >= QUIET_GAIN for other in finished + running):
+                running.append(rival)
+        for _ in range(RACE_ROUNDS):
+            best = max(finished + running, key=_total)
+            if all(rival is best for rival in running):
+                break
+            before, after = map(_total, running), [self._round(rival) for rival in running]
+            lead = max(map(_total, finished + after))
+            running = []
+            for old, rival in zip(before, after, strict=True):
+                gain = _total(rival) - old
+                hopeful = gain > QUIET_GAIN and _total(rival) + RACE_HORIZON * gain >= lead
+                (running if hopeful else finished).append(rival)
+        return max(finished + running, key=_total)
+
+    def _trial(self, phase: str, prior: HMMDistribution, posterior: HMMDistribution) -> Estimate:
+        return self._steps(phase, prior, posterior, TRIAL_STEPS).value.estimate
 
     def _relocate(self, holder: Estimate, turn: int) -> Estimate:
         """Start a state again at another level, and keep the result if it is better."""
@@ -129,10 +146,7 @@ class Search:
         fresh = weak_prior(self.data, levels)
         prior = replace_states(holder.prior, fresh, chosen) if self.fixed is None else self.fixed
         posterior = replace_states(holder.posterior, fresh, chosen)
-        trial = self._steps("searching", prior, posterior, TRIAL_STEPS).value.estimate
-        if abs(_total(trial) - _total(holder)) >= QUIET_GAIN:
-            trial = self._round(trial)
-        return max(holder, trial, key=_total)
+        return self._race([self._trial("searching", prior, posterior)], holder)
 
     def _explore(self, estimate: Estimate, max_rounds: int, relocate: bool) -> Estimate:
         self.history.append(_total(estimate))

@@ -13,6 +13,12 @@ Matrix = Float[Array, "size size"]
 MAX_HALVINGS = 12
 """How often the line search halves a step before it gives up."""
 
+SUFFICIENT_GAIN = 0.01
+"""A step must gain this fraction of what the slope promises, or it could hop across a peak for ever."""
+
+# A term near zero is usually the difference of parts of about this size, and has their rounding.
+_HIDDEN_SIZE = 32
+
 
 def autodiff_derivatives(objective: Callable[[Vector], Array]) -> Callable[[Vector], tuple[Vector, Matrix]]:
     """A function that gives the gradient and the Hessian of the sum of `objective`."""
@@ -76,14 +82,15 @@ def maximize(
         full_step = _ascent(gradient, hessian, ~pinned, reach)
         promise = jnp.sum(gradient * full_step) / 2
         step = _inside(full_step, x, lower, upper)
-        rounding = 2 * epsilon * jnp.sum(jnp.abs(terms) + 1)
+        rounding = 2 * epsilon * jnp.sum(jnp.abs(terms) + _HIDDEN_SIZE)
 
         def halve(search: tuple) -> tuple:
             fraction = search[0]
             trial = jnp.clip(x + fraction * step, lower, upper)
             trial_terms = objective(trial)
             gain = jnp.sum(trial_terms - terms)
-            return fraction / 2, jnp.isfinite(gain) & (gain >= -rounding), trial, trial_terms
+            enough = gain >= SUFFICIENT_GAIN * jnp.sum(gradient * (trial - x)) - rounding
+            return fraction / 2, jnp.isfinite(gain) & enough, trial, trial_terms
 
         _, found, trial, trial_terms = lax.while_loop(
             lambda search: ~search[1] & (search[0] >= 0.5**MAX_HALVINGS) & (promise > least_gain),

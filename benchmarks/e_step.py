@@ -34,7 +34,9 @@ def plain_e_step(posterior, x):
         return transition @ incoming, (message, incoming)
 
     _, (filtered, totals) = jax.lax.scan(forward, jnp.exp(posterior.initial.expected_parameters()), weights)
-    _, (messages, incoming) = jax.lax.scan(backward, jnp.ones_like(weights[0]), (weights, totals), reverse=True)
+    _, (messages, incoming) = jax.lax.scan(
+        backward, jnp.ones_like(weights[0]), (weights, totals), reverse=True
+    )
     marginals = filtered * messages
     sums = tuple((marginals * term).sum(0) for term in posterior.emission.statistics(x[:, None]))
     counts = transition * jnp.matmul(filtered[:-1].T, incoming[1:], precision="highest")

@@ -42,5 +42,14 @@ def dtype(request):
 def public_data():
     folder = Path(os.environ.get("HBJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("HBJAX_REQUIRE_DATA") else pytest.skip)("set HBJAX_DATA to the public data")
+        (pytest.fail if os.environ.get("HBJAX_REQUIRE_DATA") else pytest.skip)(
+            "set HBJAX_DATA to the public data"
+        )
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _quick_compilation(request):
+    """The pure layers are tested on tiny inputs, where optimising the code takes longer than running it."""
+    tiny = request.path.parent.name in ("numerics", "families", "chains", "ensemble")
+    jax.config.update("jax_disable_most_optimizations", tiny)

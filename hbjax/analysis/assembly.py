@@ -1,6 +1,7 @@
 """From the search's last estimate to a `Fit`: checked, in order, in the user's units, with its notes."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,7 +28,7 @@ CONSTANT_NOISE = 0.02
 
 _ADVICE = {
     Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
-    Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values in the data.",
+    Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values.",
     Status.BOUND_FELL: "The bound fell by more than rounding explains. Try float64 (jax_enable_x64).",
 }
 
@@ -40,7 +41,11 @@ def _in_user_units(distribution: HMMDistribution, gradient: HMMDistribution, shi
 
 @jax.jit
 def _relabelled(distribution: HMMDistribution, order: Any) -> HMMDistribution:
-    return jax.vmap(relabel, (0, None))(distribution, order) if distribution.batch_shape else relabel(distribution, order)
+    return (
+        jax.vmap(relabel, (0, None))(distribution, order)
+        if distribution.batch_shape
+        else relabel(distribution, order)
+    )
 
 
 def _rows(tree: Any, index: Any) -> Any:
@@ -71,14 +76,14 @@ def _notes(fit: Fit, constant: np.ndarray) -> Iterator[str]:
         yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
     if len(used) < fit.num_states:
         yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
-    for i, j in zip(used[:-1], used[1:], strict=True):
+    for i, j in itertools.pairwise(used):
         if abs(states.level[j] - states.level[i]) < MIN_SEPARATION * min(states.noise[[i, j]]):
             yield f"States {i} and {j} have nearly the same level. Try fewer states."
     if len(constant):
         names = ", ".join(fit.traces.names[n] if fit.traces.names else str(n) for n in constant[:5])
         yield (
-            f"In {count(len(constant), 'trace')} ({names}{', ...' * (len(constant) > 5)}) a state sits on constant "
-            "values. If those are padding or a dark dye, set them to NaN."
+            f"In {count(len(constant), 'trace')} ({names}{', ...' * (len(constant) > 5)}) a state sits "
+            "on constant values. If those are padding or a dark dye, set them to NaN."
         )
     if fit.model == "hierarchical" and not states.spread[used].any():
         yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
@@ -95,14 +100,20 @@ def make_fit(
     *,
     model: Model,
     tolerance: float,
+    given: HMMDistribution | None,
     keep_order: bool,
     notes: list[str],
 ) -> Fit:
-    """Assemble the result. With `keep_order`, the states keep their numbers whatever their levels."""
+    """Assemble the result.
+
+    `given` is the user's fixed prior. With `keep_order`, states keep their numbers whatever their levels.
+    """
     check = _check(data, estimate, model, tolerance)
     shift, scale = data.survey.shift, data.survey.scale
     units = data.number(shift), data.number(scale)
     prior, prior_gradient = _in_user_units(estimate.prior, check.prior, *units)
+    if given is not None:
+        prior = jax.tree.map(data.number, given)  # Not a copy that has been through two changes of units.
     posterior = rescale(estimate.posterior, *units)
     checked = _rows(estimate.posterior, 0) if model == "shared" else estimate.posterior
     _, posterior_gradient = _in_user_units(checked, check.posterior, *units)
@@ -119,7 +130,18 @@ def make_fit(
     check = eqx.tree_at(lambda c: (c.prior, c.posterior), check, (prior_gradient, posterior_gradient))
 
     bounds = np.array(history) + data.bound_offset
-    fit = Fit(traces, model, prior, _rows(posterior, real), states.relabelled(order), float(bounds[-1]), bounds, status, check, ())
+    fit = Fit(
+        traces,
+        model,
+        prior,
+        _rows(posterior, real),
+        states.relabelled(order),
+        float(bounds[-1]),
+        bounds,
+        status,
+        check,
+        (),
+    )
     now = Picture.of(estimate)
     constant = np.flatnonzero(((now.noise < CONSTANT_NOISE * data.survey.noise) & (now.frames > 2)).any(1))
     return dataclasses.replace(fit, notes=(*traces.notes, *notes, *_notes(fit, constant)))

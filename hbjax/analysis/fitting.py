@@ -34,15 +34,21 @@ class _Settings:
     keep_order: bool = False
 
 
-def _run(traces: Traces, settings: _Settings, key: int | PRNGKeyArray, progress: bool | None, notes: list[str]) -> Fit:
+def _run(
+    traces: Traces, settings: _Settings, key: int | PRNGKeyArray, progress: bool | None, notes: list[str]
+) -> Fit:
     model = settings.model
     data = prepare(traces, settings.family, settings.num_states, shared=model == "shared", tied=settings.tied)
     prior, start = (d if d is None else data.to_standard_units(d) for d in (settings.prior, settings.start))
     if model == "shared" and prior is None:
         prior = vague_prior(data, settings.num_states)
     with progress_bar(progress, data.bound_offset) as report:
-        search = Search(data, prior, np.random.default_rng(np.asarray(jax.random.key_data(as_key(key)))), report)
-        estimate, status = search.run(settings.num_states, start, settings.search_rounds, settings.max_steps, settings.tolerance)
+        search = Search(
+            data, prior, np.random.default_rng(np.asarray(jax.random.key_data(as_key(key)))), report
+        )
+        estimate, status = search.run(
+            settings.num_states, start, settings.search_rounds, settings.max_steps, settings.tolerance
+        )
     return make_fit(
         traces,
         data,
@@ -51,6 +57,7 @@ def _run(traces: Traces, settings: _Settings, key: int | PRNGKeyArray, progress:
         status,
         model=model,
         tolerance=settings.tolerance,
+        given=settings.prior,
         keep_order=settings.keep_order,
         notes=notes,
     )
@@ -93,9 +100,13 @@ def fit(
     search_rounds = options.check_whole_number("search_rounds", search_rounds, 0)
     max_steps = options.check_whole_number("max_steps", max_steps, 1)
     if not 0 <= tolerance < np.inf:
-        raise ValueError(f"tolerance is a number of nats, and cannot be negative or infinite; got {tolerance!r}.")
+        raise ValueError(
+            f"tolerance is a number of nats, and cannot be negative or infinite; got {tolerance!r}."
+        )
     if tied and (shared or prior is not None):
-        raise ValueError("tied=True constrains a learned prior, but with prior= or shared=True none is learned. Drop it.")
+        raise ValueError(
+            "tied=True constrains a learned prior, but with prior= or shared=True none is learned. Drop it."
+        )
     family = None
     for name, given in (("prior", prior), ("start", start)):
         if given is not None:
@@ -109,7 +120,9 @@ def fit(
     model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
     if model == "hierarchical" and num_observed == 1:
         if tied:
-            raise ValueError("tied=True constrains a learned prior, and one trace is too few to learn one. Drop it.")
+            raise ValueError(
+                "tied=True constrains a learned prior, and one trace is too few to learn one. Drop it."
+            )
         model = "shared"
         notes.append("One trace is too few to learn a prior from, so a vague prior was used.")
     if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
@@ -121,7 +134,9 @@ def fit(
     return _run(traces, settings, key, progress, notes)
 
 
-def decode(source: Fit, traces: Data, *, dt: float | None, key: int | PRNGKeyArray, progress: bool | None) -> Fit:
+def decode(
+    source: Fit, traces: Data, *, dt: float | None, key: int | PRNGKeyArray, progress: bool | None
+) -> Fit:
     """`Fit.decode`."""
     traces = as_traces(traces, dt)
     if traces.dt is None:
@@ -139,10 +154,14 @@ def decode(source: Fit, traces: Data, *, dt: float | None, key: int | PRNGKeyArr
     return _run(traces, settings, key, progress, [])
 
 
-def default_prior(traces: Data, num_states: int, *, emission: type[AbstractEmission] | None = None) -> HMMDistribution:
+def default_prior(
+    traces: Data, num_states: int, *, emission: type[AbstractEmission] | None = None
+) -> HMMDistribution:
     """A vague prior in the data's units. `hb.fit(traces, K, prior=...)` with it fits each trace alone."""
     num_states = options.check_whole_number("num_states", num_states, 1, options.MAX_STATES)
     traces = as_traces(traces, None)
     options.check_data(traces, needs_variation=True)
     data = prepare(traces, options.emission_family(emission, None), num_states, shared=False, tied=False)
-    return rescale(vague_prior(data, num_states), data.number(data.survey.shift), data.number(data.survey.scale))
+    return rescale(
+        vague_prior(data, num_states), data.number(data.survey.shift), data.number(data.survey.scale)
+    )

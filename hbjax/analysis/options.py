@@ -26,19 +26,29 @@ def check_whole_number(name: str, value: Any, least: int, most: float = math.inf
 @jax.jit
 def _is_proper(distribution: HMMDistribution) -> jax.Array:
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(distribution)]
-    return jnp.stack(finite + [jnp.isfinite(block.log_partition()).all() for block in distribution.blocks]).all()
+    return jnp.stack(
+        finite + [jnp.isfinite(block.log_partition()).all() for block in distribution.blocks]
+    ).all()
 
 
 def check_distribution(name: str, distribution: Any, num_states: int) -> None:
     """Refuse anything but one proper prior with this many states."""
     if not isinstance(distribution, HMMDistribution):
-        raise TypeError(f"{name} must be an hb.HMMDistribution, such as fit.prior; got {type(distribution).__name__}.")
+        raise TypeError(
+            f"{name} must be an hb.HMMDistribution, such as fit.prior; got {type(distribution).__name__}."
+        )
     if distribution.batch_shape:
-        raise ValueError(f"{name} has leading shape {distribution.batch_shape}. Pass one prior for all traces.")
+        raise ValueError(
+            f"{name} has leading shape {distribution.batch_shape}. Pass one prior for all traces."
+        )
     if distribution.num_states != num_states:
-        raise ValueError(f"{name} has {distribution.num_states} states but num_states is {num_states}. Make them agree.")
+        raise ValueError(
+            f"{name} has {distribution.num_states} states but num_states is {num_states}. Make them agree."
+        )
     if not _is_proper(distribution):
-        raise ValueError(f"{name} is not a distribution. Its parameters must be finite, and all but the means positive.")
+        raise ValueError(
+            f"{name} is not a distribution. Its parameters must be finite, and all but the means positive."
+        )
 
 
 def emission_family(emission: Any, given: HMMDistribution | None) -> type[AbstractEmission]:
@@ -47,7 +57,9 @@ def emission_family(emission: Any, given: HMMDistribution | None) -> type[Abstra
     if not (isinstance(family, type) and issubclass(family, AbstractEmission)):
         raise TypeError(f"The emission must be a family with levels, such as hb.NormalGamma; got {family!r}.")
     if given is not None and not isinstance(given.emission, family):
-        raise ValueError(f"emission={family.__name__} contradicts the {type(given.emission).__name__} given. Drop it.")
+        raise ValueError(
+            f"emission={family.__name__} contradicts the {type(given.emission).__name__} given. Drop it."
+        )
     return family
 
 
@@ -61,10 +73,12 @@ def check_data(traces: Traces, *, needs_variation: bool) -> int:
         )
     seen = values[mask]
     if seen.size == 0:
-        raise ValueError("No trace has an observed frame: every value is NaN, masked or padding. Check the input.")
+        raise ValueError(
+            "No trace has an observed frame: every value is NaN, masked or padding. Check the input."
+        )
     if needs_variation and seen.min() == seen.max():
         raise ValueError(
-            f"The data are constant: every observed frame equals {seen[0]:g}, so there is no noise to estimate "
-            "and no state to find. Check that this is the right signal."
+            f"The data are constant: every observed frame equals {seen[0]:g}, so there is no noise to "
+            "estimate and no state to find. Check that this is the right signal."
         )
     return int(mask.any(1).sum())

@@ -1,4 +1,4 @@
-"""From the user's traces to what the jitted steps run on: checked, in standard units, padded to a common size."""
+"""The user's traces as the jitted steps want them: checked, in standard units, and of a common size."""
 
 import dataclasses
 import functools
@@ -26,10 +26,14 @@ def as_traces(data: Data, dt: float | None) -> Traces:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected traces, not a path. Read them first: hb.fit(hb.read({str(data)!r}), ...).")
     if hasattr(data, "columns") or hasattr(data, "keys"):
-        raise TypeError(f"A {type(data).__name__} does not say which values form a trace. Pass a list of arrays.")
+        raise TypeError(
+            f"A {type(data).__name__} does not say which values form a trace. Pass a list of arrays."
+        )
     if isinstance(data, Traces):
         if dt is not None and data.dt is not None and not np.isclose(check_frame_time(dt), data.dt, atol=0):
-            raise ValueError(f"dt={dt} contradicts the traces' own dt={data.dt}. Set it once, where they are made.")
+            raise ValueError(
+                f"dt={dt} contradicts the traces' own dt={data.dt}. Set it once, where they are made."
+            )
         dt = data.dt if dt is None else dt
         # Built again, because a transformation may have replaced the arrays since they were checked.
         return Traces(data.values, data.mask, data.lengths, dt, names=data.names, notes=data.notes)
@@ -106,7 +110,8 @@ def prepare(traces: Traces, family: Any, num_states: int, *, shared: bool, tied:
     mask = ~np.isnan(values)
     lengths = np.where(mask.any(1), lengths, 0).astype(np.int32)
     frames = Frames(*jax.device_put((np.nan_to_num(values), mask, lengths)))
-    packed, num_frames = _pack(frames, plan_lanes(*values.shape, lengths))
-    problem = Problem(packed, num_frames, *jax.device_put((values.dtype.type(survey.min_noise), np.bool_(shared))), tied)
+    packed, num_frames = _pack(frames, plan_lanes(len(values), values.shape[1], lengths))
+    min_noise, pooled = jax.device_put((values.dtype.type(survey.min_noise), np.bool_(shared)))
+    problem = Problem(packed, num_frames, min_noise, pooled, tied)
     low, high = (np.nan_to_num(extreme.reduce(values, 1)) for extreme in (np.fmin, np.fmax))
     return Prepared(family, survey, frames, problem, np.sort(values[mask]), low, high)

@@ -4,8 +4,8 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-Report = Callable[[str, int, float], None]
-"""Takes the phase, the E-steps just run, and the best bound so far."""
+Report = Callable[[str, int, float, float], None]
+"""Takes the phase, the E-steps just run, the best bound so far, and the fraction done."""
 
 
 @contextlib.contextmanager
@@ -15,19 +15,22 @@ def progress_bar(show: bool | None, offset: float) -> Iterator[Report]:
     `offset` is added to the bounds, to put them in the user's units.
     """
     if show is False:
-        yield lambda phase, steps, bound: None
+        yield lambda phase, steps, bound, done: None
         return
     from tqdm import tqdm
 
     # tqdm counts a notebook's output as a file, though it draws a bar there well enough.
     hidden = False if show or _in_notebook() else None
-    layout = "{desc:12}{n_fmt:>5} E-steps [{elapsed}{postfix}]"
-    with tqdm(desc="compiling", bar_format=layout, disable=hidden, leave=False) as bar:
+    layout = "{desc:12}|{bar:20}| {elapsed}{postfix}"
+    with tqdm(total=1, desc="compiling", bar_format=layout, disable=hidden, leave=False, miniters=0) as bar:
+        num_steps = 0
 
-        def report(phase: str, steps: int, bound: float) -> None:
+        def report(phase: str, steps: int, bound: float, done: float) -> None:
+            nonlocal num_steps
+            num_steps += steps
             bar.set_description_str(phase, refresh=False)
-            bar.set_postfix_str(f"bound {bound + offset:.2f}", refresh=False)
-            bar.update(steps)
+            bar.set_postfix_str(f"{num_steps} E-steps, bound {bound + offset:.2f}", refresh=False)
+            bar.update(done - bar.n)
 
         yield report
 

@@ -1,4 +1,4 @@
-"""Random levels and noises for the search to try. They are drawn on the host, where they cost no compilation."""
+"""Random levels and noises for the search to try. Drawn on the host, they need no compilation."""
 
 from typing import NamedTuple
 

@@ -74,7 +74,12 @@ class Fit:
         return self._per_frame(state_probabilities)
 
     def decode(
-        self, traces: Data, *, dt: float | None = None, key: int | PRNGKeyArray = 0, progress: bool | None = None
+        self,
+        traces: Data,
+        *,
+        dt: float | None = None,
+        key: int | PRNGKeyArray = 0,
+        progress: bool | None = None,
     ) -> "Fit":
         """Fit new traces under what this fit learned, which stays fixed. States keep their numbers."""
         from hbjax.analysis.fitting import decode

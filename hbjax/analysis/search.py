@@ -17,7 +17,7 @@ from hbjax.analysis.proposals import TRACE_PROPOSALS, Picture, relocation
 from hbjax.analysis.starts import starting_levels, weak_prior
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.ascent import MAX_STRIDE, Ascent, Estimate, ascend
-from hbjax.ensemble.moves import challenger, keep_better, replace_states, swap_labels
+from hbjax.ensemble.moves import admissible, challenger, keep_better, replace_states, swap_labels
 from hbjax.numerics import Solution, Status, rounding_error
 
 TRIAL_STEPS = 10
@@ -64,6 +64,7 @@ class Search:
         rng: the source of every random choice.
         report: is told of each run of steps.
         history: the bounds of the estimates that led to the result.
+        done: a rough fraction of the work, for the progress bar.
     """
 
     data: Prepared
@@ -71,9 +72,15 @@ class Search:
     rng: np.random.Generator
     report: Report
     history: list[float] = dataclasses.field(default_factory=list)
+    done: float = 0.0
 
     def run(
-        self, num_states: int, start: HMMDistribution | None, max_rounds: int, max_steps: int, tolerance: float
+        self,
+        num_states: int,
+        start: HMMDistribution | None,
+        max_rounds: int,
+        max_steps: int,
+        tolerance: float,
     ) -> tuple[Estimate, Status]:
         """Search for up to `max_rounds` rounds, then converge. A given `start` is never relocated."""
         if start is not None:
@@ -93,16 +100,26 @@ class Search:
         return bool(self.data.problem.shared)
 
     def _steps(
-        self, phase: str, prior: HMMDistribution, posterior: HMMDistribution, steps: int, tolerance: float = 0.0
+        self,
+        phase: str,
+        prior: HMMDistribution,
+        posterior: HMMDistribution,
+        steps: int,
+        tolerance: float = 0.0,
     ) -> Solution[Ascent]:
         """Ordinary steps. Challengers compete under one prior, so theirs leave it alone."""
         learn = np.bool_(self.fixed is None and phase != "challenging")
         run = ascend(self.data.problem, prior, posterior, learn, np.int32(steps), self.data.number(tolerance))
-        self.report(phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective))
+        self.report(
+            phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective), self.done
+        )
         return run
 
+    def _prior_from(self, proposal: HMMDistribution) -> HMMDistribution:
+        return admissible(proposal, self.data.problem) if self.fixed is None else self.fixed
+
     def _begin(self, start: HMMDistribution) -> tuple[HMMDistribution, HMMDistribution]:
-        return start if self.fixed is None else self.fixed, _per_trace(start, len(self.data.low))
+        return self._prior_from(start), _per_trace(start, len(self.data.low))
 
     def _round(self, holder: Estimate) -> Estimate:
         """A fresh posterior of each kind competes for every trace. Then the prior follows."""
@@ -144,14 +161,15 @@ class Search:
         """Start a state again at another level, and keep the result if it is better."""
         levels, chosen = relocation(self.data, Picture.of(holder), self.rng, turn)
         fresh = weak_prior(self.data, levels)
-        prior = replace_states(holder.prior, fresh, chosen) if self.fixed is None else self.fixed
+        prior = self._prior_from(replace_states(holder.prior, fresh, chosen))
         posterior = replace_states(holder.posterior, fresh, chosen)
         return self._race([self._trial("searching", prior, posterior)], holder)
 
     def _explore(self, estimate: Estimate, max_rounds: int, relocate: bool) -> Estimate:
         self.history.append(_total(estimate))
         quiet = turn = 0
-        for _ in range(max_rounds):
+        for index in range(max_rounds):
+            self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / QUIET_ROUNDS))
             estimate = self._round(estimate)
             if relocate and _total(estimate) < self.history[-1] + CALM_GAIN:
                 estimate, turn = self._relocate(estimate, turn), turn + 1
@@ -164,16 +182,17 @@ class Search:
     def _converge(
         self, prior: HMMDistribution, posterior: HMMDistribution, max_steps: int, tolerance: float
     ) -> tuple[Estimate, Status]:
+        self.done = 0.95
         while True:
             run = self._steps("refining", prior, posterior, min(max_steps, MAX_STRIDE), tolerance)
             estimate, prior, posterior = run.value
             bounds = np.asarray(run.history)[: int(run.num_steps)].tolist()
             status = Status(int(run.status))
-            # The loop watches the steps of one call. The seam between two calls is watched here.
-            rounding = float(_rounding_error(run.objective, self.data.problem.num_frames))
-            if self.history and bounds[0] < self.history[-1] - rounding:
-                status = Status.BOUND_FELL
             self.history.extend(bounds)
+            # The loop watches the steps of one call. The seams and the search are watched here.
+            rounding = float(_rounding_error(run.objective, self.data.problem.num_frames))
+            if status != Status.NOT_FINITE and np.any(np.diff(self.history) < -rounding):
+                status = Status.BOUND_FELL
             max_steps -= len(bounds)
             if status != Status.OUT_OF_STEPS or max_steps == 0:
                 return estimate, status

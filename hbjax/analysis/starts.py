@@ -19,12 +19,18 @@ MOVE_COUNT = 0.5
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _weak_prior(family: type[AbstractEmission], levels: Array, spread: Array, noise: Array) -> HMMDistribution:
+def _weak_prior(
+    family: type[AbstractEmission], levels: Array, spread: Array, noise: Array
+) -> HMMDistribution:
     moves = MOVE_COUNT + (STAY_COUNT - MOVE_COUNT) * jnp.eye(len(levels), dtype=levels.dtype)
-    return HMMDistribution(Dirichlet(jnp.ones_like(levels)), Dirichlet(moves), family.around(levels, spread, noise))
+    return HMMDistribution(
+        Dirichlet(jnp.ones_like(levels)), Dirichlet(moves), family.around(levels, spread, noise)
+    )
 
 
-def weak_prior(data: Prepared, levels: Float[np.ndarray, " states"], spread: float | None = None) -> HMMDistribution:
+def weak_prior(
+    data: Prepared, levels: Float[np.ndarray, " states"], spread: float | None = None
+) -> HMMDistribution:
     """A prior that says little more than where its levels are. By default they vary by their spacing."""
     noise = data.survey.noise
     if spread is None:

@@ -20,7 +20,10 @@ def table(rows: Sequence[Sequence[object]]) -> list[str]:
     """Lines with right-aligned columns."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells]
+    return [
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        for row in cells
+    ]
 
 
 def count(number: int, noun: str) -> str:
@@ -36,7 +39,12 @@ def _state_lines(fit: "Fit") -> list[str]:
     rows: list[list[object]] = [["state", "level", "spread", "noise", "occupancy"]]
     for k, used in enumerate(states.used):
         spread = f"{states.spread[k]:.3g}" if states.spread[k] else "none"
-        cells = [f"{states.level[k]:#.{digits}g}", spread, f"{states.noise[k]:.3g}", f"{states.occupancy[k]:.1%}"]
+        cells = [
+            f"{states.level[k]:#.{digits}g}",
+            spread,
+            f"{states.noise[k]:.3g}",
+            f"{states.occupancy[k]:.1%}",
+        ]
         rows.append([k, *(cells if used else ["-", "-", "-", "unused"])])
     return table([row[:2] + row[3:] for row in rows] if fit.model == "shared" else rows)
 

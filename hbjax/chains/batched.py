@@ -74,7 +74,9 @@ def _split_exponent(x: Array) -> tuple[Array, Array]:
     info = jnp.finfo(x.dtype)
     bias = info.maxexp - 1
     biased = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
-    return lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype), (biased - bias).astype(x.dtype)
+    return lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype), (biased - bias).astype(
+        x.dtype
+    )
 
 
 def _scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool = False) -> tuple[Any, Any]:
@@ -82,14 +84,18 @@ def _scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool
     depth = len(jax.tree.leaves(rows)[0])
 
     def load(time: Array) -> PyTree[Array]:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, time, 0, False, allow_negative_indices=False), rows)
+        return jax.tree.map(
+            lambda a: lax.dynamic_index_in_dim(a, time, 0, False, allow_negative_indices=False), rows
+        )
 
-    def body(carry: tuple, time: Array) -> tuple:
+    def body(carry: tuple, time: Array) -> tuple[tuple, Any]:
         state, output = step(*carry)
         return (state, load(time)), output
 
     upcoming = jnp.arange(depth, dtype=jnp.int32) + (-1 if reverse else 1)
-    (state, _), outputs = lax.scan(body, (start, load(jnp.int32(depth - 1 if reverse else 0))), upcoming, reverse=reverse)
+    (state, _), outputs = lax.scan(
+        body, (start, load(jnp.int32(depth - 1 if reverse else 0))), upcoming, reverse=reverse
+    )
     return state, outputs
 
 
@@ -117,7 +123,9 @@ def _forward(
     return message, log_scale, filtered
 
 
-def _boundaries(start: Array, transition: Array, frames: Array, log_weights: Callable, lanes: Lanes) -> tuple[Array, Array]:
+def _boundaries(
+    start: Array, transition: Array, frames: Array, log_weights: Callable, lanes: Lanes
+) -> tuple[Array, Array]:
     """The forward message that enters each chunk and the backward message that leaves it."""
     num_states = len(transition)
     headroom = 2.0 ** FLOOR_BITS[start.dtype.name]
@@ -152,7 +160,11 @@ def _backward(last: Array, transition: Array, filtered: Array, frames: Array, st
 
         ratio = jnp.where(idle, 0, marginal) / _product(previous, transition)[0]
         earlier = jnp.where(idle, marginal, (previous * _product(ratio[None], reverse))[0])
-        return (earlier, pairs + previous[0, :, None] * ratio[None], jax.tree.map(add, sums, statistics(row))), None
+        return (
+            earlier,
+            pairs + previous[0, :, None] * ratio[None],
+            jax.tree.map(add, sums, statistics(row)),
+        ), None
 
     terms = jax.eval_shape(statistics, frames[0])
     zeros = jax.tree.map(lambda term: jnp.zeros(last.shape + term.shape[2:], last.dtype), terms)
@@ -166,7 +178,9 @@ def _chain_totals(lanes: Lanes, parts: Any) -> Any:
     leaves, structure = jax.tree.flatten(jax.tree.map(lambda a: jnp.moveaxis(a, 1, -1), parts))
     flat = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
     totals = lax.split(lanes.total(jnp.concatenate(flat)), [len(part) for part in flat], 1)
-    return structure.unflatten(t.reshape(-1, *leaf.shape[:-1]) for t, leaf in zip(totals, leaves, strict=True))
+    return jax.tree.unflatten(
+        structure, [t.reshape(-1, *leaf.shape[:-1]) for t, leaf in zip(totals, leaves, strict=True)]
+    )
 
 
 def forward_backward_batched(

@@ -131,7 +131,9 @@ class Lanes(eqx.Module):
             return jnp.roll(values, -distance if reverse else distance, -1)
 
         one, furthest = jnp.int32(1), jnp.max(reach)
-        return lax.while_loop(lambda state: state[0] <= furthest, double, (one, parts, neighbours(parts, one)))[1]
+        return lax.while_loop(
+            lambda state: state[0] <= furthest, double, (one, parts, neighbours(parts, one))
+        )[1]
 
     def total(self, parts: Array) -> Array:
         """`[..., lanes]` summed over each chain's lanes, pairwise, to `[chains, ...]`."""

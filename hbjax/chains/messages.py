@@ -8,7 +8,7 @@ None of the three need be normalised, and -inf forbids. A frame where `mask` is 
 its log-weights are ignored, and time goes on. Frames from `length` on are padding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -73,7 +73,7 @@ def _normalize(log_weights: Array) -> tuple[Array, Array]:
 def forward(chain: Chain) -> tuple[Float[Array, "frames states"], Float[Array, ""]]:
     """The log probability of each state given the frames so far, and the log normaliser."""
 
-    def step(predicted: Array, log_weights: Array) -> tuple[Array, tuple[Array, Array]]:
+    def step(predicted: Array, log_weights: Array) -> tuple[Array, Any]:
         filtered, total = _normalize(predicted + log_weights)
         return log_sum_exp(filtered[:, None] + chain.log_transition, 0), (filtered, total)
 
@@ -96,7 +96,7 @@ def has_next(chain: Chain) -> Bool[Array, " frames"]:
 
 @jax.jit
 def _smooth(chain: Chain) -> ChainPosterior:
-    def step(following: Array, frame: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def step(following: Array, frame: tuple[Array, Array]) -> tuple[Array, Any]:
         filtered, continues = frame
         pairs = jnp.where(continues, following[:, None] * jnp.exp(log_previous(chain, filtered)), 0)
         marginal = jnp.where(continues, jnp.sum(pairs, 0), jnp.exp(filtered))
@@ -105,7 +105,9 @@ def _smooth(chain: Chain) -> ChainPosterior:
         return marginal, (marginal, pairs)
 
     filtered, total = forward(chain)
-    _, (marginals, pairs) = lax.scan(step, jnp.zeros_like(filtered[0]), (filtered, has_next(chain)), reverse=True)
+    _, (marginals, pairs) = lax.scan(
+        step, jnp.zeros_like(filtered[0]), (filtered, has_next(chain)), reverse=True
+    )
     return ChainPosterior(total, jnp.where(chain.active[:, None], marginals, 0), jnp.sum(pairs, 0).T)
 
 

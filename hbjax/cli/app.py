@@ -15,11 +15,16 @@ from hbjax.io.fret import FRET_RANGE
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
 
 Key = Annotated[int, typer.Option(help="Seed of the random choices.", min=0, max=2**31 - 1)]
 Progress = Annotated[
-    bool | None, typer.Option("--progress/--no-progress", help="Show progress on standard error. [default: in a terminal]")
+    bool | None,
+    typer.Option(
+        "--progress/--no-progress", help="Show progress on standard error. [default: in a terminal]"
+    ),
 ]
 
 
@@ -31,7 +36,9 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     """States, rates and paths from an ensemble of single-molecule traces."""
 
@@ -50,9 +57,13 @@ def fit(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Trace files, or folders of them.")],
     states: Annotated[int, typer.Option(help="The number of states.", min=1)],
     dt: Annotated[float | None, typer.Option(help="Frame time in seconds; overrules the files.")] = None,
-    fret_range: Annotated[tuple[float, float], typer.Option(help="A ratio outside this range is missing.")] = FRET_RANGE,
+    fret_range: Annotated[
+        tuple[float, float], typer.Option(help="A ratio outside this range is missing.")
+    ] = FRET_RANGE,
     shared: Annotated[bool, typer.Option("--shared", help="One set of parameters for all traces.")] = False,
-    per_trace: Annotated[bool, typer.Option("--per-trace", help="Fit each trace alone, under a vague prior.")] = False,
+    per_trace: Annotated[
+        bool, typer.Option("--per-trace", help="Fit each trace alone, under a vague prior.")
+    ] = False,
     tied: Annotated[bool, typer.Option("--tied", help="Learn the prior with beta = 2a - 1.")] = False,
     max_steps: Annotated[int, typer.Option(help="The most steps after the search.", min=1)] = 1000,
     float64: Annotated[bool, typer.Option("--float64", help="Compute in double precision.")] = False,
@@ -67,7 +78,16 @@ def fit(
             raise ValueError("--shared, --per-trace and --tied are different models. Choose one.")
         traces = hb.read(paths, dt=dt, fret_range=fret_range)
         prior = hb.default_prior(traces, states) if per_trace else None
-        result = hb.fit(traces, states, key=key, prior=prior, shared=shared, tied=tied, max_steps=max_steps, progress=progress)
+        result = hb.fit(
+            traces,
+            states,
+            key=key,
+            prior=prior,
+            shared=shared,
+            tied=tied,
+            max_steps=max_steps,
+            progress=progress,
+        )
     typer.echo(result)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)

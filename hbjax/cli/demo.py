@@ -31,4 +31,6 @@ def run_demo(key: int, progress: bool | None) -> str:
     pairs += [(f"rate {i} to {j}", _RATES[i, j], rates[i, j]) for i, j in itertools.permutations(range(3), 2)]
     rows = [["", "truth", "fit"], *([name, f"{true:.3f}", f"{found:.3f}"] for name, true, found in pairs)]
     right = np.mean(np.stack(fit.paths()) == np.asarray(simulation.states))
-    return "\n".join([str(fit), "", "Beside the truth", *table(rows), "", f"Frames in the right state: {right:.1%}"])
+    return "\n".join(
+        [str(fit), "", "Beside the truth", *table(rows), "", f"Frames in the right state: {right:.1%}"]
+    )

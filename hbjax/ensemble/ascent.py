@@ -102,5 +102,10 @@ def ascend(
     sums, bounds = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     start = Ascent(Estimate(prior, posterior, collect(posterior, sums), bounds), prior, posterior)
     return iterate(
-        step, start, max_steps=MAX_STRIDE, tolerance=tolerance, num_terms=problem.num_frames, stop_after=num_steps
+        step,
+        start,
+        max_steps=MAX_STRIDE,
+        tolerance=tolerance,
+        num_terms=problem.num_frames,
+        stop_after=num_steps,
     )

@@ -58,12 +58,14 @@ class HMMDistribution(eqx.Module):
         for (name, kind), part in zip(kinds.items(), self.parts, strict=True):
             if not isinstance(part, kind):
                 example = "hb.NormalGamma(...)" if name == "emission" else "hb.Dirichlet(concentration)"
-                raise TypeError(f"{name} must be a distribution, such as {example}; got {type(part).__name__}.")
+                raise TypeError(
+                    f"{name} must be a distribution, such as {example}; got {type(part).__name__}."
+                )
         shape = self.initial.concentration.shape
         if self.transition.concentration.shape != (*shape, shape[-1]) or self.emission.batch_shape != shape:
             raise ValueError(
-                "initial, transition and emission must have shapes [K], [K, K] and [K], after the same leading "
-                f"axes; got {shape}, {self.transition.concentration.shape} and {self.emission.batch_shape}."
+                "initial, transition and emission must have shapes [K], [K, K] and [K], after the same "
+                f"leading axes; got {shape}, {self.transition.concentration.shape} and {self.emission.batch_shape}."
             )
 
     @property
@@ -73,15 +75,21 @@ class HMMDistribution(eqx.Module):
 
     @property
     def blocks(self) -> tuple[Dirichlet, Any]:
-        """The factors as two batches, which halves the code to compile. Row 0 of the first is `initial`."""
-        return Dirichlet(_stack_rows(self.initial.concentration, self.transition.concentration)), self.emission
+        """The factors as two batches, which leaves less to compile. `initial` is row 0 of the first."""
+        return Dirichlet(
+            _stack_rows(self.initial.concentration, self.transition.concentration)
+        ), self.emission
 
     @classmethod
     def from_blocks(cls, rows: Dirichlet, emission: Any) -> "HMMDistribution":
         """The inverse of `blocks`."""
-        return cls(Dirichlet(rows.concentration[..., 0, :]), Dirichlet(rows.concentration[..., 1:, :]), emission)
+        return cls(
+            Dirichlet(rows.concentration[..., 0, :]), Dirichlet(rows.concentration[..., 1:, :]), emission
+        )
 
-    def expected_log_chain(self) -> tuple[Float[Array, "*traces states"], Float[Array, "*traces states states"]]:
+    def expected_log_chain(
+        self,
+    ) -> tuple[Float[Array, "*traces states"], Float[Array, "*traces states states"]]:
         """The expected logarithms of the initial and the transition probabilities."""
         rows = self.blocks[0].expected_parameters()
         return rows[..., 0, :], rows[..., 1:, :]
@@ -116,7 +124,9 @@ class HMMDistribution(eqx.Module):
 
     def log_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
         """A(self + statistics) - A(self), summed over the factors. Both have the same leading axes."""
-        return _sum_blocks(*(part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True)))
+        return _sum_blocks(
+            *(part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True))
+        )
 
 
 def _sum_blocks(rows: Array, emission: Array) -> Array:

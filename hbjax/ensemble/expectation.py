@@ -54,14 +54,16 @@ class PackedFrames(eqx.Module):
     lanes: Lanes
 
     def __init__(self, frames: Frames, plan: Plan | None = None) -> None:
-        self.lanes = Lanes(frames.lengths, plan or plan_lanes(*frames.mask.shape))
+        self.lanes = Lanes(frames.lengths, plan or plan_lanes(len(frames.mask), frames.mask.shape[1]))
         self.first_values, self.first_mask = frames.values[:, 0], frames.mask[:, 0]
         self.values = self.lanes.pack(frames.values, frames.mask)
         self.nonempty = frames.lengths > 0
 
 
 @jax.jit
-def expect_quickly(posterior: HMMDistribution, packed: PackedFrames) -> tuple[Expectation, Float[Array, " traces"]]:
+def expect_quickly(
+    posterior: HMMDistribution, packed: PackedFrames
+) -> tuple[Expectation, Float[Array, " traces"]]:
     """The tuned form of `expect_exactly`, and each trace's doubt (see `chains.batched`)."""
     emission, lanes = posterior.emission, packed.lanes
     parameters = emission.expected_parameters()
@@ -91,7 +93,9 @@ def expect(posterior: HMMDistribution, frames: Frames) -> Expectation:
     quick, doubt = expect_quickly(posterior, PackedFrames(frames))
     trusted = jnp.all(doubt <= MAX_DOUBT_ULPS * float(jnp.finfo(doubt.dtype).eps))
     # XLA reserves the memory of both branches, so the rare one takes the traces one at a time.
-    return lax.cond(trusted, lambda: quick, lambda: lax.map(lambda one: _expect_one(*one), (posterior, frames)))
+    return lax.cond(
+        trusted, lambda: quick, lambda: lax.map(lambda one: _expect_one(*one), (posterior, frames))
+    )
 
 
 @expect.defjvp

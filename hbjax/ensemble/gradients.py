@@ -66,7 +66,9 @@ class GradientCheck(eqx.Module):
         )
 
 
-def _gains(space: AbstractPriorSpace, point: AbstractFamily, gradient: AbstractFamily, limited: bool) -> Array:
+def _gains(
+    space: AbstractPriorSpace, point: AbstractFamily, gradient: AbstractFamily, limited: bool
+) -> Array:
     """g' F^-1 g / 2 for each distribution of a batch. If `limited`, a push against a limit is no gain."""
     coordinates = space.encode(point)
     (slopes,) = jax.vjp(space.decode, coordinates)[1](gradient)
@@ -111,7 +113,9 @@ def check_frames(
         prior_gain += jnp.sum(gains) / jnp.sum(payers)
     for part, gradient in zip(posterior.blocks, posterior_gradient.blocks, strict=True):
         gains = _gains(part.prior_space(), part, gradient, False)
-        posterior_gain += jnp.sum(gains if shared else gains / align(jnp.where(weights > 0, weights, 1), gains))
+        posterior_gain += jnp.sum(
+            gains if shared else gains / align(jnp.where(weights > 0, weights, 1), gains)
+        )
     # The check cannot ask for more than the bound resolves: a loop stops on gains of this size.
     limit = jnp.maximum(tolerance, rounding_error(value, jnp.sum(frames.lengths)) / 4)
     return GradientCheck(prior_gradient, posterior_gradient, prior_gain, posterior_gain, limit, fixed_prior)
@@ -145,8 +149,16 @@ def check_gradients(
     shares = jnp.ones(len(traces), frames.values.dtype) if weights is None else jnp.asarray(weights)
     if prior.batch_shape or shares.shape != (len(traces),):
         raise ValueError(
-            f"Expected one prior and {len(traces)} weights; got leading shapes {prior.batch_shape} and {shares.shape}."
+            f"Expected one prior and {len(traces)} weights; "
+            f"got leading shapes {prior.batch_shape} and {shares.shape}."
         )
     return check_frames(
-        prior, posterior, frames, shares, tied=tied, fixed_prior=fixed_prior, min_noise=min_noise, tolerance=tolerance
+        prior,
+        posterior,
+        frames,
+        shares,
+        tied=tied,
+        fixed_prior=fixed_prior,
+        min_noise=min_noise,
+        tolerance=tolerance,
     )

@@ -1,6 +1,7 @@
 """Jumps between local optima, which no E-step or M-step can make."""
 
 import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hbjax.ensemble.ascent import Estimate
+from hbjax.ensemble.ascent import Estimate, Problem
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics, relabel
 from hbjax.ensemble.steps import m_step
-from hbjax.families import Dirichlet
+from hbjax.families import AbstractFamily, Dirichlet
 from hbjax.numerics import rounding_error
 from hbjax.numerics.trees import select, take
 
@@ -24,6 +25,18 @@ never be seen again."""
 def _opened(distribution: HMMDistribution, emission: object) -> HMMDistribution:
     initial, transition = (Dirichlet(part.concentration + OPENING_COUNT) for part in distribution.parts[:2])
     return HMMDistribution(initial, transition, emission)
+
+
+@jax.jit
+def admissible(prior: HMMDistribution, problem: Problem) -> HMMDistribution:
+    """The prior moved into the set that is searched: within the caps, and tied if need be."""
+
+    def project(block: AbstractFamily) -> Any:
+        space = block.prior_space(tied=problem.tied, min_noise=problem.min_noise)
+        coordinates = space.encode(block)
+        return space.decode(jnp.clip(coordinates, *(limit[None] for limit in space.limits(coordinates[0]))))
+
+    return HMMDistribution.from_blocks(*map(project, prior.blocks))
 
 
 @jax.jit
@@ -43,7 +56,7 @@ def keep_better(holder: Estimate, rival: Estimate) -> Estimate:
 
 @jax.jit
 def swap_labels(estimate: Estimate) -> HMMDistribution:
-    """The next posteriors, after each trace has taken the relabelling of its states that suits the prior best.
+    """The next posteriors, after each trace has relabelled its states to suit the prior best.
 
     Relabelling permutes a trace's statistics and leaves the entropy of its paths alone, so
     A(u + s) scores it exactly, with no E-step. Every swap of two states is tried. Ascending order
@@ -55,7 +68,9 @@ def swap_labels(estimate: Estimate) -> HMMDistribution:
     for swap, (i, j) in zip(swaps[1:], itertools.combinations(range(num_states), 2), strict=True):
         swap[[i, j]] = j, i
     ascending = jnp.argsort(posterior.emission.level).astype(jnp.int32)
-    orders = jnp.concatenate([ascending[None], jnp.broadcast_to(swaps[:, None], (len(swaps), *ascending.shape))])
+    orders = jnp.concatenate(
+        [ascending[None], jnp.broadcast_to(swaps[:, None], (len(swaps), *ascending.shape))]
+    )
 
     def relabelled(order: Int[Array, "traces states"]) -> HMMStatistics:
         return jax.vmap(relabel)(statistics, order)
@@ -73,6 +88,8 @@ def replace_states(
 
     def one(old: HMMDistribution) -> HMMDistribution:
         opened = _opened(old, select(chosen, fresh.emission, old.emission))
-        return eqx.tree_at(lambda d: d.transition, opened, select(chosen, fresh.transition, opened.transition))
+        return eqx.tree_at(
+            lambda d: d.transition, opened, select(chosen, fresh.transition, opened.transition)
+        )
 
     return jax.vmap(one)(distribution) if distribution.batch_shape else one(distribution)

@@ -15,12 +15,16 @@ from hbjax.numerics import maximize
 from hbjax.numerics.trees import cast, select
 
 
-def _each_block(solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple) -> HMMDistribution:
+def _each_block(
+    solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple
+) -> HMMDistribution:
     """Apply `solve(block, its part of per_trace)` to the initial distribution, each row and each state."""
     return HMMDistribution.from_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
 
 
-def _trace_weights(prior: HMMDistribution, initial: Array, weights: ArrayLike | None) -> Float[Array, " traces"]:
+def _trace_weights(
+    prior: HMMDistribution, initial: Array, weights: ArrayLike | None
+) -> Float[Array, " traces"]:
     """Check that one prior faces `[traces, states]`, and give each trace a weight."""
     if prior.batch_shape or initial.shape[1:] != (prior.num_states,):
         raise ValueError(
@@ -29,7 +33,9 @@ def _trace_weights(prior: HMMDistribution, initial: Array, weights: ArrayLike | 
         )
     if weights is None:
         return jnp.ones(len(initial), initial.dtype)
-    chex.assert_shape(jnp.asarray(weights), initial.shape[:1], custom_message="Give one weight for each trace.")
+    chex.assert_shape(
+        jnp.asarray(weights), initial.shape[:1], custom_message="Give one weight for each trace."
+    )
     return jnp.asarray(weights, initial.dtype)
 
 

@@ -41,10 +41,14 @@ def m_step(prior: HMMDistribution, statistics: HMMStatistics) -> HMMDistribution
     return HMMDistribution(*(part.update(s) for part, s in zip(parts, statistics, strict=True)))
 
 
-def divergence(prior: HMMDistribution, posterior: HMMDistribution, num_traces: int) -> Float[Array, " traces"]:
+def divergence(
+    prior: HMMDistribution, posterior: HMMDistribution, num_traces: int
+) -> Float[Array, " traces"]:
     """KL(w_n || u) for each trace."""
     if prior.num_states != posterior.num_states:
-        raise ValueError(f"The prior has {prior.num_states} states but the posterior has {posterior.num_states}.")
+        raise ValueError(
+            f"The prior has {prior.num_states} states but the posterior has {posterior.num_states}."
+        )
     return posterior.per_trace(num_traces).kl(prior.per_trace(num_traces))
 
 
@@ -72,7 +76,9 @@ def _vbem(
         bound = jnp.sum(log_normalizer - divergence(prior, posterior, num_traces))
         return (posterior, m_step(prior, statistics)), bound
 
-    run = iterate(step, (start, start), max_steps=max_steps, tolerance=tolerance, num_terms=jnp.sum(frames.lengths))
+    run = iterate(
+        step, (start, start), max_steps=max_steps, tolerance=tolerance, num_terms=jnp.sum(frames.lengths)
+    )
     return Solution(run.value[0], run.objective, run.history, run.num_steps, run.status)
 
 

@@ -122,7 +122,9 @@ class Traces(eqx.Module):
         ends = ends.astype(np.int32)
         seen = seen & (time < ends[:, None])
         signal = xp.where(xp.isnan(signal), 0, signal)
-        parts = (signal, seen, ends) if traced else jax.device_put((_to_device_type(signal, seen), seen, ends))
+        parts = (
+            (signal, seen, ends) if traced else jax.device_put((_to_device_type(signal, seen), seen, ends))
+        )
         self.values, self.mask, self.lengths = parts
         self.dt = check_frame_time(dt)
         self.names = tuple(map(str, names))
@@ -180,7 +182,9 @@ class Frames(eqx.Module):
     def of(cls, traces: Traces) -> "Frames":
         """The frames of `traces`, whose leaves a transformation may have replaced since construction."""
         if not isinstance(traces, Traces):
-            raise TypeError(f"Expected hb.Traces, got {type(traces).__name__}. Use hb.Traces.from_list(arrays).")
+            raise TypeError(
+                f"Expected hb.Traces, got {type(traces).__name__}. Use hb.Traces.from_list(arrays)."
+            )
         return _clean(traces.values, traces.mask, traces.lengths)
 
 

@@ -147,7 +147,9 @@ class DirichletSpace(AbstractPriorSpace):
         first, second = digamma_steps(_with_total(alpha)[None], _with_total(statistics))
         gradient = alpha * jnp.sum(weights[:, None] * (first[:, :-1] - first[:, -1:]), 0)
         curvature = jnp.sum(weights[:, None] * second, 0)
-        return gradient, jnp.diag(gradient + alpha**2 * curvature[:-1]) - jnp.outer(alpha, alpha) * curvature[-1]
+        return gradient, jnp.diag(gradient + alpha**2 * curvature[:-1]) - jnp.outer(alpha, alpha) * curvature[
+            -1
+        ]
 
     def fisher_norm(
         self, coordinates: Float[Array, " size"], gradient: Float[Array, " size"]

@@ -31,7 +31,9 @@ def fret_traces(
         raise ValueError(f"fret_range must be (lowest, highest); got {fret_range!r}.")
     donors, acceptors = list(donors), list(acceptors)
     if len(donors) != len(acceptors):
-        raise ValueError(f"There are {len(donors)} donor traces but {len(acceptors)} acceptor traces. Pair them up.")
+        raise ValueError(
+            f"There are {len(donors)} donor traces but {len(acceptors)} acceptor traces. Pair them up."
+        )
     ratios, num_dark, num_outside = [], 0, 0
     for n, pair in enumerate(zip(donors, acceptors, strict=True)):
         donor, acceptor = (np.ma.filled(np.ma.asarray(channel, np.float64), np.nan) for channel in pair)
@@ -41,7 +43,9 @@ def fret_traces(
                 "Pass two lists of one-dimensional arrays, of equal length within each pair."
             )
         if np.isinf(donor).any() or np.isinf(acceptor).any():
-            raise ValueError(f"Trace {names[n] if names else n} has an infinite intensity. Mark it missing with NaN.")
+            raise ValueError(
+                f"Trace {names[n] if names else n} has an infinite intensity. Mark it missing with NaN."
+            )
         total = donor + acceptor
         ratio = acceptor / np.where(total > 0, total, np.nan)
         outside = (ratio < low) | (ratio > high)
@@ -49,5 +53,9 @@ def fret_traces(
         num_outside += int(np.sum(outside))
         ratios.append(np.where(outside, np.nan, ratio))
     reasons = {"donor + acceptor is 0 or less": num_dark, f"FRET is outside {low:g} to {high:g}": num_outside}
-    masked = [f"Treated as missing: {count(number, 'frame')} where {why}." for why, number in reasons.items() if number]
+    masked = [
+        f"Treated as missing: {count(number, 'frame')} where {why}."
+        for why, number in reasons.items()
+        if number
+    ]
     return Traces.from_list(ratios, dt, names=names, notes=(*notes, *masked))

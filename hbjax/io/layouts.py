@@ -48,24 +48,23 @@ class Recording:
 
 def _named_columns(table: Table) -> tuple[dict[str, int], float | None]:
     """The column of each role that the header names, and the seconds in a unit of time."""
-    columns, seconds = {}, None
-    for index, name in enumerate(table.header):
-        word, *rest = re.findall(r"[^\W_]+", name.lower()) or [""]
-        role = next((role for role, words in _ROLES.items() if word in words), None)
-        if role in columns:
-            raise table.error(f"two columns are named as the {role}. Keep one molecule's columns in a file.")
-        if role:
-            columns[role] = index
-        if role == "time" and rest:
-            seconds = _SECONDS.get(rest[0])
-    if not {"donor", "acceptor"} <= set(columns):
+    words = [re.findall(r"[^\W_]+", name.lower()) or [""] for name in table.header]
+    named = {
+        role: [i for i, name in enumerate(words) if name[0] in starts] for role, starts in _ROLES.items()
+    }
+    if not (named["donor"] and named["acceptor"]):
         message = f"the columns are {', '.join(table.header)}. Name two of them donor and acceptor."
         raise UnknownLayoutError(*table.error(message).args)
-    return columns, seconds
+    for role, indices in named.items():
+        if len(indices) > 1:
+            raise table.error(f"{len(indices)} columns are named as the {role}. Rename all but one.")
+    columns = {role: indices[0] for role, indices in named.items() if indices}
+    return columns, _SECONDS.get(words[columns["time"]][-1]) if "time" in columns else None
 
 
 def _guess_columns(table: Table) -> tuple[dict[str, int], str]:
     """Three unnamed columns begin with an id if the first repeats in runs, and otherwise with time."""
+    table.require_numbers(range(table.rows.shape[1]))
     if table.rows.shape[1] != 3:
         raise table.error(
             f"without a header, expected 3 columns (time or trace id, donor, acceptor) but found "
@@ -73,7 +72,11 @@ def _guess_columns(table: Table) -> tuple[dict[str, int], str]:
         )
     steps = np.diff(table.rows[:, 0])
     first = "id" if steps.size and np.mean(steps == 0) >= 0.5 else "time"
-    return {first: 0, "donor": 1, "acceptor": 2}, f"The unnamed columns were read as {first}, donor, acceptor."
+    return {
+        first: 0,
+        "donor": 1,
+        "acceptor": 2,
+    }, f"The unnamed columns were read as {first}, donor, acceptor."
 
 
 def _frame_numbers(table: Table, rows: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, float | None]:
@@ -82,7 +85,10 @@ def _frame_numbers(table: Table, rows: np.ndarray, time: np.ndarray) -> tuple[np
     if steps.size == 0:
         return np.zeros(1, int), None
     if np.any(steps <= 0):
-        raise table.error("the time column does not rise here. Sort the rows, one trace to a file.", rows[np.argmax(steps <= 0) + 1])
+        raise table.error(
+            "the time column does not rise here. Sort the rows, one trace to a file.",
+            rows[np.argmax(steps <= 0) + 1],
+        )
     # The mean of the ordinary steps, because each is rounded to the digits that the file keeps.
     ordinary = steps < 1.5 * np.quantile(steps, 0.5, method="lower")
     multiples = steps / steps[ordinary].mean()
@@ -90,7 +96,9 @@ def _frame_numbers(table: Table, rows: np.ndarray, time: np.ndarray) -> tuple[np
     uneven = np.abs(multiples - whole) > MAX_TIME_JITTER * np.sqrt(whole)
     if uneven.any() or whole.sum() > MAX_STRETCH * len(time):
         row = rows[np.argmax(uneven if uneven.any() else whole) + 1]
-        raise table.error("the time column does not rise in even steps here. Frames must be equally spaced.", row)
+        raise table.error(
+            "the time column does not rise in even steps here. Frames must be equally spaced.", row
+        )
     return np.concatenate([[0], np.cumsum(whole)]).astype(int), float((time[-1] - time[0]) / whole.sum())
 
 
@@ -99,20 +107,25 @@ def recordings(table: Table) -> list[Recording]:
     seconds, assumption = None, ""
     if table.header:
         columns, seconds = _named_columns(table)
+        table.require_numbers(columns.values())
     else:
         columns, assumption = _guess_columns(table)
     for role, column in columns.items():
         values = table.rows[:, column]
         bad = ~np.isfinite(values) if role in ("time", "id") else np.isinf(values)
         if bad.any():
-            raise table.error(f"the {role} is empty or not finite. Correct or remove the line.", int(np.argmax(bad)))
+            raise table.error(
+                f"the {role} is empty or not finite. Correct or remove the line.", int(np.argmax(bad))
+            )
 
     ids = table.rows[:, columns["id"]] if "id" in columns else np.zeros(len(table.rows))
     found, seen = [], set()
     for rows in np.split(np.arange(len(ids)), np.flatnonzero(np.diff(ids)) + 1):
         label = f"{ids[rows[0]]:.15g}"
         if label in seen:
-            raise table.error(f"trace {label} appears a second time. Keep its rows together, under its own id.", rows[0])
+            raise table.error(
+                f"trace {label} appears a second time. Keep its rows together, under its own id.", rows[0]
+            )
         seen.add(label)
         frames, step = np.arange(len(rows)), None
         if "time" in columns:
@@ -120,5 +133,7 @@ def recordings(table: Table) -> list[Recording]:
         channels = np.full((2, frames[-1] + 1), np.nan)
         channels[:, frames] = table.rows[rows][:, [columns["donor"], columns["acceptor"]]].T
         name = f"{table.path.name}:{label}" if "id" in columns else table.path.name
-        found.append(Recording(name, channels[0], channels[1], step, seconds, frames[-1] + 1 - len(rows), assumption))
+        found.append(
+            Recording(name, channels[0], channels[1], step, seconds, frames[-1] + 1 - len(rows), assumption)
+        )
     return found

@@ -38,8 +38,9 @@ def _read_folder(folder: Path, skipped: list[str]) -> list[Recording]:
             skipped.append(path.name)
     if not found:
         raise ValueError(
-            f"{folder}: no file in this folder holds traces. Expected text with time (or trace id), donor and "
-            "acceptor columns. Name one file to see why it is not read; sub-folders are not searched."
+            f"{folder}: no file in this folder holds traces. Expected text with time (or trace id), "
+            "donor and acceptor columns. Name one file to see why it is not read. "
+            "Sub-folders are not searched."
         )
     return found
 
@@ -48,7 +49,9 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[float | No
     """The one frame time of all the files in seconds, and what was assumed to get it."""
     timed = [recording for recording in found if recording.step is not None]
     if not timed:
-        return given, [] if given else ["The files give no frame time, so rates are per frame. Set dt (--dt) for seconds."]
+        return given, [] if given else [
+            "The files give no frame time, so rates are per frame. Set dt (--dt) for seconds."
+        ]
     steps = np.array([(recording.step or 0) * (recording.seconds or 1) for recording in timed])
     if steps.max() > steps.min() * (1 + FRAME_TIME_TOLERANCE):
         raise ValueError(
@@ -59,13 +62,20 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[float | No
     stated = all(recording.seconds for recording in timed)
     if given is not None:
         overruled = stated and abs(given / step - 1) > FRAME_TIME_TOLERANCE
-        return given, [f"dt={given:g} s overrules the files' own frame time of {step:g} s."] if overruled else []
-    assumed = f"The time column has no unit, and was read as seconds: {step:g} s a frame. If that is wrong, set dt (--dt)."
+        return given, [
+            f"dt={given:g} s overrules the files' own frame time of {step:g} s."
+        ] if overruled else []
+    assumed = (
+        f"The time column has no unit, and was read as seconds: {step:g} s a frame. If not, set dt (--dt)."
+    )
     return step, [] if stated else [assumed]
 
 
 def read(
-    paths: PathLike | Iterable[PathLike], *, dt: float | None = None, fret_range: tuple[float, float] = FRET_RANGE
+    paths: PathLike | Iterable[PathLike],
+    *,
+    dt: float | None = None,
+    fret_range: tuple[float, float] = FRET_RANGE,
 ) -> Traces:
     """Read FRET traces from text files, or from folders of them.
 

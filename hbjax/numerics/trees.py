@@ -4,21 +4,24 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 Tree = TypeVar("Tree")
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 def as_key(key: int | PRNGKeyArray) -> PRNGKeyArray:
     """A JAX key from an integer seed or from a key of either style."""
-    array = jnp.asarray(key) if isinstance(key, jax.Array) or hasattr(key, "__index__") else None
-    if array is not None:
-        if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) and array.ndim == 0:
-            return array
-        if jnp.issubdtype(array.dtype, jnp.integer) and array.ndim == 0:
-            return jax.random.key(array)
-        if array.dtype == jnp.uint32 and array.ndim == 1:
-            return jax.random.wrap_key_data(array)
+    if isinstance(key, int | np.integer):
+        return jax.random.key(int(key))
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.ndim == 0 and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            return jnp.asarray(key)
+        if key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer):
+            return jax.random.key(key)
+        if key.ndim == 1 and key.dtype == jnp.uint32:
+            return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"key must be an integer or one JAX key, such as jax.random.key(0); got {key!r}.")
 
 
@@ -46,7 +49,7 @@ def repeat(tree: Tree, size: int) -> Tree:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), tree)
 
 
-def align(array: Array, like: Array) -> Array:
+def align(array: AnyArray, like: Array | np.ndarray) -> AnyArray:
     """`array` with trailing axes added, so that it broadcasts against the leading axes of `like`."""
     return array.reshape(array.shape + (1,) * (like.ndim - array.ndim))
 

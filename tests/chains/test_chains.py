@@ -7,12 +7,14 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from hbjax import chains
-from tests.oracles import approx, all_finite, assert_trees_close, brute_force, enumerate_paths
+from tests.oracles import all_finite, approx, assert_trees_close, brute_force, enumerate_paths
 
 
 def random_chain(seed, num_states, num_frames=6):
     rng = np.random.default_rng(seed)
-    return tuple(2 * rng.normal(size=shape) for shape in (num_states, (num_states,) * 2, (num_frames, num_states)))
+    return tuple(
+        2 * rng.normal(size=shape) for shape in (num_states, (num_states,) * 2, (num_frames, num_states))
+    )
 
 
 @hypothesis.given(

@@ -11,8 +11,8 @@ from hbjax.ensemble.expectation import PackedFrames, expect_exactly, expect_quic
 from hbjax.ensemble.traces import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import (
-    approx,
     all_finite,
+    approx,
     assert_trees_close,
     brute_force,
     expected_log_weights,
@@ -34,7 +34,9 @@ def test_each_trace_matches_enumeration_alone_whatever_its_padding_holds():
     inside = np.arange(7) < np.asarray(traces.lengths)[:, None]
     for junk in (0.0, 1e30, np.inf, np.nan):
         dirty = jnp.where(inside, traces.values, junk), traces.mask | ~inside
-        statistics, log_normalizer = hb.e_step(prior, eqx.tree_at(lambda t: (t.values, t.mask), traces, dirty))
+        statistics, log_normalizer = hb.e_step(
+            prior, eqx.tree_at(lambda t: (t.values, t.mask), traces, dirty)
+        )
         for n, x in enumerate(arrays[:4]):
             total, marginals, counts, _ = brute_force(*expected_log_weights(prior, x))
             deviations = x[:, None] - np.asarray(prior.emission.mean)

@@ -7,7 +7,7 @@ import pytest
 import hbjax as hb
 from hbjax.families.base import MAX_CONCENTRATION
 from hbjax.numerics.trees import cast, take
-from tests.oracles import approx, all_finite, assert_trees_close, simple_prior
+from tests.oracles import all_finite, approx, assert_trees_close, simple_prior
 
 
 @pytest.fixture(scope="module")

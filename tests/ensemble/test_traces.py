@@ -9,7 +9,12 @@ import hbjax as hb
 def test_ragged_arrays_come_back_as_they_went_in():
     arrays = [[1.0, np.nan, 3.0, np.nan], [], np.ma.array([4, 5], mask=[True, False])]
     traces = hb.Traces.from_list(arrays, dt=0.1, names="abc")
-    assert (len(traces), traces.dt, traces.names, traces.lengths.tolist()) == (3, 0.1, ("a", "b", "c"), [4, 0, 2])
+    assert (len(traces), traces.dt, traces.names, traces.lengths.tolist()) == (
+        3,
+        0.1,
+        ("a", "b", "c"),
+        [4, 0, 2],
+    )
     assert traces.mask.tolist() == [[True, False, True, False], [False] * 4, [False, True, False, False]]
     for found, expected in zip(traces.to_list(), [arrays[0], [], [np.nan, 5]], strict=True):
         np.testing.assert_array_equal(found, expected)

@@ -13,7 +13,9 @@ from tests.oracles import approx, assert_trees_close
 
 def normal_gamma_density(parameters, mu, precision):
     m, beta, a, b = parameters
-    return stats.gamma.logpdf(precision, a, scale=1 / b) + stats.norm.logpdf(mu, m, (beta * precision) ** -0.5)
+    return stats.gamma.logpdf(precision, a, scale=1 / b) + stats.norm.logpdf(
+        mu, m, (beta * precision) ** -0.5
+    )
 
 
 def expectation(parameters, function):
@@ -32,7 +34,9 @@ def summed(family, x):
     return family.collect(jax.tree.map(lambda term: term.sum(0), family.statistics(jnp.asarray(x))))
 
 
-@pytest.mark.parametrize(("q", "p"), [((0.3, 5, 4, 2), (0, 0.5, 1.5, 1)), ((-1, 0.2, 1.2, 0.4), (2, 3, 9, 5))])
+@pytest.mark.parametrize(
+    ("q", "p"), [((0.3, 5, 4, 2), (0, 0.5, 1.5, 1)), ((-1, 0.2, 1.2, 0.4), (2, 3, 9, 5))]
+)
 def test_normal_gamma_against_quadrature(q, p):
     kl = expectation(q, lambda *theta: normal_gamma_density(q, *theta) - normal_gamma_density(p, *theta))
     assert hb.NormalGamma(*q).kl(hb.NormalGamma(*p)) == approx(kl, rel=1e-7)
@@ -66,7 +70,9 @@ def test_the_update_is_bayes_rule_whatever_the_origin_of_the_statistics():
         assert normal_gamma_density(np.array(posterior), mu, precision) == approx(joint - evidence)
 
 
-@pytest.mark.parametrize("make", [lambda: hb.Dirichlet([0.5, 2, 3]), lambda: hb.NormalGamma(0.1, 0.7, 2, 1.5)])
+@pytest.mark.parametrize(
+    "make", [lambda: hb.Dirichlet([0.5, 2, 3]), lambda: hb.NormalGamma(0.1, 0.7, 2, 1.5)]
+)
 def test_log_marginal_is_the_change_of_the_log_partition(make):
     family = make()
     statistics = summed(family, [0.0, 2.0, 2.0, 1.0])
@@ -78,7 +84,10 @@ def test_samples_follow_their_distributions():
     draws = family.sample(jax.random.key(0))
     assert stats.kstest(draws.precision, stats.gamma(3, scale=0.5).cdf).pvalue > 0.001
     assert stats.kstest(draws.mean, stats.t(6, 1, np.sqrt(2 / 12)).cdf).pvalue > 0.001
-    assert stats.kstest(family.emit(jax.random.key(1), draws), stats.t(6, 1, np.sqrt(10 / 12)).cdf).pvalue > 0.001
+    assert (
+        stats.kstest(family.emit(jax.random.key(1), draws), stats.t(6, 1, np.sqrt(10 / 12)).cdf).pvalue
+        > 0.001
+    )
     family = repeat(hb.Dirichlet([0.5, 2.0, 1.5]), 5000)
     draws = family.sample(jax.random.key(2))
     assert stats.kstest(draws[:, 0], stats.beta(0.5, 3.5).cdf).pvalue > 0.001
@@ -120,7 +129,9 @@ def test_hand_derived_curvatures_equal_autodiff(name):
     statistics = jax.vmap(lambda x: summed(origin, x))(jnp.asarray(rng.integers(0, 3, (5, 7)), float))
     weights = jnp.asarray(rng.uniform(size=5))
     by_autodiff = jax.jit(hb.AbstractPriorSpace.marginal_derivatives)(space, point, statistics, weights)
-    assert_trees_close(jax.jit(type(space).marginal_derivatives)(space, point, statistics, weights), by_autodiff)
+    assert_trees_close(
+        jax.jit(type(space).marginal_derivatives)(space, point, statistics, weights), by_autodiff
+    )
 
     fisher = jax.jit(jax.hessian(lambda x: space.decode(x).kl(prior)))(point)
     gradient = rng.normal(size=point.shape)

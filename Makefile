@@ -1,0 +1,31 @@
+# Each target makes the virtual environment that it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses 2
+
+.PHONY: demo test test-slow lint
+
+demo: $(VENV)/.base
+	$(BIN)/hbjax demo
+
+test: $(VENV)/.test
+	$(PYTEST) --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) --dist worksteal -m slow
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

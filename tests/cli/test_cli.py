@@ -1,0 +1,97 @@
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from hbjax.cli.app import app
+from tests.oracles import approx, two_levels
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def run(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def levels_and_rates(output):
+    levels = re.findall(r"^ +\d+ +([-\d.]+) ", output, re.MULTILINE)
+    rates = re.search(r"from 0 +- +(\S+)\nfrom 1 +(\S+) +-", output).groups()
+    return np.array(levels, float), np.array(rates, float)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    for n in range(6):
+        fret = 0.2 + 0.5 * two_levels(n)
+        np.savetxt(tmp_path / f"{n}.dat", np.c_[np.arange(100) * 10, 500 * (1 - fret), 500 * fret])
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("flags", "title"),
+    [([], "Hierarchical"), (["--shared"], "shared by all"), (["--per-trace"], "fixed prior")],
+)
+def test_fit_prints_levels_and_rates(folder, flags, title):
+    result = run("fit", folder, "--states", 2, "--dt", 0.01, *flags)
+    assert result.exit_code == 0 and title in result.stdout
+    levels, rates = levels_and_rates(result.stdout)
+    assert levels == approx([0.2, 0.7], abs=0.01)
+    assert rates == approx([4.1, 2.1], rel=0.1)
+
+
+def test_a_fit_that_did_not_converge_exits_with_3(folder):
+    result = run("fit", folder, "--states", 2, "--max-steps", 1)
+    assert result.exit_code == 3 and "out of steps" in result.stdout
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["absent"], "no such file"),
+        (["--dt", 0], "dt is the frame time"),
+        (["--shared", "--tied"], "Choose one"),
+    ],
+)
+def test_bad_input_gets_one_line(folder, flags, message):
+    result = run("fit", folder, "--states", 2, *flags)
+    assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
+    assert message in result.stderr
+
+
+def test_importing_changes_no_jax_setting_and_the_module_runs():
+    code = (
+        "from jax import config as c; v = dict(c.values); import hbjax; assert v | c.values == c.values | v"
+    )
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+    assert subprocess.check_output([sys.executable, "-m", "hbjax", "--version"], text=True).startswith(
+        "hbjax 0."
+    )
+
+
+@pytest.mark.slow
+def test_the_demo_lands_beside_the_truth():
+    result = run("demo")
+    rows = np.array(
+        re.findall(r"^ *(?:level|spread|noise|rate) [\d to]+? +(\S+) +(\S+)$", result.stdout, re.M), float
+    )
+    assert result.exit_code == 0 and "Gradient check: passed" in result.stdout and len(rows) == 15
+    np.testing.assert_allclose(rows[:9, 1], rows[:9, 0], atol=0.01)
+    np.testing.assert_allclose(rows[9:, 1], rows[9:, 0], atol=0.1)
+
+
+@pytest.mark.slow
+def test_the_rates_of_kinsoft_level_1(public_data):
+    result = run("fit", public_data / "kinsoft" / "level1", "--states", 2)
+    assert result.exit_code == 0
+    assert levels_and_rates(result.stdout)[1] == approx([0.15, 0.22], rel=0.06)
+
+
+@pytest.mark.slow
+def test_an_experiment_lands_among_its_published_analyses(public_data):
+    result = run("fit", public_data / "kinsoft" / "actr-ncbd", "--states", 2, "--dt", 0.01)
+    levels, (up, down) = levels_and_rates(result.stdout)
+    assert levels == approx([0.268, 0.711], abs=0.01)
+    assert 2.34 <= up <= 3.52 and 1.91 <= down <= 3.73

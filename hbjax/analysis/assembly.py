@@ -13,7 +13,7 @@ from hbjax.analysis.preparation import Prepared, rescale
 from hbjax.analysis.proposals import Picture
 from hbjax.analysis.result import Fit, Model
 from hbjax.analysis.states import describe_states
-from hbjax.analysis.summary import count
+from hbjax.analysis.summary import count, some_names
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.ascent import Estimate
 from hbjax.ensemble.distribution import relabel
@@ -22,6 +22,9 @@ from hbjax.numerics import Status
 
 MIN_SEPARATION = 0.5
 """Two states whose levels are closer than this many of their noises get a note."""
+
+FEW_FRAMES = 5
+"""A state in use that holds fewer frames than this, over all traces, gets a note."""
 
 CONSTANT_NOISE = 0.02
 """A trace in which a state has less than this fraction of the usual noise gets a note."""
@@ -76,15 +79,14 @@ def _notes(fit: Fit, constant: np.ndarray) -> Iterator[str]:
         yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
     if len(used) < fit.num_states:
         yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
+    for k in used[states.frames[used] < FEW_FRAMES]:
+        yield f"State {k} holds only {count(round(states.frames[k]), 'frame')}: outliers, or one state too many."
     for i, j in itertools.pairwise(used):
         if abs(states.level[j] - states.level[i]) < MIN_SEPARATION * min(states.noise[[i, j]]):
             yield f"States {i} and {j} have nearly the same level. Try fewer states."
     if len(constant):
-        names = ", ".join(fit.traces.names[n] if fit.traces.names else str(n) for n in constant[:5])
-        yield (
-            f"In {count(len(constant), 'trace')} ({names}{', ...' * (len(constant) > 5)}) a state sits "
-            "on constant values. If those are padding or a dark dye, set them to NaN."
-        )
+        where = some_names(fit.traces, constant)
+        yield f"In {where} a state sits on constant values. If those are not signal, set them to NaN."
     if fit.model == "hierarchical" and not states.spread[used].any():
         yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
     if not fit.rates().exact:

@@ -13,6 +13,7 @@ from hbjax.analysis.progress import progress_bar
 from hbjax.analysis.result import Fit, Model
 from hbjax.analysis.search import Search
 from hbjax.analysis.starts import vague_prior
+from hbjax.analysis.stuck import mask_stuck_values
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.families import AbstractEmission
 from hbjax.numerics.trees import as_key
@@ -74,6 +75,7 @@ def fit(
     shared: bool = False,
     tied: bool = False,
     emission: type[AbstractEmission] | None = None,
+    keep_constant: bool = False,
     search_rounds: int = _Settings.search_rounds,
     max_steps: int = _Settings.max_steps,
     tolerance: float = _Settings.tolerance,
@@ -91,6 +93,8 @@ def fit(
         shared: all traces have the same parameters, under `prior` or a vague one.
         tied: learn the prior with beta = 2a - 1.
         emission: the family of the signal; `NormalGamma` unless `prior` or `start` has another.
+        keep_constant: fit values that stay exactly constant in an otherwise noisy signal. By default,
+            unless `prior` is given, they are treated as missing and counted in a note.
         search_rounds: the most rounds of the search for a better optimum. 0 turns it off.
         max_steps: the most ordinary steps after the search.
         tolerance: those steps have converged when five together gain no more nats than this.
@@ -114,11 +118,13 @@ def fit(
             family = options.emission_family(family or emission, given)
     family = family or options.emission_family(emission, None)
     traces = as_traces(traces, dt)
-    num_observed = options.check_data(traces, needs_variation=prior is None)
+    options.check_data(traces, needs_variation=prior is None)
+    if prior is None and not keep_constant:
+        traces = mask_stuck_values(traces)
 
     notes = []
     model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
-    if model == "hierarchical" and num_observed == 1:
+    if model == "hierarchical" and np.asarray(traces.mask).any(1).sum() == 1:
         if tied:
             raise ValueError(
                 "tied=True constrains a learned prior, and one trace is too few to learn one. Drop it."

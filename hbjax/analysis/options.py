@@ -63,8 +63,8 @@ def emission_family(emission: Any, given: HMMDistribution | None) -> type[Abstra
     return family
 
 
-def check_data(traces: Traces, *, needs_variation: bool) -> int:
-    """Refuse traces that nothing can be learned from. Returns how many have an observation."""
+def check_data(traces: Traces, *, needs_variation: bool) -> None:
+    """Refuse traces that nothing can be learned from."""
     values, mask = np.asarray(traces.values), np.asarray(traces.mask)
     if values.ndim != 2:
         raise ValueError(
@@ -81,4 +81,3 @@ def check_data(traces: Traces, *, needs_variation: bool) -> int:
             f"The data are constant: every observed frame equals {seen[0]:g}, so there is no noise to "
             "estimate and no state to find. Check that this is the right signal."
         )
-    return int(mask.any(1).sum())

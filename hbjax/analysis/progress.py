@@ -28,8 +28,8 @@ def progress_bar(show: bool | None, offset: float) -> Iterator[Report]:
         def report(phase: str, steps: int, bound: float, done: float) -> None:
             nonlocal num_steps
             num_steps += steps
-            bar.set_description_str(phase, refresh=False)
             bar.set_postfix_str(f"{num_steps} E-steps, bound {bound + offset:.2f}", refresh=False)
+            bar.set_description_str(phase, refresh=num_steps == steps)
             bar.update(done - bar.n)
 
         yield report

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hbjax.ensemble import Traces
+
 if TYPE_CHECKING:
     from hbjax.analysis.result import Fit
 
@@ -31,16 +33,21 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def some_names(traces: Traces, indices: np.ndarray) -> str:
+    """Such as "2 traces (a.dat, b.dat)". Traces with no names go by their numbers."""
+    names = [traces.names[n] if traces.names else str(n) for n in indices[:5]] + ["..."] * (len(indices) > 5)
+    return f"{count(len(indices), 'trace')} ({', '.join(names)})"
+
+
 def _state_lines(fit: "Fit") -> list[str]:
     states = fit.states
-    # Enough digits to resolve a hundredth of the noise, however far from zero the levels lie.
-    resolution = np.floor(np.log10(np.median(states.noise[states.used]))) - 1
-    digits = int(np.clip(np.floor(np.log10(np.abs(states.level).max() + 1e-300)) - resolution + 1, 3, 12))
+    # Enough decimals to resolve a small part of the noise, however far from zero the levels lie.
+    decimals = max(-int(np.floor(np.log10(states.noise[np.argmax(states.frames)] / 40))), 0)
     rows: list[list[object]] = [["state", "level", "spread", "noise", "occupancy"]]
     for k, used in enumerate(states.used):
         spread = f"{states.spread[k]:.3g}" if states.spread[k] else "none"
         cells = [
-            f"{states.level[k]:#.{digits}g}",
+            f"{states.level[k]:z.{decimals}f}",
             spread,
             f"{states.noise[k]:.3g}",
             f"{states.occupancy[k]:.1%}",

@@ -65,6 +65,9 @@ def fit(
         bool, typer.Option("--per-trace", help="Fit each trace alone, under a vague prior.")
     ] = False,
     tied: Annotated[bool, typer.Option("--tied", help="Learn the prior with beta = 2a - 1.")] = False,
+    keep_constant: Annotated[
+        bool, typer.Option("--keep-constant", help="Fit runs of identical values.")
+    ] = False,
     max_steps: Annotated[int, typer.Option(help="The most steps after the search.", min=1)] = 1000,
     float64: Annotated[bool, typer.Option("--float64", help="Compute in double precision.")] = False,
     key: Key = 0,
@@ -85,6 +88,7 @@ def fit(
             prior=prior,
             shared=shared,
             tied=tied,
+            keep_constant=keep_constant,
             max_steps=max_steps,
             progress=progress,
         )

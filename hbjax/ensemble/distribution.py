@@ -65,7 +65,8 @@ class HMMDistribution(eqx.Module):
         if self.transition.concentration.shape != (*shape, shape[-1]) or self.emission.batch_shape != shape:
             raise ValueError(
                 "initial, transition and emission must have shapes [K], [K, K] and [K], after the same "
-                f"leading axes; got {shape}, {self.transition.concentration.shape} and {self.emission.batch_shape}."
+                f"leading axes; got {shape}, {self.transition.concentration.shape} "
+                f"and {self.emission.batch_shape}."
             )
 
     @property

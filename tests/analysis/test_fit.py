@@ -118,13 +118,23 @@ def test_missing_frames_and_empty_traces(fit):
     assert_finds_the_blocks(gappy.paths()[:12])
 
 
-def test_the_other_traces_survive_a_run_of_exact_zeros():
+def test_the_other_traces_survive_constant_runs(fit):
     data = [0.3 + 0.4 * x for x in molecules()]
-    data[3][40:] = 0
-    result = hb.fit(data, 2)
-    assert np.isfinite(result.elbo) and all_finite(result.posterior)
-    assert_finds_the_blocks(result.paths()[:3] + result.paths()[4:])
-    assert "In 1 trace (3) a state sits on constant values" in " ".join(result.notes)
+    data[3][40:] = data[5][-3:] = 0
+    result = hb.fit([*data, np.full(100, 5.0)], 2)
+    assert result.means == approx(0.3 + 0.4 * fit.means, abs=0.005)
+    assert "160 frames stuck at a constant value (0, 5) in 3 traces (3, 5, 12)" in result.notes[0]
+
+    kept = hb.fit(data, 2, keep_constant=True)
+    assert np.isfinite(kept.elbo) and all_finite(kept.posterior) and kept.traces.mask.sum() == 1134
+    assert_finds_the_blocks(kept.paths()[:3] + kept.paths()[6:])
+    assert "a state sits on constant values" in " ".join(kept.notes)
+
+
+def test_a_signal_with_no_noise_is_not_taken_for_stuck():
+    result = hb.fit([blocks(), blocks(80)], 2)
+    assert result.means == approx([0, 1], abs=1e-4)
+    assert_finds_the_blocks(result.paths())
 
 
 def test_one_trace_gets_a_vague_prior_and_says_so():

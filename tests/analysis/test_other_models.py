@@ -17,6 +17,7 @@ def test_an_outlier_takes_a_state_of_its_own():
     y[-1] = 1000
     result = hb.fit([y], 3)
     assert result.converged
+    assert "State 2 holds only 1 frame" in str(result)
     assert result.means[:2] == approx([0, 1], abs=0.05)
     np.testing.assert_array_equal(result.paths()[0], [*blocks(99), 2])
     np.testing.assert_allclose(result.states.transition_matrix.sum(1), 1)

@@ -80,7 +80,8 @@ def _notes(fit: Fit, constant: np.ndarray) -> Iterator[str]:
     if len(used) < fit.num_states:
         yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
     for k in used[states.frames[used] < FEW_FRAMES]:
-        yield f"State {k} holds only {count(round(states.frames[k]), 'frame')}: outliers, or one state too many."
+        held = count(round(states.frames[k]), "frame")
+        yield f"State {k} holds only {held}: outliers, or one state too many."
     for i, j in itertools.pairwise(used):
         if abs(states.level[j] - states.level[i]) < MIN_SEPARATION * min(states.noise[[i, j]]):
             yield f"States {i} and {j} have nearly the same level. Try fewer states."

@@ -9,7 +9,7 @@ from jax.scipy import special
 import hbjax as hb
 from tests.oracles import approx, blocks, precision, two_levels
 
-pytestmark = pytest.mark.usefixtures("float32")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
 
 
 def test_an_outlier_takes_a_state_of_its_own():
@@ -44,7 +44,6 @@ def test_the_search_finds_the_optimum_that_a_start_at_the_truth_finds():
     assert missed >= 3
 
 
-@pytest.mark.slow
 def test_spare_states_are_reported_as_unused():
     result = hb.fit([two_levels()], 8)
     used, path = result.states.used, result.paths()[0]
@@ -58,7 +57,6 @@ def test_spare_states_are_reported_as_unused():
     assert not result.rates().value[~used].any()
 
 
-@pytest.mark.slow
 def test_a_tied_fit_is_stationary_among_tied_priors():
     data = [two_levels(n) + 0.05 * n for n in range(8)]
     result = hb.fit(data, 2, tied=True)
@@ -128,7 +126,6 @@ class LogSpace(hb.AbstractPriorSpace):
         return gradient[0] ** 2 / (a**2 * special.polygamma(1, a) - a) + gradient[1] ** 2 / a
 
 
-@pytest.mark.slow
 def test_a_family_from_outside_the_package_fits_unchanged():
     with precision("float64"):
         emission = GammaExponential(jnp.array([15.0, 15.0]), jnp.array([15.0, 450.0]))

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import hbjax as hb
-from hbjax.families import dirichlet, normal_gamma
+from hbjax.families import dirichlet, normal_gamma_space
 from hbjax.numerics.newton import autodiff_derivatives
 from hbjax.numerics.trees import cast, repeat
 from tests.oracles import approx, assert_trees_close
@@ -142,8 +142,8 @@ def test_hand_derived_curvatures_equal_autodiff(name):
     ("module", "point", "constants"),
     [
         (dirichlet, [-1.0, 0.5, 3.0], ([1.0, 2.0, 9.0], [0.1, -0.3, 0.02])),
-        (normal_gamma, [0.3, 1.7], (0.8, 0.2)),
-        (normal_gamma, [0.3], (0.8, 0.2)),
+        (normal_gamma_space, [0.3, 1.7], (0.8, 0.2)),
+        (normal_gamma_space, [0.3], (0.8, 0.2)),
     ],
 )
 def test_hand_derived_derivatives_of_the_m_step_equal_autodiff(module, point, constants):

@@ -1,39 +1,22 @@
 """From the search's last estimate to a `Fit`: checked, in order, in the user's units, with its notes."""
 
 import dataclasses
-import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from hbjax.analysis.diagnosis import diagnose
 from hbjax.analysis.preparation import Prepared, rescale
 from hbjax.analysis.proposals import Picture
 from hbjax.analysis.result import Fit, Model
 from hbjax.analysis.states import describe_states
-from hbjax.analysis.summary import count, some_names
-from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
+from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.ascent import Estimate
 from hbjax.ensemble.distribution import relabel
 from hbjax.ensemble.gradients import check_frames
 from hbjax.numerics import Status
-
-MIN_SEPARATION = 0.5
-"""Two states whose levels are closer than this many of their noises get a note."""
-
-FEW_FRAMES = 5
-"""A state in use that holds fewer frames than this, over all traces, gets a note."""
-
-CONSTANT_NOISE = 0.02
-"""A trace in which a state has less than this fraction of the usual noise gets a note."""
-
-_ADVICE = {
-    Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
-    Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values.",
-    Status.BOUND_FELL: "The bound fell by more than rounding explains. Try float64 (jax_enable_x64).",
-}
 
 
 @jax.jit
@@ -44,54 +27,13 @@ def _in_user_units(distribution: HMMDistribution, gradient: HMMDistribution, shi
 
 @jax.jit
 def _relabelled(distribution: HMMDistribution, order: Any) -> HMMDistribution:
-    return (
-        jax.vmap(relabel, (0, None))(distribution, order)
-        if distribution.batch_shape
-        else relabel(distribution, order)
-    )
+    move = jax.vmap(relabel, (0, None)) if distribution.batch_shape else relabel
+    return move(distribution, order)
 
 
 def _rows(tree: Any, index: Any) -> Any:
     """`take` on the host, since on the device each new shape would compile."""
     return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree))
-
-
-def _check(data: Prepared, estimate: Estimate, model: Model, tolerance: float) -> GradientCheck:
-    return check_frames(
-        estimate.prior,
-        _rows(estimate.posterior, 0) if model == "shared" else estimate.posterior,
-        data.frames,
-        data.number(data.problem.packed.nonempty),
-        tied=data.problem.tied,
-        fixed_prior=model != "hierarchical",
-        min_noise=data.problem.min_noise,
-        tolerance=data.number(tolerance),
-    )
-
-
-def _notes(fit: Fit, constant: np.ndarray) -> Iterator[str]:
-    if fit.status in _ADVICE:
-        yield _ADVICE[fit.status]
-    if not np.isfinite(fit.elbo):
-        return
-    states, used = fit.states, np.flatnonzero(fit.states.used)
-    if num_empty := int(np.sum(~np.asarray(fit.traces.mask).any(1))):
-        yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
-    if len(used) < fit.num_states:
-        yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
-    for k in used[states.frames[used] < FEW_FRAMES]:
-        held = count(round(states.frames[k]), "frame")
-        yield f"State {k} holds only {held}: outliers, or one state too many."
-    for i, j in itertools.pairwise(used):
-        if abs(states.level[j] - states.level[i]) < MIN_SEPARATION * min(states.noise[[i, j]]):
-            yield f"States {i} and {j} have nearly the same level. Try fewer states."
-    if len(constant):
-        where = some_names(fit.traces, constant)
-        yield f"In {where} a state sits on constant values. If those are not signal, set them to NaN."
-    if fit.model == "hierarchical" and not states.spread[used].any():
-        yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
-    if not fit.rates().exact:
-        yield "No continuous-time process gives these switching probabilities, so the rates are approximate."
 
 
 def make_fit(
@@ -111,14 +53,22 @@ def make_fit(
 
     `given` is the user's fixed prior. With `keep_order`, states keep their numbers whatever their levels.
     """
-    check = _check(data, estimate, model, tolerance)
-    shift, scale = data.survey.shift, data.survey.scale
-    units = data.number(shift), data.number(scale)
+    checked = _rows(estimate.posterior, 0) if model == "shared" else estimate.posterior
+    check = check_frames(
+        estimate.prior,
+        checked,
+        data.frames,
+        data.number(data.problem.packed.nonempty),
+        tied=data.problem.tied,
+        fixed_prior=model != "hierarchical",
+        min_noise=data.problem.min_noise,
+        tolerance=data.number(tolerance),
+    )
+    units = data.units
     prior, prior_gradient = _in_user_units(estimate.prior, check.prior, *units)
     if given is not None:
         prior = jax.tree.map(data.number, given)  # Not a copy that has been through two changes of units.
     posterior = rescale(estimate.posterior, *units)
-    checked = _rows(estimate.posterior, 0) if model == "shared" else estimate.posterior
     _, posterior_gradient = _in_user_units(checked, check.posterior, *units)
 
     initial, transition = (np.asarray(counts, np.float64) for counts in estimate.statistics[:2])
@@ -145,6 +95,5 @@ def make_fit(
         check,
         (),
     )
-    now = Picture.of(estimate)
-    constant = np.flatnonzero(((now.noise < CONSTANT_NOISE * data.survey.noise) & (now.frames > 2)).any(1))
-    return dataclasses.replace(fit, notes=(*traces.notes, *notes, *_notes(fit, constant)))
+    warnings = diagnose(fit, Picture.of(estimate), data.survey.noise)
+    return dataclasses.replace(fit, notes=(*traces.notes, *notes, *warnings))

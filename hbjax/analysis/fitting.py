@@ -39,14 +39,13 @@ def _run(
     traces: Traces, settings: _Settings, key: int | PRNGKeyArray, progress: bool | None, notes: list[str]
 ) -> Fit:
     model = settings.model
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     data = prepare(traces, settings.family, settings.num_states, shared=model == "shared", tied=settings.tied)
     prior, start = (d if d is None else data.to_standard_units(d) for d in (settings.prior, settings.start))
     if model == "shared" and prior is None:
         prior = vague_prior(data, settings.num_states)
     with progress_bar(progress, data.bound_offset) as report:
-        search = Search(
-            data, prior, np.random.default_rng(np.asarray(jax.random.key_data(as_key(key)))), report
-        )
+        search = Search(data, prior, rng, report)
         estimate, status = search.run(
             settings.num_states, start, settings.search_rounds, settings.max_steps, settings.tolerance
         )
@@ -168,6 +167,4 @@ def default_prior(
     traces = as_traces(traces, None)
     options.check_data(traces, needs_variation=True)
     data = prepare(traces, options.emission_family(emission, None), num_states, shared=False, tied=False)
-    return rescale(
-        vague_prior(data, num_states), data.number(data.survey.shift), data.number(data.survey.scale)
-    )
+    return rescale(vague_prior(data, num_states), *data.units)

@@ -77,6 +77,11 @@ class Prepared:
         """What to add to a bound in standard units, to have it in the user's."""
         return -len(self.observations) * float(np.log(self.survey.scale))
 
+    @property
+    def units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shift and the scale that lead from standard units back to the user's."""
+        return self.number(self.survey.shift), self.number(self.survey.scale)
+
     def number(self, value: ArrayLike) -> np.ndarray:
         """A host value in the type of the fit."""
         return np.asarray(value, self.low.dtype)

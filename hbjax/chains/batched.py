@@ -74,9 +74,8 @@ def _split_exponent(x: Array) -> tuple[Array, Array]:
     info = jnp.finfo(x.dtype)
     bias = info.maxexp - 1
     biased = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
-    return lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype), (biased - bias).astype(
-        x.dtype
-    )
+    factor = lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype)
+    return factor, (biased - bias).astype(x.dtype)
 
 
 def _scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool = False) -> tuple[Any, Any]:
@@ -93,9 +92,8 @@ def _scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool
         return (state, load(time)), output
 
     upcoming = jnp.arange(depth, dtype=jnp.int32) + (-1 if reverse else 1)
-    (state, _), outputs = lax.scan(
-        body, (start, load(jnp.int32(depth - 1 if reverse else 0))), upcoming, reverse=reverse
-    )
+    first = load(jnp.int32(depth - 1 if reverse else 0))
+    (state, _), outputs = lax.scan(body, (start, first), upcoming, reverse=reverse)
     return state, outputs
 
 
@@ -160,11 +158,8 @@ def _backward(last: Array, transition: Array, filtered: Array, frames: Array, st
 
         ratio = jnp.where(idle, 0, marginal) / _product(previous, transition)[0]
         earlier = jnp.where(idle, marginal, (previous * _product(ratio[None], reverse))[0])
-        return (
-            earlier,
-            pairs + previous[0, :, None] * ratio[None],
-            jax.tree.map(add, sums, statistics(row)),
-        ), None
+        pairs += previous[0, :, None] * ratio[None]
+        return (earlier, pairs, jax.tree.map(add, sums, statistics(row))), None
 
     terms = jax.eval_shape(statistics, frames[0])
     zeros = jax.tree.map(lambda term: jnp.zeros(last.shape + term.shape[2:], last.dtype), terms)

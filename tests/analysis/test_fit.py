@@ -187,6 +187,15 @@ def test_a_fixed_prior_stays_as_given_and_leaves_each_trace_alone():
     assert result.means == approx([0, 1], abs=0.02)
 
 
+@pytest.mark.parametrize("search_rounds", [0, 30])
+def test_a_prior_with_counts_of_a_thousandth_gives_the_exact_bound(search_rounds):
+    prior = simple_prior(move=0.001)
+    result = hb.fit(molecules(), 2, prior=prior, search_rounds=search_rounds)
+    assert result.converged and result.gradient_check.passed
+    assert result.elbo == approx(hb.elbo(prior, result.posterior, result.traces).sum(), abs=5e-3)
+    assert_finds_the_blocks(result.paths())
+
+
 @pytest.mark.parametrize("levels", [(0.5, 0.5), (1.0, 0.0)], ids=["alike", "descending"])
 def test_states_ascend_whatever_the_fixed_prior(levels):
     prior = simple_prior(levels, spread=1.0)

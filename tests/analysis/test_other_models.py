@@ -5,11 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy import special
+from scipy import stats
 
 import hbjax as hb
 from tests.oracles import approx, blocks, precision, two_levels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
+
+
+def test_one_state_gives_the_exact_evidence_in_the_users_units():
+    data = [7 + 3 * two_levels(n)[:25] + 0.2 * n for n in range(6)]
+    result = hb.fit(data, 1)
+    m, beta, a, b = (float(leaf[0]) for leaf in jax.tree.leaves(result.prior.emission))
+    evidence = stats.multivariate_t(np.full(25, m), b / a * (np.eye(25) + 1 / beta), df=2 * a).logpdf(data)
+    assert result.converged and result.gradient_check.passed and "Rates" not in str(result)
+    assert result.elbo == approx(evidence.sum(), abs=1e-3)
 
 
 def test_an_outlier_takes_a_state_of_its_own():

@@ -70,6 +70,20 @@ def test_the_tuned_e_step_gives_the_numbers_of_the_scan(plan, dtype, tolerance):
     assert_trees_close(quick, jax.jit(expect_exactly)(cast(posterior, "float64"), wide), tolerance, tolerance)
 
 
+@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 64, True)], ids=["whole", "chunks"])
+def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
+    """Switches weigh about 1e-14, just above the floor, and frames favour a state by up to e^200."""
+    rng = np.random.default_rng(0)
+    posterior = simple_prior((0.0, 0.5, 1.0), noise=0.05, move=0.035).per_trace(7)
+    for hold in (1, 2, 5):
+        values = np.repeat(rng.uniform(size=(7, 150 // hold)), hold, 1).astype("float32")
+        wide = Frames.of(hb.Traces(values.astype("float64")))
+        packed = jax.jit(PackedFrames, static_argnums=1)(Frames.of(hb.Traces(values)), plan)
+        quick, doubt = expect_quickly(cast(posterior, "float32"), packed)
+        assert np.all(doubt == 0)
+        assert_trees_close(quick, jax.jit(expect_exactly)(posterior, wide), 1e-4, 1e-4)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_every_plan_has_room_for_every_frame(seed):
     rng = np.random.default_rng(seed)

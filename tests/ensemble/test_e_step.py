@@ -53,7 +53,7 @@ def test_each_trace_matches_enumeration_alone_whatever_its_padding_holds():
     np.testing.assert_allclose(probabilities[1, :5], marginals)
 
 
-@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 64, True)], ids=["whole", "chunks"])
+@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 140, True)], ids=["whole", "chunks"])
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
 def test_the_tuned_e_step_gives_the_numbers_of_the_scan(plan, dtype, tolerance):
     arrays = [two_levels(n, length) for n, length in enumerate([150, 1, 9, 10, 0, 17, 100])]
@@ -70,7 +70,7 @@ def test_the_tuned_e_step_gives_the_numbers_of_the_scan(plan, dtype, tolerance):
     assert_trees_close(quick, jax.jit(expect_exactly)(cast(posterior, "float64"), wide), tolerance, tolerance)
 
 
-@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 64, True)], ids=["whole", "chunks"])
+@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 140, True)], ids=["whole", "chunks"])
 def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
     """Switches weigh about 1e-14, just above the floor, and frames favour a state by up to e^200."""
     rng = np.random.default_rng(0)

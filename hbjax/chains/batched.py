@@ -3,7 +3,7 @@
 It works on probabilities, not logarithms, in the layout of `lanes`. What makes it fast:
 
 - Lanes are the last axis, and sums over states are written out, so every kernel vectorises.
-- The current row travels in the scan's state. XLA does not vectorise a kernel that slices.
+- The current row travels in the scan's state (see `scanning`).
 - Messages are rescaled by powers of two, which costs no logarithm and loses no digit.
 - Log-weights are computed inside the scan. A fresh array the size of the data costs page faults.
 - Statistics are summed on the way back, from the filtered probabilities alone.
@@ -23,6 +23,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from hbjax.chains.lanes import Lanes, read_row
+from hbjax.chains.scanning import scan_rows
 from hbjax.numerics.trees import align
 
 FLOOR_BITS = {"float32": 48, "float64": 400}
@@ -78,25 +79,6 @@ def _split_exponent(x: Array) -> tuple[Array, Array]:
     return factor, (biased - bias).astype(x.dtype)
 
 
-def _scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool = False) -> tuple[Any, Any]:
-    """`lax.scan`, loading each row one step ahead so that no arithmetic kernel contains the slice."""
-    depth = len(jax.tree.leaves(rows)[0])
-
-    def load(time: Array) -> PyTree[Array]:
-        return jax.tree.map(
-            lambda a: lax.dynamic_index_in_dim(a, time, 0, False, allow_negative_indices=False), rows
-        )
-
-    def body(carry: tuple, time: Array) -> tuple[tuple, Any]:
-        state, output = step(*carry)
-        return (state, load(time)), output
-
-    upcoming = jnp.arange(depth, dtype=jnp.int32) + (-1 if reverse else 1)
-    first = load(jnp.int32(depth - 1 if reverse else 0))
-    (state, _), outputs = lax.scan(body, (start, first), upcoming, reverse=reverse)
-    return state, outputs
-
-
 def _forward(
     start: Float[Array, "rows states lanes"], transition: Array, frames: Array, log_weights: Callable
 ) -> tuple[Array, Array, Array]:
@@ -110,14 +92,14 @@ def _forward(
         message, log_scale = state
         idle, seen = read_row(row)
         logs = jnp.where(seen, log_weights(row), 0)[None]
-        peak = _largest(_states(logs))
+        peak = jnp.max(logs, 1, keepdims=True)
         factor, exponent = _split_exponent(_add(_states(message)))
         moved = jnp.where(idle[None], message, _product(message, transition)) * factor * jnp.exp(logs - peak)
         # The rows of a transfer matrix share their peaks, which would only blur their exponents.
         taken = exponent if len(start) > 1 else exponent + peak / math.log(2)
         return (moved, log_scale + taken), message
 
-    (message, log_scale), filtered = _scan_rows(step, (start, jnp.zeros_like(start[:, :1])), frames)
+    (message, log_scale), filtered = scan_rows(step, (start, jnp.zeros_like(start[:, :1])), frames)
     return message, log_scale, filtered
 
 
@@ -164,7 +146,7 @@ def _backward(last: Array, transition: Array, filtered: Array, frames: Array, st
     terms = jax.eval_shape(statistics, frames[0])
     zeros = jax.tree.map(lambda term: jnp.zeros(last.shape + term.shape[2:], last.dtype), terms)
     start = (last, jnp.zeros_like(transition), zeros)
-    (first, pairs, sums), _ = _scan_rows(step, start, (filtered, frames), reverse=True)
+    (first, pairs, sums), _ = scan_rows(step, start, (filtered, frames), reverse=True)
     return first, pairs * transition, sums
 
 

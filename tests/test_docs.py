@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/fitting.md", "docs/jax.md"])
+@pytest.mark.parametrize("page", ["docs/kinetics.md", "docs/fitting.md", "docs/jax.md"])
 def test_the_examples_run(page, float32):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
     assert len(examples) >= 2

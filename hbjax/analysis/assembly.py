@@ -1,39 +1,68 @@
-"""From the search's last estimate to a `Fit`: checked, in order, in the user's units, with its notes."""
+"""From the search's last estimate to a `Fit`: in order, checked, in the user's units, with its notes."""
 
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from hbjax.analysis.complexity import count_parameters
 from hbjax.analysis.diagnosis import diagnose
+from hbjax.analysis.ordering import population_order, reordered, state_order
+from hbjax.analysis.picture import Picture
+from hbjax.analysis.population import Population
 from hbjax.analysis.preparation import Prepared, rescale
-from hbjax.analysis.proposals import Picture
-from hbjax.analysis.result import Fit, Model
-from hbjax.analysis.states import describe_states
-from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.analysis.result import Fit
+from hbjax.analysis.states import Viewpoint
+from hbjax.analysis.uncertainty import Uncertainty
+from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.ascent import Estimate
-from hbjax.ensemble.distribution import relabel
 from hbjax.ensemble.gradients import check_frames
 from hbjax.numerics import Status
+from hbjax.numerics.trees import take_on_host
 
 
 @jax.jit
-def _in_user_units(distribution: HMMDistribution, gradient: HMMDistribution, shift: Any, scale: Any) -> tuple:
-    moved = rescale(distribution, shift, scale)
-    return moved, jax.vjp(lambda d: rescale(d, -shift / scale, 1 / scale), moved)[1](gradient)[0]
+def _gradient_in_user_units(point: HMMDistribution, gradient: HMMDistribution, shift: Any, scale: Any) -> Any:
+    return jax.vjp(lambda d: rescale(d, -shift / scale, 1 / scale), rescale(point, shift, scale))[1](
+        gradient
+    )[0]
 
 
-@jax.jit
-def _relabelled(distribution: HMMDistribution, order: Any) -> HMMDistribution:
-    move = jax.vmap(relabel, (0, None)) if distribution.batch_shape else relabel
-    return move(distribution, order)
+def _viewpoints(data: Prepared, level_index: np.ndarray) -> list[Viewpoint]:
+    """The whole ensemble's, and then each population's."""
+    owner = np.asarray(data.problem.populations.owner)
+    members = [owner >= 0, *(owner == m for m in range(data.design.num_priors))]
+    return [
+        Viewpoint(chains, level_index, data.survey, data.design.model == "hierarchical") for chains in members
+    ]
 
 
-def _rows(tree: Any, index: Any) -> Any:
-    """`take` on the host, since on the device each new shape would compile."""
-    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree))
+def _checked(
+    data: Prepared, estimate: Estimate, now: Picture, tolerance: float, rows: Any, chains: Any
+) -> GradientCheck:
+    """The gradient check in the user's units, with the gradients of these priors and these chains."""
+    design, problem = data.design, data.problem
+    shared = design.model == "shared"
+    posterior = take_on_host(estimate.posterior, 0) if shared else estimate.posterior
+    check = check_frames(
+        estimate.prior,
+        posterior,
+        data.frames,
+        data.number(now.memberships),
+        problem.populations,
+        tied=design.tied,
+        fixed_prior=design.model != "hierarchical",
+        min_noise=problem.min_noise,
+        tolerance=data.number(tolerance),
+    )
+    prior_gradient = _gradient_in_user_units(estimate.prior, check.prior, *data.units)
+    gradient = _gradient_in_user_units(posterior, check.posterior, *data.units)
+    return dataclasses.replace(
+        check,
+        prior=take_on_host(prior_gradient, rows),
+        posterior=gradient if shared else take_on_host(gradient, chains),
+    )
 
 
 def make_fit(
@@ -43,7 +72,6 @@ def make_fit(
     history: list[float],
     status: Status,
     *,
-    model: Model,
     tolerance: float,
     given: HMMDistribution | None,
     keep_order: bool,
@@ -51,49 +79,54 @@ def make_fit(
 ) -> Fit:
     """Assemble the result.
 
-    `given` is the user's fixed prior. With `keep_order`, states keep their numbers whatever their levels.
+    `given` is the user's fixed prior. With `keep_order`, states and populations keep their numbers.
     """
-    checked = _rows(estimate.posterior, 0) if model == "shared" else estimate.posterior
-    check = check_frames(
-        estimate.prior,
-        checked,
-        data.frames,
-        data.number(data.problem.packed.nonempty),
-        tied=data.problem.tied,
-        fixed_prior=model != "hierarchical",
-        min_noise=data.problem.min_noise,
-        tolerance=data.number(tolerance),
-    )
-    units = data.units
-    prior, prior_gradient = _in_user_units(estimate.prior, check.prior, *units)
-    if given is not None:
-        prior = jax.tree.map(data.number, given)  # Not a copy that has been through two changes of units.
-    posterior = rescale(estimate.posterior, *units)
-    _, posterior_gradient = _in_user_units(checked, check.posterior, *units)
+    design, problem, views = data.design, data.problem, _viewpoints(data, estimate.prior.level_index)
+    priors = rescale(estimate.prior, *data.units)
+    if given is not None:  # Not a copy that has been through two changes of units.
+        priors = jax.tree.map(
+            lambda leaf, like: np.broadcast_to(data.number(leaf), like.shape), given, priors
+        )
+    if not keep_order:
+        found = Picture.of(problem, estimate)
+        whole, *parts = (view.states(found) for view in views)
+        orders = state_order(design, whole), population_order(design, parts)
+        priors, estimate = (
+            reordered(estimate._replace(prior=priors), *orders).prior,
+            reordered(estimate, *orders),
+        )
 
-    initial, transition = (np.asarray(counts, np.float64) for counts in estimate.statistics[:2])
-    states = describe_states(prior, posterior, initial, transition, learned=model == "hierarchical")
-    order = np.arange(prior.num_states) if keep_order else np.argsort(states.level, kind="stable")
-    prior, prior_gradient, posterior, posterior_gradient = (
-        _relabelled(tree, order) for tree in (prior, prior_gradient, posterior, posterior_gradient)
+    now, uncertainty = Picture.of(problem, estimate), Uncertainty(design, problem, estimate, views)
+    names = [None, *(design.groups.labels if design.groups else range(design.copies))]
+    ensemble, *populations = (
+        Population(
+            name, float(view.measures(now).weight.round(15)), view.states(now), traces.dt, uncertainty, index
+        )
+        for index, (name, view) in enumerate(zip(names, views, strict=True))
     )
-    real = slice(len(traces))
-    if model != "shared":
-        posterior_gradient = _rows(posterior_gradient, real)
-    check = eqx.tree_at(lambda c: (c.prior, c.posterior), check, (prior_gradient, posterior_gradient))
+    memberships = now.memberships.reshape(design.copies, -1).T[: len(traces)].copy()
+    memberships[~memberships.any(1)] = [p.weight for p in populations] if design.copies > 1 else 1
+    chains = np.argmax(memberships, 1) * (len(now.memberships) // design.copies) + np.arange(len(traces))
+    rows = slice(None) if design.groups or design.copies > 1 else 0
 
     bounds = np.array(history) + data.bound_offset
     fit = Fit(
-        traces,
-        model,
-        prior,
-        _rows(posterior, real),
-        states.relabelled(order),
-        float(bounds[-1]),
-        bounds,
-        status,
-        check,
-        (),
+        traces=traces,
+        model=design.model,
+        scheme=design.scheme,
+        prior=take_on_host(priors, rows),
+        posterior=take_on_host(rescale(estimate.posterior, *data.units), chains),
+        ensemble=ensemble,
+        populations=tuple(populations),
+        groups={p.name: p for p in populations} if design.groups else {},
+        memberships=np.eye(design.num_priors)[design.groups.owner] if design.groups else memberships,
+        elbo=float(bounds[-1]),
+        num_parameters=count_parameters(design, sum(p.used for p in populations)),
+        history=bounds,
+        status=status,
+        gradient_check=_checked(data, estimate, now, tolerance, rows, chains),
+        notes=(),
     )
-    warnings = diagnose(fit, Picture.of(estimate), data.survey.noise)
+    doubt = float(now.memberships @ np.asarray(estimate.doubt))
+    warnings = diagnose(fit, Picture(*(part[chains] for part in now)), data.survey, doubt)
     return dataclasses.replace(fit, notes=(*traces.notes, *notes, *warnings))

@@ -5,9 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hbjax.analysis.proposals import Picture
+from hbjax.analysis.blur_signs import shows_blur
+from hbjax.analysis.picture import Picture
+from hbjax.analysis.rates import generator
 from hbjax.analysis.result import Fit
-from hbjax.analysis.summary import count, some_names
+from hbjax.analysis.text import count, some_names
+from hbjax.families import Survey
 from hbjax.numerics import Status
 
 MIN_SEPARATION = 0.5
@@ -19,6 +22,12 @@ FEW_FRAMES = 5
 CONSTANT_NOISE = 0.02
 """A trace in which a state has less than this fraction of the usual noise gets a note."""
 
+RESOLVED_SEPARATION = 3.0
+"""Between levels that are fewer noises apart than this, the variational bias can exceed the interval."""
+
+MANY_OUTLIERS = 0.5
+"""A trace in which more than this fraction of the frames are outliers gets a note."""
+
 _ADVICE = {
     Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
     Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values.",
@@ -26,28 +35,64 @@ _ADVICE = {
 }
 
 
-def diagnose(fit: Fit, now: Picture, usual_noise: float) -> Iterator[str]:
-    """A note for each thing that looks wrong. `now` and `usual_noise` are in the same units."""
-    if fit.status in _ADVICE:
-        yield _ADVICE[fit.status]
-    if not np.isfinite(fit.elbo):
-        return
-    states, used = fit.states, np.flatnonzero(fit.states.used)
-    if num_empty := int(np.sum(~np.asarray(fit.traces.mask).any(1))):
-        yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
+def _about_states(fit: Fit) -> Iterator[str]:
+    states, used, rank = fit.states, np.flatnonzero(fit.states.used), fit.prior.level_index
     if len(used) < fit.num_states:
         yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
     for k in used[states.frames[used] < FEW_FRAMES]:
         held = count(round(states.frames[k]), "frame")
         yield f"State {k} holds only {held}: outliers, or one state too many."
-    for i, j in itertools.pairwise(used):
-        if abs(states.level[j] - states.level[i]) < MIN_SEPARATION * min(states.noise[[i, j]]):
+    for i, j in itertools.pairwise(used[np.argsort(states.level[used], kind="stable")]):
+        gap, noises = states.level[j] - states.level[i], states.noise[[i, j]]
+        if rank[i] == rank[j]:
+            continue
+        if fit.scheme is not None and rank[i] > rank[j]:
+            yield f"State {i} ended below state {j}, against the scheme. The scheme may not suit these data."
+        if gap < MIN_SEPARATION * min(noises):
             yield f"States {i} and {j} have nearly the same level. Try fewer states."
-    constant = np.flatnonzero(((now.noise < CONSTANT_NOISE * usual_noise) & (now.frames > 2)).any(1))
+        elif gap < RESOLVED_SEPARATION * noises.mean() and fit.model != "shared":
+            yield (
+                f"States {i} and {j} overlap. In short traces their rates can then be too low by more "
+                "than the intervals allow."
+            )
+    if fit.model == "hierarchical" and not states.spread[used].any():
+        yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
+
+
+def _about_traces(fit: Fit, now: Picture, survey: Survey) -> Iterator[str]:
+    mask = np.asarray(fit.traces.mask)
+    if num_empty := int(np.sum(~mask.any(1))):
+        yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
+    constant = np.flatnonzero(((now.noise < CONSTANT_NOISE * survey.noise) & (now.frames > 2)).any(1))
     if len(constant):
         where = some_names(fit.traces, constant)
         yield f"In {where} a state sits on constant values. If those are not signal, set them to NaN."
-    if fit.model == "hierarchical" and not states.spread[used].any():
-        yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
-    if not fit.rates().exact:
+    if fit.posterior.outliers is not None:
+        shares = np.asarray(fit.posterior.outliers.shares.concentration)
+        if len(wild := np.flatnonzero(shares[:, 0] < (1 - MANY_OUTLIERS) * shares.sum(1))):
+            yield f"In {some_names(fit.traces, wild)} most frames count as outliers. A state may be missing."
+    values = (np.where(mask, np.asarray(fit.traces.values), np.nan) - survey.shift) / survey.scale
+    used = np.unique(fit.prior.level_index[fit.states.used])
+    if not fit.prior.blur and shows_blur(values, now.level[:, used], now.noise[:, used]):
+        yield (
+            "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "
+            "states and wrong rates. Fit with blur=True (--blur)."
+        )
+
+
+def _about_rates(fit: Fit, doubt: float) -> Iterator[str]:
+    allowed = fit.scheme.allowed if fit.scheme else np.ones((fit.num_states,) * 2, bool)
+    if not all(generator(p.states.transition_matrix, p.states.used, allowed)[1] for p in fit.populations):
         yield "No continuous-time process gives these switching probabilities, so the rates are approximate."
+    if doubt > 0.5 and not allowed.all():
+        yield f"The data hold about {count(round(doubt), 'jump')} that the scheme forbids. No rate has them."
+
+
+def diagnose(fit: Fit, now: Picture, survey: Survey, doubt: float) -> Iterator[str]:
+    """A note for each thing that looks wrong. `now` has a row for each trace; `doubt` is the E-step's."""
+    if fit.status in _ADVICE:
+        yield _ADVICE[fit.status]
+    if np.isfinite(fit.elbo):
+        yield from itertools.chain(
+            _about_states(fit), _about_traces(fit, now, survey), _about_rates(fit, doubt)
+        )

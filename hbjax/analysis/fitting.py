@@ -1,6 +1,7 @@
 """`hb.fit`: from traces to states, rates and paths."""
 
 import dataclasses
+from collections.abc import Collection, Hashable, Sequence
 
 import jax
 import numpy as np
@@ -8,58 +9,59 @@ from jaxtyping import PRNGKeyArray
 
 from hbjax.analysis import options
 from hbjax.analysis.assembly import make_fit
+from hbjax.analysis.design import Design, Model
 from hbjax.analysis.preparation import Data, as_traces, prepare, rescale
 from hbjax.analysis.progress import progress_bar
-from hbjax.analysis.result import Fit, Model
-from hbjax.analysis.search import Search
-from hbjax.analysis.starts import vague_prior
+from hbjax.analysis.result import Fit
+from hbjax.analysis.scheme import Scheme
+from hbjax.analysis.search import Effort, Search
+from hbjax.analysis.splitting import grow
+from hbjax.analysis.starts import in_design, vague_prior
 from hbjax.analysis.stuck import mask_stuck_values
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.families import AbstractEmission
-from hbjax.numerics.trees import as_key
-
-
-@dataclasses.dataclass(frozen=True)
-class _Settings:
-    """The checked options of one fit."""
-
-    num_states: int
-    family: type[AbstractEmission]
-    model: Model
-    prior: HMMDistribution | None = None
-    start: HMMDistribution | None = None
-    tied: bool = False
-    search_rounds: int = 30
-    max_steps: int = 1000
-    tolerance: float = 1e-3
-    keep_order: bool = False
+from hbjax.numerics.trees import as_key, take_on_host
 
 
 def _run(
-    traces: Traces, settings: _Settings, key: int | PRNGKeyArray, progress: bool | None, notes: list[str]
+    traces: Traces,
+    design: Design,
+    effort: Effort,
+    key: int | PRNGKeyArray,
+    progress: bool | None,
+    *,
+    prior: HMMDistribution | None,
+    start: HMMDistribution | None = None,
+    weights: np.ndarray | None = None,
+    notes: Sequence[str] = (),
 ) -> Fit:
-    model = settings.model
+    """Search and assemble. `weights` come with the priors of a finished fit, whose numbering is kept."""
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-    data = prepare(traces, settings.family, settings.num_states, shared=model == "shared", tied=settings.tied)
-    prior, start = (d if d is None else data.to_standard_units(d) for d in (settings.prior, settings.start))
-    if model == "shared" and prior is None:
-        prior = vague_prior(data, settings.num_states)
+    growing = design.copies > 1 and prior is None
+    data = prepare(traces, dataclasses.replace(design, copies=1) if growing else design)
+    fixed, start = (d and in_design(data, data.to_standard_units(d)) for d in (prior, start))
+    if prior is not None and fixed is not None:
+        outliers = prior.outliers or rescale(fixed, *data.units).outliers
+        prior = dataclasses.replace(prior, blur=design.blur, outliers=outliers)
+    if design.model == "shared" and fixed is None:
+        fixed = vague_prior(data)
     with progress_bar(progress, data.bound_offset) as report:
-        search = Search(data, prior, rng, report)
-        estimate, status = search.run(
-            settings.num_states, start, settings.search_rounds, settings.max_steps, settings.tolerance
-        )
+        search = Search(data, effort, fixed, rng, report, weights)
+        estimate, status = search.run(start)
+        if growing and np.isfinite(search.history[-1]):
+            search = dataclasses.replace(search, data=prepare(traces, design))
+            estimate, status, refusal = grow(search, estimate)
+            notes = [*notes, *refusal]
     return make_fit(
         traces,
-        data,
+        search.data,
         estimate,
         search.history,
         status,
-        model=model,
-        tolerance=settings.tolerance,
-        given=settings.prior,
-        keep_order=settings.keep_order,
-        notes=notes,
+        tolerance=effort.tolerance,
+        given=prior,
+        keep_order=weights is not None,
+        notes=list(notes),
     )
 
 
@@ -69,15 +71,21 @@ def fit(
     *,
     key: int | PRNGKeyArray = 0,
     dt: float | None = None,
+    blur: bool = False,
+    outliers: bool = False,
+    scheme: Scheme | None = None,
+    num_populations: int = 1,
+    groups: Sequence[Hashable] | None = None,
+    share: Collection[str] | None = None,
     prior: HMMDistribution | None = None,
     start: HMMDistribution | None = None,
     shared: bool = False,
     tied: bool = False,
     emission: type[AbstractEmission] | None = None,
     keep_constant: bool = False,
-    search_rounds: int = _Settings.search_rounds,
-    max_steps: int = _Settings.max_steps,
-    tolerance: float = _Settings.tolerance,
+    search_rounds: int = Effort.search_rounds,
+    max_steps: int = Effort.max_steps,
+    tolerance: float = Effort.tolerance,
     progress: bool | None = None,
 ) -> Fit:
     """Fit an HMM to every trace, and learn the prior that their parameters share.
@@ -87,8 +95,16 @@ def fit(
         num_states: K.
         key: an integer or a JAX key, which seeds the search.
         dt: the frame time in seconds, if the traces have none.
+        blur: a frame averages the signal over its exposure, so one that holds a jump lies between levels.
+        outliers: some frames are spikes or blinks that belong to no state.
+        scheme: states that share a level, and transitions that are forbidden.
+        num_populations: the most sub-populations, each with a prior of its own.
+        groups: a label for each trace, such as its condition. Each group gets a prior of its own.
+        share: the parts that populations or groups have in common, from "initial", "transition",
+            "emission" and "outliers". By default the last two.
         prior: hold this prior fixed instead of learning one. `default_prior` gives a vague one.
-        start: begin from this distribution, in place of the default starts.
+        start: begin from this distribution, in place of the default starts. Like `prior`, it brings
+            its own blur, outliers and scheme.
         shared: all traces have the same parameters, under `prior` or a vague one.
         tied: learn the prior with beta = 2a - 1.
         emission: the family of the signal; `NormalGamma` unless `prior` or `start` has another.
@@ -99,48 +115,49 @@ def fit(
         tolerance: those steps have converged when five together gain no more nats than this.
         progress: show a progress bar. By default, in a terminal or a notebook.
     """
-    num_states = options.check_whole_number("num_states", num_states, 1, options.MAX_STATES)
-    search_rounds = options.check_whole_number("search_rounds", search_rounds, 0)
-    max_steps = options.check_whole_number("max_steps", max_steps, 1)
-    if not 0 <= tolerance < np.inf:
-        raise ValueError(
-            f"tolerance is a number of nats, and cannot be negative or infinite; got {tolerance!r}."
-        )
-    if tied and (shared or prior is not None):
-        raise ValueError(
-            "tied=True constrains a learned prior, but with prior= or shared=True none is learned. Drop it."
-        )
-    family = None
-    for name, given in (("prior", prior), ("start", start)):
-        if given is not None:
-            options.check_distribution(name, given, num_states)
-            family = options.emission_family(family or emission, given)
-    family = family or options.emission_family(emission, None)
+    effort = Effort(
+        options.check_whole_number("search_rounds", search_rounds, 0),
+        options.check_whole_number("max_steps", max_steps, 1),
+        options.check_tolerance(tolerance),
+    )
+    options.check_switches(
+        blur=blur, outliers=outliers, shared=shared, tied=tied, keep_constant=keep_constant
+    )
+    design = options.chain_design(num_states, emission, scheme, blur, outliers, prior=prior, start=start)
     traces = as_traces(traces, dt)
     options.check_data(traces, needs_variation=prior is None)
     if prior is None and not keep_constant:
         traces = mask_stuck_values(traces)
-
-    notes = []
-    model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
-    if model == "hierarchical" and np.asarray(traces.mask).any(1).sum() == 1:
-        if tied:
-            raise ValueError(
-                "tied=True constrains a learned prior, and one trace is too few to learn one. Drop it."
-            )
-        model = "shared"
-        notes.append("One trace is too few to learn a prior from, so a vague prior was used.")
     if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
         raise ValueError(
             "Every trace has a single frame, so there are no transitions to learn from. Pass longer traces; "
             "if this is one trace y, pass [y]."
         )
-    settings = _Settings(num_states, family, model, prior, start, tied, search_rounds, max_steps, tolerance)
-    return _run(traces, settings, key, progress, notes)
+    design = options.with_populations(
+        dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
+    )
+
+    model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
+    alone = model == "hierarchical" and np.asarray(traces.mask).any(1).sum() == 1
+    for name, asked in (("tied", tied), ("num_populations", design.copies > 1), ("groups", design.groups)):
+        if asked and (alone or model != "hierarchical"):
+            cause = (
+                "one trace is too few to learn one" if alone else "with prior= or shared=True none is learned"
+            )
+            raise ValueError(f"{name} applies to a learned prior, but {cause}. Drop it.")
+    notes = ["One trace is too few to learn a prior from, so a vague prior was used."] if alone else []
+    design = dataclasses.replace(design, model="shared" if alone else model)
+    return _run(traces, design, effort, key, progress, prior=prior, start=start, notes=notes)
 
 
 def decode(
-    source: Fit, traces: Data, *, dt: float | None, key: int | PRNGKeyArray, progress: bool | None
+    source: Fit,
+    traces: Data,
+    *,
+    dt: float | None,
+    groups: Sequence[Hashable] | None,
+    key: int | PRNGKeyArray,
+    progress: bool | None,
 ) -> Fit:
     """`Fit.decode`."""
     traces = as_traces(traces, dt)
@@ -153,18 +170,44 @@ def decode(
         )
     options.check_data(traces, needs_variation=False)
     # What a shared fit has learned is in its posterior.
-    first = jax.tree.map(lambda leaf: np.asarray(leaf)[0], source.posterior)
-    prior = first if source.model == "shared" else source.prior
-    settings = _Settings(source.num_states, type(prior.emission), "fixed prior", prior, keep_order=True)
-    return _run(traces, settings, key, progress, [])
+    prior = take_on_host(source.posterior, 0) if source.model == "shared" else source.prior
+    known, found = list(source.groups), None if groups is None else options.check_groups(groups, traces)
+    if bool(known) != bool(found) or (found and not set(found.labels) <= set(known)):
+        raise ValueError(
+            f"This fit has the groups {known}. Pass groups= with one of those labels for each new trace."
+            if known
+            else "This fit has no groups. Drop groups=."
+        )
+    if found:
+        prior = take_on_host(prior, np.array([known.index(label) for label in found.labels]))
+    weights = np.ones(1) if found else source.weights
+    design = Design(
+        source.num_states,
+        type(prior.emission),
+        "fixed prior",
+        blur=prior.blur,
+        outliers=prior.outliers is not None,
+        scheme=source.scheme,
+        copies=len(weights),
+        groups=found,
+        share=(),
+    )
+    return _run(traces, design, Effort(), key, progress, prior=prior, weights=weights)
 
 
 def default_prior(
-    traces: Data, num_states: int, *, emission: type[AbstractEmission] | None = None
+    traces: Data,
+    num_states: int,
+    *,
+    blur: bool = False,
+    outliers: bool = False,
+    scheme: Scheme | None = None,
+    emission: type[AbstractEmission] | None = None,
 ) -> HMMDistribution:
     """A vague prior in the data's units. `hb.fit(traces, K, prior=...)` with it fits each trace alone."""
-    num_states = options.check_whole_number("num_states", num_states, 1, options.MAX_STATES)
+    options.check_switches(blur=blur, outliers=outliers)
+    design = options.chain_design(num_states, emission, scheme, blur, outliers)
     traces = as_traces(traces, None)
     options.check_data(traces, needs_variation=True)
-    data = prepare(traces, options.emission_family(emission, None), num_states, shared=False, tied=False)
-    return rescale(vague_prior(data, num_states), *data.units)
+    data = prepare(traces, design)
+    return rescale(vague_prior(data), *data.units)

@@ -3,22 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from hbjax.analysis.design import Design
 from hbjax.chains.lanes import Plan, plan_lanes, round_up
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.ascent import Problem
 from hbjax.ensemble.expectation import PackedFrames
+from hbjax.ensemble.populations import PARTS, Populations
 from hbjax.ensemble.traces import Frames, check_frame_time
-from hbjax.families import AbstractEmission, Survey
+from hbjax.families import Survey
 
 Data = Traces | Iterable[ArrayLike]
+
+OUTLYING_TAIL = 0.02
+"""With outliers, no level is sought far beyond this quantile from either end of the data."""
 
 
 def as_traces(data: Data, dt: float | None) -> Traces:
@@ -57,20 +59,20 @@ class Prepared:
     """Traces in standard units, padded with empty traces.
 
     Attributes:
-        family: the emission family.
-        survey: the units and the noise that it found.
-        frames, problem: the data in the plain layout and in the tuned one.
-        observations: all observed values, sorted.
-        low, high: each trace's range.
+        design: the model.
+        survey: the units and the noise that its emission family found.
+        frames, problem: the data in the plain layout and in the tuned one, with a row for each chain.
+        observations: all observed values, sorted. With outliers, these and the ranges are clipped.
+        low, high: each chain's range.
     """
 
-    family: type[AbstractEmission]
+    design: Design
     survey: Survey
     frames: Frames
     problem: Problem
     observations: Float[np.ndarray, " observations"]
-    low: Float[np.ndarray, " traces"]
-    high: Float[np.ndarray, " traces"]
+    low: Float[np.ndarray, " chains"]
+    high: Float[np.ndarray, " chains"]
 
     @property
     def bound_offset(self) -> float:
@@ -90,33 +92,51 @@ class Prepared:
         """A distribution over the user's signal as one over the standardised signal."""
         shift, scale = self.survey.shift, self.survey.scale
         typed = jax.tree.map(self.number, distribution)
+        # In two steps: a large offset, once scaled, would have lost its last digits in float32.
         centred = rescale(typed, self.number(-shift), self.number(1))
         return rescale(centred, self.number(0), self.number(1 / scale))
 
 
-@jax.jit
-def rescale(distribution: HMMDistribution, shift: Array, scale: Array) -> HMMDistribution:
-    """The same distribution for the signal shift + scale x."""
-    return eqx.tree_at(lambda d: d.emission, distribution, distribution.emission.rescaled(shift, scale))
+rescale = jax.jit(HMMDistribution.rescaled)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _pack(frames: Frames, plan: Plan) -> tuple[PackedFrames, Array]:
-    return PackedFrames(frames, plan), jnp.sum(frames.lengths)
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _pack(frames: Frames, plan: Plan, blur: bool) -> PackedFrames:
+    return PackedFrames(frames, plan, blur=blur)
 
 
-def prepare(traces: Traces, family: Any, num_states: int, *, shared: bool, tied: bool) -> Prepared:
+def _populations(design: Design, num_rows: int) -> Populations:
+    owner = np.repeat(np.arange(design.copies, dtype=np.int32), num_rows)
+    if design.groups is not None:
+        owner[: len(design.groups.owner)] = design.groups.owner
+    return Populations(jax.device_put(owner), jax.device_put(np.isin(PARTS, design.share)), design.copies)
+
+
+def prepare(traces: Traces, design: Design) -> Prepared:
     """Survey, standardise and pack. All work that depends on the exact shapes is done in NumPy."""
     values, lengths = padded_values(traces)
-    survey = family.survey(values, num_states)
+    survey = design.family.survey(values, design.num_levels)
     # Rounded to the type of the data, so that the way back is the exact inverse.
     survey = survey._replace(shift=float(values.dtype.type(survey.shift)))
     values = ((values - survey.shift) / survey.scale).astype(values.dtype)
-    mask = ~np.isnan(values)
-    lengths = np.where(mask.any(1), lengths, 0).astype(np.int32)
-    frames = Frames(*jax.device_put((np.nan_to_num(values), mask, lengths)))
-    packed, num_frames = _pack(frames, plan_lanes(len(values), values.shape[1], lengths))
-    min_noise, pooled = jax.device_put((values.dtype.type(survey.min_noise), np.bool_(shared)))
-    problem = Problem(packed, num_frames, min_noise, pooled, tied)
+    observations = np.sort(values[~np.isnan(values)])
+    lengths = np.where(np.isnan(values).all(1), 0, lengths).astype(np.int32)
+    populations = _populations(design, len(values))
+    constants = (
+        np.int32(lengths.sum()),
+        values.dtype.type(survey.min_noise),
+        np.bool_(design.model == "shared"),
+    )
+
+    values, lengths = np.tile(values, (design.copies, 1)), np.tile(lengths, design.copies)
+    frames = Frames(*jax.device_put((np.nan_to_num(values), ~np.isnan(values), lengths)))
+    plan = plan_lanes(len(values), values.shape[1] + design.blur, lengths + design.blur * (lengths > 0))
+    num_frames, min_noise, shared = jax.device_put(constants)
+    problem = Problem(
+        _pack(frames, plan, design.blur), populations, num_frames, min_noise, shared, design.tied
+    )
     low, high = (np.nan_to_num(extreme.reduce(values, 1)) for extreme in (np.fmin, np.fmax))
-    return Prepared(family, survey, frames, problem, np.sort(values[mask]), low, high)
+    if design.outliers:
+        reach = np.quantile(observations, [OUTLYING_TAIL, 1 - OUTLYING_TAIL]) + np.array([-1, 1])
+        low, high, observations = (np.clip(a, *reach).astype(values.dtype) for a in (low, high, observations))
+    return Prepared(design, survey, frames, problem, observations, low, high)

@@ -1,14 +1,11 @@
 """Random levels and noises for the search to try. Drawn on the host, they need no compilation."""
 
-from typing import NamedTuple
-
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from hbjax.analysis.picture import Picture
 from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.starts import quantiles
-from hbjax.ensemble.ascent import Estimate
 
 WIDENING = 3.0
 """A proposed state is up to this many times noisier than usual, so that it can gather scattered frames."""
@@ -16,41 +13,19 @@ WIDENING = 3.0
 _GRID = (np.arange(2000) + 0.5) / 2000
 
 
-class Picture(NamedTuple):
-    """An estimate in the terms that proposals are made in."""
-
-    frames: Float[np.ndarray, "traces states"]
-    level: Float[np.ndarray, "traces states"]
-    noise: Float[np.ndarray, "traces states"]
-    prior_level: Float[np.ndarray, " states"]
-    prior_spread: Float[np.ndarray, " states"]
-    prior_noise: Float[np.ndarray, " states"]
-
-    @classmethod
-    def of(cls, estimate: Estimate) -> "Picture":
-        return cls(*(np.array(part, float) for part in _picture(estimate)))
-
-
-@jax.jit
-def _picture(estimate: Estimate) -> tuple[Array, ...]:
-    own, prior = estimate.posterior.emission, estimate.prior.emission
-    return estimate.statistics.frames, own.level, own.noise, prior.level, prior.spread, prior.noise
-
-
-Proposal = tuple[Float[np.ndarray, "traces states"], Float[np.ndarray, "traces states"]]
-"""A level and a noise for each state of each trace."""
+Proposal = tuple[Float[np.ndarray, "chains levels"], Float[np.ndarray, "chains levels"]]
+"""A level and a noise for each level of each chain."""
 
 
 def across_the_trace(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
     """Levels anywhere in the trace's own range, in the order of the prior's."""
     levels = np.sort(rng.uniform(data.low[:, None], data.high[:, None], now.level.shape), 1)
-    return levels[:, np.argsort(np.argsort(now.prior_level))], np.broadcast_to(now.prior_noise, levels.shape)
+    return np.take_along_axis(levels, np.argsort(np.argsort(now.prior_level)), 1), now.prior_noise
 
 
 def from_the_prior(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
     """Levels as the ensemble has them."""
-    levels = rng.normal(now.prior_level, now.prior_spread, now.level.shape)
-    return levels, np.broadcast_to(now.prior_noise, levels.shape)
+    return rng.normal(now.prior_level, now.prior_spread), now.prior_noise
 
 
 def one_state_moved(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
@@ -76,10 +51,8 @@ def relocation(
     A state that would be little missed is freed. By turns it splits one of the other states, the
     wide and busy ones first, or goes to values that lie far from every level.
     """
-    weights = now.frames + 1e-9
-    levels, noises = (np.average(value, 0, weights) for value in (now.level, now.noise))
-    widths = np.sqrt(noises**2 + np.average((now.level - levels) ** 2, 0, weights))
-    occupancy = weights.sum(0)
+    levels, spreads, noises = now.averages(now.memberships)
+    widths, occupancy = np.hypot(spreads, noises), now.memberships @ now.frames + 1e-9
     distances = ((levels[:, None] - levels[None, :]) / widths[None, :]) ** 2
     np.fill_diagonal(distances, np.inf)
     moved = np.argsort(occupancy * distances.min(1))[int(turn % 4 == 3)]

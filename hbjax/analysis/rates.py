@@ -1,55 +1,78 @@
 """Rate constants from the probabilities of switching within one frame."""
 
-import dataclasses
 import warnings
 
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
+Matrix = Float[np.ndarray, "states states"]
+
 MAX_NEGATIVE_SHARE = 0.05
-"""The matrix logarithm counts as valid while its negative rates are below this share of their row's."""
+"""The matrix logarithm counts as valid while the rates that must be set to zero are below this share of
+their row's."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Rates:
-    """The rate constants of a fit.
-
-    Attributes:
-        value: `[K, K]`, row = from. Each diagonal entry is minus the rest of its row. The rows and
-            columns of unused states are zero.
-        unit: "second", or "frame" if the traces have no frame time.
-        exact: whether a continuous-time process gives the fitted switching probabilities. If
-            not, `value` is an approximation.
-    """
-
-    value: Float[np.ndarray, "states states"]
-    unit: str
-    exact: bool
+def _among(moves: Matrix, used: Bool[np.ndarray, " states"]) -> np.ndarray:
+    block = moves[np.ix_(used, used)]
+    return block / block.sum(1, keepdims=True)
 
 
-def _generator(moves: np.ndarray) -> tuple[np.ndarray, bool]:
-    """The off-diagonal rates per frame, and whether they reproduce the transition matrix."""
-    off_diagonal = ~np.eye(len(moves), dtype=bool)
-    eigenvalues = np.linalg.eigvals(moves)
-    if np.any((eigenvalues.real < 1e-9) & (np.abs(eigenvalues.imag) < 1e-9)):
-        # No real logarithm. Assume at most one jump in a frame.
-        staying = np.clip(np.diag(moves), 1e-12, 1 - 1e-12)
-        return off_diagonal * moves * (-np.log(staying) / (1 - staying))[:, None], False
+def _logm(matrix: np.ndarray) -> np.ndarray:
+    """By eigenvectors unless they nearly coincide. Intervals need many, and SciPy's is slow."""
+    values, vectors = np.linalg.eig(matrix)
+    if np.linalg.cond(vectors) < 1e4:
+        return ((vectors * np.log(values)) @ np.linalg.inv(vectors)).real
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's doubts are about the 13th digit.
-        logarithm = off_diagonal * scipy.linalg.logm(moves).real
-    rates = np.maximum(logarithm, 0)
-    return rates, bool(np.all((rates - logarithm).sum(1) <= MAX_NEGATIVE_SHARE * rates.sum(1) + 1e-9))
+        return scipy.linalg.logm(matrix).real
 
 
-def rates_from(
-    transition_matrix: Float[np.ndarray, "states states"], used: Bool[np.ndarray, " states"], dt: float | None
-) -> Rates:
-    """logm(P) / dt over the states in use, with any negative rate set to zero."""
-    block = np.ix_(used, used)
-    moves = np.asarray(transition_matrix, np.float64)[block]
-    value = np.zeros(transition_matrix.shape)
-    value[block], exact = _generator(moves / moves.sum(1, keepdims=True))
-    value -= np.diag(value.sum(1))
-    return Rates(value / (dt or 1), "frame" if dt is None else "second", exact)
+def has_logarithm(moves: Matrix, used: Bool[np.ndarray, " states"]) -> bool:
+    """False if states switch so fast that a frame tells nothing, or the opposite, about the next."""
+    eigenvalues = np.linalg.eigvals(_among(moves, used))
+    return not np.any((eigenvalues.real < 1e-6) & (np.abs(eigenvalues.imag) < 1e-6))
+
+
+def logarithm(moves: Matrix, used: Bool[np.ndarray, " states"]) -> Matrix:
+    """logm(P) over the states in use. With no real logarithm, the rates for at most one jump in a frame."""
+    value, block = np.zeros(moves.shape), _among(moves, used)
+    if not used.any():
+        return value
+    if has_logarithm(moves, used):
+        value[np.ix_(used, used)] = _logm(block)
+    else:
+        staying = np.clip(np.diag(block), 1e-12, 1 - 1e-12)
+        value[np.ix_(used, used)] = (block - np.eye(len(block))) * (-np.log(staying) / (1 - staying))[:, None]
+    return value
+
+
+def generator(
+    moves: Matrix, used: Bool[np.ndarray, " states"], allowed: Bool[np.ndarray, "states states"]
+) -> tuple[Matrix, bool]:
+    """Valid rates per frame, and whether they reproduce the transition matrix.
+
+    Negative and forbidden rates become zero. The rest of their row is scaled to keep the state's lifetime.
+    """
+    raw = logarithm(moves, used) * ~np.eye(len(moves), dtype=bool)
+    rates = np.where(allowed & (raw > 0), raw, 0)
+    totals = rates.sum(1)
+    exact = has_logarithm(moves, used) and np.all(
+        np.abs(rates - raw).sum(1) <= MAX_NEGATIVE_SHARE * totals + 1e-9
+    )
+    rates *= (np.maximum(raw.sum(1), 0) / np.where(totals > 0, totals, 1))[:, None]
+    return rates - np.diag(rates.sum(1)), bool(exact)
+
+
+def stationary(
+    moves: Matrix, used: Bool[np.ndarray, " states"], start: Float[np.ndarray, " states"]
+) -> np.ndarray:
+    """The long-run distribution. It depends on `start` only if some states never reach each other."""
+    # Pausing half the time changes no long-run share, and ends any cycling.
+    power = (_among(moves, used) + np.eye(used.sum())) / 2
+    for _ in range(40):
+        power = power @ power
+        power /= power.sum(1, keepdims=True)
+    value = np.zeros(len(moves))
+    value[used] = start[used] / start[used].sum() @ power
+    return value

@@ -1,34 +1,51 @@
 """The result of `hb.fit`."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hbjax.analysis.design import Model
+from hbjax.analysis.dwells import MAX_GAP, Dwells, find_dwells
+from hbjax.analysis.options import check_whole_number
+from hbjax.analysis.population import CONFIDENCE, Interval, Population, Rates
+from hbjax.analysis.predictive import SIGNIFICANCE, PredictiveCheck, predictive_check
 from hbjax.analysis.preparation import Data, padded_values
-from hbjax.analysis.rates import Rates, rates_from
+from hbjax.analysis.scheme import Scheme
 from hbjax.analysis.states import States
 from hbjax.analysis.summary import summarize
-from hbjax.ensemble import GradientCheck, HMMDistribution, Traces, best_paths, state_probabilities
+from hbjax.ensemble import (
+    GradientCheck,
+    HMMDistribution,
+    Traces,
+    best_paths,
+    outlier_probabilities,
+    state_probabilities,
+)
 from hbjax.numerics import Status
-
-Model = Literal["hierarchical", "fixed prior", "shared"]
+from hbjax.numerics.trees import as_key, take_on_host
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit:
-    """A fitted ensemble, in the units of its traces. States are numbered from 0 by ascending level.
+    """A fitted ensemble, in the units of its traces.
+
+    States are numbered from 0 by ascending level, or as the scheme has them.
 
     Attributes:
         traces: the data.
         model: whether the prior was learned, held fixed, or over parameters that all traces share.
-        prior: the distribution of the traces' parameters.
-        posterior: each trace's posterior.
-        states: the level, spread, noise and occupancy of each state.
+        scheme: the kinetic scheme, if there is one.
+        prior: the distribution of the traces' parameters; with populations or groups, one for each.
+        posterior: each trace's posterior, in its most probable population.
+        ensemble: the states and the kinetics of all molecules together.
+        populations: those of each population, from slow to fast, or of each group.
+        groups: the same by label, if groups were given.
+        memberships: the probability that each trace is in each population.
         elbo: the summed bound on the log evidence.
+        num_parameters: how many numbers were chosen to maximise it.
         history: the bound after each round of the search, and then after each final step.
         status: why the final steps ended.
         gradient_check: the autodiff gradient of the bound at this result.
@@ -37,10 +54,15 @@ class Fit:
 
     traces: Traces
     model: Model
+    scheme: Scheme | None
     prior: HMMDistribution
     posterior: HMMDistribution
-    states: States
+    ensemble: Population
+    populations: tuple[Population, ...]
+    groups: dict[Hashable, Population]
+    memberships: Float[np.ndarray, "traces populations"]
     elbo: float
+    num_parameters: int
     history: Float[np.ndarray, " steps"]
     status: Status
     gradient_check: GradientCheck
@@ -57,13 +79,39 @@ class Fit:
         return self.status == Status.CONVERGED
 
     @property
+    def states(self) -> States:
+        """The level, spread, noise and occupancy of each state."""
+        return self.ensemble.states
+
+    @property
     def means(self) -> Float[np.ndarray, " states"]:
-        """The level of each state, ascending."""
+        """The level of each state: ascending, unless a scheme orders the states."""
         return self.states.level
 
-    def rates(self) -> Rates:
+    @property
+    def weights(self) -> Float[np.ndarray, " populations"]:
+        """Each population's fraction of the traces."""
+        return np.array([population.weight for population in self.populations])
+
+    def rates(self, confidence: float = CONFIDENCE) -> Rates:
         """The rate constants, per second if the traces have a frame time and per frame otherwise."""
-        return rates_from(self.states.transition_matrix, self.states.used, self.traces.dt)
+        return self.ensemble.rates(confidence)
+
+    def lifetimes(self, confidence: float = CONFIDENCE) -> Interval:
+        """One over each state's total rate of leaving."""
+        return self.ensemble.lifetimes(confidence)
+
+    def levels(self, confidence: float = CONFIDENCE) -> Interval:
+        """`means`, with intervals."""
+        return self.ensemble.levels(confidence)
+
+    def occupancies(self, confidence: float = CONFIDENCE) -> Interval:
+        """The fraction of frames in each state."""
+        return self.ensemble.occupancies(confidence)
+
+    def stationary(self, confidence: float = CONFIDENCE) -> Interval:
+        """The occupancies that the rates lead to in the long run."""
+        return self.ensemble.stationary(confidence)
 
     def paths(self) -> list[Int[np.ndarray, " frames"]]:
         """Each trace's most probable path: a state for every frame, missing frames included."""
@@ -73,25 +121,59 @@ class Fit:
         """For each trace, the probability of each state at each frame."""
         return self._per_frame(state_probabilities)
 
+    def outlier_probabilities(self) -> list[Float[np.ndarray, " frames"]]:
+        """For each trace, the probability that each frame is an outlier."""
+        if self.prior.outliers is None:
+            raise ValueError("This fit has no outliers in its model. Fit with outliers=True.")
+        return self._per_frame(outlier_probabilities)
+
+    def dwells(self, *, by_level: bool = False, max_gap: int = MAX_GAP) -> Dwells:
+        """The dwells along `paths`.
+
+        Args:
+            by_level: join the states that share a level, and number the dwells by its rank.
+            max_gap: the most missing frames that a dwell goes on through. A longer gap censors it.
+        """
+        max_gap = check_whole_number("max_gap", max_gap, 0)
+        posterior, traces = self._padded()
+        paths = np.asarray(best_paths(posterior, traces))
+        paths, size = (
+            (posterior.level_index[paths], posterior.num_levels) if by_level else (paths, self.num_states)
+        )
+        return find_dwells(paths, padded_values(self.traces)[0], size, self.traces.dt, max_gap)
+
+    def predictive_check(self, *, num_simulations: int = 99, key: int | PRNGKeyArray = 0) -> PredictiveCheck:
+        """Simulate the experiment from this fit, and compare histograms and dwell times with the data."""
+        # With fewer, no p-value could be small enough to fail.
+        count = check_whole_number("num_simulations", num_simulations, round(1 / SIGNIFICANCE) - 1)
+        return predictive_check(*self._padded(), count, as_key(key))
+
     def decode(
         self,
         traces: Data,
         *,
         dt: float | None = None,
+        groups: Sequence[Hashable] | None = None,
         key: int | PRNGKeyArray = 0,
         progress: bool | None = None,
     ) -> "Fit":
-        """Fit new traces under what this fit learned, which stays fixed. States keep their numbers."""
+        """Fit new traces under what this fit learned, which stays fixed. States keep their numbers.
+
+        If this fit has groups, `groups` gives each new trace one of their labels.
+        """
         from hbjax.analysis.fitting import decode
 
-        return decode(self, traces, dt=dt, key=key, progress=progress)
+        return decode(self, traces, dt=dt, groups=groups, key=key, progress=progress)
 
-    def _per_frame(self, decode: Callable[[HMMDistribution, Traces], Array]) -> list[np.ndarray]:
+    def _padded(self) -> tuple[HMMDistribution, Traces]:
+        """The posteriors and the traces, grown to a size that similar data share."""
         values, lengths = padded_values(self.traces)
         index = np.minimum(np.arange(len(values)), len(self.traces) - 1)
-        posterior = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self.posterior)
-        rows = np.asarray(decode(posterior, Traces(values, None, lengths)))
-        return [rows[n, : lengths[n]].copy() for n in range(len(self.traces))]
+        return take_on_host(self.posterior, index), Traces(values, None, lengths, self.traces.dt)
+
+    def _per_frame(self, decode: Callable[[HMMDistribution, Traces], Array]) -> list[np.ndarray]:
+        rows, lengths = jax.device_get((decode(*self._padded()), self.traces.lengths))
+        return [rows[n, :length].copy() for n, length in enumerate(lengths)]
 
     def __repr__(self) -> str:
         return summarize(self)

@@ -10,18 +10,26 @@ import dataclasses
 
 import jax
 import numpy as np
+from scipy.special import logsumexp
 
+from hbjax.analysis.picture import Picture
 from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.progress import Report
-from hbjax.analysis.proposals import TRACE_PROPOSALS, Picture, relocation
+from hbjax.analysis.proposals import TRACE_PROPOSALS, relocation
 from hbjax.analysis.starts import starting_levels, weak_prior
 from hbjax.ensemble import HMMDistribution
-from hbjax.ensemble.ascent import MAX_STRIDE, Ascent, Estimate, ascend
+from hbjax.ensemble.ascent import MAX_STRIDE, Ascent, Estimate, Position, Problem, ascend
 from hbjax.ensemble.moves import admissible, challenger, keep_better, replace_states, swap_labels
 from hbjax.numerics import Solution, Status, rounding_error
 
 TRIAL_STEPS = 10
 """E-steps that a start or a relocation gets before its first round."""
+
+PACED_STEPS = 50
+"""The same where states share levels. Only their kinetics tell them apart, which takes longer."""
+
+PACED_STARTS = 2
+"""Each set of starting levels is tried with this many sets of paces, where states share levels."""
 
 RACE_ROUNDS = 8
 """The most rounds that rival starts or relocations get before the best is chosen."""
@@ -45,13 +53,17 @@ QUIET_ROUNDS = 4
 """The search ends after this many rounds in a row at the same optimum."""
 
 _per_trace = jax.jit(HMMDistribution.per_trace, static_argnums=1)
+_chain_priors = jax.jit(Problem.chain_priors)
 _rounding_error = jax.jit(rounding_error)
 
 
-def _total(estimate: Estimate) -> float:
-    """The summed bound, with NaN as the worst of all."""
-    total = float(np.sum(np.asarray(estimate.bounds), dtype=np.float64))
-    return total if np.isfinite(total) else -np.inf
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """The options of `hb.fit` that say how long to go on."""
+
+    search_rounds: int = 30
+    max_steps: int = 1000
+    tolerance: float = 1e-3
 
 
 @dataclasses.dataclass
@@ -60,132 +72,158 @@ class Search:
 
     Attributes:
         data: the traces.
-        fixed: the prior to hold fixed, or None to learn one.
+        effort: when to stop.
+        fixed: the priors to hold fixed, or None to learn them.
         rng: the source of every random choice.
         report: is told of each run of steps.
+        weights: those of a mixture that is held fixed.
         history: the bounds of the estimates that led to the result.
         done: a rough fraction of the work, for the progress bar.
     """
 
     data: Prepared
+    effort: Effort
     fixed: HMMDistribution | None
     rng: np.random.Generator
     report: Report
+    weights: np.ndarray | None = None
     history: list[float] = dataclasses.field(default_factory=list)
     done: float = 0.0
 
-    def run(
-        self,
-        num_states: int,
-        start: HMMDistribution | None,
-        max_rounds: int,
-        max_steps: int,
-        tolerance: float,
-    ) -> tuple[Estimate, Status]:
-        """Search for up to `max_rounds` rounds, then converge. A given `start` is never relocated."""
+    def run(self, start: HMMDistribution | None) -> tuple[Estimate, Status]:
+        """Search, and then converge. A given `start` is never relocated."""
+        design = self.data.design
         if start is not None:
             starts = [start]
         else:
-            starts = [weak_prior(self.data, levels) for levels in starting_levels(self.data, num_states)]
-            starts = starts if self.fixed is None else [self.fixed, *starts]
-        if max_rounds == 0 or num_states == 1:
-            return self._converge(*self._begin(starts[0]), max_steps, tolerance)
-        relocate = start is None and (self.fixed is None or self._shared)
-        best = self._race([self._trial("starting", *self._begin(start)) for start in starts])
-        estimate = self._explore(best, max_rounds, relocate)
-        return self._converge(estimate.prior, estimate.posterior, max_steps, tolerance)
+            levels = starting_levels(self.data) * (PACED_STARTS if design.shares_levels else 1)
+            starts = [weak_prior(self.data, each, rng=self.rng) for each in levels]
+            # The prior of a shared fit treats the states on one level alike, and would never part them.
+            if self.fixed is not None and not (design.model == "shared" and design.shares_levels):
+                starts = [self.fixed, *starts]
+        if not self.searching:
+            return self.converge(self._begin(starts[0]))
+        relocate = start is None and design.model != "fixed prior"
+        best = self.race([self._trial("starting", self._begin(start)) for start in starts])
+        return self.converge(self.explore(best, relocate).position)
 
     @property
-    def _shared(self) -> bool:
-        return bool(self.data.problem.shared)
+    def searching(self) -> bool:
+        """False if the search is off, or if there is only one optimum to find."""
+        return self.effort.search_rounds > 0 and self.data.design.num_levels > 1
 
-    def _steps(
-        self,
-        phase: str,
-        prior: HMMDistribution,
-        posterior: HMMDistribution,
-        steps: int,
-        tolerance: float = 0.0,
+    def total(self, estimate: Estimate) -> float:
+        """The summed bound, with NaN as the worst of all."""
+        scores = np.asarray(estimate.bounds, np.float64) + np.asarray(estimate.log_weights)
+        copies = self.data.design.copies
+        total = float(np.sum(logsumexp(scores.reshape(copies, -1), 0) if copies > 1 else scores))
+        return total if np.isfinite(total) else -np.inf
+
+    def steps(
+        self, phase: str, start: Position, count: int, tolerance: float = 0.0, *, learn: bool = True
     ) -> Solution[Ascent]:
-        """Ordinary steps. Challengers compete under one prior, so theirs leave it alone."""
-        learn = np.bool_(self.fixed is None and phase != "challenging")
-        run = ascend(self.data.problem, prior, posterior, learn, np.int32(steps), self.data.number(tolerance))
+        """Ordinary steps, in which the priors follow unless they are fixed or `learn` is False."""
+        learning = np.bool_(learn and self.fixed is None)
+        run = ascend(self.data.problem, start, learning, np.int32(count), self.data.number(tolerance))
         self.report(
             phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective), self.done
         )
         return run
 
-    def _prior_from(self, proposal: HMMDistribution) -> HMMDistribution:
-        return admissible(proposal, self.data.problem) if self.fixed is None else self.fixed
+    def _position(self, priors: HMMDistribution, posterior: HMMDistribution) -> Position:
+        data = self.data
+        priors = (
+            admissible(priors, data.problem)
+            if self.fixed is None
+            else _per_trace(self.fixed, data.design.num_priors)
+        )
+        with np.errstate(divide="ignore"):
+            logs = np.zeros(1) if self.weights is None else np.log(self.weights)
+        return Position(
+            priors, jax.device_put(data.number(np.repeat(logs, len(data.low) // len(logs)))), posterior
+        )
 
-    def _begin(self, start: HMMDistribution) -> tuple[HMMDistribution, HMMDistribution]:
-        return self._prior_from(start), _per_trace(start, len(self.data.low))
+    def _begin(self, start: HMMDistribution) -> Position:
+        priors = _per_trace(start, self.data.design.num_priors)
+        return self._position(priors, _chain_priors(self.data.problem, priors))
+
+    def _challenge(self, start: Position) -> Estimate:
+        """Challengers compete under the same priors, so their steps leave those alone."""
+        return self.steps("challenging", start, CHALLENGER_STEPS, learn=False).value.estimate
 
     def _round(self, holder: Estimate) -> Estimate:
         """A fresh posterior of each kind competes for every trace. Then the prior follows."""
-        prior, posterior = holder.prior, holder.posterior
-        if not self._shared:
-            now = Picture.of(holder)
+        problem, position = self.data.problem, holder.position
+        if self.data.design.model != "shared":
+            now = Picture.of(problem, holder)
             for propose in TRACE_PROPOSALS:
-                fresh = challenger(prior, *map(self.data.number, propose(self.data, now, self.rng)))
-                rival = self._steps("challenging", prior, fresh, CHALLENGER_STEPS).value.estimate
-                rival = self._steps("challenging", prior, swap_labels(rival), CHALLENGER_STEPS).value.estimate
-                holder = keep_better(holder, rival)
-            posterior = swap_labels(holder)
-        return self._steps("searching", prior, posterior, LEARNING_STEPS).value.estimate
+                fresh = challenger(problem, holder, *map(self.data.number, propose(self.data, now, self.rng)))
+                holder = keep_better(holder, self._challenge(swap_labels(problem, self._challenge(fresh))))
+            position = swap_labels(problem, holder)
+        return self.steps("searching", position, LEARNING_STEPS).value.estimate
 
-    def _race(self, rivals: list[Estimate], holder: Estimate | None = None) -> Estimate:
+    def race(self, rivals: list[Estimate], holder: Estimate | None = None) -> Estimate:
         """The best of all, after each rival has had rounds for as long as it might still win."""
         finished = [] if holder is None else [holder]
         running: list[Estimate] = []
         for rival in rivals:
-            if all(abs(_total(rival) - _total(other)) >= QUIET_GAIN for other in finished + running):
+            if all(abs(self.total(rival) - self.total(other)) >= QUIET_GAIN for other in finished + running):
                 running.append(rival)
         for _ in range(RACE_ROUNDS):
-            best = max(finished + running, key=_total)
+            best = max(finished + running, key=self.total)
             if all(rival is best for rival in running):
                 break
-            before, after = map(_total, running), [self._round(rival) for rival in running]
-            lead = max(map(_total, finished + after))
+            before, after = map(self.total, running), [self._round(rival) for rival in running]
+            lead = max(map(self.total, finished + after))
             running = []
             for old, rival in zip(before, after, strict=True):
-                gain = _total(rival) - old
-                hopeful = gain > QUIET_GAIN and _total(rival) + RACE_HORIZON * gain >= lead
+                gain = self.total(rival) - old
+                hopeful = gain > QUIET_GAIN and self.total(rival) + RACE_HORIZON * gain >= lead
                 (running if hopeful else finished).append(rival)
-        return max(finished + running, key=_total)
+        return max(finished + running, key=self.total)
 
-    def _trial(self, phase: str, prior: HMMDistribution, posterior: HMMDistribution) -> Estimate:
-        return self._steps(phase, prior, posterior, TRIAL_STEPS).value.estimate
+    def _trial(self, phase: str, start: Position) -> Estimate:
+        count = PACED_STEPS if self.data.design.shares_levels else TRIAL_STEPS
+        return self.steps(phase, start, count).value.estimate
 
     def _relocate(self, holder: Estimate, turn: int) -> Estimate:
         """Start a state again at another level, and keep the result if it is better."""
-        levels, chosen = relocation(self.data, Picture.of(holder), self.rng, turn)
-        fresh = weak_prior(self.data, levels)
-        prior = self._prior_from(replace_states(holder.prior, fresh, chosen))
-        posterior = replace_states(holder.posterior, fresh, chosen)
-        return self._race([self._trial("searching", prior, posterior)], holder)
+        now, design = Picture.of(self.data.problem, holder), self.data.design
+        levels, chosen = relocation(self.data, now, self.rng, turn)
+        if design.scheme is None:
+            fresh = weak_prior(self.data, levels)
+            start = self._position(
+                *(replace_states(d, fresh, chosen) for d in (holder.prior, holder.posterior))
+            )
+        else:
+            # A scheme ranks its levels, so all of it starts again: by turns with new levels or new paces.
+            if design.shares_levels and turn % 3:
+                levels = now.averages(now.memberships)[0]
+            start = self._begin(weak_prior(self.data, np.sort(levels), rng=self.rng))
+        return self.race([self._trial("searching", start)], holder)
 
-    def _explore(self, estimate: Estimate, max_rounds: int, relocate: bool) -> Estimate:
-        self.history.append(_total(estimate))
+    def explore(self, estimate: Estimate, relocate: bool) -> Estimate:
+        """Rounds, until several in a row end at the same optimum."""
+        self.history.append(self.total(estimate))
         quiet = turn = 0
+        max_rounds = self.effort.search_rounds
         for index in range(max_rounds):
             self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / QUIET_ROUNDS))
             estimate = self._round(estimate)
-            if relocate and _total(estimate) < self.history[-1] + CALM_GAIN:
+            if relocate and self.total(estimate) < self.history[-1] + CALM_GAIN:
                 estimate, turn = self._relocate(estimate, turn), turn + 1
-            quiet = 0 if _total(estimate) > self.history[-1] + QUIET_GAIN else quiet + 1
-            self.history.append(_total(estimate))
+            quiet = 0 if self.total(estimate) > self.history[-1] + QUIET_GAIN else quiet + 1
+            self.history.append(self.total(estimate))
             if quiet == QUIET_ROUNDS:
                 break
         return estimate
 
-    def _converge(
-        self, prior: HMMDistribution, posterior: HMMDistribution, max_steps: int, tolerance: float
-    ) -> tuple[Estimate, Status]:
-        self.done = 0.95
+    def converge(self, position: Position) -> tuple[Estimate, Status]:
+        """Ordinary steps until the bound stops rising."""
+        self.done, max_steps = 0.95, self.effort.max_steps
         while True:
-            run = self._steps("refining", prior, posterior, min(max_steps, MAX_STRIDE), tolerance)
-            estimate, prior, posterior = run.value
+            run = self.steps("refining", position, min(max_steps, MAX_STRIDE), self.effort.tolerance)
+            estimate, position = run.value
             bounds = np.asarray(run.history)[: int(run.num_steps)].tolist()
             status = Status(int(run.status))
             self.history.extend(bounds)

@@ -1,12 +1,13 @@
-"""What a fit says about each state of the ensemble."""
+"""What a fit says about each state, for the whole ensemble or for one population of it."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from hbjax.ensemble import HMMDistribution
+from hbjax.analysis.picture import Picture
+from hbjax.families import Survey
 
 MIN_FRAMES = 0.5
 """A state in which the whole ensemble is expected to spend fewer frames than this is unused."""
@@ -18,14 +19,15 @@ fraction of it. It is then far below what one trace can resolve, and is heading 
 
 @dataclasses.dataclass(frozen=True)
 class States:
-    """One entry for each state, in ascending order of level.
+    """One entry for each state. A spread is a standard deviation between molecules, not an error.
 
     Attributes:
-        level: the ensemble's mean signal in the state.
-        spread: the standard deviation of that level between traces; zero if none was detected.
+        level: the mean signal in the state.
+        spread: how that level varies between traces; zero if no variation was detected.
         noise: the standard deviation of a frame about its trace's level.
         frames: the expected number of frames in the state, over all traces.
         transition_matrix: the probabilities of each state one frame later, row = from.
+        transition_spread: how those vary between traces; zero if no variation was detected.
     """
 
     level: Float[np.ndarray, " states"]
@@ -33,6 +35,7 @@ class States:
     noise: Float[np.ndarray, " states"]
     frames: Float[np.ndarray, " states"]
     transition_matrix: Float[np.ndarray, "states states"]
+    transition_spread: Float[np.ndarray, "states states"]
 
     @property
     def occupancy(self) -> Float[np.ndarray, " states"]:
@@ -44,38 +47,96 @@ class States:
         """False for a state that no frame is in. Its other entries mean nothing."""
         return self.frames >= MIN_FRAMES
 
-    def relabelled(self, order: np.ndarray) -> "States":
-        """New state k is old state `order[k]`."""
-        vectors = (vector[order] for vector in (self.level, self.spread, self.noise, self.frames))
-        level, spread, noise, frames = vectors
-        return States(level, spread, noise, frames, self.transition_matrix[np.ix_(order, order)])
+    @property
+    def effective_number(self) -> float:
+        """The exponential of the occupancies' entropy: K if all states are equally occupied."""
+        shares = self.occupancy[self.occupancy > 0]
+        return float(np.exp(-shares @ np.log(shares)))
 
 
-@jax.jit
-def _describe(distribution: HMMDistribution) -> tuple[Array, Array, Array]:
-    return distribution.emission.level, distribution.emission.spread, distribution.emission.noise
+class Measures(NamedTuple):
+    """The results that get intervals, or with a leading axis, changes in them."""
+
+    level: Any
+    occupancy: Any
+    transition_matrix: Any
+    weight: Any
 
 
-def describe_states(
-    prior: HMMDistribution,
-    posterior: HMMDistribution,
-    initial_counts: Float[np.ndarray, "traces states"],
-    transition_counts: Float[np.ndarray, "traces states states"],
-    *,
-    learned: bool,
-) -> States:
-    """From the prior if it was `learned`, and otherwise from the traces, each weighted by its frames."""
-    frames = initial_counts + transition_counts.sum(1)
-    levels, _, noises = (np.asarray(value, np.float64) for value in _describe(posterior))
-    moves = np.asarray(prior.transition.concentration, np.float64)
-    weights = frames + 1e-30
-    level = np.average(levels, 0, weights)
-    spread = np.sqrt(np.average((levels - level) ** 2, 0, weights))
-    if learned:
-        level, learned_spread, noise = (np.asarray(value, np.float64) for value in _describe(prior))
-        spread = np.where(spread > MIN_DETECTED_SPREAD * learned_spread, learned_spread, 0)
-    else:
-        noise = np.sqrt(np.average(noises**2, 0, weights))
-        spread = np.where(np.ptp(levels, 0) > 0, spread, 0)
-        moves = moves + transition_counts.sum(0)
-    return States(level, spread, noise, frames.sum(0), moves / moves.sum(1, keepdims=True))
+@dataclasses.dataclass(frozen=True)
+class Viewpoint:
+    """How to read one population, or the whole ensemble, off a `Picture`.
+
+    Attributes:
+        members: the chains that belong to it.
+        level_index: each state's level.
+        survey: the way back to the user's units.
+        learned: read the priors. Otherwise average the posteriors, each weighted by its frames.
+    """
+
+    members: Bool[np.ndarray, " chains"]
+    level_index: Int[np.ndarray, " states"]
+    survey: Survey
+    learned: bool
+
+    def _weights(self, now: Picture) -> Float[np.ndarray, " chains"]:
+        return self.members * (now.memberships + 1e-30)
+
+    def ratios(self, now: Picture) -> Measures:
+        """Each measure as a numerator and a denominator with a term for each chain."""
+        weights = self._weights(now)
+        rows, tables = weights[:, None], weights[:, None, None]
+        level = now.prior_level if self.learned else now.level
+        level = self.survey.shift + self.survey.scale * level[:, self.level_index]
+        shares = rows if self.learned else rows * (now.frames[:, self.level_index] + 1e-30)
+        moves = tables * (
+            _normalized(now.prior_moves) if self.learned else now.counts + now.prior_moves / weights.sum()
+        )
+        frames = rows * (now.state_frames + 1e-30)
+        return Measures(
+            (shares * level, shares),
+            (frames, frames.sum(1, keepdims=True)),
+            (moves, moves.sum(2, keepdims=True)),
+            (weights, now.memberships),
+        )
+
+    def measures(self, now: Picture) -> Measures:
+        """The values of the `ratios`."""
+        return Measures(*(top.sum(0) / bottom.sum(0) for top, bottom in self.ratios(now)))
+
+    def states(self, now: Picture) -> States:
+        """The table of states."""
+        weights, measures = self._weights(now), self.measures(now)
+        _, spread, noise = now.averages(weights)
+        own_moves = _normalized(now.moves)
+        if self.learned:
+            noise = np.sqrt(np.average(now.prior_noise**2, 0, weights))
+            shares = weights[:, None] * (now.frames + 1e-30)
+            spread = _learned_spread(now.level, now.prior_level, now.prior_spread**2, weights, shares)
+            mean = _normalized(now.prior_moves)
+            variance = mean * (1 - mean) / (now.prior_moves.sum(2, keepdims=True) + 1)
+            move_spread = _learned_spread(own_moves, mean, variance, weights, weights)
+        else:
+            move_spread = _deviation(own_moves, weights)
+        spread, noise = (self.survey.scale * value[self.level_index] for value in (spread, noise))
+        frames = weights @ (now.state_frames + 1e-30)
+        return States(measures.level, spread, noise, frames, measures.transition_matrix, move_spread)
+
+
+def _normalized(moves: np.ndarray) -> np.ndarray:
+    return moves / moves.sum(-1, keepdims=True)
+
+
+def _deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted standard deviation over chains, and exactly zero if they all agree."""
+    offsets = values - values[np.argmax(weights)]
+    return np.sqrt(np.average((offsets - np.average(offsets, 0, weights)) ** 2, 0, weights))
+
+
+def _learned_spread(
+    own: np.ndarray, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The priors' spread where the posteriors bear it out, together with that between the priors."""
+    within = np.average(variance, 0, weights)
+    detected = np.average((own - mean) ** 2, 0, shares) > MIN_DETECTED_SPREAD**2 * within
+    return np.sqrt(np.where(detected, within, 0) + _deviation(mean, weights) ** 2)

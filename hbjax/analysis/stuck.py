@@ -6,7 +6,7 @@ the ensemble's level for a state onto itself.
 
 import numpy as np
 
-from hbjax.analysis.summary import count, some_names
+from hbjax.analysis.text import count, some_names
 from hbjax.ensemble import Traces
 
 MIN_STUCK_RUN = 10

@@ -1,12 +1,13 @@
 """A fit as text that a person can read."""
 
-import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hbjax.ensemble import Traces
+from hbjax.analysis.population import Population
+from hbjax.analysis.text import count, figure, note_lines, table
 
 if TYPE_CHECKING:
     from hbjax.analysis.result import Fit
@@ -17,51 +18,71 @@ _TITLES = {
     "shared": "One HMM shared by all traces",
 }
 
-
-def table(rows: Sequence[Sequence[object]]) -> list[str]:
-    """Lines with right-aligned columns."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [
-        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        for row in cells
-    ]
+_percent = "{:.1%}".format
 
 
-def count(number: int, noun: str) -> str:
-    """Such as "1 trace" and "1,200 frames"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def _with_ends(interval: Any, index: Any, write: Callable[[float], str]) -> str:
+    value, lower, upper = (write(part[index]) for part in (interval.value, interval.lower, interval.upper))
+    return f"{value} ({lower} to {upper})"
 
 
-def some_names(traces: Traces, indices: np.ndarray) -> str:
-    """Such as "2 traces (a.dat, b.dat)". Traces with no names go by their numbers."""
-    names = [traces.names[n] if traces.names else str(n) for n in indices[:5]] + ["..."] * (len(indices) > 5)
-    return f"{count(len(indices), 'trace')} ({', '.join(names)})"
+def _spread(value: float) -> str:
+    return figure(value) if value else "none"
 
 
-def _state_lines(fit: "Fit") -> list[str]:
-    states = fit.states
+def _state_lines(population: Population, with_spread: bool) -> list[str]:
+    states, levels, occupancies = population.states, population.levels(), population.occupancies()
     # Enough decimals to resolve a small part of the noise, however far from zero the levels lie.
     decimals = max(-int(np.floor(np.log10(states.noise[np.argmax(states.frames)] / 40))), 0)
     rows: list[list[object]] = [["state", "level", "spread", "noise", "occupancy"]]
     for k, used in enumerate(states.used):
-        spread = f"{states.spread[k]:.3g}" if states.spread[k] else "none"
+        level = _with_ends(levels, k, lambda value: f"{value:z.{decimals}f}")
         cells = [
-            f"{states.level[k]:z.{decimals}f}",
-            spread,
-            f"{states.noise[k]:.3g}",
-            f"{states.occupancy[k]:.1%}",
+            level,
+            _spread(states.spread[k]),
+            figure(states.noise[k]),
+            _with_ends(occupancies, k, _percent),
         ]
         rows.append([k, *(cells if used else ["-", "-", "-", "unused"])])
-    return table([row[:2] + row[3:] for row in rows] if fit.model == "shared" else rows)
+    return [*table(rows if with_spread else [row[:2] + row[3:] for row in rows]), ""]
 
 
-def _rate_lines(fit: "Fit") -> list[str]:
-    rates, used = fit.rates(), np.flatnonzero(fit.states.used)
-    if len(used) < 2:
+def _kinetic_lines(population: Population, with_spread: bool) -> list[str]:
+    rates, used = population.rates(), np.flatnonzero(population.states.used)
+    jumps = [jump for jump in itertools.permutations(used, 2) if rates.upper[jump] > 0]
+    if not jumps:
         return []
-    rows = [[f"from {i}", *("-" if i == j else f"{rates.value[i, j]:.3g}" for j in used)] for i in used]
-    return [f"Rates per {rates.unit}", *table([["", *(f"to {j}" for j in used)], *rows]), ""]
+    rows: list[list[object]] = [["jump", f"rate per {rates.unit}", "spread"]]
+    rows += [
+        [f"{i} to {j}", _with_ends(rates, (i, j), figure), _spread(rates.spread[i, j])] for i, j in jumps
+    ]
+    lifetimes, stationary = population.lifetimes(), population.stationary()
+    times: list[list[object]] = [["state", f"lifetime in {rates.unit}s", "at equilibrium"]]
+    times += [[k, _with_ends(lifetimes, k, figure), _with_ends(stationary, k, _percent)] for k in used]
+    return [*table(rows if with_spread else [row[:2] for row in rows]), "", *table(times), ""]
+
+
+def _result_lines(fit: "Fit") -> list[str]:
+    lines, with_spread = [], fit.model != "shared"
+    for m, population in enumerate(fit.populations):
+        if fit.groups:
+            lines.append(f"Group {population.name}: {count(round(fit.memberships[:, m].sum()), 'trace')}")
+        elif len(fit.populations) > 1:
+            size = (
+                f"{_with_ends(population.fraction(), (), _percent)} of the traces"
+                if population.used
+                else "unused\n"
+            )
+            lines.append(f"Population {m}: {size}")
+        if population.used:
+            lines += _state_lines(population, with_spread) + _kinetic_lines(population, with_spread)
+    legend = " A spread is the standard deviation between molecules, not an error." * with_spread
+    lines.append(f"In brackets: 95% intervals.{legend}")
+    if (outliers := fit.posterior.outliers) is not None:
+        shares = np.asarray(outliers.shares.concentration, float)
+        fraction = np.average(1 - shares[:, 0] / shares.sum(1), 0, np.asarray(fit.traces.mask).sum(1))
+        lines.append(f"Outliers: {fraction:.2%} of the observed frames")
+    return lines
 
 
 def summarize(fit: "Fit") -> str:
@@ -72,9 +93,9 @@ def summarize(fit: "Fit") -> str:
     facts = [count(fit.num_states, "state"), count(len(traces), "trace"), count(num_frames, "frame")]
     facts[-1] += f" of {traces.dt:g} s" if traces.dt else ""
     facts[-1] += f" ({num_missing:,} missing)" if num_missing else ""
-    lines = [f"{_TITLES[fit.model]}: {', '.join(facts)}", ""]
+    extras = " and ".join(["blur"] * fit.prior.blur + ["outliers"] * (fit.prior.outliers is not None))
+    lines = [f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}", ""]
     if np.isfinite(fit.elbo):
-        lines += [*_state_lines(fit), "", *_rate_lines(fit)]
+        lines += _result_lines(fit)
     lines += [f"Bound: {fit.elbo:.2f} ({fit.status})", f"Gradient check: {fit.gradient_check}"]
-    lines += [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in fit.notes]
-    return "\n".join(lines)
+    return "\n".join(lines + note_lines(fit.notes))

@@ -6,8 +6,11 @@ A path z has the log-weight
 
 None of the three need be normalised, and -inf forbids. A frame where `mask` is False is missing:
 its log-weights are ignored, and time goes on. Frames from `length` on are padding.
+
+`log_transition` is one `[K, K]` matrix, or `[T - 1, K, K]` with a matrix for each step.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -26,21 +29,34 @@ class ChainPosterior(NamedTuple):
     Attributes:
         log_normalizer: the logarithm of the summed weight of all paths.
         marginals: each frame's state probabilities; zero on padding.
-        transition_counts: the expected number of steps from each row to each column.
+        transition_counts: the expected number of steps from each row to each column, in the shape
+            of `log_transition`: for each step if that varies in time, and otherwise summed.
     """
 
     log_normalizer: Float[Array, ""]
     marginals: Float[Array, "frames states"]
-    transition_counts: Float[Array, "states states"]
+    transition_counts: Float[Array, "*steps states states"]
 
 
 class Chain(NamedTuple):
-    """Checked inputs, with zero log-weights wherever a frame is missing or padding."""
+    """Checked inputs, with zero log-weights wherever a frame is missing or padding.
+
+    Transitions that vary in time have a matrix after every frame, the last one included.
+    """
 
     log_initial: Float[Array, " states"]
-    log_transition: Float[Array, "states states"]
+    log_transition: Float[Array, "*frames states states"]
     log_weights: Float[Array, "frames states"]
     active: Bool[Array, " frames"]
+
+    def scan(self, step: Callable, start: Any, rows: Any, *, reverse: bool = False) -> Any:
+        """The outputs of `step(state, row, log_transition)`, with the transition that follows each frame."""
+        varying = self.log_transition if self.log_transition.ndim == 3 else None
+
+        def body(state: Any, frame: tuple) -> tuple:
+            return step(state, frame[0], self.log_transition if varying is None else frame[1])
+
+        return lax.scan(body, start, (rows, varying), reverse=reverse)[1]
 
 
 def make_chain(
@@ -53,15 +69,18 @@ def make_chain(
     """Check the shapes, agree on a type, and apply the mask and the length."""
     parts = [as_floats(part)[0] for part in (log_initial, log_transition, log_weights)]
     initial, transition, weights = (part.astype(jnp.result_type(*parts)) for part in parts)
-    advice = "A chain takes shapes [K], [K, K] and [T, K], and a mask [T]. Use jax.vmap for a batch."
+    advice = "A chain takes [K], [K, K] or [T - 1, K, K], [T, K], and a mask [T]. Use jax.vmap for a batch."
     chex.assert_rank(weights, 2, custom_message=advice)
     num_frames, num_states = weights.shape
     if num_frames == 0:
         raise ValueError("log_weights has no frames. For an empty chain, pass one frame and length=0.")
     seen = jnp.ones(num_frames, bool) if mask is None else jnp.asarray(mask, bool)
-    shapes = [(num_states,), (num_states, num_states), (num_frames,)]
+    steps = (num_frames - 1,) if transition.ndim == 3 else ()
+    shapes = [(num_states,), (*steps, num_states, num_states), (num_frames,)]
     chex.assert_shape([initial, transition, seen], shapes, custom_message=advice)
     active = jnp.arange(num_frames) < jnp.asarray(num_frames if length is None else length, int)
+    if steps:
+        transition = jnp.pad(jnp.where(active[1:, None, None], transition, 0), [(0, 1), (0, 0), (0, 0)])
     return Chain(initial, transition, jnp.where((seen & active)[:, None], weights, 0), active)
 
 
@@ -73,20 +92,15 @@ def _normalize(log_weights: Array) -> tuple[Array, Array]:
 def forward(chain: Chain) -> tuple[Float[Array, "frames states"], Float[Array, ""]]:
     """The log probability of each state given the frames so far, and the log normaliser."""
 
-    def step(predicted: Array, log_weights: Array) -> tuple[Array, Any]:
+    def step(predicted: Array, log_weights: Array, log_transition: Array) -> tuple[Array, Any]:
         filtered, total = _normalize(predicted + log_weights)
-        return log_sum_exp(filtered[:, None] + chain.log_transition, 0), (filtered, total)
+        return log_sum_exp(filtered[:, None] + log_transition, 0), (filtered, total)
 
     # An outlier's log-weights are huge, and would swallow the digits of the prediction.
     shifted, offsets = _normalize(chain.log_weights)
-    _, (filtered, totals) = lax.scan(step, chain.log_initial, shifted)
+    filtered, totals = chain.scan(step, chain.log_initial, shifted)
     # Summed at the end: a running float32 total would lose digits on a long chain.
     return filtered, jnp.sum(jnp.where(chain.active, totals + offsets, 0))
-
-
-def log_previous(chain: Chain, filtered: Float[Array, " states"]) -> Float[Array, "next previous"]:
-    """ln p(z_t | z_(t+1), the frames up to t), given frame t's row of `forward`."""
-    return _normalize(filtered[None, :] + chain.log_transition.T)[0]
 
 
 def has_next(chain: Chain) -> Bool[Array, " frames"]:
@@ -96,24 +110,26 @@ def has_next(chain: Chain) -> Bool[Array, " frames"]:
 
 @jax.jit
 def _smooth(chain: Chain) -> ChainPosterior:
-    def step(following: Array, frame: tuple[Array, Array]) -> tuple[Array, Any]:
+    def step(following: Array, frame: tuple[Array, Array], log_transition: Array) -> tuple[Array, Any]:
         filtered, continues = frame
-        pairs = jnp.where(continues, following[:, None] * jnp.exp(log_previous(chain, filtered)), 0)
+        log_previous, _ = _normalize(filtered[None, :] + log_transition.T)  # [next, previous]
+        pairs = jnp.where(continues, following[:, None] * jnp.exp(log_previous), 0)
         marginal = jnp.where(continues, jnp.sum(pairs, 0), jnp.exp(filtered))
         total = jnp.sum(marginal)
         marginal = marginal / jnp.where(total > 0, total, 1)
         return marginal, (marginal, pairs)
 
     filtered, total = forward(chain)
-    _, (marginals, pairs) = lax.scan(
+    marginals, pairs = chain.scan(
         step, jnp.zeros_like(filtered[0]), (filtered, has_next(chain)), reverse=True
     )
-    return ChainPosterior(total, jnp.where(chain.active[:, None], marginals, 0), jnp.sum(pairs, 0).T)
+    counts = pairs[:-1] if chain.log_transition.ndim == 3 else jnp.sum(pairs, 0)
+    return ChainPosterior(total, jnp.where(chain.active[:, None], marginals, 0), jnp.swapaxes(counts, -1, -2))
 
 
 def forward_backward(
     log_initial: Float[ArrayLike, " states"],
-    log_transition: Float[ArrayLike, "states states"],
+    log_transition: Float[ArrayLike, "*steps states states"],
     log_weights: Float[ArrayLike, "frames states"],
     mask: Bool[ArrayLike, " frames"] | None = None,
     length: ArrayLike | None = None,
@@ -124,7 +140,7 @@ def forward_backward(
 
 def log_normalizer(
     log_initial: Float[ArrayLike, " states"],
-    log_transition: Float[ArrayLike, "states states"],
+    log_transition: Float[ArrayLike, "*steps states states"],
     log_weights: Float[ArrayLike, "frames states"],
     mask: Bool[ArrayLike, " frames"] | None = None,
     length: ArrayLike | None = None,

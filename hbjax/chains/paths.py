@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from hbjax.chains.messages import Chain, forward, has_next, make_chain
@@ -15,23 +14,23 @@ PADDING = -1
 def _trace_back(chain: Chain, scores: Float[Array, "frames states"]) -> Int[Array, " frames"]:
     """From the last frame to the first, pick the state that scores best on its way to the next."""
 
-    def step(following: Array, frame: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(following: Array, frame: tuple[Array, Array], log_transition: Array) -> tuple[Array, Array]:
         score, continues = frame
-        state = jnp.argmax(score + jnp.where(continues, chain.log_transition[:, following], 0))
+        state = jnp.argmax(score + jnp.where(continues, log_transition[:, following], 0))
         return state.astype(jnp.int32), state.astype(jnp.int32)
 
-    _, path = lax.scan(step, jnp.int32(0), (scores, has_next(chain)), reverse=True)
+    path = chain.scan(step, jnp.int32(0), (scores, has_next(chain)), reverse=True)
     return jnp.where(chain.active, path, PADDING)
 
 
 @jax.jit
 def _viterbi(chain: Chain) -> Int[Array, " frames"]:
-    def step(predicted: Array, log_weights: Array) -> tuple[Array, Array]:
+    def step(predicted: Array, log_weights: Array, log_transition: Array) -> tuple[Array, Array]:
         score = predicted + (log_weights - jnp.max(log_weights))
         score = score - jnp.max(score)
-        return jnp.max(score[:, None] + chain.log_transition, 0), score
+        return jnp.max(score[:, None] + log_transition, 0), score
 
-    return _trace_back(chain, lax.scan(step, chain.log_initial, chain.log_weights)[1])
+    return _trace_back(chain, chain.scan(step, chain.log_initial, chain.log_weights))
 
 
 @jax.jit
@@ -43,7 +42,7 @@ def _sample(key: PRNGKeyArray, chain: Chain) -> Int[Array, " frames"]:
 
 def viterbi(
     log_initial: Float[ArrayLike, " states"],
-    log_transition: Float[ArrayLike, "states states"],
+    log_transition: Float[ArrayLike, "*steps states states"],
     log_weights: Float[ArrayLike, "frames states"],
     mask: Bool[ArrayLike, " frames"] | None = None,
     length: ArrayLike | None = None,
@@ -54,7 +53,7 @@ def viterbi(
 
 def sample_path(
     log_initial: Float[ArrayLike, " states"],
-    log_transition: Float[ArrayLike, "states states"],
+    log_transition: Float[ArrayLike, "*steps states states"],
     log_weights: Float[ArrayLike, "frames states"],
     mask: Bool[ArrayLike, " frames"] | None = None,
     length: ArrayLike | None = None,

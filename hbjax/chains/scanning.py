@@ -16,7 +16,8 @@ def _after(results: PyTree[Array], time: Int[Array, ""]) -> Int[Array, ""]:
     safe. `lax.optimization_barrier` does not help: it is removed before the copies are placed.
     """
     probe = sum(leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(results))
-    return time + (jnp.isnan(probe) & (time < 0))
+    # A division, because XLA would repeat anything cheaper inside each kernel that uses the result.
+    return lax.div(time, 1 + (jnp.isnan(probe) & (time < -1)).astype(time.dtype))
 
 
 def scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool = False) -> tuple[Any, Any]:
@@ -40,7 +41,7 @@ def scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool 
             outputs,
             output,
         )
-        time = _after((state, outputs), time) + (-1 if reverse else 1)
+        time = _after((state, outputs), time + (-1 if reverse else 1))
         return time, state, load(time), outputs
 
     step = jax.jit(step)  # Traced once, for its shapes and for the loop.

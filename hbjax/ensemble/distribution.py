@@ -1,12 +1,15 @@
 """The distribution over one HMM's parameters, and the statistics that update it."""
 
+import dataclasses
 from typing import Any, NamedTuple, TypeVar, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
+from hbjax.ensemble.outliers import Outliers
 from hbjax.families import AbstractFamily, Dirichlet
 from hbjax.numerics.trees import repeat, take
 
@@ -19,24 +22,39 @@ class HMMStatistics(NamedTuple):
     """Each trace's expected sufficient statistics.
 
     Attributes:
-        initial: the state probabilities of the first frame.
+        initial: the state probabilities at the start.
         transition: the expected number of steps from each row to each column.
-        emission: the emission family's statistics, `[traces, states]` in front.
+        emission: the emission family's statistics, `[traces, levels]` in front.
+        outliers: the expected frames of signal and of each broad density, if the model has outliers.
     """
 
     initial: Float[Array, "*traces states"]
     transition: Float[Array, "*traces states states"]
     emission: Any
+    outliers: Float[Array, "*traces 4"] | None = None
 
     @property
-    def blocks(self) -> tuple[Float[Array, "*traces states+1 states"], Any]:
+    def blocks(self) -> tuple:
         """The statistics of `HMMDistribution.blocks`."""
-        return _stack_rows(self.initial, self.transition), self.emission
+        extra = () if self.outliers is None else (self.outliers[..., None, :],)
+        return _stack_rows(self.initial, self.transition), self.emission, *extra
 
-    @property
-    def frames(self) -> Float[Array, "*traces states"]:
-        """The expected number of frames in each state, missing ones included."""
-        return self.initial + jnp.sum(self.transition, -2)
+
+def as_level_indices(state_levels: Any) -> tuple[int, ...]:
+    """Each state's level number, checked, in a form that can be a static field."""
+    indices = np.asarray(state_levels)
+    if indices.ndim != 1 or indices.dtype.kind not in "iu" or set(indices) != set(range(len(set(indices)))):
+        raise ValueError(
+            "Give each state the number of its level, counting from 0 and leaving no number out, "
+            f"such as [1, 0, 0, 1]; got {state_levels!r}."
+        )
+    return tuple(indices.tolist())
+
+
+def _shared_levels(state_levels: Any) -> tuple[int, ...] | None:
+    """None if each state has the level of its own number, so that one model has one structure."""
+    indices = None if state_levels is None else as_level_indices(state_levels)
+    return None if indices is None or indices == tuple(range(len(indices))) else indices
 
 
 @final
@@ -45,47 +63,66 @@ class HMMDistribution(eqx.Module):
 
     Attributes:
         initial: over the first state's probabilities, `[K]`.
-        transition: over each row of the transition matrix, `[K, K]`, row = from.
-        emission: over each state's emission parameters, with batch shape `[K]`.
+        transition: over each row of the transition matrix, `[K, K]`, row = from. A zero forbids.
+        emission: over each level's emission parameters, with batch shape `[L]`.
+        outliers: over the share of frames that belong to no state, if some may.
+        state_levels: each state's entry in `emission`, if states share levels. Otherwise L = K.
+        blur: the states are those at the boundaries of frames, and a frame averages over a jump.
     """
 
     initial: Dirichlet
     transition: Dirichlet
     emission: Any
+    outliers: Outliers | None = eqx.field(default=None, kw_only=True)
+    state_levels: tuple[int, ...] | None = eqx.field(
+        default=None, kw_only=True, static=True, converter=_shared_levels
+    )
+    blur: bool = eqx.field(default=False, kw_only=True, static=True)
 
     def __check_init__(self) -> None:
         kinds = {"initial": Dirichlet, "transition": Dirichlet, "emission": AbstractFamily}
-        for (name, kind), part in zip(kinds.items(), self.parts, strict=True):
-            if not isinstance(part, kind):
+        for name, kind in kinds.items():
+            if not isinstance(part := getattr(self, name), kind):
                 example = "hb.NormalGamma(...)" if name == "emission" else "hb.Dirichlet(concentration)"
                 raise TypeError(
                     f"{name} must be a distribution, such as {example}; got {type(part).__name__}."
                 )
-        shape = self.initial.concentration.shape
-        if self.transition.concentration.shape != (*shape, shape[-1]) or self.emission.batch_shape != shape:
+        *batch, size = shape = self.initial.concentration.shape
+        if len(self.level_index) != size:
+            raise ValueError(f"state_levels has {len(self.level_index)} entries for {size} states.")
+        levels = (*batch, self.num_levels)
+        if self.transition.concentration.shape != (*shape, size) or self.emission.batch_shape != levels:
             raise ValueError(
-                "initial, transition and emission must have shapes [K], [K, K] and [K], after the same "
-                f"leading axes; got {shape}, {self.transition.concentration.shape} "
+                "initial, transition and emission must have shapes [K], [K, K] and [K] (or [levels]), after "
+                f"the same leading axes; got {shape}, {self.transition.concentration.shape} "
                 f"and {self.emission.batch_shape}."
             )
+        if self.outliers is not None and not (
+            isinstance(self.outliers, Outliers) and self.outliers.shares.batch_shape == tuple(batch)
+        ):
+            raise ValueError(f"outliers must be an hb.Outliers with leading shape {tuple(batch)}, or None.")
 
     @property
-    def parts(self) -> tuple[Dirichlet, Dirichlet, Any]:
-        """The three independent factors, in the order of `HMMStatistics`."""
-        return self.initial, self.transition, self.emission
+    def blocks(self) -> tuple:
+        """The independent factors in batches, which leaves less to compile: the Dirichlets of the chain,
+        with `initial` as row 0, then the emission, and then the shares of outliers if there are any."""
+        rows = Dirichlet(_stack_rows(self.initial.concentration, self.transition.concentration))
+        extra = (
+            () if self.outliers is None else (Dirichlet(self.outliers.shares.concentration[..., None, :]),)
+        )
+        return rows, self.emission, *extra
 
-    @property
-    def blocks(self) -> tuple[Dirichlet, Any]:
-        """The factors as two batches, which leaves less to compile. `initial` is row 0 of the first."""
-        return Dirichlet(
-            _stack_rows(self.initial.concentration, self.transition.concentration)
-        ), self.emission
-
-    @classmethod
-    def from_blocks(cls, rows: Dirichlet, emission: Any) -> "HMMDistribution":
-        """The inverse of `blocks`."""
-        return cls(
-            Dirichlet(rows.concentration[..., 0, :]), Dirichlet(rows.concentration[..., 1:, :]), emission
+    def with_blocks(self, rows: Dirichlet, emission: Any, *extra: Dirichlet) -> "HMMDistribution":
+        """The same model with other `blocks`."""
+        outliers = self.outliers
+        if outliers is not None:
+            outliers = dataclasses.replace(outliers, shares=Dirichlet(extra[0].concentration[..., 0, :]))
+        initial, transition = (
+            Dirichlet(rows.concentration[..., 0, :]),
+            Dirichlet(rows.concentration[..., 1:, :]),
+        )
+        return dataclasses.replace(
+            self, initial=initial, transition=transition, emission=emission, outliers=outliers
         )
 
     def expected_log_chain(
@@ -99,6 +136,23 @@ class HMMDistribution(eqx.Module):
     def num_states(self) -> int:
         """K."""
         return self.initial.concentration.shape[-1]
+
+    @property
+    def level_index(self) -> Int[np.ndarray, " states"]:
+        """Each state's entry in `emission`."""
+        return np.array(self.state_levels or range(self.num_states), np.int32)
+
+    @property
+    def num_levels(self) -> int:
+        """L."""
+        return int(self.level_index.max()) + 1
+
+    @property
+    def state_emission(self) -> Any:
+        """`emission` with an entry for each state."""
+        if self.state_levels is None:
+            return self.emission
+        return take(self.emission, (*(slice(None) for _ in self.batch_shape), self.level_index))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -119,25 +173,38 @@ class HMMDistribution(eqx.Module):
             )
         return self if self.batch_shape else repeat(self, num_traces)
 
+    def rescaled(self, shift: Array, scale: Array) -> "HMMDistribution":
+        """The same distribution for the signal shift + scale x."""
+        outliers = self.outliers and self.outliers.rescaled(shift, scale)
+        return dataclasses.replace(self, emission=self.emission.rescaled(shift, scale), outliers=outliers)
+
     def kl(self, other: "HMMDistribution") -> Float[Array, "*traces"]:
         """KL(self || other). Both have the same leading axes."""
-        return _sum_blocks(*(mine.kl(theirs) for mine, theirs in zip(self.blocks, other.blocks, strict=True)))
+        return _sum_blocks([mine.kl(theirs) for mine, theirs in zip(self.blocks, other.blocks, strict=True)])
 
     def log_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
         """A(self + statistics) - A(self), summed over the factors. Both have the same leading axes."""
         return _sum_blocks(
-            *(part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True))
+            [part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True)]
         )
 
 
-def _sum_blocks(rows: Array, emission: Array) -> Array:
-    return jnp.sum(rows, -1) + jnp.sum(emission, -1)
+def _sum_blocks(blocks: list[Array]) -> Array:
+    return jnp.sum(jnp.concatenate(blocks, -1), -1)
 
 
 Labelled = TypeVar("Labelled", HMMDistribution, HMMStatistics)
 
 
-def relabel(tree: Labelled, order: Int[Array, " states"]) -> Labelled:
-    """One trace's distribution or statistics, in which new state k is old state `order[k]`."""
+def relabel(tree: Labelled, order: Int[Array, " states"], *, move_levels: bool = True) -> Labelled:
+    """One trace's distribution or statistics, in which new state k is old state `order[k]`.
+
+    Where states share levels, only those on one level may trade places, and `move_levels` is False.
+    """
     transition = take(take(tree.transition, order), (slice(None), order))
-    return type(tree)(take(tree.initial, order), transition, take(tree.emission, order))
+    emission = take(tree.emission, order) if move_levels else tree.emission
+    return eqx.tree_at(
+        lambda t: (t.initial, t.transition, t.emission),
+        tree,
+        (take(tree.initial, order), transition, emission),
+    )

@@ -1,10 +1,14 @@
-"""The E-step in its two forms: exact and differentiable, and tuned. `expect` joins them."""
+"""The E-step in its two forms: exact and differentiable, and tuned. `expect` joins them.
+
+With blur a chain has one more state than its trace has frames, and frame t lies on step t.
+"""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -12,8 +16,9 @@ from hbjax.chains import forward_backward
 from hbjax.chains.batched import forward_backward_batched
 from hbjax.chains.lanes import Lanes, Plan, plan_lanes
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
+from hbjax.ensemble.observer import Observer
 from hbjax.ensemble.traces import Frames
-from hbjax.numerics.trees import align, take
+from hbjax.numerics.trees import align
 
 Expectation = tuple[HMMStatistics, Float[Array, " traces"]]
 
@@ -21,22 +26,44 @@ MAX_DOUBT_ULPS = 100
 """`expect` takes the exact path if the tuned one may be off by more than this many epsilons."""
 
 
-def chain_weights(posterior: HMMDistribution, values: Array) -> tuple[Array, Array, Array]:
-    """One trace's expected initial, transition and emission log-weights."""
-    emission = take(posterior.emission, None).expected_log_weights(values[:, None])
-    return *posterior.expected_log_chain(), emission
+def observer_of_one(posterior: HMMDistribution) -> Observer:
+    """One trace's observer, whose lanes are its frames."""
+    return Observer(posterior, lambda leaf: leaf[:, None])
 
 
-def _weigh(weights: Array, terms: Any) -> Any:
-    return jax.tree.map(lambda term: align(weights, term) * term, terms)
+def chain_of(posterior: HMMDistribution, frames: Frames) -> tuple[Array, Array, Array, Array | None, Array]:
+    """One trace as the arguments of the functions in `chains`."""
+    log_initial, log_transition = posterior.expected_log_chain()
+    logs = jnp.moveaxis(observer_of_one(posterior).log_weights(frames.values), -1, 0)
+    if not posterior.blur:
+        return log_initial, log_transition, logs[:, 0], frames.mask, frames.lengths
+    steps = log_transition[None] + jnp.where(frames.mask[:, None, None], logs, 0)
+    flat = jnp.zeros((len(logs) + 1, posterior.num_states), logs.dtype)
+    return log_initial, steps, flat, None, frames.lengths + (frames.lengths > 0)
+
+
+def _by_level(posterior: HMMDistribution, sums: Any) -> Any:
+    """Sums over `[*traces, states]` as sums over `[*traces, levels]`."""
+    if posterior.state_levels is None:
+        return sums
+    axis = len(posterior.batch_shape)
+    members = [np.flatnonzero(posterior.level_index == level) for level in range(posterior.num_levels)]
+    return jax.tree.map(
+        lambda leaf: jnp.stack([jnp.sum(jnp.take(leaf, states, axis), axis) for states in members], axis),
+        sums,
+    )
 
 
 def _expect_one(posterior: HMMDistribution, frames: Frames) -> Expectation:
-    chain = forward_backward(*chain_weights(posterior, frames.values), frames.mask, frames.lengths)
-    terms = take(posterior.emission, None).statistics(frames.values[:, None])
-    weighted = _weigh(jnp.where(frames.mask[:, None], chain.marginals, 0), terms)
-    sums = jax.tree.map(lambda term: jnp.sum(term, 0), weighted)
-    return HMMStatistics(chain.marginals[0], chain.transition_counts, sums), chain.log_normalizer
+    chain = forward_backward(*chain_of(posterior, frames))
+    counts = chain.transition_counts
+    shares = jnp.where(frames.mask[:, None, None], counts if posterior.blur else chain.marginals[:, None], 0)
+    terms = observer_of_one(posterior).sums(frames.values, jnp.moveaxis(shares, 0, -1))
+    sums, outliers = jax.tree.map(lambda term: jnp.sum(term, 1), terms)
+    counts = jnp.sum(counts, 0) if posterior.blur else counts
+    return HMMStatistics(
+        chain.marginals[0], counts, _by_level(posterior, sums), outliers
+    ), chain.log_normalizer
 
 
 def expect_exactly(posterior: HMMDistribution, frames: Frames) -> Expectation:
@@ -53,11 +80,15 @@ class PackedFrames(eqx.Module):
     nonempty: Bool[Array, " traces"]
     lanes: Lanes
 
-    def __init__(self, frames: Frames, plan: Plan | None = None) -> None:
-        self.lanes = Lanes(frames.lengths, plan or plan_lanes(len(frames.mask), frames.mask.shape[1]))
-        self.first_values, self.first_mask = frames.values[:, 0], frames.mask[:, 0]
-        self.values = self.lanes.pack(frames.values, frames.mask)
-        self.nonempty = frames.lengths > 0
+    def __init__(self, frames: Frames, plan: Plan | None = None, *, blur: bool = False) -> None:
+        values, mask, lengths = frames.values, frames.mask, frames.lengths
+        self.nonempty = lengths > 0
+        if blur:
+            values, mask = (jnp.concatenate([jnp.zeros_like(a[:, :1]), a], 1) for a in (values, mask))
+            lengths = lengths + self.nonempty
+        self.lanes = Lanes(lengths, plan or plan_lanes(len(mask), mask.shape[1]))
+        self.first_values, self.first_mask = values[:, 0], mask[:, 0]
+        self.values = self.lanes.pack(values, mask)
 
 
 @jax.jit
@@ -65,32 +96,30 @@ def expect_quickly(
     posterior: HMMDistribution, packed: PackedFrames
 ) -> tuple[Expectation, Float[Array, " traces"]]:
     """The tuned form of `expect_exactly`, and each trace's doubt (see `chains.batched`)."""
-    emission, lanes = posterior.emission, packed.lanes
-    parameters = emission.expected_parameters()
-    first_values, first_mask = packed.first_values[:, None], packed.first_mask[:, None]
-    first_weights = jnp.where(first_mask, emission.expected_log_weights(first_values, parameters), 0)
-
-    family, coefficients = jax.tree.map(lambda leaf: lanes.spread(leaf, 1), (emission, parameters))
-    log_initial, log_transition = posterior.expected_log_chain()
-    result = forward_backward_batched(
-        log_initial + first_weights,
-        log_transition,
-        packed.values,
-        lanes,
-        lambda row: family.expected_log_weights(row[None], coefficients),
-        lambda row: family.statistics(row[None]),
-    )
-    first_sums = _weigh(jnp.where(first_mask, result.first, 0), emission.statistics(first_values))
-    sums = jax.tree.map(jnp.add, first_sums, result.sums)
+    lanes, seen = packed.lanes, packed.first_mask[:, None]
+    log_start, log_transition = posterior.expected_log_chain()
+    if not posterior.blur:
+        opening = Observer(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1))
+        log_start += jnp.where(seen, opening.log_weights(packed.first_values)[0].T, 0)
+    observer = Observer(posterior, lambda leaf: lanes.spread(leaf, 1))
+    result = forward_backward_batched(log_start, log_transition, packed.values, lanes, observer)
+    sums, outliers = result.sums
+    if not posterior.blur:
+        terms = opening.sums(packed.first_values, result.first.T[None])
+        sums, outliers = jax.tree.map(
+            lambda total, term: total + jnp.where(align(seen, total), jnp.moveaxis(term, 1, 0), 0),
+            result.sums,
+            terms,
+        )
     initial = jnp.where(packed.nonempty[:, None], result.first, 0)
-    log_normalizer = jnp.where(packed.nonempty, result.log_normalizer, 0)
-    return (HMMStatistics(initial, result.transition_counts, sums), log_normalizer), result.doubt
+    statistics = HMMStatistics(initial, result.transition_counts, _by_level(posterior, sums), outliers)
+    return (statistics, jnp.where(packed.nonempty, result.log_normalizer, 0)), result.doubt
 
 
 @jax.custom_jvp
 def expect(posterior: HMMDistribution, frames: Frames) -> Expectation:
     """The values of `expect_exactly`, by the tuned path where that is exact, and its derivatives."""
-    quick, doubt = expect_quickly(posterior, PackedFrames(frames))
+    quick, doubt = expect_quickly(posterior, PackedFrames(frames, blur=posterior.blur))
     trusted = jnp.all(doubt <= MAX_DOUBT_ULPS * float(jnp.finfo(doubt.dtype).eps))
     # XLA reserves the memory of both branches, so the rare one takes the traces one at a time.
     return lax.cond(

@@ -1,7 +1,8 @@
 """An independent check of an optimum: the autodiff gradient of the summed bound."""
 
+import dataclasses
 import functools
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -10,14 +11,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.expectation import expect_exactly
+from hbjax.ensemble.populations import PARTS, Populations
 from hbjax.ensemble.steps import divergence, in_common_type
 from hbjax.ensemble.traces import Frames, Traces
-from hbjax.families import AbstractFamily, AbstractPriorSpace
+from hbjax.families import AbstractFamily
 from hbjax.numerics import rounding_error
-from hbjax.numerics.trees import align
+from hbjax.numerics.trees import align, select, take
 
 # A coordinate this close to a limit is on it: a round trip through exp and log moves it a little.
 _ON_LIMIT = 1e-4
+
+# The square of a gradient with less weight than this underflows in float32.
+_NO_WEIGHT = 1e-15
 
 
 @final
@@ -66,58 +71,77 @@ class GradientCheck(eqx.Module):
         )
 
 
-def _gains(
-    space: AbstractPriorSpace, point: AbstractFamily, gradient: AbstractFamily, limited: bool
-) -> Array:
-    """g' F^-1 g / 2 for each distribution of a batch. If `limited`, a push against a limit is no gain."""
-    coordinates = space.encode(point)
-    (slopes,) = jax.vjp(space.decode, coordinates)[1](gradient)
+def _gains(point: AbstractFamily, gradient: AbstractFamily, **limits: Any) -> Float[Array, "batch rows"]:
+    """g' F^-1 g / 2 for each distribution. With the `limits` of a prior, a push against one is no gain."""
 
-    def gain(x: Array, slope: Array) -> Array:
-        if limited:
+    def gain(row: AbstractFamily, row_gradient: AbstractFamily) -> Array:
+        space = row.prior_space(**limits)
+        x = space.encode(row)
+        (slope,) = jax.vjp(space.decode, x)[1](row_gradient)
+        if limits:
             lower, upper = space.limits(x)
             slope = jnp.where(jnp.where(slope > 0, upper - x, x - lower) < _ON_LIMIT, 0, slope)
         return space.fisher_norm(x, slope) / 2
 
-    size = coordinates.shape[-1]
-    return jax.vmap(gain)(coordinates.reshape(-1, size), slopes.reshape(-1, size)).reshape(point.batch_shape)
+    return jax.vmap(jax.vmap(gain))(point, gradient)
+
+
+def _per_weight(gains: Array, weights: Array) -> Array:
+    return jnp.sum(gains / align(jnp.where(weights > _NO_WEIGHT, weights, 1), gains))
 
 
 @functools.partial(jax.jit, static_argnames=("tied", "fixed_prior"))
 def check_frames(
-    prior: HMMDistribution,
+    priors: HMMDistribution,
     posterior: HMMDistribution,
     frames: Frames,
-    weights: Float[Array, " traces"],
+    weights: Float[Array, " chains"],
+    populations: Populations,
     *,
     tied: bool,
     fixed_prior: bool,
     min_noise: Array | float,
     tolerance: Array | float,
 ) -> GradientCheck:
-    """`check_gradients` on cleaned frames."""
-    frames, prior, posterior = in_common_type(frames, prior, posterior)
-    weights = weights.astype(prior.dtype)
-    shared = not posterior.batch_shape
+    """`check_gradients` on cleaned frames, for a batch of priors.
+
+    In a mixture the weights are the memberships, which gives the gradient of the mixture's bound.
+    """
+    frames, priors, posterior = in_common_type(frames, priors, posterior)
+    weights = weights.astype(priors.dtype)
     # A posterior that all traces share pays its divergence once.
-    payers = jnp.ones(1, weights.dtype) if shared else weights
+    shared = not posterior.batch_shape
+    payers, owner = (
+        (jnp.ones(1, weights.dtype), populations.owner[:1]) if shared else (weights, populations.owner)
+    )
 
     def bound(u: HMMDistribution, w: HMMDistribution) -> Float[Array, ""]:
         _, log_normalizer = expect_exactly(w.per_trace(len(weights)), frames)
-        return jnp.sum(weights * log_normalizer) - jnp.sum(payers * divergence(u, w, len(payers)))
-
-    value, (prior_gradient, posterior_gradient) = jax.value_and_grad(bound, (0, 1))(prior, posterior)
-    prior_gain = posterior_gain = jnp.zeros_like(value)
-    for part, gradient in zip(prior.blocks, prior_gradient.blocks, strict=True):
-        gains = _gains(part.prior_space(tied=tied, min_noise=min_noise), part, gradient, True)
-        prior_gain += jnp.sum(gains) / jnp.sum(payers)
-    for part, gradient in zip(posterior.blocks, posterior_gradient.blocks, strict=True):
-        gains = _gains(part.prior_space(), part, gradient, False)
-        posterior_gain += jnp.sum(
-            gains if shared else gains / align(jnp.where(weights > 0, weights, 1), gains)
+        return jnp.sum(weights * log_normalizer) - jnp.sum(
+            payers * divergence(take(u, owner), w, len(payers))
         )
+
+    value, (prior_gradient, posterior_gradient) = jax.value_and_grad(bound, (0, 1))(priors, posterior)
+
+    def total_where_common(common: Array, gradient: AbstractFamily) -> AbstractFamily:
+        total = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), gradient)
+        return jax.vmap(lambda own: select(common, total, own))(gradient)
+
+    commons = populations.common_blocks(priors)
+    prior_gradient = prior_gradient.with_blocks(*map(total_where_common, commons, prior_gradient.blocks))
+    block_weights = dataclasses.replace(populations, owner=owner).block_weights(priors, payers)
+    prior_gain = posterior_gain = jnp.zeros_like(value)
+    for part, gradient, common, counted in zip(
+        priors.blocks, prior_gradient.blocks, commons, block_weights, strict=True
+    ):
+        gains = _gains(part, gradient, tied=tied, min_noise=min_noise)
+        prior_gain += _per_weight(gains / jnp.where(common, len(gains), 1)[None], jnp.sum(counted, -1))
+    for part, gradient in zip(
+        *(d.per_trace(len(payers)).blocks for d in (posterior, posterior_gradient)), strict=True
+    ):
+        posterior_gain += _per_weight(_gains(part, gradient), payers)
     # The check cannot ask for more than the bound resolves: a loop stops on gains of this size.
-    limit = jnp.maximum(tolerance, rounding_error(value, jnp.sum(frames.lengths)) / 4)
+    limit = jnp.maximum(tolerance, rounding_error(value, jnp.sum(frames.lengths) // populations.copies) / 4)
     return GradientCheck(prior_gradient, posterior_gradient, prior_gain, posterior_gain, limit, fixed_prior)
 
 
@@ -152,13 +176,15 @@ def check_gradients(
             f"Expected one prior and {len(traces)} weights; "
             f"got leading shapes {prior.batch_shape} and {shares.shape}."
         )
-    return check_frames(
-        prior,
+    check = check_frames(
+        take(prior, None),
         posterior,
         frames,
         shares,
+        Populations(jnp.zeros(len(traces), jnp.int32), jnp.ones(len(PARTS), bool)),
         tied=tied,
         fixed_prior=fixed_prior,
         min_noise=min_noise,
         tolerance=tolerance,
     )
+    return dataclasses.replace(check, prior=take(check.prior, 0))

@@ -19,7 +19,7 @@ def _each_block(
     solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple
 ) -> HMMDistribution:
     """Apply `solve(block, its part of per_trace)` to the initial distribution, each row and each state."""
-    return HMMDistribution.from_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
+    return prior.with_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
 
 
 def _trace_weights(
@@ -98,17 +98,39 @@ def optimize_prior(
     shares = _trace_weights(prior, statistics.initial, weights)
 
     def solve(block: AbstractFamily, block_statistics: Any) -> AbstractFamily:
-        space = block.prior_space(tied=tied, min_noise=min_noise)
-        start = space.encode(block)
-        best = maximize(
-            lambda x: space.marginal_terms(x, block_statistics, shares),
-            start,
-            *space.limits(start),
-            derivatives=lambda x: space.marginal_derivatives(x, block_statistics, shares),
+        return optimize_block(
+            block,
+            block_statistics,
+            shares,
+            tied=tied,
+            min_noise=min_noise,
             max_steps=max_steps,
-            max_move=1.0,
             tolerance=tolerance,
         )
-        return space.decode(best)
 
     return _each_block(solve, cast(prior, shares.dtype), statistics.blocks)
+
+
+def optimize_block(
+    block: AbstractFamily,
+    statistics: Any,
+    weights: Float[Array, " traces"],
+    *,
+    tied: bool,
+    min_noise: Array | float,
+    max_steps: int,
+    tolerance: float | None,
+) -> AbstractFamily:
+    """`optimize_prior` for one state's emission, or for one Dirichlet."""
+    space = block.prior_space(tied=tied, min_noise=min_noise)
+    start = space.encode(block)
+    best = maximize(
+        lambda x: space.marginal_terms(x, statistics, weights),
+        start,
+        *space.limits(start),
+        derivatives=lambda x: space.marginal_derivatives(x, statistics, weights),
+        max_steps=max_steps,
+        max_move=1.0,
+        tolerance=tolerance,
+    )
+    return space.decode(best)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.chains import sample_path
 from hbjax.ensemble.distribution import HMMDistribution
+from hbjax.ensemble.outliers import RELATIVE_WIDTHS, Outliers
 from hbjax.ensemble.traces import Traces
 from hbjax.numerics.trees import align, as_key, take
 
@@ -19,7 +20,7 @@ class Simulation(NamedTuple):
 
     Attributes:
         traces: the data.
-        states: the hidden paths, with -1 on padding.
+        states: the hidden paths, with -1 on padding. With blur, the state that fills most of a frame.
         initial, transition, emission: the parameters that each trace drew.
     """
 
@@ -30,14 +31,45 @@ class Simulation(NamedTuple):
     emission: Any
 
 
+def _with_outliers(key: PRNGKeyArray, outliers: Outliers, values: Array) -> Array:
+    share_key, source_key, value_key = jax.random.split(key, 3)
+    source = jax.random.categorical(
+        source_key, jnp.log(outliers.shares.sample(share_key)), shape=values.shape
+    )
+    widths = outliers.width * jnp.array((0, *RELATIVE_WIDTHS), values.dtype)[source]
+    wild = outliers.centre + widths * jax.random.cauchy(value_key, values.shape, values.dtype)
+    return jnp.where(source > 0, wild, values)
+
+
+def _with_blur(key: PRNGKeyArray, source: HMMDistribution, emission: Any, path: Array) -> tuple[Array, Array]:
+    """The values and the main states of the frames between the boundaries of `path`."""
+    before_key, after_key, time_key = jax.random.split(key, 3)
+    levels = jnp.asarray(source.level_index)[path]
+    before = source.emission.emit(before_key, take(emission, levels[:-1]))
+    after = source.emission.emit(after_key, take(emission, levels[1:]))
+    early = jax.random.uniform(time_key, before.shape, before.dtype)
+    values = jnp.where(levels[:-1] == levels[1:], after, early * before + (1 - early) * after)
+    return values, jnp.where((early > 0.5) & (path[1:] >= 0), path[:-1], path[1:])
+
+
 @functools.partial(jax.jit, static_argnums=3)
-def _draw(key: PRNGKeyArray, prior: HMMDistribution, lengths: Array, num_frames: int) -> tuple:
+def draw_ensemble(key: PRNGKeyArray, prior: HMMDistribution, lengths: Array, num_frames: int) -> tuple:
+    """The padded values and the other fields of a `Simulation`."""
+
     def one(key: PRNGKeyArray, source: HMMDistribution, length: Array) -> tuple:
         *keys, path_key, noise_key = jax.random.split(key, 5)
-        initial, transition, emission = (part.sample(k) for part, k in zip(source.parts, keys, strict=True))
-        flat = jnp.zeros((num_frames, source.num_states), initial.dtype)
-        states = sample_path(jnp.log(initial), jnp.log(transition), flat, None, length, key=path_key)
-        values = source.emission.emit(noise_key, take(emission, states))
+        parts = source.initial, source.transition, source.emission
+        initial, transition, emission = (part.sample(k) for part, k in zip(parts, keys, strict=True))
+        flat = jnp.zeros((num_frames + source.blur, source.num_states), initial.dtype)
+        states = sample_path(
+            jnp.log(initial), jnp.log(transition), flat, None, length + source.blur, key=path_key
+        )
+        if source.blur:
+            values, states = _with_blur(noise_key, source, emission, states)
+        else:
+            values = source.emission.emit(noise_key, take(emission, jnp.asarray(source.level_index)[states]))
+        if source.outliers is not None:
+            values = _with_outliers(jax.random.fold_in(key, 5), source.outliers, values)
         return jnp.where(align(states >= 0, values), values, 0), states, initial, transition, emission
 
     return jax.vmap(one)(jax.random.split(key, len(lengths)), prior.per_trace(len(lengths)), lengths)
@@ -69,5 +101,5 @@ def simulate(
     if lengths.dtype.kind not in "iu" or lengths.min() < 1:
         raise ValueError(f"num_frames must be whole numbers of at least 1; got {num_frames!r}.")
     lengths = np.broadcast_to(lengths, num_traces).astype(np.int32)
-    values, *truth = _draw(as_key(key), prior, lengths, int(lengths.max()))
+    values, *truth = draw_ensemble(as_key(key), prior, lengths, int(lengths.max()))
     return Simulation(Traces(values, None, lengths, dt), *truth)

@@ -37,8 +37,12 @@ def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, F
 @jax.jit
 def m_step(prior: HMMDistribution, statistics: HMMStatistics) -> HMMDistribution:
     """The posteriors w_n = u + s_n."""
-    parts = prior.per_trace(len(statistics.initial)).parts
-    return HMMDistribution(*(part.update(s) for part, s in zip(parts, statistics, strict=True)))
+    if (prior.outliers is None) != (statistics.outliers is None):
+        raise ValueError("Only one of the prior and the statistics has outliers. Use one model for both.")
+    prior = prior.per_trace(len(statistics.initial))
+    return prior.with_blocks(
+        *(part.update(s) for part, s in zip(prior.blocks, statistics.blocks, strict=True))
+    )
 
 
 def divergence(
@@ -48,6 +52,11 @@ def divergence(
     if prior.num_states != posterior.num_states:
         raise ValueError(
             f"The prior has {prior.num_states} states but the posterior has {posterior.num_states}."
+        )
+    if len({jax.tree.structure(prior), jax.tree.structure(posterior)}) > 1:
+        raise ValueError(
+            "The prior and the posterior are of different models. They must agree in their emission family, "
+            "outliers, state_levels and blur."
         )
     return posterior.per_trace(num_traces).kl(prior.per_trace(num_traces))
 

@@ -1,10 +1,10 @@
 """What `hb.fit` needs of a family beyond conjugacy: units, a start, and a description of each state."""
 
 import abc
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from hbjax.families.base import AbstractFamily
 
@@ -35,6 +35,10 @@ class AbstractEmission(AbstractFamily):
     def rescaled(self, shift: Array, scale: Array) -> Self:
         """The same distribution for the observation shift + scale x. Needed if `survey` picks units."""
         return self
+
+    def blurred(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
+        """How a batch `[states, lanes]` weighs frames that hold a jump, as `GaussianEdges` does."""
+        raise ValueError(f"{type(self).__name__} has no model of a jump in mid-frame. Fit it without blur.")
 
     @classmethod
     @abc.abstractmethod

@@ -5,9 +5,10 @@ from typing import NamedTuple, Self, final
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from hbjax.families.base import AbstractPriorSpace
+from hbjax.families.edges import GaussianEdges
 from hbjax.families.emission import AbstractEmission, Survey
 from hbjax.families.survey import survey_signal
 from hbjax.numerics.special import (
@@ -88,6 +89,9 @@ class NormalGamma(AbstractEmission):
 
     def rescaled(self, shift: Array, scale: Array) -> "NormalGamma":
         return NormalGamma(shift + scale * self.mean, self.count, self.shape, self.rate * scale**2)
+
+    def blurred(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:
+        return GaussianEdges(self.mean, self.noise, self.expected_parameters()[0], same_level)
 
     def statistics(self, x: Array) -> tuple[Array, Array, Array]:
         """1, x - m and (x - m)^2."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from jaxtyping import ArrayLike
 
-from hbjax.analysis.summary import count
+from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 
 FRET_RANGE = (-0.5, 1.5)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hbjax.analysis.summary import count
+from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import check_frame_time
 from hbjax.io.fret import FRET_RANGE, fret_traces

@@ -1,15 +1,17 @@
-"""Gamma-function expressions that keep their accuracy in float32.
+"""Special functions that keep their accuracy in float32.
 
 Learned priors reach concentrations of a million, where `ln a - digamma(a)` and
-`gammaln(a + n) - gammaln(a)` lose every digit. Each function here cancels the leading terms of
-Stirling's formula on paper and evaluates only the small remainder. All arguments are positive.
+`gammaln(a + n) - gammaln(a)` lose every digit. Each gamma function here cancels the leading terms of
+Stirling's formula on paper and evaluates only the small remainder. Their arguments are positive.
 """
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -130,3 +132,28 @@ def log_sum_exp(x: Array, axis: int) -> Array:
     empty = jnp.isneginf(peak)
     total = jnp.sum(jnp.exp(x - jnp.where(empty, 0, peak)), axis, keepdims=True)
     return jnp.squeeze(peak + jnp.log(jnp.where(empty, 1, total)), axis)
+
+
+# The map t = (z - c) / (z + c) brings the half line to [-1, 1). Near this c the fewest terms are needed.
+_TAIL_CENTRE = 3.0
+
+
+@functools.cache
+def _tail_coefficients(degree: int) -> tuple[float, ...]:
+    from scipy.special import erfcx
+
+    def exact(t: Any) -> Any:
+        z = _TAIL_CENTRE * (1 + t) / (1 - t)
+        return 2 / erfcx(z / math.sqrt(2)) / (z + _TAIL_CENTRE)
+
+    chebyshev = np.polynomial.chebyshev
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, degree))[::-1].tolist())
+
+
+def tail_divisor(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """exp(-z^2 / 2) / P(a standard normal value exceeds z), for z >= 0. It holds where both underflow."""
+    t = (z - _TAIL_CENTRE) / (z + _TAIL_CENTRE)
+    leading, *others = _tail_coefficients(26 if z.dtype == jnp.float64 else 9)
+    return (z + _TAIL_CENTRE) * functools.reduce(
+        lambda total, c: total * t + c, others[1:], leading * t + others[0]
+    )

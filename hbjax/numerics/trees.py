@@ -1,5 +1,7 @@
 """Small operations on arrays and on pytrees whose leaves share their leading axes."""
 
+import functools
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -34,6 +36,11 @@ def as_floats(*values: Any) -> list[Array]:
     return [jnp.broadcast_to(array.astype(dtype), shape) for array in arrays]
 
 
+def add_up(terms: Iterable[Array]) -> Array:
+    """A sum written out. Inside a scan it fuses and vectorises, where a reduction would not."""
+    return functools.reduce(jnp.add, terms)
+
+
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Every leaf in the given type."""
     return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
@@ -42,6 +49,11 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 def take(tree: Tree, index: Any) -> Tree:
     """`leaf[index]` for every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def take_on_host(tree: Tree, index: Any) -> Tree:
+    """`take` by way of NumPy, since on the device each new shape would compile."""
+    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree))
 
 
 def repeat(tree: Tree, size: int) -> Tree:

@@ -1,5 +1,7 @@
 """Fits of two states. They are all of similar size, so they share one compilation."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -57,10 +59,15 @@ def test_the_summary_reads_well(fit):
     assert lines[0] == "Hierarchical HMM: 2 states, 12 traces, 1,134 frames of 0.5 s"
     assert lines[2].split() == ["state", "level", "spread", "noise", "occupancy"]
     assert float(lines[4].split()[1]) == approx(fit.means[1], abs=1e-3)
-    assert lines[6] == "Rates per second"
-    assert float(lines[8].split()[-1]) == approx(fit.rates().value[0, 1], rel=0.01)
-    assert lines[11] == f"Bound: {fit.elbo:.2f} (converged)"
-    assert lines[12].startswith("Gradient check: passed")
+    assert lines[6].split() == ["jump", "rate", "per", "second", "spread"]
+    rates = fit.rates()
+    printed = re.fullmatch(r"0 to 1 +(\S+) \((\S+) to (\S+)\) +none", lines[7]).groups()
+    assert list(map(float, printed)) == approx(
+        [rates.value[0, 1], rates.lower[0, 1], rates.upper[0, 1]], rel=0.01
+    )
+    assert "not an error" in lines[-3]
+    assert lines[-2] == f"Bound: {fit.elbo:.2f} (converged)"
+    assert lines[-1].startswith("Gradient check: passed")
 
 
 def test_float64_gives_the_same_fit(fit):
@@ -72,6 +79,7 @@ def test_float64_gives_the_same_fit(fit):
     assert fit.elbo == approx(wide.elbo, abs=0.02)
     assert fit.means == approx(wide.means, abs=1e-4)
     np.testing.assert_allclose(fit.rates().value, wide.rates().value, rtol=1e-3)
+    np.testing.assert_allclose(fit.rates().upper, wide.rates().upper, rtol=0.01)
 
 
 @pytest.mark.parametrize(("shift", "scale"), [(1e4, 1), (0, 1e-6), (0, 1e6), (3, -1)])

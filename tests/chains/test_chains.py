@@ -88,5 +88,19 @@ def test_a_rare_switch_is_found(dtype):
 
 
 def test_wrong_shapes_are_named():
-    with pytest.raises(AssertionError, match=r"\[K\], \[K, K\] and \[T, K\]"):
+    with pytest.raises(AssertionError, match=r"A chain takes \[K\], \[K, K\]"):
         chains.forward_backward(np.zeros(2), np.zeros((2, 2)), np.zeros((5, 3)))
+
+
+def test_transitions_may_vary_in_time():
+    rng = np.random.default_rng(0)
+    initial, steps, weights = (rng.normal(size=shape) for shape in (2, (5, 2, 2), (6, 2)))
+    paths, scores = enumerate_paths(initial, np.zeros((2, 2)), weights[:5])
+    scores += steps[np.arange(4), paths[:, :-1], paths[:, 1:]].sum(1)
+    states, odds = np.eye(2)[paths], special.softmax(scores)
+    pairs = np.einsum("p,pti,ptj->tij", odds, states[:, :-1], states[:, 1:])
+    steps[4] = np.nan
+    result = chains.forward_backward(initial, steps, weights, length=5)
+    assert result.log_normalizer == approx(special.logsumexp(scores))
+    np.testing.assert_allclose(result.transition_counts, [*pairs, np.zeros((2, 2))])
+    assert chains.viterbi(initial, steps, weights, length=5).tolist() == [*paths[np.argmax(scores)], -1]

@@ -17,8 +17,8 @@ def run(*arguments):
 
 
 def levels_and_rates(output):
-    levels = re.findall(r"^ +\d+ +([-\d.]+) ", output, re.MULTILINE)
-    rates = re.search(r"from 0 +- +(\S+)\nfrom 1 +(\S+) +-", output).groups()
+    levels = re.findall(r"^ +\d+ +([-\d.]+) \(.*?\) +[\dn].*%\)$", output.split("jump")[0], re.MULTILINE)
+    rates = re.findall(r"^\d to \d +(\S+) \(", output, re.MULTILINE)
     return np.array(levels, float), np.array(rates, float)
 
 
@@ -53,12 +53,40 @@ def test_a_fit_that_did_not_converge_exits_with_3(folder):
         (["absent"], "no such file"),
         (["--dt", 0], "dt is the frame time"),
         (["--shared", "--tied"], "Choose one"),
+        (["--states", "2-4"], "use hbjax select"),
+        (["--states", "two"], "--states takes a number"),
+        (["--levels", "0.2,0.7"], "--levels takes a whole number"),
+        (["--levels", "1,0,1"], "scheme has 3 states"),
+        (["--links", "0-2"], "between states 0 to 1"),
+        (["--groups", "a,b"], "each of the 1 paths"),
+        (["--share", "emission"], "there are none"),
+        (["--populations", 2, "--shared"], "none is learned"),
+        (["--memberships"], "needs a mixture"),
     ],
 )
 def test_bad_input_gets_one_line(folder, flags, message):
     result = run("fit", folder, "--states", 2, *flags)
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
     assert message in result.stderr
+
+
+def test_dwells_and_the_check_follow_the_summary(folder):
+    result = run("select", folder, "--states", 2, "--links", "0-1", "--dt", 0.01, "--dwells", "--check")
+    assert result.exit_code == 0 and re.search(r"^ +2 +1 .* best$", result.stdout, re.M)
+    # State 0 has two dwells of 25 frames in each trace, and the first of them is censored.
+    assert re.search(r"^ +0 +12 +6( +0\.25){5}$", result.stdout, re.M)
+    assert re.search(r"^from 0 +- +12\nfrom 1 +6 +-$", result.stdout, re.M)
+    assert "99 simulations" in result.stdout
+
+
+@pytest.mark.slow
+def test_groups_come_from_paths_and_populations_list_their_members(folder):
+    grouped = run(
+        "fit", folder / "0.dat", folder / "1.dat", folder / "2.dat", "--states", 2, "--groups", "b,a,b"
+    )
+    assert "Group a: 1 trace\n" in grouped.stdout and "Group b: 2 traces" in grouped.stdout
+    mixed = run("fit", folder, "--states", 2, "--populations", 2, "--share", "none", "--memberships")
+    assert re.search(r"5\.dat +1\.000 +0\.000$", mixed.stdout)
 
 
 def test_importing_changes_no_jax_setting_and_the_module_runs():
@@ -85,7 +113,7 @@ def test_the_demo_lands_beside_the_truth():
 @pytest.mark.slow
 def test_the_rates_of_kinsoft_level_1(public_data):
     result = run("fit", public_data / "kinsoft" / "level1", "--states", 2)
-    assert result.exit_code == 0
+    assert result.exit_code == 0 and "--blur" in result.stdout
     assert levels_and_rates(result.stdout)[1] == approx([0.15, 0.22], rel=0.06)
 
 

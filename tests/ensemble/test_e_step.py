@@ -143,7 +143,7 @@ def test_a_million_frames_in_float32():
 
 def test_a_categorical_emission_needs_no_other_code():
     tables = np.array([[8.0, 1.0, 1.0], [1.0, 2.0, 7.0]])
-    prior = hb.HMMDistribution(*simple_prior().parts[:2], hb.Dirichlet(tables))
+    prior = hb.HMMDistribution(simple_prior().initial, simple_prior().transition, hb.Dirichlet(tables))
     x = np.array([0, 0, 2, 1, 2, 2])
     initial, transition, _ = expected_log_weights(simple_prior(), x)
     weights = np.array([[stats.beta(row[k], row.sum() - row[k]).expect(np.log) for row in tables] for k in x])

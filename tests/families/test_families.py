@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import hbjax as hb
-from hbjax.families import dirichlet, normal_gamma_space
+from hbjax.families import normal_gamma_space
 from hbjax.numerics.newton import autodiff_derivatives
 from hbjax.numerics.trees import cast, repeat
 from tests.oracles import approx, assert_trees_close
@@ -141,7 +141,7 @@ def test_hand_derived_curvatures_equal_autodiff(name):
 @pytest.mark.parametrize(
     ("module", "point", "constants"),
     [
-        (dirichlet, [-1.0, 0.5, 3.0], ([1.0, 2.0, 9.0], [0.1, -0.3, 0.02])),
+        (hb.Dirichlet(np.ones(3)).prior_space(), [-1.0, 0.5, 3.0], ([1.0, 2.0, 9.0], [0.1, -0.3, 0.02])),
         (normal_gamma_space, [0.3, 1.7], (0.8, 0.2)),
         (normal_gamma_space, [0.3], (0.8, 0.2)),
     ],
@@ -150,3 +150,20 @@ def test_hand_derived_derivatives_of_the_m_step_equal_autodiff(module, point, co
     point, *constants = map(jnp.array, (point, *constants))
     by_autodiff = jax.jit(autodiff_derivatives(lambda x: module.matching_objective(x, *constants)))(point)
     assert_trees_close(module.matching_derivatives(point, *constants), by_autodiff)
+
+
+def test_a_dirichlet_with_a_zero_is_the_dirichlet_on_the_other_outcomes():
+    @jax.jit
+    def results(alpha, counts):
+        prior, weights = hb.Dirichlet(alpha), jnp.ones(2) / 2
+        space, posteriors = prior.prior_space(), hb.Dirichlet(alpha[None] + counts)
+        gradient, _ = space.marginal_derivatives(space.encode(prior), counts, weights)
+        numbers = prior.log_partition(), prior.log_marginal(counts[0]), prior.update(counts[0]).kl(prior)
+        vectors = prior.expected_parameters(), gradient, space.match(posteriors, weights).concentration
+        return (*numbers, space.fisher_norm(space.encode(prior), gradient)), jnp.stack(vectors)
+
+    alpha, counts = np.array([2.0, 0.0, 0.5]), np.array([[3.0, 0.0, 1.0], [0.0, 0.0, 7.0]])
+    numbers, vectors = results(alpha, counts)
+    assert_trees_close((numbers, vectors[:, ::2]), results(alpha[::2], counts[:, ::2]), 1e-7)
+    assert vectors[:, 1].tolist() == [-np.inf, 0, 0]
+    assert results(alpha, counts + 1)[0][1:3] == (-np.inf, np.inf)

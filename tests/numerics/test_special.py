@@ -59,3 +59,9 @@ def test_log_sum_exp_of_nothing_has_a_zero_gradient():
     x = jnp.array([[-jnp.inf, -jnp.inf], [0.0, -jnp.inf]])
     np.testing.assert_array_equal(special.log_sum_exp(x, 1), [-np.inf, 0])
     np.testing.assert_array_equal(jax.grad(lambda x: special.log_sum_exp(x, 1).sum())(x), [[0, 0], [1, 0]])
+
+
+def test_the_normal_tail_holds_where_it_underflows(dtype):
+    z = np.concatenate([np.linspace(0, 12, 49), np.logspace(1, 6, 11)]).astype(dtype)
+    exact = [float(2 * mp.exp(-(mp.mpf(x) ** 2) / 2) / mp.erfc(x / mp.sqrt(2))) for x in z.tolist()]
+    np.testing.assert_allclose(special.tail_divisor(jnp.asarray(z)), exact, rtol=100 * np.finfo(dtype).eps)

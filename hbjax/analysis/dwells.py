@@ -1,0 +1,168 @@
+"""Dwells along decoded paths: their table, their survival curves, and the density of their transitions."""
+
+import dataclasses
+from typing import Any, final
+
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+CENSORED = -1
+"""The state before or after a dwell, where the recording does not show it."""
+
+MAX_GAP = 5
+"""A dwell goes on through this many missing frames. A longer gap could hide a jump, so it censors."""
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Survival:
+    """A Kaplan-Meier curve, with an entry for each whole number of frames from 0.
+
+    Attributes:
+        time: in seconds, or in frames if there is no frame time.
+        probability: that a dwell lasts longer than that.
+        at_risk: how many dwells were seen to last at least that long.
+    """
+
+    time: Float[np.ndarray, " times"]
+    probability: Float[np.ndarray, " times"]
+    at_risk: Int[np.ndarray, " times"]
+
+    @property
+    def median(self) -> float:
+        """The time by which half of the dwells have ended. NaN if too many were censored to tell."""
+        reached = self.time[self.probability <= 0.5]
+        return float(reached[0]) if len(reached) else np.nan
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class TransitionDensity:
+    """A histogram of jumps. `counts[i, j]` go from bin i of the signal to bin j; `edges` serve both axes."""
+
+    counts: Float[np.ndarray, "bins bins"]
+    edges: Float[np.ndarray, " bins+1"]
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Dwells:
+    """A row for each stay in a state, in the order of the traces and of time.
+
+    Attributes:
+        trace, state: where it is.
+        start, frames: its first frame, and how many it has.
+        previous, following: the states around it, or -1 at an end of the trace or at a long gap.
+        signal: the median of its observed frames, or NaN if it has none.
+        num_states: how many states there are to be in.
+        dt: the frame time in seconds, if known.
+    """
+
+    trace: Int[np.ndarray, " dwells"]
+    state: Int[np.ndarray, " dwells"]
+    start: Int[np.ndarray, " dwells"]
+    frames: Int[np.ndarray, " dwells"]
+    previous: Int[np.ndarray, " dwells"]
+    following: Int[np.ndarray, " dwells"]
+    signal: Float[np.ndarray, " dwells"]
+    num_states: int
+    dt: float | None
+
+    def __len__(self) -> int:
+        return len(self.trace)
+
+    def __getitem__(self, rows: ArrayLike | slice) -> "Dwells":
+        """Some of the rows, such as `dwells[dwells.trace < 10]`."""
+        index = rows if isinstance(rows, slice) else np.atleast_1d(np.asarray(rows))
+        columns: dict[str, Any] = {
+            name: value[index] for name, value in vars(self).items() if isinstance(value, np.ndarray)
+        }
+        return dataclasses.replace(self, **columns)
+
+    @property
+    def duration(self) -> Float[np.ndarray, " dwells"]:
+        """In seconds, or in frames if there is no frame time. A censored dwell lasted at least this long."""
+        return self.frames * (self.dt or 1.0)
+
+    @property
+    def left_censored(self) -> Bool[np.ndarray, " dwells"]:
+        """Whether the beginning was not seen."""
+        return self.previous == CENSORED
+
+    @property
+    def right_censored(self) -> Bool[np.ndarray, " dwells"]:
+        """Whether the end was not seen."""
+        return self.following == CENSORED
+
+    def survival(self, state: int) -> Survival:
+        """The Kaplan-Meier curve of the dwells in a state whose beginning was seen."""
+        if state not in range(self.num_states):
+            raise ValueError(f"state must be from 0 to {self.num_states - 1}; got {state!r}.")
+        chosen = self[(self.state == state) & ~self.left_censored]
+        # A dwell cut off in its nth frame had n - 1 chances to be seen ending.
+        chances = np.bincount(chosen.frames - chosen.right_censored, minlength=1)
+        ended = np.bincount(chosen.frames[~chosen.right_censored], minlength=len(chances))
+        at_risk = np.cumsum(chances[::-1])[::-1]
+        probability = np.cumprod(1 - ended / np.maximum(at_risk, 1))
+        return Survival(np.arange(len(chances)) * (self.dt or 1.0), probability, at_risk)
+
+    def transition_counts(self) -> Int[np.ndarray, "states states"]:
+        """How many jumps were seen from each row to each column."""
+        jumps = (self.state * self.num_states + self.following)[~self.right_censored]
+        return np.bincount(jumps, minlength=self.num_states**2).reshape(self.num_states, -1)
+
+    def transition_density(self, bins: int | ArrayLike = 50) -> TransitionDensity:
+        """The signal before each jump against the signal after it. `bins` is a number, or the edges."""
+        joined = (self.trace[1:] == self.trace[:-1]) & (self.start[1:] == (self.start + self.frames)[:-1])
+        before, after = self.signal[:-1], self.signal[1:]
+        seen = joined & ~np.isnan(before + after)
+        edges = np.histogram_bin_edges(np.append(before[seen], after[seen]), np.asarray(bins))
+        return TransitionDensity(np.histogram2d(before[seen], after[seen], (edges, edges))[0], edges)
+
+
+def _recorded(seen: Bool[np.ndarray, "traces frames"], max_gap: int) -> Bool[np.ndarray, "traces frames"]:
+    """The observed frames, and the short gaps between them."""
+    time, far = np.arange(seen.shape[1]), seen.shape[1] + max_gap + 1
+    last = np.maximum.accumulate(np.where(seen, time, -far), 1)
+    upcoming = np.minimum.accumulate(np.where(seen, time, 2 * far)[:, ::-1], 1)[:, ::-1]
+    return upcoming - last - 1 <= max_gap
+
+
+def find_dwells(
+    paths: Int[np.ndarray, "traces frames"],
+    values: Float[np.ndarray, "traces frames"],
+    num_states: int,
+    dt: float | None,
+    max_gap: int = MAX_GAP,
+) -> Dwells:
+    """The dwells of padded paths. `values` is NaN at missing frames and on padding."""
+    ends = [(0, 0), (1, 1)]
+    states = np.pad(
+        np.where(_recorded(~np.isnan(values), max_gap), paths, CENSORED), ends, constant_values=CENSORED
+    )
+    width, flat = states.shape[1], states.ravel()
+    changes = np.flatnonzero(np.diff(flat)) + 1
+    real = flat[changes[:-1]] != CENSORED
+    first, stop = changes[:-1][real], changes[1:][real]
+
+    # Sorted by dwell and then by value, the medians can be read off by position.
+    signal = np.pad(values.astype(float), ends, constant_values=np.nan).ravel()
+    where = np.flatnonzero(~np.isnan(signal))
+    dwell = np.searchsorted(first, where, "right") - 1
+    ordered = np.append(signal[where][np.lexsort((signal[where], dwell))], np.nan)
+    counts = np.bincount(dwell, minlength=len(first))
+    offsets = np.cumsum(counts) - counts
+    medians = np.where(
+        counts > 0, (ordered[offsets + (counts - 1) // 2] + ordered[offsets + counts // 2]) / 2, np.nan
+    )
+    return Dwells(
+        first // width,
+        flat[first],
+        first % width - 1,
+        stop - first,
+        flat[first - 1],
+        flat[stop],
+        medians,
+        num_states,
+        dt,
+    )

@@ -1,0 +1,238 @@
+"""How far a fit's results could be off, by linear response.
+
+The traces are independent, so the learned priors solve sum_n g_n = 0, where g_n is the gradient of trace n's
+converged bound. The curvature H of that sum is measured by nudging the priors and letting every trace settle
+again, so it includes all that the hidden states leave unknown. Two estimates of the error follow:
+
+- from the model, H^-1, which needs no more than one trace but trusts the model;
+- from the sample, the scatter of each trace's influence H^-1 g_n, which holds even if molecules differ in
+  ways that the model has missed.
+
+An interval takes the wider of the two.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.experimental
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri, stdtrit
+
+from hbjax.analysis.design import Design
+from hbjax.analysis.picture import Picture
+from hbjax.analysis.states import Measures, Viewpoint
+from hbjax.ensemble.ascent import Estimate, Problem, ascend
+from hbjax.ensemble.scores import as_hierarchical, chain_derivatives, displaced
+
+NUDGE = 0.25
+"""The finite differences' step: in standard errors for known paths, and at most this in a coordinate."""
+
+SETTLING_STEPS = 12
+"""E-steps in which the traces follow a nudge."""
+
+LEAST_CURVATURE = 0.25
+"""Added in each coordinate. A logarithm that the data leave free, such as that of a concentration on its
+way to the cap, then has a standard error of 2."""
+
+LEAST_INFORMATION = 1e-3
+"""A direction keeps at least this share of the curvature that known paths would give it."""
+
+_TINY_STEP = 1e-5
+
+_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Errors:
+    """One population's errors, as lists of changes whose squares add up to the variance.
+
+    Attributes:
+        model, sample: the two estimates. Each field has a leading axis of changes.
+        freedom: the degrees of freedom of `sample`, one less than the number of traces.
+    """
+
+    model: Measures
+    sample: Measures
+    freedom: float
+
+    def half_width(
+        self, function: Callable[[Measures], np.ndarray], at: Measures, confidence: float
+    ) -> np.ndarray:
+        """Half the width of the interval for a smooth function of the measures."""
+        centre, quantile = function(at), (1 + confidence) / 2
+
+        def deviation(changes: Measures) -> np.ndarray:
+            squares = np.zeros_like(centre)
+            for change in zip(*changes, strict=True):
+                moved = Measures(*(value + _TINY_STEP * step for value, step in zip(at, change, strict=True)))
+                squares += ((function(moved) - centre) / _TINY_STEP) ** 2
+            return np.sqrt(squares)
+
+        width = ndtri(quantile) * deviation(self.model)
+        return (
+            np.maximum(width, stdtrit(self.freedom, quantile) * deviation(self.sample))
+            if self.freedom >= 1
+            else width
+        )
+
+
+def _flat(measures: Measures, leading: int = 0) -> np.ndarray:
+    return np.concatenate([np.reshape(part, (*np.shape(part)[:leading], -1)) for part in measures], -1)
+
+
+def _compact(changes: Float[np.ndarray, "changes size"], like: Measures) -> Measures:
+    """No more changes than there are measures, with the same covariance."""
+    rows = np.linalg.qr(changes, "r")
+    parts = np.split(rows, np.cumsum([np.size(part) for part in like])[:-1], 1)
+    return Measures(*(part.reshape(len(rows), *np.shape(one)) for part, one in zip(parts, like, strict=True)))
+
+
+def _counting_errors(view: Viewpoint, now: Picture) -> Float[np.ndarray, "changes size"]:
+    """The errors if the paths were known, for fits that average their posteriors."""
+    states, zero = view.states(now), Measures(*map(np.zeros_like, view.measures(now)))
+    frames, identity = np.maximum(states.frames, 1), np.eye(len(states.frames))
+    changes = [zero._replace(level=row) for row in identity * states.noise / np.sqrt(frames)]
+    for (i, j), chance in np.ndenumerate(states.transition_matrix):
+        row = np.sqrt(chance / frames[i]) * (identity[j] - states.transition_matrix[i])
+        changes.append(zero._replace(transition_matrix=np.outer(identity[i], row)))
+    return np.array([_flat(change) for change in changes])
+
+
+class _Response:
+    """Nudges of the priors and of the mixture's weights, as flat vectors, and what they lead to."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        self.problem, self.estimate, self.copies = problem, estimate, problem.populations.copies
+        self.owned = np.equal.outer(
+            np.asarray(problem.populations.owner), np.arange(*estimate.prior.batch_shape)
+        )
+        self.dtype = estimate.bounds.dtype
+        self.hessians = [np.asarray(hessian, float) for _, hessian in chain_derivatives(problem, estimate)]
+        self.shapes = [(self.owned.shape[1], *hessian.shape[1:3]) for hessian in self.hessians]
+        self.ends = np.cumsum([np.prod(shape) for shape in self.shapes])
+
+    def _parts(self, vector: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        *blocks, weights = np.split(vector, self.ends)
+        return [block.reshape(shape) for block, shape in zip(blocks, self.shapes, strict=True)], weights
+
+    def directions(self, now: Picture) -> tuple[Float[np.ndarray, "size free"], Float[np.ndarray, " free"]]:
+        """Orthogonal nudges of one standard error for known paths, and the `LEAST_CURVATURE` in each."""
+        weights, found = self.owned * now.memberships[:, None], []
+        commons = self.problem.populations.common_blocks(self.estimate.prior)
+        for block, (hessians, common) in enumerate(zip(self.hessians, jax.device_get(commons), strict=True)):
+            curvatures = np.einsum("cp,crij->prij", weights, hessians)
+            for row, shared in enumerate(common):
+                for priors in (
+                    [slice(None)] if shared else [slice(p, p + 1) for p in np.flatnonzero(weights.any(0))]
+                ):
+                    values, axes = np.linalg.eigh(curvatures[priors, row].sum(0))
+                    for value, axis in zip(np.abs(values), axes.T, strict=True):
+                        vector = np.zeros(self.ends[-1] + self.copies)
+                        self._parts(vector)[0][block][priors, row] = axis
+                        found.append((vector, value))
+        totals = now.memberships.reshape(self.copies, -1).sum(1)
+        for copy in np.flatnonzero(totals)[1:]:
+            found.append(
+                (
+                    np.eye(1, self.ends[-1] + self.copies, self.ends[-1] + copy)[0],
+                    totals[copy] * (1 - totals[copy] / totals.sum()),
+                )
+            )
+        vectors, values = map(np.array, zip(*found, strict=True))
+        return vectors.T / np.sqrt(values + LEAST_CURVATURE), LEAST_CURVATURE / (values + LEAST_CURVATURE)
+
+    def settle(self, nudge: Float[np.ndarray, " size"]) -> tuple[Picture, Float[np.ndarray, "traces size"]]:
+        """The picture after a nudge, and each trace's gradient there."""
+        steps, shifts = self._parts(nudge)
+        logs = np.asarray(self.estimate.log_weights, float).reshape(self.copies, -1) + shifts[:, None]
+        logs -= np.logaddexp.reduce(logs, 0)
+        start = displaced(
+            self.problem,
+            self.estimate,
+            [step.astype(self.dtype) for step in steps],
+            logs.ravel().astype(self.dtype),
+        )
+        never = np.asarray(-np.inf, self.dtype)
+        estimate = ascend(self.problem, start, np.False_, np.int32(SETTLING_STEPS), never).value.estimate
+        now = Picture.of(self.problem, estimate)
+        weights, memberships = self.owned * now.memberships[:, None], now.memberships.reshape(self.copies, -1)
+        gradients = [
+            np.einsum("cp,cri->cpri", weights, np.asarray(gradient, float))
+            .reshape(*memberships.shape, -1)
+            .sum(0)
+            for gradient, _ in chain_derivatives(self.problem, estimate)
+        ]
+        return now, np.concatenate([*gradients, (memberships - np.exp(logs) * memberships.sum(0)).T], 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncertainty:
+    """The errors of each viewpoint on a fit. They take hundreds of E-steps, so they wait until asked for."""
+
+    design: Design
+    problem: Problem
+    estimate: Estimate
+    views: Sequence[Viewpoint]
+
+    @functools.cached_property
+    def errors(self) -> list[Errors]:
+        # A float64 fit may be asked after its caller has left JAX's 64-bit mode.
+        needs_switch = self.estimate.bounds.dtype != jax.dtypes.canonicalize_dtype(self.estimate.bounds.dtype)
+        with _enable_x64(True) if needs_switch else contextlib.nullcontext():
+            return self._measure()
+
+    def _measure(self) -> list[Errors]:
+        problem, estimate, views = self.problem, self.estimate, self.views
+        if self.design.model == "fixed prior":
+            now = Picture.of(problem, estimate)
+            return [self._errors(view, now, _counting_errors(view, now), 0.0) for view in views]
+        if self.design.model == "shared":
+            problem = eqx.tree_at(lambda p: p.shared, problem, jax.device_put(np.False_))
+            estimate = as_hierarchical(estimate)
+            views = [dataclasses.replace(view, learned=True) for view in views]
+
+        response = _Response(problem, estimate)
+        basis, ridge = response.directions(Picture.of(problem, estimate))
+        now, gradients = response.settle(np.zeros(len(basis)))
+        centres = np.array([_flat(view.measures(now)) for view in views])
+        slopes, curvature = [], []
+        for direction in basis.T:
+            step = NUDGE / max(np.abs(direction).max(), 1)
+            moved, moved_gradients = response.settle(step * direction)
+            slopes.append((np.array([_flat(view.measures(moved)) for view in views]) - centres) / step)
+            curvature.append((gradients - moved_gradients).sum(0) @ basis / step)
+        values, axes = np.linalg.eigh((np.array(curvature) + np.transpose(curvature)) / 2 + np.diag(ridge))
+        root = axes / np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION))
+        influences = gradients @ basis @ root
+        changes = np.einsum("fg,fvs->vgs", root, np.array(slopes))
+        return [
+            self._errors(view, now, model, influences @ model)
+            for view, model in zip(views, changes, strict=True)
+        ]
+
+    def _errors(
+        self, view: Viewpoint, now: Picture, model: np.ndarray, indirect: np.ndarray | float
+    ) -> Errors:
+        """Add what each trace does to a measure directly to what it does through the priors."""
+        like, copies = view.measures(now), self.design.copies
+        direct = [
+            (top - value * bottom) / bottom.sum(0)
+            for (top, bottom), value in zip(view.ratios(now), like, strict=True)
+        ]
+        influences = _flat(Measures(*direct), 1)
+        influences = influences.reshape(copies, -1, influences.shape[1]).sum(0) + indirect
+        real = now.memberships.reshape(copies, -1).sum(0) > 0
+        # The sizes of known groups were chosen, not drawn, so only scatter within a group is an error.
+        strata = np.asarray(self.problem.populations.owner)[: len(real)]
+        for stratum in np.unique(strata[real]):
+            rows = real & (strata == stratum)
+            influences[rows] -= influences[rows].mean(0)
+        count = float(view.members @ now.memberships)
+        freedom = count - len(np.unique(strata[real & view.members.reshape(copies, -1).any(0)]))
+        sample = influences[real] * np.sqrt(count / max(freedom, 1))
+        return Errors(_compact(model, like), _compact(sample, like), freedom)

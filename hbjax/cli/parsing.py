@@ -1,0 +1,82 @@
+"""The options that are lists, ranges or schemes."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from hbjax.analysis import Scheme
+from hbjax.analysis.options import MAX_STATES
+
+
+def items(text: str) -> list[str]:
+    """The entries of a list with commas."""
+    return [item.strip() for item in text.split(",")]
+
+
+def sizes(flag: str, text: str, *, several: bool) -> list[int]:
+    """The numbers in such as "3", or with `several`, in such as "2-5" or "2,4"."""
+    found: list[int] = []
+    for item in items(text):
+        match = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
+        low, high = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= low <= high <= MAX_STATES:
+            form = "a number or a range, such as 2-5," if several else "a number"
+            raise ValueError(f"{flag} takes {form} from 1 to {MAX_STATES}; got {text!r}.")
+        found += range(low, high + 1)
+    if len(set(found)) > 1 and not several:
+        raise ValueError(f"{flag} takes one number here. To compare several, use hbjax select.")
+    return sorted(set(found))
+
+
+def _allowed(links: str, num_states: int) -> np.ndarray:
+    if links == "chain":
+        return Scheme.chain(num_states).allowed
+    allowed = np.zeros((num_states, num_states), bool)
+    for item in items(links):
+        match = re.fullmatch(r"(\d+)(-|to)(\d+)", item)
+        if not match or max(int(match[1]), int(match[3])) >= num_states:
+            raise ValueError(
+                f"--links takes chain, or jumps between states 0 to {num_states - 1}: 0-1 for both ways, "
+                f"0to1 for one; got {item!r}."
+            )
+        allowed[int(match[1]), int(match[3])] = True
+        allowed[int(match[3]), int(match[1])] |= match[2] == "-"
+    return allowed
+
+
+def states_and_scheme(
+    states: str | None, levels: str | None, links: str | None, *, selecting: bool
+) -> tuple[list[int], Scheme | None]:
+    """The numbers of states to fit, and the scheme if one is described."""
+    if levels is not None and not all(item.isdecimal() for item in items(levels)):
+        raise ValueError(f"--levels takes a whole number for each state, such as 1,0,0,1; got {levels!r}.")
+    ranks = None if levels is None else [int(item) for item in items(levels)]
+    if states is None and ranks is None and not selecting:
+        raise ValueError("Give the number of states with --states, or let hbjax select choose it.")
+    default = "1-6" if ranks is None else str(len(ranks))
+    numbers = sizes("--states", default if states is None else states, several=selecting)
+    if ranks is None and links is None:
+        return numbers, None
+    if len(numbers) > 1:
+        raise ValueError(
+            "--levels and --links describe one scheme. Give its one number of states with --states."
+        )
+    return numbers, Scheme(
+        ranks, None if links is None else _allowed(links, len(ranks) if ranks else numbers[0])
+    )
+
+
+def group_labels(
+    groups: str | None, paths: list[Path], num_traces: Callable[[Path], int]
+) -> list[str] | None:
+    """A label for each trace, from one for each path."""
+    if groups is None:
+        return None
+    labels = items(groups)
+    if len(labels) != len(paths) or not all(labels):
+        raise ValueError(
+            f"--groups takes a label for each of the {len(paths)} paths, with commas; got {groups!r}."
+        )
+    return [label for label, path in zip(labels, paths, strict=True) for _ in range(num_traces(path))]

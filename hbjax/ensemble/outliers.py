@@ -1,0 +1,61 @@
+"""A broad component beside the states, for frames that belong to none of them."""
+
+import math
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from hbjax.families import Dirichlet
+from hbjax.numerics.trees import as_floats
+
+RELATIVE_WIDTHS = (1.0, 5.0, 25.0)
+"""The half-widths of the Cauchy densities that are mixed. What matters to the rates is the density of
+outliers on top of the levels, and with one width that would be wrong for near or for far outliers."""
+
+REACH = 1e6
+"""A frame further than this many widths from the centre is weighed as if it lay at that distance."""
+
+
+@final
+class Outliers(eqx.Module):
+    """Each frame is signal, or else comes from one of three Cauchy densities, whatever its state.
+
+    Attributes:
+        shares: over the probabilities of signal, and of each density from the narrowest to the widest.
+        centre, width: the densities' centre and least half-width. They are given, not learned.
+    """
+
+    shares: Dirichlet
+    centre: Float[Array, "*traces"]
+    width: Float[Array, "*traces"]
+
+    def __check_init__(self) -> None:
+        shape = (*jnp.shape(self.centre), 1 + len(RELATIVE_WIDTHS))
+        if not isinstance(self.shares, Dirichlet) or self.shares.concentration.shape != shape:
+            raise ValueError(f"shares must be an hb.Dirichlet of shape {shape}. See Outliers.around.")
+
+    @classmethod
+    def around(
+        cls, centre: ArrayLike, width: ArrayLike, fraction: ArrayLike = 0.01, count: ArrayLike = 150.0
+    ) -> "Outliers":
+        """About this fraction of frames are outliers, with the certainty that `count` frames would give."""
+        centre, width, fraction, count = as_floats(centre, width, fraction, count)
+        shares = [1 - fraction] + [fraction / len(RELATIVE_WIDTHS)] * len(RELATIVE_WIDTHS)
+        return cls(Dirichlet(count[..., None] * jnp.stack(shares, -1)), centre, width)
+
+    @property
+    def fraction(self) -> Float[Array, "*traces"]:
+        """The expected fraction of frames that are outliers."""
+        return jnp.sum(self.shares.mean[..., 1:], -1)
+
+    def rescaled(self, shift: Array, scale: Array) -> "Outliers":
+        """The same for the signal shift + scale x."""
+        return Outliers(self.shares, shift + scale * self.centre, jnp.abs(scale) * self.width)
+
+
+def broad_densities(offset: Float[Array, "1 lanes"]) -> Float[Array, "densities lanes"]:
+    """Each density at this many widths from the centre, per width."""
+    widths = jnp.array(RELATIVE_WIDTHS, offset.dtype)[:, None]
+    return widths / math.pi / (widths**2 + offset**2)

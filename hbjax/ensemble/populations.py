@@ -1,0 +1,82 @@
+"""Several priors for one ensemble: a mixture of them, or one for each known group.
+
+The steps see a flat batch of chains. With groups, a chain is a trace. In a mixture of M priors every
+trace appears M times, and chain m N + n is trace n under prior m.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
+from hbjax.numerics.special import log_sum_exp
+from hbjax.numerics.trees import repeat, select, take
+
+PARTS = ("initial", "transition", "emission", "outliers")
+"""The parts of a prior that populations may share."""
+
+
+class Populations(eqx.Module):
+    """Which prior each chain has, and what the priors have in common.
+
+    Attributes:
+        owner: the index of each chain's prior.
+        common: for each of `PARTS`, whether all priors share it.
+        copies: how many chains each trace has.
+    """
+
+    owner: Int[Array, " chains"]
+    common: Bool[Array, " 4"]
+    copies: int = eqx.field(static=True, default=1)
+
+    def common_blocks(self, prior: HMMDistribution) -> tuple[Bool[Array, " rows"], ...]:
+        """`common` for each row of each of the prior's `blocks`."""
+        parts = [0] + [1] * prior.num_states, [2] * prior.num_levels, [3]
+        return tuple(self.common[jnp.array(rows)] for rows in parts[: len(prior.blocks)])
+
+    def weigh(
+        self, log_weights: Float[Array, " chains"], bounds: Float[Array, " chains"]
+    ) -> tuple[Float[Array, " chains"], Float[Array, " traces"]]:
+        """The memberships softmax_m(L_nm + ln rho_m), and each trace's bound, their log-sum-exp."""
+        if self.copies == 1:
+            return jnp.ones_like(bounds), bounds
+        scores = (log_weights + bounds).reshape(self.copies, -1)
+        return jax.nn.softmax(scores, 0).ravel(), log_sum_exp(scores, 0)
+
+    def log_weights(self, memberships: Float[Array, " chains"]) -> Float[Array, " chains"]:
+        """ln rho for each chain, where rho is the mean membership. Empty traces come with zeros."""
+        totals = jnp.sum(memberships.reshape(self.copies, -1), 1)
+        return jnp.repeat(jnp.log(totals / jnp.sum(totals)), len(memberships) // self.copies)
+
+    def block_weights(
+        self, priors: HMMDistribution, memberships: Float[Array, " chains"]
+    ) -> list[Float[Array, "priors rows chains"]]:
+        """How much each chain counts for each row of each block. A common row learns from all chains."""
+        own = self.owner[None, None, :] == jnp.arange(priors.batch_shape[0])[:, None, None]
+        return [
+            (own | common[None, :, None]) * memberships[None, None] for common in self.common_blocks(priors)
+        ]
+
+    def improve(
+        self,
+        solve: Callable,
+        priors: HMMDistribution,
+        statistics: HMMStatistics,
+        memberships: Float[Array, " chains"],
+    ) -> HMMDistribution:
+        """The priors after `solve(row, its statistics, weights)` on every row."""
+        each = jax.vmap(jax.vmap(solve, (0, 1, 0)), (0, None, 0))
+        blocks = map(each, priors.blocks, statistics.blocks, self.block_weights(priors, memberships))
+
+        def agree(common: Array, block: Any) -> Any:
+            # Equal arithmetic in two vector lanes may round differently.
+            return jax.vmap(functools.partial(select, common))(
+                repeat(take(block, 0), *priors.batch_shape), block
+            )
+
+        return priors.with_blocks(*map(agree, self.common_blocks(priors), blocks))

@@ -1,0 +1,117 @@
+"""Camera blur for Gaussian states: the weight of a frame, given the states at its start and at its end.
+
+Within one level it is the usual Gaussian. Across two, the frame lies evenly between a draw y_i from
+one state and a draw y_j from the other, which gives a plateau with each state's noise on its own side:
+
+    p(x | i, j) = P(x lies between y_i and y_j) / E|y_i - y_j|
+                = (Phi_i (1 - Phi_j) + Phi_j (1 - Phi_i)) / D_ij,      Phi_k = Phi((x - m_k) / sigma_k)
+
+It is positive, integrates to 1, and stays smooth as two levels meet. It is taken at the posterior's
+level and noise, and pays half of what each state's uncertainty costs an ordinary frame.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from hbjax.numerics.special import LOG_TWO_PI, tail_divisor
+from hbjax.numerics.trees import add_up
+
+PerState = Float[Array, "states lanes"]
+PerEdge = Float[Array, "states states lanes"]
+
+_NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
+
+
+class _Position(NamedTuple):
+    """Where a frame lies in each state. `bell` and the tails are divided by exp(`log_scale`)."""
+
+    z: PerState
+    bell: PerState
+    below: PerState
+    above: PerState
+    balance: PerState
+    log_scale: Float[Array, "1 lanes"]
+
+    @property
+    def between(self) -> PerEdge:
+        return self.below[:, None] * self.above[None] + self.above[:, None] * self.below[None]
+
+
+def _over_partners(terms: PerEdge) -> PerState:
+    return add_up(terms[:, j] for j in range(len(terms)))
+
+
+class GaussianEdges:
+    """The weights and the statistics of blurred frames, with lanes on the last axis.
+
+    Args:
+        level, noise: of each state.
+        height: the expected log-weight of an ordinary frame that lies on the level.
+        same_level: the pairs of states that a frame cannot tell apart.
+    """
+
+    def __init__(
+        self,
+        level: PerState,
+        noise: PerState,
+        height: PerState,
+        same_level: Bool[np.ndarray, "states states"],
+    ) -> None:
+        self.level, self.noise, self.same = level, noise, same_level[..., None]
+        self.top = lax.stop_gradient(jnp.max(height, 0, keepdims=True))
+        self.height = jnp.exp(height - self.top)
+
+        gap, width = level[:, None] - level[None], jnp.sqrt(noise[:, None] ** 2 + noise[None] ** 2)
+        sign, overlap = (
+            lax.erf(gap / width / math.sqrt(2)),
+            2 * _NORMAL_PEAK * jnp.exp(-((gap / width) ** 2) / 2),
+        )
+        distance = gap * sign + width * overlap
+        uncertainty = height + jnp.log(noise) + LOG_TWO_PI / 2
+        plateau = jnp.exp((uncertainty[:, None] + uncertainty[None]) / 2 - self.top[None]) / distance
+        self.plateau = jnp.where(self.same, 0, plateau)
+        # The derivatives of -ln D_ij in m_i / sigma_i and in ln sigma_i.
+        self.by_level = -noise[:, None] * sign / distance
+        self.by_noise = -overlap * noise[:, None] ** 2 / width / distance
+
+    def _locate(self, x: Float[Array, "1 lanes"]) -> _Position:
+        z = (x - self.level) / self.noise
+        size = jnp.where(z < 0, -z, z)
+        # Beyond all the levels every weight is a tail, so the largest tail is taken out of them.
+        beyond = jnp.maximum(jnp.min(z, 0, keepdims=True), -jnp.max(z, 0, keepdims=True))
+        beyond = lax.stop_gradient(jnp.maximum(beyond, 0))
+        log_scale = -(beyond**2) / 2
+        bell = jnp.exp((beyond - size) * (beyond + size) / 2)
+        tail = bell / tail_divisor(size)
+        bulk = 1 - tail * jnp.exp(log_scale)
+        below, above = jnp.where(z < 0, tail, bulk), jnp.where(z < 0, bulk, tail)
+        return _Position(z, bell, below, above, jnp.where(z < 0, 2 * bulk - 1, 1 - 2 * bulk), log_scale)
+
+    def weights(self, x: Float[Array, "1 lanes"]) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
+        """The weight of each edge, and the logarithm of the factor taken out of them."""
+        at = self._locate(x)
+        weights = jnp.where(self.same, (self.height * at.bell)[None], self.plateau * at.between)
+        return weights, self.top + at.log_scale
+
+    def sums(self, x: Float[Array, "1 lanes"], slopes: PerEdge) -> tuple[PerState, PerState, PerState]:
+        """What the frames add to each state's sums of 1, x - m and (x - m)^2.
+
+        `slopes` is the derivative of ln Z in `weights`. A frame that holds a jump adds half an observation
+        to both states, whose moments carry the gradient of its log-weight in the level and the noise.
+        The usual M-step then rests exactly where the bound is stationary.
+        """
+        at = self._locate(x)
+        reverse = jnp.swapaxes(slopes, 0, 1)
+        resting = _over_partners(jnp.where(self.same, reverse, 0)) * self.height * at.bell
+        both_ways = (slopes + reverse) * self.plateau
+        jumps = both_ways * at.between
+        push = _over_partners(both_ways * at.balance[None]) * at.bell * _NORMAL_PEAK
+        count = _over_partners(jumps) / 2
+        first = resting * at.z - push + _over_partners(jumps * self.by_level)
+        second = (resting * at.z - push) * at.z + count + _over_partners(jumps * self.by_noise)
+        return resting + count, first * self.noise, second * self.noise**2

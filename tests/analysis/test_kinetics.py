@@ -1,0 +1,38 @@
+"""Rates beside the truth, on the kinSoft data and on simulations in continuous time."""
+
+import numpy as np
+import pytest
+
+import hbjax as hb
+from benchmarks.outliers import largest_move
+from benchmarks.rates import KINSOFT, SIMULATED, simulate
+from benchmarks.truth import rate_error, with_wild_values
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
+
+
+def sound(fit):
+    return fit.converged and fit.gradient_check.passed and np.all(np.diff(fit.history) > -0.05)
+
+
+@pytest.mark.parametrize(("name", "limit"), [("level3", 0.12), ("level2", 0.05), ("level1", 0.03)])
+def test_the_rates_of_the_kinsoft_sets(public_data, name, limit):
+    case = KINSOFT[name]
+    fit = hb.fit(hb.read(public_data / "kinsoft" / name), len(case.levels), blur=True, scheme=case.scheme)
+    assert sound(fit) and rate_error(fit.rates().value, case.rates) <= limit
+    np.testing.assert_allclose(fit.means, case.levels, atol=0.01)
+    assert fit.dwells(by_level=True).num_states == len(set(case.levels))
+
+
+def test_rates_in_other_units_survive_blur_and_wild_values():
+    case = SIMULATED["three states, pN"]
+    arrays = simulate(case).to_list()
+    clean = hb.fit(arrays, 3, blur=True, outliers=True)
+    assert sound(clean) and rate_error(clean.rates().value, case.rates) <= 0.05
+    assert clean.prior.outliers.fraction < 1e-3
+    for low, high in ((8, 17), (-1e30, 1e30)):
+        wild = with_wild_values(np.random.default_rng(0), arrays, 0.01, low, high)
+        fit = hb.fit(wild, 3, blur=True, outliers=True)
+        assert sound(fit) and largest_move(fit.rates().value, clean.rates().value) < 0.05
+        flagged, values = np.array(fit.outlier_probabilities()) > 0.5, np.array(wild)
+        assert flagged[np.abs(values - 12.4) > 3.8].all() and flagged[values == arrays].mean() < 1e-3

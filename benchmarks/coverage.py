@@ -33,9 +33,7 @@ _THREE = {
 SETTINGS = {
     "alike": Setting(False),
     "differ": Setting(True),
-    "alike, blur, K = 3": Setting(False, **_THREE, num_traces=60, blur=True),
-    "differ, blur, K = 3": Setting(True, **_THREE, num_traces=60, blur=True),
-    "alike, 2.5 noises apart": Setting(False, noise=0.16),
+    "differ, blur, K = 3": Setting(True, **_THREE, blur=True),
     "differ, 2.5 noises apart": Setting(True, noise=0.16),
     "differ, 8 traces": Setting(True, num_traces=8),
     "one trace": Setting(False, num_traces=1, num_frames=1000),

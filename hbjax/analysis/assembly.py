@@ -8,12 +8,13 @@ import numpy as np
 
 from hbjax.analysis.complexity import count_parameters
 from hbjax.analysis.diagnosis import diagnose
+from hbjax.analysis.double_jumps import without_double_counting
 from hbjax.analysis.ordering import population_order, reordered, state_order
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.population import Population
 from hbjax.analysis.preparation import Prepared, rescale
 from hbjax.analysis.result import Fit
-from hbjax.analysis.states import Viewpoint
+from hbjax.analysis.states import States, Viewpoint
 from hbjax.analysis.uncertainty import Uncertainty
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.ascent import Estimate
@@ -36,6 +37,13 @@ def _viewpoints(data: Prepared, level_index: np.ndarray) -> list[Viewpoint]:
     return [
         Viewpoint(chains, level_index, data.survey, data.design.model == "hierarchical") for chains in members
     ]
+
+
+def _corrected(tables: list[States], weights: list[float], models: HMMDistribution) -> list[States]:
+    """Each viewpoint's states without double counting. The ensemble's matrix is the mean of the others."""
+    parts = [without_double_counting(states, take_on_host(models, m)) for m, states in enumerate(tables[1:])]
+    mean = np.average([states.transition_matrix for states in parts], 0, weights[1:])
+    return [dataclasses.replace(tables[0], transition_matrix=mean) if len(parts) > 1 else parts[0], *parts]
 
 
 def _checked(
@@ -98,11 +106,14 @@ def make_fit(
 
     now, uncertainty = Picture.of(problem, estimate), Uncertainty(design, problem, estimate, views)
     names = [None, *(design.groups.labels if design.groups else range(design.copies))]
+    weights = [float(view.measures(now).weight.round(15)) for view in views]
+    posteriors = rescale(estimate.posterior, *data.units)
+    tables = [view.states(now) for view in views]
+    if design.blur and status != Status.NOT_FINITE:
+        tables = _corrected(tables, weights, priors if design.model == "hierarchical" else posteriors)
     ensemble, *populations = (
-        Population(
-            name, float(view.measures(now).weight.round(15)), view.states(now), traces.dt, uncertainty, index
-        )
-        for index, (name, view) in enumerate(zip(names, views, strict=True))
+        Population(name, weight, states, traces.dt, uncertainty, index)
+        for index, (name, weight, states) in enumerate(zip(names, weights, tables, strict=True))
     )
     memberships = now.memberships.reshape(design.copies, -1).T[: len(traces)].copy()
     memberships[~memberships.any(1)] = [p.weight for p in populations] if design.copies > 1 else 1
@@ -115,7 +126,7 @@ def make_fit(
         model=design.model,
         scheme=design.scheme,
         prior=take_on_host(priors, rows),
-        posterior=take_on_host(rescale(estimate.posterior, *data.units), chains),
+        posterior=take_on_host(posteriors, chains),
         ensemble=ensemble,
         populations=tuple(populations),
         groups={p.name: p for p in populations} if design.groups else {},

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import hbjax as hb
 from benchmarks.outliers import largest_move
 from benchmarks.rates import KINSOFT, SIMULATED, simulate
-from benchmarks.truth import rate_error, with_wild_values
+from benchmarks.truth import molecules, rate_error, with_wild_values
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
 
@@ -22,6 +23,15 @@ def test_the_rates_of_the_kinsoft_sets(public_data, name, limit):
     assert sound(fit) and rate_error(fit.rates().value, case.rates) <= limit
     np.testing.assert_allclose(fit.means, case.levels, atol=0.01)
     assert fit.dwells(by_level=True).num_states == len(set(case.levels))
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.2])
+def test_two_jumps_in_a_frame_are_counted_once(noise):
+    truth = np.array([[0, 0.16], [0.24, 0]])
+    fit = hb.fit(molecules(np.random.default_rng(0), truth, [0, 1], noise, [800] * 75)[0], 2, blur=True)
+    assert sound(fit) and rate_error(fit.rates().value, truth) < 0.03
+    if noise == 0.05:
+        assert rate_error(scipy.linalg.logm(np.asarray(fit.prior.transition.mean, float)), truth) > 0.1
 
 
 def test_rates_in_other_units_survive_blur_and_wild_values():

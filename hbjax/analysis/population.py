@@ -14,6 +14,9 @@ from hbjax.analysis.uncertainty import Errors, Uncertainty
 
 CONFIDENCE = 0.95
 
+NEVER = 0.01
+"""A rate that would give fewer jumps than this in all the data is reported as zero."""
+
 
 @final
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +55,11 @@ def _count_interval(value: np.ndarray, half_width: np.ndarray, exposure: np.ndar
     """Both ends of the score interval of a Poisson rate, widened to this half-width.
 
     Its variance grows with the rate, so it leans upward, and a jump that was never seen still gets a bound.
+    Up to one jump, it is never narrower than counting makes it.
     """
     error = half_width / z
     lean = z**2 / 2 * np.maximum(error**2 / (value + error + 1e-300), 1 / exposure)
-    reach = np.hypot(half_width, lean)
+    reach = np.hypot(np.maximum(half_width, z * np.sqrt(np.minimum(value * exposure, 1)) / exposure), lean)
     return np.array([np.maximum(value + lean - reach, 0), value + lean + reach])
 
 
@@ -112,8 +116,10 @@ class Population:
         used, moves = states.used, states.transition_matrix
         width = self._half_width(lambda at: rates.logarithm(at.transition_matrix, used), confidence)
         value, exact = rates.generator(moves, used, allowed)
-        value = np.abs(value)
-        ends = _count_interval(value, width, states.frames[:, None] + 1e-30, ndtri((1 + confidence) / 2))
+        exposure = states.frames[:, None] + 1e-30
+        value = np.where(value * exposure > NEVER, value, 0)
+        value += np.diag(value.sum(1))
+        ends = _count_interval(value, width, exposure, ndtri((1 + confidence) / 2))
         if not rates.has_logarithm(moves, used):
             ends[1] = np.inf
         possible = allowed & np.outer(used, used) & ~np.eye(len(used), dtype=bool)

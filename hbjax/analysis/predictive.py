@@ -89,7 +89,8 @@ def predictive_check(
     histograms, survivals = [], []
     for n in range(num_simulations + 1):
         if n > 0:
-            values = np.asarray(
+            # A state that the data never visit may draw an infinite noise.
+            values = np.nan_to_num(
                 draw_ensemble(jax.random.fold_in(key, n), posterior, traces.lengths, mask.shape[1])[0]
             )
         levels = posterior.level_index[

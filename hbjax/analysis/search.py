@@ -7,6 +7,7 @@ is judged only after its traces have been challenged for as long as it is catchi
 """
 
 import dataclasses
+import itertools
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ from hbjax.analysis.proposals import TRACE_PROPOSALS, relocation
 from hbjax.analysis.starts import starting_levels, weak_prior
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.ascent import MAX_STRIDE, Ascent, Estimate, Position, Problem, ascend
-from hbjax.ensemble.moves import admissible, challenger, keep_better, replace_states, swap_labels
+from hbjax.ensemble.moves import admissible, challenger, keep_better, receptive, replace_states, swap_labels
 from hbjax.numerics import Solution, Status, rounding_error
 
 TRIAL_STEPS = 10
@@ -30,6 +31,10 @@ PACED_STEPS = 50
 
 PACED_STARTS = 2
 """Each set of starting levels is tried with this many sets of paces, where states share levels."""
+
+BREADTHS = (0.5, 0.0)
+"""With outliers, each start is tried with wide states, which find their levels from afar, and with narrow
+ones, which leave blinks to the outliers."""
 
 RACE_ROUNDS = 8
 """The most rounds that rival starts or relocations get before the best is chosen."""
@@ -104,7 +109,8 @@ class Search:
         if not self.searching:
             return self.converge(self._begin(starts[0]))
         relocate = start is None and design.model != "fixed prior"
-        best = self.race([self._trial("starting", self._begin(start)) for start in starts])
+        ways = itertools.product(starts, BREADTHS if design.outliers else BREADTHS[:1])
+        best = self.race([self._trial("starting", self._begin(*way)) for way in ways])
         return self.converge(self.explore(best, relocate).position)
 
     @property
@@ -143,9 +149,11 @@ class Search:
             priors, jax.device_put(data.number(np.repeat(logs, len(data.low) // len(logs)))), posterior
         )
 
-    def _begin(self, start: HMMDistribution) -> Position:
+    def _begin(self, start: HMMDistribution, breadth: float = BREADTHS[0]) -> Position:
         priors = _per_trace(start, self.data.design.num_priors)
-        return self._position(priors, _chain_priors(self.data.problem, priors))
+        return self._position(
+            priors, receptive(_chain_priors(self.data.problem, priors), self.data.number(breadth))
+        )
 
     def _challenge(self, start: Position) -> Estimate:
         """Challengers compete under the same priors, so their steps leave those alone."""
@@ -192,9 +200,9 @@ class Search:
         levels, chosen = relocation(self.data, now, self.rng, turn)
         if design.scheme is None:
             fresh = weak_prior(self.data, levels)
-            start = self._position(
-                *(replace_states(d, fresh, chosen) for d in (holder.prior, holder.posterior))
-            )
+            priors = replace_states(holder.prior, fresh, chosen)
+            fresh = receptive(fresh, self.data.number(BREADTHS[-1]))
+            start = self._position(priors, replace_states(holder.posterior, fresh, chosen))
         else:
             # A scheme ranks its levels, so all of it starts again: by turns with new levels or new paces.
             if design.shares_levels and turn % 3:

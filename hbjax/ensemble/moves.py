@@ -55,6 +55,19 @@ def challenger(
 
 
 @jax.jit
+def receptive(distribution: HMMDistribution, breadth: Float[Array, ""]) -> HMMDistribution:
+    """A first posterior from a prior. With outliers, `breadth` times its spread turns into noise.
+
+    An uncertain level lowers the weight of every frame, and the outliers would take them all.
+    """
+    if distribution.outliers is None:
+        return distribution
+    emission = distribution.emission
+    width = jnp.hypot(emission.noise, breadth * emission.spread)
+    return dataclasses.replace(distribution, emission=emission.around(emission.level, width, width))
+
+
+@jax.jit
 def keep_better(holder: Estimate, rival: Estimate) -> Estimate:
     """For each chain, whichever of two estimates under the same priors has the higher bound."""
     better = select(rival.bounds > holder.bounds, rival[2:], holder[2:])

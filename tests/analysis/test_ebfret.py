@@ -20,10 +20,11 @@ def test_the_bound_at_its_parameters_is_its_bound(session, num_states):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("num_states", [6, 5, 4, 3, 2])
-def test_the_search_reaches_its_bound_from_every_key(float32, session, num_states):
+@pytest.mark.parametrize(("num_states", "num_keys"), [(6, 1), (5, 1), (4, 2), (3, 5), (2, 5)])
+def test_the_search_reaches_its_bound(float32, session, num_states, num_keys):
+    """A key takes a minute at K = 6. `benchmarks.optimum` runs five for every K."""
     traces, analyses = load_session(session)
-    for key in range(5):
+    for key in range(num_keys):
         fit = hb.fit(traces, num_states, key=key)
         assert fit.converged and fit.gradient_check.passed
         assert np.all(np.diff(fit.history) > -0.05)

@@ -82,7 +82,7 @@ def test_a_jump_that_was_never_seen_still_gets_an_upper_limit():
     rng = np.random.default_rng(0)
     fit = hb.fit([rng.normal(np.arange(100) >= 30 + n, 0.1) for n in range(20)], 2)
     rates = fit.rates()
-    assert rates.lower[1, 0] == approx(0, abs=1e-7) and rates.value[1, 0] < 1e-5
+    assert rates.lower[1, 0] == rates.value[1, 0] == 0 and fit.lifetimes().upper[1] == np.inf
     assert rates.upper[1, 0] == approx(1.96**2 / fit.states.frames[1], rel=0.05)
 
 

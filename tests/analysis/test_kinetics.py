@@ -46,3 +46,12 @@ def test_rates_in_other_units_survive_blur_and_wild_values():
         assert sound(fit) and largest_move(fit.rates().value, clean.rates().value) < 0.05
         flagged, values = np.array(fit.outlier_probabilities()) > 0.5, np.array(wild)
         assert flagged[np.abs(values - 12.4) > 3.8].all() and flagged[values == arrays].mean() < 1e-3
+    blinking = np.array(arrays)
+    blinking[::3, 100:106] = np.random.default_rng(0).normal(9.5, 0.15, (84, 6))
+    fit = hb.fit(blinking, 3, blur=True, outliers=True)
+    assert np.mean(np.array(fit.outlier_probabilities())[::3, 100:106] > 0.5) > 0.9
+    np.testing.assert_allclose(fit.states.noise, case.noise, rtol=0.03)
+    # A vague prior gives every frame a low weight at first, which must not hand them all to the outliers.
+    for options in ({"shared": True}, {"prior": hb.default_prior(arrays, 3)}):
+        vague = hb.fit(arrays, 3, blur=True, outliers=True, search_rounds=0, **options)
+        np.testing.assert_allclose(vague.means, case.levels, atol=0.05)

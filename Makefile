@@ -2,9 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# BLAS threads would only spin against the other worker.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
-# XLA's older kernel generator compiles a third sooner. The slow tests use it where it still exists.
-QUICK_XLA := XLA_FLAGS=--xla_cpu_use_fusion_emitters=false
 
 .PHONY: demo test test-slow lint
 
@@ -15,7 +14,6 @@ test: $(VENV)/.test
 	$(PYTEST) --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(QUICK_XLA) $(BIN)/python -c "import jax; jax.devices()" 2>/dev/null && export $(QUICK_XLA); \
 	$(PYTEST) --dist worksteal -m slow
 
 lint: $(VENV)/.lint

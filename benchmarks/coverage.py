@@ -40,7 +40,7 @@ SETTINGS = {
 }
 
 
-def coverage(setting, num_ensembles):
+def coverage(setting, num_ensembles, **options):
     """For each kind of result, the fraction of all its intervals that held the truth."""
     rates, rng = generator(setting.rates), np.random.default_rng(0)
     spreads = {"rate_spread": 0.4 * setting.differ, "level_spread": setting.noise / 2 * setting.differ}
@@ -59,7 +59,7 @@ def coverage(setting, num_ensembles):
     for _ in range(num_ensembles):
         lengths = [setting.num_frames] * setting.num_traces
         traces, _ = molecules(rng, *model, lengths, blur=setting.blur, **spreads)
-        fit = hb.fit([x.astype("float32") for x in traces], len(rates), blur=setting.blur)
+        fit = hb.fit([x.astype("float32") for x in traces], len(rates), blur=setting.blur, **options)
         for name, truth in truths.items():
             interval = getattr(fit, name)()
             hits[name].append(((interval.lower <= truth) & (truth <= interval.upper))[~np.isnan(truth)])

@@ -25,9 +25,8 @@ from hbjax.numerics.trees import take_on_host
 
 @jax.jit
 def _gradient_in_user_units(point: HMMDistribution, gradient: HMMDistribution, shift: Any, scale: Any) -> Any:
-    return jax.vjp(lambda d: rescale(d, -shift / scale, 1 / scale), rescale(point, shift, scale))[1](
-        gradient
-    )[0]
+    _, pull_back = jax.vjp(lambda d: rescale(d, -shift / scale, 1 / scale), rescale(point, shift, scale))
+    return pull_back(gradient)[0]
 
 
 def _viewpoints(data: Prepared, level_index: np.ndarray) -> list[Viewpoint]:

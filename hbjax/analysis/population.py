@@ -65,7 +65,7 @@ def _count_interval(value: np.ndarray, half_width: np.ndarray, exposure: np.ndar
 
 def _fraction_interval(value: np.ndarray, half_width: np.ndarray) -> Interval:
     """Wilson's interval for the sample size that gives this half-width. It stays between 0 and 1."""
-    ratio = half_width**2 / (value * (1 - value) + 1e-300).clip(1e-300)
+    ratio = half_width**2 / np.maximum(value * (1 - value), 1e-9)  # At 0 and 1 the width is rounding.
     share = ratio / (1 + ratio)
     centre, reach = value + share * (0.5 - value), np.hypot(half_width / (1 + ratio), share / 2)
     return Interval(value, np.clip(centre - reach, 0, value), np.clip(centre + reach, value, 1))

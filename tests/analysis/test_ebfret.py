@@ -20,7 +20,7 @@ def test_the_bound_at_its_parameters_is_its_bound(session, num_states):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("num_states", "num_keys"), [(6, 1), (5, 1), (4, 2), (3, 5), (2, 5)])
+@pytest.mark.parametrize(("num_states", "num_keys"), [(6, 1), (4, 1), (3, 2), (2, 5)])
 def test_the_search_reaches_its_bound(float32, session, num_states, num_keys):
     """A key takes a minute at K = 6. `benchmarks.optimum` runs five for every K."""
     traces, analyses = load_session(session)

@@ -120,5 +120,6 @@ def test_the_predictive_check_passes_the_true_model_and_names_what_is_wrong():
 @pytest.mark.slow
 @pytest.mark.parametrize("molecules", ["alike", "differ"])
 def test_the_intervals_cover_the_truth(molecules):
-    for name, share in coverage(SETTINGS[molecules], 200).items():
+    """Two clear levels need no search, which would take most of the time. The benchmark runs it."""
+    for name, share in coverage(SETTINGS[molecules], 200, search_rounds=0).items():
         assert 0.91 <= share <= 0.98, name

@@ -47,6 +47,7 @@ def test_two_populations_are_recovered_and_one_is_left_whole():
 
     whole = hb.fit(slow_and_fast(2, 0.0)[0], 2, num_populations=2)
     assert whole.weights.tolist() == [1, 0] and whole.gradient_check.passed
+    assert whole.populations[0].fraction().lower == approx(1)
     assert "only 1 population" in str(whole) and "Population 1: unused" in str(whole)
 
 

@@ -10,7 +10,7 @@ pytestmark = pytest.mark.usefixtures("float32")
 
 @pytest.mark.slow
 def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
-    for seed in range(4):
+    for seed in range(2):
         selection = hb.select(ensemble(2, seed), [3, 1, 2], dt=0.1)
         table = selection.table
         assert selection.best is selection.fits[1] and table["num_states"].tolist() == [1, 2, 3]

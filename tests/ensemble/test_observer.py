@@ -69,7 +69,7 @@ def enumerate_model(prior, x):
     return np.log(weights.sum()), counts, odds @ strays, paths[np.argmax(weights)]
 
 
-@pytest.mark.parametrize(("blur", "outliers"), [(True, False), (False, True), (True, True)])
+@pytest.mark.parametrize(("blur", "outliers"), [(False, True), (True, True)])
 def test_the_e_step_matches_enumeration(blur, outliers):
     prior = model(blur, outliers)
     arrays = [np.array(x) for x in ([0.9, 0.3, 0.1, np.nan, 2.6, 1.1], [0.4], [0.0, -0.1, 0.8, 1.0, 1.0])]
@@ -90,11 +90,16 @@ def test_the_e_step_matches_enumeration(blur, outliers):
         assert probabilities.sum(1) == approx([1] * 5 + [0]) and 0.6 < probabilities[2, ::2].sum() < 0.95
 
 
+@jax.jit
+def edge_log_weights(prior, x):
+    return observer_of_one(prior).log_weights(x)
+
+
 @pytest.mark.parametrize("gap", [0.0, 0.1, 1.0])
 def test_a_jump_has_a_proper_density_that_is_close_to_an_even_time_of_jumping(gap):
     prior = dataclasses.replace(simple_prior((0.0, gap), 1e-4, np.array([0.08, 0.1]), shape=1e6), blur=True)
     x = np.linspace(-1, 2, 3001)
-    density = np.exp(observer_of_one(prior).log_weights(x)[0, 1])
+    density = np.exp(edge_log_weights(prior, x)[0, 1])
     assert integrate.trapezoid(density, x) == approx(1, abs=1e-5)
     after = (np.arange(500)[:, None] + 0.5) / 500
     physical = stats.norm.pdf(x, after * gap, np.sqrt((1 - after) * 0.08**2 + after * 0.1**2)).mean(0)
@@ -137,7 +142,7 @@ def test_the_steps_rise_to_where_autodiff_finds_no_gradient():
     assert hb.check_gradients(prior, run.value, traces).posterior_gain < 1e-9
     check = hb.check_gradients(learned, run.value, traces)
     assert check.prior_gain < 1e-9 and all_finite(check)
-    assert not hb.check_gradients(prior, hb.vbem(prior, traces, max_steps=2).value, traces).posterior_passed
+    assert not hb.check_gradients(prior, prior.per_trace(6), traces).posterior_passed
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ import numpy as np
 
 import hbjax as hb
 from benchmarks.rates import KINSOFT, SIMULATED, simulate
-from benchmarks.truth import with_wild_values
+from benchmarks.truth import rate_error, with_wild_values
 
 RANGES = ((-0.5, 1.5), (-5, 5), (-1000, 1000))
 
@@ -23,15 +23,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinsoft", type=Path, nargs="?", help="the folder with level1 and level2")
     folder = parser.parse_args().kinsoft
-    print("| Data | Wild values | `blur=True` | and `outliers=True` |\n|---|---|---|---|")
-    for name in ["level1", "level2"] if folder else ["two states", "three states"]:
+    print("| Data | Wild values | Mean move of a rate | Largest |\n|---|---|---|---|")
+    for name in ["level2", "level1"] if folder else ["three states", "two states"]:
         traces = hb.read(folder / name) if folder else simulate(SIMULATED[name])
         size = len((KINSOFT | SIMULATED)[name].levels)
-        clean = hb.fit(traces, size, blur=True).rates().value
+        clean = hb.fit(traces, size, blur=True, outliers=True).rates().value
         for low, high in RANGES:
             wild = with_wild_values(np.random.default_rng(0), traces.to_list(), 0.01, low, high)
-            fits = (hb.fit(wild, size, dt=traces.dt, blur=True, outliers=robust) for robust in (False, True))
-            moves = " | ".join(f"{largest_move(fit.rates().value, clean):.1%}" for fit in fits)
+            rates = hb.fit(wild, size, dt=traces.dt, blur=True, outliers=True).rates().value
+            moves = f"{rate_error(rates, clean):.1%} | {largest_move(rates, clean):.1%}"
             print(f"| {name} | {low} to {high} | {moves} |", flush=True)
 
 

@@ -94,4 +94,6 @@ def starting_levels(data: Prepared) -> list[Float[np.ndarray, " levels"]]:
     """Starts that suit rare states at the edges, evenly spaced states, and evenly occupied states."""
     num_levels = data.design.num_levels
     occupied = quantiles(data, (np.arange(num_levels) + 0.5) / num_levels)
-    return [even_levels(data, num_levels, 0.002), even_levels(data, num_levels, 0.05), occupied]
+    # With outliers the edges of the data are outliers, and would only strand a state there.
+    edges = [] if data.design.outliers else [even_levels(data, num_levels, 0.002)]
+    return [*edges, even_levels(data, num_levels, 0.05), occupied]

@@ -31,7 +31,7 @@ class HMMStatistics(NamedTuple):
     initial: Float[Array, "*traces states"]
     transition: Float[Array, "*traces states states"]
     emission: Any
-    outliers: Float[Array, "*traces 4"] | None = None
+    outliers: Float[Array, "*traces densities+1"] | None = None
 
     @property
     def blocks(self) -> tuple:

@@ -1,6 +1,5 @@
 """A broad component beside the states, for frames that belong to none of them."""
 
-import math
 from typing import final
 
 import equinox as eqx
@@ -10,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Float
 from hbjax.families import Dirichlet
 from hbjax.numerics.trees import as_floats
 
-RELATIVE_WIDTHS = (1.0, 5.0, 25.0)
-"""The half-widths of the Cauchy densities that are mixed. What matters to the rates is the density of
-outliers on top of the levels, and with one width that would be wrong for near or for far outliers."""
+RELATIVE_WIDTHS = (1.0, 2.5, 6.0, 15.0, 100.0)
+"""The half-widths of the densities that are mixed. What matters to the rates is the density of outliers on
+top of the levels. Flat densities of several widths can match it for near and for far outliers; a peaked one
+would overstate it, and take real short visits for outliers."""
 
 REACH = 1e6
 """A frame further than this many widths from the centre is weighed as if it lay at that distance."""
@@ -20,7 +20,7 @@ REACH = 1e6
 
 @final
 class Outliers(eqx.Module):
-    """Each frame is signal, or else comes from one of three Cauchy densities, whatever its state.
+    """Each frame is signal, or else comes from one of several broad densities, whatever its state.
 
     Attributes:
         shares: over the probabilities of signal, and of each density from the narrowest to the widest.
@@ -56,6 +56,12 @@ class Outliers(eqx.Module):
 
 
 def broad_densities(offset: Float[Array, "1 lanes"]) -> Float[Array, "densities lanes"]:
-    """Each density at this many widths from the centre, per width."""
+    """Each density at this many widths from the centre, per width: (1 + u^4)^(-5/4) / 2 at unit scale."""
     widths = jnp.array(RELATIVE_WIDTHS, offset.dtype)[:, None]
-    return widths / math.pi / (widths**2 + offset**2)
+    base = 1 + (offset / widths) ** 4
+    return 0.5 / widths / (base * jnp.sqrt(jnp.sqrt(base)))
+
+
+def broad_quantile(position: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The value of unit scale for a position between -1 and 1. Even positions give draws of the density."""
+    return position / jnp.maximum(1 - position**4, jnp.finfo(position.dtype).eps) ** 0.25

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.chains import sample_path
 from hbjax.ensemble.distribution import HMMDistribution
-from hbjax.ensemble.outliers import RELATIVE_WIDTHS, Outliers
+from hbjax.ensemble.outliers import RELATIVE_WIDTHS, Outliers, broad_quantile
 from hbjax.ensemble.traces import Traces
 from hbjax.numerics.trees import align, as_key, take
 
@@ -37,7 +37,9 @@ def _with_outliers(key: PRNGKeyArray, outliers: Outliers, values: Array) -> Arra
         source_key, jnp.log(outliers.shares.sample(share_key)), shape=values.shape
     )
     widths = outliers.width * jnp.array((0, *RELATIVE_WIDTHS), values.dtype)[source]
-    wild = outliers.centre + widths * jax.random.cauchy(value_key, values.shape, values.dtype)
+    wild = outliers.centre + widths * broad_quantile(
+        jax.random.uniform(value_key, values.shape, values.dtype, -1, 1)
+    )
     return jnp.where(source > 0, wild, values)
 
 

@@ -15,6 +15,9 @@ from hbjax.ensemble.traces import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import all_finite, approx, assert_trees_close, simple_prior
 
+# The distance of an outlier from the centre, for each width.
+BROAD = stats.burr(4, 0.25, scale=0.7 * np.array([1, 2.5, 6, 15, 100]))
+
 
 def model(blur=True, outliers=True, noise=(0.15, 0.25)):
     """A chain of three states, of which the outer two share the upper level."""
@@ -51,7 +54,7 @@ def frame_weight(prior, x, i, j):
     if prior.outliers is None:
         return weight, 0.0
     shares = np.exp(expected_logs(prior.outliers.shares.concentration))
-    return shares[0] * weight, shares[1:] @ stats.cauchy.pdf(x, 0.5, 0.7 * np.array([1, 5, 25]))
+    return shares[0] * weight, shares[1:] @ BROAD.pdf(abs(x - 0.5)) / 2
 
 
 def enumerate_model(prior, x):
@@ -151,7 +154,7 @@ def test_a_simulation_has_the_blur_and_the_outliers_of_its_prior():
     simulation = hb.simulate(prior, 400, 100)
     values, states = np.asarray(simulation.traces.values), np.asarray(simulation.states)
     assert np.all(take(simulation.transition, (slice(None), 0, 2)) == 0)
-    beyond = 0.05 * np.mean(2 * stats.cauchy.sf(0.51 / 0.7 / np.array([1, 5, 25])))
+    beyond = 0.05 * np.mean(BROAD.sf(0.51))
     assert np.mean(np.abs(values - 0.5) > 0.51) == approx(beyond, rel=0.12)
     between = np.abs(values - 0.5) < 0.49
     assert np.mean((values[between] > 0.5) == (states[between] != 1)) > 0.95

@@ -25,6 +25,9 @@ CONSTANT_NOISE = 0.02
 RESOLVED_SEPARATION = 3.0
 """Between levels that are fewer noises apart than this, the variational bias can exceed the interval."""
 
+FLICKER = 0.3
+"""Overlapping states that trade places with this probability a frame describe noise, not kinetics."""
+
 MANY_OUTLIERS = 0.5
 """A trace in which more than this fraction of the frames are outliers gets a note."""
 
@@ -44,13 +47,19 @@ def _about_states(fit: Fit) -> Iterator[str]:
         yield f"State {k} holds only {held}: outliers, or one state too many."
     for i, j in itertools.pairwise(used[np.argsort(states.level[used], kind="stable")]):
         gap, noises = states.level[j] - states.level[i], states.noise[[i, j]]
+        overlap = gap < RESOLVED_SEPARATION * noises.mean()
         if rank[i] == rank[j]:
             continue
         if fit.scheme is not None and rank[i] > rank[j]:
             yield f"State {i} ended below state {j}, against the scheme. The scheme may not suit these data."
         if gap < MIN_SEPARATION * min(noises):
             yield f"States {i} and {j} have nearly the same level. Try fewer states."
-        elif gap < RESOLVED_SEPARATION * noises.mean() and fit.model != "shared":
+        elif overlap and states.transition_matrix[[i, j], [j, i]].max() > FLICKER:
+            yield (
+                f"States {i} and {j} overlap and trade places from frame to frame. They are probably one "
+                "state whose noise is not Gaussian. Try fewer states."
+            )
+        elif overlap and fit.model != "shared":
             yield (
                 f"States {i} and {j} overlap. In short traces their rates can then be too low by more "
                 "than the intervals allow."

@@ -3,7 +3,7 @@ import pytest
 
 import hbjax as hb
 from benchmarks.selection import ensemble
-from tests.oracles import approx, two_levels
+from tests.oracles import approx, blocks, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -21,6 +21,13 @@ def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
     assert str(selection).splitlines()[4].endswith("best") and "Note" not in str(selection)
     short = hb.select(ensemble(3, 0), range(1, 4))
     assert short.best.num_states == 3 and "most states that were tried" in str(short)
+
+
+@pytest.mark.slow
+def test_skewed_noise_earns_a_state_and_the_fit_says_what_it_is():
+    rng = np.random.default_rng(0)
+    skewed = [rng.normal(blocks(128), 0.05) + blocks(128) * rng.exponential(0.1, 128) for _ in range(30)]
+    assert "States 1 and 2 overlap and trade places" in hb.select(skewed, [2, 3]).best.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ def test_links_between_pages_lead_somewhere():
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
             text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
             headings = [
-                line.lstrip("# ").lower().replace(" ", "-") for line in re.findall("^#.*", text, re.M)
+                line.lstrip("# ").replace(".", "").lower().replace(" ", "-")
+                for line in re.findall("^#.*", text, re.M)
             ]
             assert not anchor or anchor in headings, (page, target, anchor)

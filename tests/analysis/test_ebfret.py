@@ -20,9 +20,9 @@ def test_the_bound_at_its_parameters_is_its_bound(session, num_states):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("num_states", "num_keys"), [(6, 1), (4, 1), (3, 2), (2, 5)])
+@pytest.mark.parametrize(("num_states", "num_keys"), [(4, 1), (2, 5)])
 def test_the_search_reaches_its_bound(float32, session, num_states, num_keys):
-    """A key takes a minute at K = 6. `benchmarks.optimum` runs five for every K."""
+    """Each K compiles for a minute. `benchmarks.optimum` runs five for every K."""
     traces, analyses = load_session(session)
     for key in range(num_keys):
         fit = hb.fit(traces, num_states, key=key)

@@ -17,9 +17,11 @@ from hbjax.analysis import (
     default_prior,
     fit,
     select,
+    train_prior,
 )
 from hbjax.ensemble import (
     GradientCheck,
+    Hierarchy,
     HMMDistribution,
     HMMStatistics,
     Outliers,
@@ -29,15 +31,26 @@ from hbjax.ensemble import (
     check_gradients,
     e_step,
     elbo,
+    empirical_bayes,
+    from_unconstrained,
+    log_evidence,
     m_step,
     optimize_prior,
     outlier_probabilities,
     simulate,
     state_probabilities,
+    to_unconstrained,
     update_prior,
     vbem,
 )
-from hbjax.families import AbstractEmission, AbstractFamily, AbstractPriorSpace, Dirichlet, NormalGamma
+from hbjax.families import (
+    AbstractEmission,
+    AbstractFamily,
+    AbstractNaturalFamily,
+    AbstractPriorSpace,
+    Dirichlet,
+    NormalGamma,
+)
 from hbjax.io import fret_traces, read
 from hbjax.numerics import Solution, Status
 
@@ -46,6 +59,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AbstractEmission",
     "AbstractFamily",
+    "AbstractNaturalFamily",
     "AbstractPriorSpace",
     "Comparison",
     "Dirichlet",
@@ -54,6 +68,7 @@ __all__ = [
     "GradientCheck",
     "HMMDistribution",
     "HMMStatistics",
+    "Hierarchy",
     "Interval",
     "NormalGamma",
     "Outliers",
@@ -75,8 +90,11 @@ __all__ = [
     "default_prior",
     "e_step",
     "elbo",
+    "empirical_bayes",
     "fit",
     "fret_traces",
+    "from_unconstrained",
+    "log_evidence",
     "m_step",
     "optimize_prior",
     "outlier_probabilities",
@@ -84,6 +102,8 @@ __all__ = [
     "select",
     "simulate",
     "state_probabilities",
+    "to_unconstrained",
+    "train_prior",
     "update_prior",
     "vbem",
 ]

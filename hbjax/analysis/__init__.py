@@ -6,6 +6,7 @@ from hbjax.analysis.result import Fit
 from hbjax.analysis.scheme import Scheme
 from hbjax.analysis.selection import Selection, select
 from hbjax.analysis.states import States
+from hbjax.analysis.training import train_prior
 
 __all__ = [
     "Comparison",
@@ -23,4 +24,5 @@ __all__ = [
     "default_prior",
     "fit",
     "select",
+    "train_prior",
 ]

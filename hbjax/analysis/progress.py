@@ -5,11 +5,11 @@ import sys
 from collections.abc import Callable, Iterator
 
 Report = Callable[[str, int, float, float], None]
-"""Takes the phase, the E-steps just run, the best bound so far, and the fraction done."""
+"""Takes the phase, the steps just run, the best bound so far, and the fraction done."""
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool | None, offset: float) -> Iterator[Report]:
+def progress_bar(show: bool | None, offset: float, unit: str = "E-steps") -> Iterator[Report]:
     """A bar on standard error. If `show` is None, only a terminal or a notebook gets one.
 
     `offset` is added to the bounds, to put them in the user's units.
@@ -28,7 +28,7 @@ def progress_bar(show: bool | None, offset: float) -> Iterator[Report]:
         def report(phase: str, steps: int, bound: float, done: float) -> None:
             nonlocal num_steps
             num_steps += steps
-            bar.set_postfix_str(f"{num_steps} E-steps, bound {bound + offset:.2f}", refresh=False)
+            bar.set_postfix_str(f"{num_steps} {unit}, bound {bound + offset:.2f}", refresh=False)
             bar.set_description_str(phase, refresh=num_steps == steps)
             bar.update(done - bar.n)
 

@@ -46,7 +46,8 @@ def scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool 
 
     step = jax.jit(step)  # Traced once, for its shapes and for the loop.
     shapes = jax.eval_shape(step, start, load(first))[1]
-    outputs = jax.tree.map(lambda leaf: lax.empty((depth, *leaf.shape), leaf.dtype), shapes)
+    # Not `lax.empty`, which any enclosing `vmap` batches, and with it this whole loop.
+    outputs = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), shapes)
     _, state, _, outputs = lax.while_loop(
         lambda carry: carry[0] >= 0 if reverse else carry[0] < depth,
         body,

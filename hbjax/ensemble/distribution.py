@@ -106,7 +106,8 @@ class HMMDistribution(eqx.Module):
     def blocks(self) -> tuple:
         """The independent factors in batches, which leaves less to compile: the Dirichlets of the chain,
         with `initial` as row 0, then the emission, and then the shares of outliers if there are any."""
-        rows = Dirichlet(_stack_rows(self.initial.concentration, self.transition.concentration))
+        counts = _stack_rows(self.initial.concentration, self.transition.concentration)
+        rows = Dirichlet(jnp.where(counts == 0, 0, counts))  # Nothing has a derivative in what is forbidden.
         extra = (
             () if self.outliers is None else (Dirichlet(self.outliers.shares.concentration[..., None, :]),)
         )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hbjax.chains import forward_backward
+from hbjax.chains import forward_backward, log_normalizer
 from hbjax.chains.batched import forward_backward_batched
 from hbjax.chains.lanes import Lanes, Plan, plan_lanes
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
@@ -31,10 +31,16 @@ def observer_of_one(posterior: HMMDistribution) -> Observer:
     return Observer(posterior, lambda leaf: leaf[:, None])
 
 
+def _filled(frames: Frames) -> Float[Array, "frames ..."]:
+    """One trace's values, with an observed one wherever there is none. A statistic may be infinite at 0."""
+    stand_in = jnp.where(jnp.any(frames.mask), frames.values[jnp.argmax(frames.mask)], 0.5)
+    return jnp.where(align(frames.mask, frames.values), frames.values, lax.stop_gradient(stand_in)[None])
+
+
 def chain_of(posterior: HMMDistribution, frames: Frames) -> tuple[Array, Array, Array, Array | None, Array]:
     """One trace as the arguments of the functions in `chains`."""
     log_initial, log_transition = posterior.expected_log_chain()
-    logs = jnp.moveaxis(observer_of_one(posterior).log_weights(frames.values), -1, 0)
+    logs = jnp.moveaxis(observer_of_one(posterior).log_weights(_filled(frames)), -1, 0)
     if not posterior.blur:
         return log_initial, log_transition, logs[:, 0], frames.mask, frames.lengths
     steps = log_transition[None] + jnp.where(frames.mask[:, None, None], logs, 0)
@@ -58,7 +64,7 @@ def _expect_one(posterior: HMMDistribution, frames: Frames) -> Expectation:
     chain = forward_backward(*chain_of(posterior, frames))
     counts = chain.transition_counts
     shares = jnp.where(frames.mask[:, None, None], counts if posterior.blur else chain.marginals[:, None], 0)
-    terms = observer_of_one(posterior).sums(frames.values, jnp.moveaxis(shares, 0, -1))
+    terms = observer_of_one(posterior).sums(_filled(frames), jnp.moveaxis(shares, 0, -1))
     sums, outliers = jax.tree.map(lambda term: jnp.sum(term, 1), terms)
     counts = jnp.sum(counts, 0) if posterior.blur else counts
     return HMMStatistics(
@@ -66,6 +72,13 @@ def _expect_one(posterior: HMMDistribution, frames: Frames) -> Expectation:
     ), chain.log_normalizer
 
 
+@jax.jit
+def log_normalizers(posterior: HMMDistribution, frames: Frames) -> Float[Array, " traces"]:
+    """Each trace's ln Z, by the log-space forward pass alone."""
+    return jax.vmap(lambda *one: log_normalizer(*chain_of(*one)))(posterior, frames)
+
+
+@jax.jit
 def expect_exactly(posterior: HMMDistribution, frames: Frames) -> Expectation:
     """A `vmap` of the log-space scan. Its `emission` statistics are sums, not yet collected."""
     return jax.vmap(_expect_one)(posterior, frames)

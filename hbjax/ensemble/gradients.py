@@ -16,10 +16,8 @@ from hbjax.ensemble.steps import divergence, in_common_type
 from hbjax.ensemble.traces import Frames, Traces
 from hbjax.families import AbstractFamily
 from hbjax.numerics import rounding_error
+from hbjax.numerics.implicit import ON_LIMIT
 from hbjax.numerics.trees import align, select, take
-
-# A coordinate this close to a limit is on it: a round trip through exp and log moves it a little.
-_ON_LIMIT = 1e-4
 
 # The square of a gradient with less weight than this underflows in float32.
 _NO_WEIGHT = 1e-15
@@ -80,7 +78,7 @@ def _gains(point: AbstractFamily, gradient: AbstractFamily, **limits: Any) -> Fl
         (slope,) = jax.vjp(space.decode, x)[1](row_gradient)
         if limits:
             lower, upper = space.limits(x)
-            slope = jnp.where(jnp.where(slope > 0, upper - x, x - lower) < _ON_LIMIT, 0, slope)
+            slope = jnp.where(jnp.where(slope > 0, upper - x, x - lower) < ON_LIMIT, 0, slope)
         return space.fisher_norm(x, slope) / 2
 
     return jax.vmap(jax.vmap(gain))(point, gradient)

@@ -7,8 +7,10 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from hbjax.ensemble.coordinates import Chart, follow_prior
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.families import AbstractFamily
 from hbjax.numerics import maximize
@@ -22,7 +24,7 @@ def _each_block(
     return prior.with_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
 
 
-def _trace_weights(
+def trace_weights(
     prior: HMMDistribution, initial: Array, weights: ArrayLike | None
 ) -> Float[Array, " traces"]:
     """Check that one prior faces `[traces, states]`, and give each trace a weight."""
@@ -39,6 +41,21 @@ def _trace_weights(
     return jnp.asarray(weights, initial.dtype)
 
 
+def _matching_objective(
+    prior: HMMDistribution, inputs: tuple[HMMDistribution, Float[Array, " traces"]]
+) -> Float[Array, ""]:
+    posterior, weights = inputs
+    return -jnp.sum(weights * posterior.kl(prior.per_trace(len(weights))))
+
+
+def marginal_objective(
+    prior: HMMDistribution, inputs: tuple[HMMStatistics, Float[Array, " traces"]]
+) -> Float[Array, ""]:
+    """F(u), for these statistics and weights."""
+    statistics, weights = inputs
+    return jnp.sum(weights * prior.per_trace(len(weights)).log_marginal(statistics))
+
+
 @functools.partial(jax.jit, static_argnames="tied")
 def update_prior(
     prior: HMMDistribution,
@@ -51,7 +68,7 @@ def update_prior(
     """The prior that maximises the summed bound with the posteriors held fixed.
 
     Its expected statistics match the posteriors' weighted mean. Newton's method solves the digamma
-    equations among those conditions.
+    equations among those conditions. The result has the derivatives of their solution.
 
     Args:
         prior: the current prior. It is returned unchanged if every weight is zero.
@@ -60,15 +77,18 @@ def update_prior(
         tied: keep beta = 2a - 1 in a Normal-Gamma, so that one number sets both of its widths.
         min_noise: a floor on each state's noise, in the units of the data.
     """
-    shares = _trace_weights(prior, posterior.initial.concentration, weights)
+    shares = trace_weights(prior, posterior.initial.concentration, weights)
     total = jnp.sum(shares)
     shares = jnp.where(total == 0, 1 / len(shares), shares / jnp.where(total == 0, 1, total))
     prior = cast(prior, posterior.dtype)
+    like, held, weighing, floor = lax.stop_gradient((prior, posterior, shares, min_noise))
 
     def solve(block: AbstractFamily, posteriors: AbstractFamily) -> AbstractFamily:
-        return block.prior_space(tied=tied, min_noise=min_noise).match(posteriors, shares)
+        return block.prior_space(tied=tied, min_noise=floor).match(posteriors, weighing)
 
-    return select(total == 0, prior, _each_block(solve, prior, posterior.blocks))
+    best = _each_block(solve, like, held.blocks)
+    best = follow_prior(_matching_objective, best, Chart(prior, min_noise, tied), (posterior, shares))
+    return select(total == 0, prior, best)
 
 
 @functools.partial(jax.jit, static_argnames=("tied", "tolerance"))
@@ -86,7 +106,7 @@ def optimize_prior(
 
     With w_n = u + s_n substituted, the bound is F(u) = sum_n A(u + s_n) - A(u) plus a constant. It has
     the stationary points of `update_prior`, and reaches them in tens of E-steps instead of hundreds,
-    because no posterior is held near the old prior.
+    because no posterior is held near the old prior. The result has the derivatives of the maximum.
 
     Args:
         prior: where Newton's method starts. F is not concave, so the maximum is a local one.
@@ -95,20 +115,14 @@ def optimize_prior(
         max_steps: the most Newton steps. Each moves a log-parameter by at most 1, and raises F.
         tolerance: skip a step that promises fewer nats than this. By default, rounding decides.
     """
-    shares = _trace_weights(prior, statistics.initial, weights)
-
-    def solve(block: AbstractFamily, block_statistics: Any) -> AbstractFamily:
-        return optimize_block(
-            block,
-            block_statistics,
-            shares,
-            tied=tied,
-            min_noise=min_noise,
-            max_steps=max_steps,
-            tolerance=tolerance,
-        )
-
-    return _each_block(solve, cast(prior, shares.dtype), statistics.blocks)
+    shares = trace_weights(prior, statistics.initial, weights)
+    prior = cast(prior, shares.dtype)
+    like, held, weighing, floor = lax.stop_gradient((prior, statistics, shares, min_noise))
+    solve = functools.partial(
+        optimize_block, weights=weighing, tied=tied, min_noise=floor, max_steps=max_steps, tolerance=tolerance
+    )
+    best = _each_block(solve, like, held.blocks)
+    return follow_prior(marginal_objective, best, Chart(prior, min_noise, tied), (statistics, shares))
 
 
 def optimize_block(

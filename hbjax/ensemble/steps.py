@@ -1,6 +1,4 @@
-"""Variational EM for every trace under one prior: the two steps, the bound, and their loop."""
-
-import functools
+"""The two steps of variational EM, and the bound that they raise."""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +7,6 @@ from jaxtyping import Array, Float
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect
 from hbjax.ensemble.traces import Frames, Traces
-from hbjax.numerics import Solution, iterate
 from hbjax.numerics.trees import cast
 
 
@@ -20,7 +17,8 @@ def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
 
 
 @jax.jit
-def _e_step(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistics, Float[Array, " traces"]]:
+def e_step_on(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistics, Float[Array, " traces"]]:
+    """`e_step` on cleaned frames."""
     frames, posterior = in_common_type(frames, posterior.per_trace(len(frames.lengths)))
     sums, log_normalizer = expect(posterior, frames)
     return collect(posterior, sums), log_normalizer
@@ -31,7 +29,7 @@ def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, F
 
     `posterior` has a leading axis of traces, or is one distribution for all of them.
     """
-    return _e_step(posterior, Frames.of(traces))
+    return e_step_on(posterior, Frames.of(traces))
 
 
 @jax.jit
@@ -63,52 +61,9 @@ def divergence(
 
 @jax.jit
 def _elbo(prior: HMMDistribution, posterior: HMMDistribution, frames: Frames) -> Float[Array, " traces"]:
-    return _e_step(posterior, frames)[1] - divergence(prior, posterior, len(frames.lengths))
+    return e_step_on(posterior, frames)[1] - divergence(prior, posterior, len(frames.lengths))
 
 
 def elbo(prior: HMMDistribution, posterior: HMMDistribution, traces: Traces) -> Float[Array, " traces"]:
     """Each trace's lower bound on its log evidence, L_n = ln Z_n - KL(w_n || u), with every constant."""
     return _elbo(prior, posterior, Frames.of(traces))
-
-
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _vbem(
-    prior: HMMDistribution, start: HMMDistribution, frames: Frames, max_steps: int, tolerance: float
-) -> Solution[HMMDistribution]:
-    num_traces = len(frames.lengths)
-    frames, prior, start = in_common_type(frames, prior, start.per_trace(num_traces))
-
-    # The state is the posterior that was scored, and the one to score next.
-    def step(state: tuple[HMMDistribution, HMMDistribution]) -> tuple[tuple, Float[Array, ""]]:
-        posterior = state[1]
-        statistics, log_normalizer = _e_step(posterior, frames)
-        bound = jnp.sum(log_normalizer - divergence(prior, posterior, num_traces))
-        return (posterior, m_step(prior, statistics)), bound
-
-    run = iterate(
-        step, (start, start), max_steps=max_steps, tolerance=tolerance, num_terms=jnp.sum(frames.lengths)
-    )
-    return Solution(run.value[0], run.objective, run.history, run.num_steps, run.status)
-
-
-def vbem(
-    prior: HMMDistribution,
-    traces: Traces,
-    *,
-    start: HMMDistribution | None = None,
-    max_steps: int = 500,
-    tolerance: float = 1e-6,
-) -> Solution[HMMDistribution]:
-    """Alternate `e_step` and `m_step` to a local optimum of every trace's bound.
-
-    Args:
-        prior: held fixed.
-        traces: the data.
-        start: the first posteriors; by default the prior. States that start alike stay alike.
-        max_steps: the most E-steps to run. The first one scores `start`.
-        tolerance: stop when five steps together raise the summed bound by no more than this, in nats.
-
-    Returns:
-        A `Solution` whose `value` is the posteriors and whose `objective` is their summed bound.
-    """
-    return _vbem(prior, prior if start is None else start, Frames.of(traces), max_steps, tolerance)

@@ -3,11 +3,13 @@
 from hbjax.families.base import AbstractFamily, AbstractPriorSpace
 from hbjax.families.dirichlet import Dirichlet
 from hbjax.families.emission import AbstractEmission, Survey
+from hbjax.families.natural import AbstractNaturalFamily
 from hbjax.families.normal_gamma import NormalGamma, NormalParameters, NormalStatistics
 
 __all__ = [
     "AbstractEmission",
     "AbstractFamily",
+    "AbstractNaturalFamily",
     "AbstractPriorSpace",
     "Dirichlet",
     "NormalGamma",

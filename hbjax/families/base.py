@@ -108,6 +108,10 @@ class AbstractPriorSpace(eqx.Module):
     def limits(self, like: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         """The lowest and the highest coordinates that a learned prior may have."""
 
+    def units(self, coordinates: Float[Array, " size"]) -> Float[Array, " size"]:
+        """A natural step in each coordinate. For a logarithm it is 1."""
+        return jnp.ones_like(coordinates)
+
     @abc.abstractmethod
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """The one prior that minimises sum_n weights[n] KL(posteriors[n] || prior). Weights sum to 1."""

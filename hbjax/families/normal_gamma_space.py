@@ -69,10 +69,14 @@ class NormalGammaSpace(AbstractPriorSpace):
 
     def limits(self, like: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         widest = -0.9 * math.log(jnp.finfo(like.dtype).tiny)
-        narrowest = jnp.maximum(2 * jnp.log(self.min_noise), -widest)
+        narrowest = 2 * jnp.log(jnp.maximum(self.min_noise, math.exp(-widest / 2)))
         lower = [-math.inf, narrowest, math.log(MIN_CONCENTRATION), math.log(MIN_SHAPE)]
         upper = [math.inf, widest, math.log(MAX_CONCENTRATION), math.log(MAX_CONCENTRATION)]
         return jnp.array(lower[: like.size], like.dtype), jnp.array(upper[: like.size], like.dtype)
+
+    def units(self, coordinates: Float[Array, " size"]) -> Float[Array, " size"]:
+        """The level moves in units of the noise."""
+        return jnp.ones_like(coordinates).at[0].set(jnp.exp(coordinates[1] / 2))
 
     def match(self, posteriors: NormalGamma, weights: Float[Array, " traces"]) -> NormalGamma:
         """m and b/a in closed form, then beta and psi(a) - ln a = <ln lambda> - ln <lambda> by Newton."""

@@ -1,6 +1,7 @@
 """The one loop that every iterative fit runs, and its result."""
 
 import enum
+import functools
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
@@ -17,6 +18,9 @@ ROUNDING_ULPS = 16
 
 PATIENCE = 5
 """Convergence is judged on the gain over this many steps, because one step's gain is noisy."""
+
+DEFAULT_TOLERANCE = 1e-6
+"""A loop with no tolerance that runs out of steps has converged if it has met this one."""
 
 _RUNNING = -1
 
@@ -62,12 +66,22 @@ def rounding_error(objective: Float[Array, ""], num_terms: Array | int) -> Float
     return ROUNDING_ULPS * float(jnp.finfo(objective.dtype).eps) * size
 
 
+def _movement(before: Value, after: Value) -> Float[Array, ""]:
+    """The largest change in an array of the state, relative to that array's size."""
+    changes = [
+        jnp.sum(jnp.abs(new - old)) / (jnp.sum(jnp.abs(new)) + jnp.finfo(new.dtype).tiny)
+        for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+        if jnp.issubdtype(new.dtype, jnp.floating)
+    ]
+    return functools.reduce(jnp.maximum, changes)
+
+
 def iterate(
     step: Callable[[Value], tuple[Value, Float[Array, ""]]],
     start: Value,
     *,
     max_steps: int,
-    tolerance: Array | float,
+    tolerance: Array | float | None,
     num_terms: Array | int = 1,
     stop_after: Array | int | None = None,
 ) -> Solution[Value]:
@@ -78,6 +92,8 @@ def iterate(
         start: the first state.
         max_steps: the most steps to take, and the static length of the history.
         tolerance: the loop has converged when `PATIENCE` steps together gain no more than this.
+            With None it goes on until rounding stops the state as well. An objective is flat at its
+            optimum, so it settles when the state has only half of its digits.
         num_terms: how many terms the objective sums. A fall within `rounding_error` is forgiven.
         stop_after: a lower limit on the steps that may be traced, so that short and long runs
             share one compilation.
@@ -87,23 +103,35 @@ def iterate(
     step = jax.jit(step)  # Traced once, for its type and for the loop.
     limit = max_steps if stop_after is None else jnp.minimum(stop_after, max_steps)
 
-    def advance(solution: Solution[Value]) -> Solution[Value]:
+    def advance(state: tuple[Solution[Value], Array]) -> tuple[Solution[Value], Array]:
+        solution, movements = state
         value, objective = step(solution.value)
         count = solution.num_steps
         gain = objective - solution.history[jnp.maximum(count - PATIENCE, 0)]
+        final = count + 1 >= limit
+        if tolerance is None:
+            movement = _movement(solution.value, value).astype(dtype)
+            stalled = (movement >= movements[0]) | (movement <= jnp.finfo(dtype).eps)
+            settled = jnp.where(final, gain <= DEFAULT_TOLERANCE, stalled & (gain <= 0))
+            movements = jnp.append(movements[1:], movement)
+        else:
+            settled = gain <= tolerance
         outcomes = {
             Status.NOT_FINITE: ~jnp.isfinite(objective),
             Status.BOUND_FELL: objective < solution.objective - rounding_error(objective, num_terms),
-            Status.CONVERGED: (count >= PATIENCE) & (gain <= tolerance),
-            Status.OUT_OF_STEPS: count + 1 >= limit,
+            Status.CONVERGED: (count >= PATIENCE) & settled,
+            Status.OUT_OF_STEPS: final,
         }
         status = jnp.select(list(outcomes.values()), [jnp.int32(s) for s in outcomes], jnp.int32(_RUNNING))
-        return Solution(value, objective, solution.history.at[count].set(objective), count + 1, status)
+        history = solution.history.at[count].set(objective)
+        return Solution(value, objective, history, count + 1, status), movements
 
     dtype = jax.eval_shape(step, start)[1].dtype
     first = Solution(
         start, jnp.array(-jnp.inf, dtype), jnp.zeros(max_steps, dtype), jnp.int32(0), jnp.int32(_RUNNING)
     )
-    last = lax.while_loop(lambda solution: solution.status == _RUNNING, advance, first)
+    last, _ = lax.while_loop(
+        lambda state: state[0].status == _RUNNING, advance, (first, jnp.zeros(PATIENCE, dtype))
+    )
     history = jnp.where(jnp.arange(max_steps, dtype=jnp.int32) < last.num_steps, last.history, last.objective)
     return Solution(last.value, last.objective, history, last.num_steps, last.status)

@@ -1,7 +1,8 @@
 """Small operations on arrays and on pytrees whose leaves share their leading axes."""
 
 import functools
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -69,3 +70,23 @@ def align(array: AnyArray, like: Array | np.ndarray) -> AnyArray:
 def select(condition: Bool[Array, "..."], chosen: Tree, other: Tree) -> Tree:
     """`chosen` where `condition` holds and `other` elsewhere, along the leaves' leading axes."""
     return jax.tree.map(lambda a, b: jnp.where(align(condition, a), a, b), chosen, other)
+
+
+def flatten(tree: Tree, rank: int = 0) -> tuple[Array, Callable[[Array], Tree]]:
+    """The leaves side by side on one last axis, after `rank` shared ones, and the way back.
+
+    The way back takes any leading axes, and holds no array.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    shapes = [leaf.shape[rank:] for leaf in leaves]
+    sizes = [math.prod(shape) for shape in shapes]
+
+    def unflatten(flat: Array) -> Tree:
+        parts = jnp.split(flat, np.cumsum(sizes)[:-1], -1)
+        return jax.tree.unflatten(
+            structure,
+            [part.reshape(flat.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=True)],
+        )
+
+    rows = [leaf.reshape((*leaf.shape[:rank], size)) for leaf, size in zip(leaves, sizes, strict=True)]
+    return jnp.concatenate(rows, -1), unflatten

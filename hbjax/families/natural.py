@@ -1,0 +1,143 @@
+"""Families that are given by their statistics and their log-partition function. Autodiff does the rest."""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from hbjax.families.base import AbstractFamily, AbstractPriorSpace
+from hbjax.numerics.trees import add_up
+
+NUM_NODES = {"float32": 3, "float64": 6}
+"""The points of the quadrature that replaces a difference of two log-partitions, where they are close."""
+
+Arrays = tuple[Array, ...]
+
+
+def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda t: jax.jvp(function, (t,), (jnp.ones_like(t),))[1]
+
+
+def _integral(function: Callable[[Array], Array], dtype: Any) -> Array:
+    """From 0 to 1, by Gauss-Legendre."""
+    nodes, weights = (part.astype(dtype) for part in np.polynomial.legendre.leggauss(NUM_NODES[dtype.name]))
+    return jnp.sum(jax.vmap(lambda t, w: w * function(t))((nodes + 1) / 2, weights / 2), 0)
+
+
+class AbstractNaturalFamily(AbstractFamily):
+    """A family whose fields are natural parameters: an observation adds its statistics to them.
+
+    With fields e, statistics T(x) and parameters p, the two densities are
+
+        ln p(x | p) = T(x) . t(p) + log_base_measure(x)        ln p(p | e) = e . t(p) - A(e) + constant
+
+    for some t. A subclass declares the fields and writes `sufficient_statistics` and `log_partition`. For
+    `hb.fit` it also inherits from `AbstractEmission`, and for `hb.simulate` it writes `sample` and `emit`.
+
+    The first field must be a pseudo-count, free of the data's units, since the caps apply to it. Every field
+    must be positive, unless `signed` names it. The field of lowest rank gives the batch shape.
+    """
+
+    signed: ClassVar[tuple[str, ...]] = ()
+
+    def __check_init__(self) -> None:
+        fields = self._fields
+        if not all(hasattr(field, "dtype") and jnp.issubdtype(field.dtype, jnp.floating) for field in fields):
+            raise TypeError(f"The fields of {type(self).__name__} must be arrays of floats. Use jnp.array.")
+        if any(field.shape[: len(self.batch_shape)] != self.batch_shape for field in fields):
+            raise ValueError(
+                f"The fields of {type(self).__name__} must share their leading axes; got shapes "
+                f"{[field.shape for field in fields]}. Use jnp.broadcast_arrays."
+            )
+
+    @abc.abstractmethod
+    def sufficient_statistics(self, x: Array) -> Sequence[ArrayLike]:
+        """What each observation adds to each field, in their order. Constants broadcast."""
+
+    def log_base_measure(self, x: Array) -> ArrayLike:
+        """The part of an observation's log density that no parameter enters. It only shifts the bound."""
+        return 0.0
+
+    @property
+    def _fields(self) -> Arrays:
+        return tuple(jax.tree.leaves(self))
+
+    def _with_fields(self, fields: Sequence[Array]) -> Self:
+        return jax.tree.unflatten(jax.tree.structure(self), fields)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return min((field.shape for field in self._fields), key=len)
+
+    def statistics(self, x: Array) -> Arrays:
+        terms, fields = self.sufficient_statistics(x), self._fields
+        if not isinstance(terms, tuple | list) or len(terms) != len(fields):
+            raise ValueError(
+                f"{type(self).__name__}.sufficient_statistics must return a tuple with one entry for each of "
+                f"its {len(fields)} fields."
+            )
+        return tuple(
+            jnp.broadcast_arrays(jnp.asarray(term, field.dtype), field)[0]
+            for term, field in zip(terms, fields, strict=True)
+        )
+
+    def expected_parameters(self) -> Arrays:
+        """The gradient of A."""
+        return jax.grad(lambda fields: jnp.sum(self._with_fields(fields).log_partition()))(self._fields)
+
+    def expected_log_weights(self, x: Array, parameters: PyTree[Array] | None = None) -> Array:
+        logs = super().expected_log_weights(x, parameters)
+        return logs + jnp.broadcast_to(jnp.asarray(self.log_base_measure(x), logs.dtype), logs.shape)
+
+    def update(self, statistics: Arrays) -> Self:
+        pairs = zip(self._fields, statistics, strict=True)
+        return self._with_fields([jnp.add(*jnp.broadcast_arrays(*pair)) for pair in pairs])
+
+    def _along(self, step: Arrays) -> Callable[[Array], Array]:
+        """A on the line from these fields, at t = 0, to these fields plus `step`, at t = 1."""
+        return lambda t: self.update(tuple(t * part for part in step)).log_partition()
+
+    def _sharpened(self, difference: Array, integral: Array) -> Array:
+        """The integral where it is within the difference's rounding, and so at least as accurate.
+
+        Between large and nearly equal fields the difference loses its digits, and the integral is exact.
+        """
+        rank = len(self.batch_shape)
+        terms = zip(self._fields, self.expected_parameters(), strict=True)
+        sizes = [jnp.sum(jnp.abs(e) * (1 + jnp.abs(t)), tuple(range(rank, e.ndim))) for e, t in terms]
+        size = add_up([jnp.abs(self.log_partition()), *sizes])
+        rounding = jnp.broadcast_to(256 * jnp.finfo(size.dtype).eps * size, integral.shape)
+        return jnp.where(jnp.abs(integral - difference) <= rounding, integral, difference)
+
+    def log_marginal(self, statistics: Arrays) -> Float[Array, "*batch"]:
+        line, dtype = self._along(statistics), self._fields[0].dtype
+        ends = jax.vmap(line)(jnp.arange(2, dtype=dtype))
+        return self._sharpened(ends[1] - ends[0], _integral(_slope(line), dtype))
+
+    def kl(self, other: Self) -> Float[Array, "*batch"]:
+        """How far A at `other` lies above its tangent at `self`."""
+        pairs = zip(self._fields, other._fields, strict=True)
+        line = other._along(tuple(jnp.subtract(*jnp.broadcast_arrays(*pair)) for pair in pairs))
+        dtype = self._fields[0].dtype
+        ends, slopes = jax.vmap(lambda t: jax.jvp(line, (t,), (jnp.ones_like(t),)))(
+            jnp.arange(2, dtype=dtype)
+        )
+        integral = _integral(lambda t: t * _slope(_slope(line))(t), dtype)
+        return other._sharpened(slopes[1] - (ends[1] - ends[0]), integral)
+
+    def sample(self, key: PRNGKeyArray) -> Any:
+        raise NotImplementedError(f"To simulate, give {type(self).__name__} the methods sample and emit.")
+
+    def emit(self, key: PRNGKeyArray, parameters: Any) -> Array:
+        raise NotImplementedError(f"To simulate, give {type(self).__name__} the methods sample and emit.")
+
+    def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
+        from hbjax.families.natural_space import NaturalSpace  # It imports this module.
+
+        if tied:
+            raise ValueError(f"{type(self).__name__} has no tied form. Drop tied.")
+        return NaturalSpace.of(self)

@@ -2,7 +2,9 @@
 
 import itertools
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special
@@ -76,3 +78,42 @@ def assert_trees_close(found, expected, rtol=1e-9, atol=1e-9):
 
 def all_finite(tree):
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def gappy_traces(seed, prior, num_traces=16, num_frames=40):
+    """Ragged traces with missing frames, one of them empty, and rubbish wherever nothing was observed."""
+    rng = np.random.default_rng(seed)
+    values = np.asarray(hb.simulate(prior, num_traces, num_frames, key=seed).traces.values)
+    lengths = np.append(rng.integers(num_frames // 2, num_frames + 1, num_traces - 1), 0)
+    traces = hb.Traces(values, rng.uniform(size=values.shape) > 0.1, lengths)
+    rubbish = rng.choice([np.nan, np.inf, -1e30], values.shape)
+    return eqx.tree_at(lambda t: t.values, traces, jnp.asarray(np.where(traces.mask, values, rubbish)))
+
+
+def random_direction(tree, seed=0):
+    """A change of each float by a fraction of itself, and None for the other leaves."""
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(
+        lambda leaf: np.nan_to_num(leaf, posinf=0) * rng.uniform(-0.5, 0.5, leaf.shape),
+        eqx.filter(jax.device_get(tree), eqx.is_inexact_array),
+    )
+
+
+def moved(tree, direction, distance):
+    return eqx.apply_updates(tree, jax.tree.map(lambda leaf: distance * leaf, direction))
+
+
+def inner_product(first, second):
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
+    return sum(np.vdot(a, b) for a, b in pairs)
+
+
+def finite_difference(function, tree, direction, step=1e-5):
+    up, down = (jax.device_get(function(moved(tree, direction, h))) for h in (step, -step))
+    return jax.tree.map(lambda a, b: (a - b) / (2 * step), up, down)
+
+
+def digest(tree):
+    """One number in which every entry counts, and the largest no more than the rest."""
+    entries = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
+    return jnp.sum(jnp.arcsinh(entries) * np.cos(np.arange(len(entries)), dtype=entries.dtype))

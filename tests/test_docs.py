@@ -1,19 +1,49 @@
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
+import numpy as np
 import pytest
+
+from tests.oracles import all_finite, approx
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", ["docs/kinetics.md", "docs/fitting.md", "docs/jax.md"])
-def test_the_examples_run(page, float32):
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
+def examples_of(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(encoding="utf-8"), re.DOTALL)
+
+
+def run(page):
+    examples, names = examples_of(page), {"__name__": "example"}
     assert len(examples) >= 2
     with jax.numpy_rank_promotion("allow"):
-        exec("\n".join(examples), {})
+        exec("\n".join(examples), names)
+    return SimpleNamespace(**names)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["kinetics.md", "fitting.md", "jax.md"])
+def test_the_examples_run(page, float32):
+    run(page)
+
+
+@pytest.mark.slow
+def test_the_titration_recovers_its_rate_constants(float32):
+    page = run("composing.md")
+    assert [page.binding, page.release] == approx([0.02, 0.6], rel=0.1)
+    assert all_finite((page.in_prior, page.in_data, page.slopes)) and page.slopes.layers[0].weight.any()
+
+
+@pytest.mark.slow
+def test_a_family_of_under_fifty_lines_fits_unchanged(float32):
+    assert len(examples_of("families.md")[0].splitlines()) < 50
+    page = run("families.md")
+    assert page.fit.converged and page.fit.gradient_check.passed
+    assert page.fit.means == approx([1, 30], rel=0.15)
+    assert page.fit.states.spread / page.fit.means == approx([0.2, 0.2], rel=0.5)
+    assert np.mean(np.stack(page.fit.paths()) == page.states) > 0.97
 
 
 def test_links_between_pages_lead_somewhere():

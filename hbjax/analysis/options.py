@@ -20,6 +20,8 @@ from hbjax.families import AbstractEmission, NormalGamma
 MAX_STATES = 64
 """The most states that `hb.fit` takes. Its compile time and its work grow as K^3."""
 
+NOTHING_OBSERVED = "No trace has an observed frame: every value is NaN, masked or padding. Check the input."
+
 DEFAULT_SHARE = ("emission", "outliers")
 """What populations and groups have in common unless told otherwise: they differ in their kinetics."""
 
@@ -189,9 +191,7 @@ def check_data(traces: Traces, *, needs_variation: bool) -> None:
         )
     seen = values[mask]
     if seen.size == 0:
-        raise ValueError(
-            "No trace has an observed frame: every value is NaN, masked or padding. Check the input."
-        )
+        raise ValueError(NOTHING_OBSERVED)
     if needs_variation and seen.min() == seen.max():
         raise ValueError(
             f"The data are constant: every observed frame equals {seen[0]:g}, so there is no noise to "

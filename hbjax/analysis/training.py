@@ -133,6 +133,8 @@ def train_prior(
     import optax
 
     traces = as_traces(traces, None)
+    if not np.any(traces.mask):
+        raise ValueError(options.NOTHING_OBSERVED)
     task, num_traces = _checked(model, traces, covariates), len(traces)
     max_steps, tolerance = (
         options.check_whole_number("max_steps", max_steps, 1),

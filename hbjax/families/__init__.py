@@ -2,9 +2,10 @@
 
 from hbjax.families.base import AbstractFamily, AbstractPriorSpace
 from hbjax.families.dirichlet import Dirichlet
-from hbjax.families.emission import AbstractEmission, Survey
+from hbjax.families.emission import AbstractEmission
 from hbjax.families.natural import AbstractNaturalFamily
 from hbjax.families.normal_gamma import NormalGamma, NormalParameters, NormalStatistics
+from hbjax.families.survey import Survey
 
 __all__ = [
     "AbstractEmission",

@@ -1,27 +1,13 @@
 """What `hb.fit` needs of a family beyond conjugacy: units, a start, and a description of each state."""
 
 import abc
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from hbjax.families.base import AbstractFamily
-
-
-class Survey(NamedTuple):
-    """A family's first look at the data. The fit runs on (x - shift) / scale.
-
-    Attributes:
-        shift, scale: the standard units.
-        noise: a guess at the standard deviation within a state, in standard units.
-        min_noise: the least such deviation that the data can resolve, in standard units.
-    """
-
-    shift: float = 0.0
-    scale: float = 1.0
-    noise: float = 1.0
-    min_noise: float = 0.0
+from hbjax.families.survey import Survey, survey_signal
 
 
 class AbstractEmission(AbstractFamily):
@@ -30,7 +16,8 @@ class AbstractEmission(AbstractFamily):
     @classmethod
     def survey(cls, values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:
         """Look at the data, on the host. NaN marks missing frames. The default keeps the data's units."""
-        return Survey()
+        found = survey_signal(values, num_states)
+        return Survey(noise=found.noise * found.scale)
 
     def rescaled(self, shift: Array, scale: Array) -> Self:
         """The same distribution for the observation shift + scale x. Needed if `survey` picks units."""
@@ -43,7 +30,11 @@ class AbstractEmission(AbstractFamily):
     @classmethod
     @abc.abstractmethod
     def around(cls, level: Array, spread: Array, noise: Array) -> Self:
-        """A weak distribution with this level, spread of the level, and noise."""
+        """A weak distribution with this level, spread of the level, and noise.
+
+        The search may ask for any level, so clip it to those that the family has. `spread` and `noise`
+        broadcast against it, and may be ignored.
+        """
 
     @property
     @abc.abstractmethod

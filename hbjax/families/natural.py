@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 from hbjax.families.base import AbstractFamily, AbstractPriorSpace
 from hbjax.numerics.trees import add_up
 
-NUM_NODES = {"float32": 3, "float64": 6}
+NUM_NODES = 8
 """The points of the quadrature that replaces a difference of two log-partitions, where they are close."""
 
 Arrays = tuple[Array, ...]
@@ -24,7 +24,7 @@ def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def _integral(function: Callable[[Array], Array], dtype: Any) -> Array:
     """From 0 to 1, by Gauss-Legendre."""
-    nodes, weights = (part.astype(dtype) for part in np.polynomial.legendre.leggauss(NUM_NODES[dtype.name]))
+    nodes, weights = (part.astype(dtype) for part in np.polynomial.legendre.leggauss(NUM_NODES))
     return jnp.sum(jax.vmap(lambda t, w: w * function(t))((nodes + 1) / 2, weights / 2), 0)
 
 
@@ -80,10 +80,15 @@ class AbstractNaturalFamily(AbstractFamily):
                 f"{type(self).__name__}.sufficient_statistics must return a tuple with one entry for each of "
                 f"its {len(fields)} fields."
             )
-        return tuple(
+        arrays = [
             jnp.broadcast_arrays(jnp.asarray(term, field.dtype), field)[0]
             for term, field in zip(terms, fields, strict=True)
+        ]
+        own = [field.shape[len(self.batch_shape) :] for field in fields]
+        leading = jnp.broadcast_shapes(
+            *(a.shape[: a.ndim - len(s)] for a, s in zip(arrays, own, strict=True))
         )
+        return tuple(jnp.broadcast_to(a, leading + s) for a, s in zip(arrays, own, strict=True))
 
     def expected_parameters(self) -> Arrays:
         """The gradient of A."""
@@ -107,10 +112,11 @@ class AbstractNaturalFamily(AbstractFamily):
         Between large and nearly equal fields the difference loses its digits, and the integral is exact.
         """
         rank = len(self.batch_shape)
-        terms = zip(self._fields, self.expected_parameters(), strict=True)
-        sizes = [jnp.sum(jnp.abs(e) * (1 + jnp.abs(t)), tuple(range(rank, e.ndim))) for e, t in terms]
-        size = add_up([jnp.abs(self.log_partition()), *sizes])
-        rounding = jnp.broadcast_to(256 * jnp.finfo(size.dtype).eps * size, integral.shape)
+        count = self._fields[0]
+        # A and its slopes may be small differences of parts that grow as the pseudo-count's log-factorial.
+        terms = [count * (1 + jnp.log1p(count)), *map(jnp.multiply, self._fields, self.expected_parameters())]
+        size = add_up(jnp.sum(jnp.abs(t), tuple(range(rank, t.ndim))) for t in [self.log_partition(), *terms])
+        rounding = jnp.broadcast_to(32 * jnp.finfo(size.dtype).eps * size, integral.shape)
         return jnp.where(jnp.abs(integral - difference) <= rounding, integral, difference)
 
     def log_marginal(self, statistics: Arrays) -> Float[Array, "*batch"]:

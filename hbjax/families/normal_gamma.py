@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from hbjax.families.base import AbstractPriorSpace
 from hbjax.families.edges import GaussianEdges
-from hbjax.families.emission import AbstractEmission, Survey
-from hbjax.families.survey import survey_signal
+from hbjax.families.emission import AbstractEmission
+from hbjax.families.survey import Survey, survey_signal
 from hbjax.numerics.special import (
     LOG_TWO_PI,
     log_gamma,

@@ -1,9 +1,9 @@
 """Robust units and a noise estimate for a real-valued signal."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Float
-
-from hbjax.families.emission import Survey
 
 MIN_RELATIVE_NOISE = 1e-4
 """The floor on a learned noise, as a fraction of the data's scale. Without one, a state that sits
@@ -11,6 +11,21 @@ on identical values has an infinite bound."""
 
 # The median of |x - y| for two standard normal values.
 _MEDIAN_NORMAL_GAP = 0.9539
+
+
+class Survey(NamedTuple):
+    """A family's first look at the data. The fit runs on (x - shift) / scale.
+
+    Attributes:
+        shift, scale: the standard units.
+        noise: a guess at the standard deviation within a state, in standard units.
+        min_noise: the least such deviation that the data can resolve, in standard units.
+    """
+
+    shift: float = 0.0
+    scale: float = 1.0
+    noise: float = 1.0
+    min_noise: float = 0.0
 
 
 def survey_signal(values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:

@@ -40,6 +40,25 @@ def _ascent(gradient: Vector, hessian: Matrix, free: Bool[Array, " size"], reach
     return step / jnp.maximum(jnp.max(jnp.abs(step) / reach), 1)
 
 
+def _ascent_off_bounds(
+    gradient: Vector, hessian: Matrix, x: Vector, lower: Vector, upper: Vector, reach: Vector
+) -> Vector:
+    """`_ascent`, without the coordinates that the gradient or the step itself would push through a bound.
+
+    Where a ridge runs into a bound, the gradient may point inward while the step points outward.
+    """
+
+    def blocked(direction: Vector) -> Bool[Array, " size"]:
+        return ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
+
+    def solve(state: tuple) -> tuple:
+        pinned = state[1]
+        step = _ascent(gradient, hessian, ~pinned, reach)
+        return jnp.any(blocked(step) & ~pinned), pinned | blocked(step), step
+
+    return lax.while_loop(lambda state: state[0], solve, (jnp.array(True), blocked(gradient), gradient))[2]
+
+
 def _inside(step: Vector, x: Vector, lower: Vector, upper: Vector) -> Vector:
     """The step, ended at the first bound in its way. Clipping would bend it out of a narrow valley."""
     room = jnp.where(step > 0, upper - x, x - lower)
@@ -78,8 +97,7 @@ def maximize(
     def newton_step(state: tuple) -> tuple:
         count, _, x, terms = state
         gradient, hessian = differentiate(x)
-        pinned = ((x <= lower) & (gradient < 0)) | ((x >= upper) & (gradient > 0))
-        full_step = _ascent(gradient, hessian, ~pinned, reach)
+        full_step = _ascent_off_bounds(gradient, hessian, x, lower, upper, reach)
         promise = jnp.sum(gradient * full_step) / 2
         step = _inside(full_step, x, lower, upper)
         rounding = 2 * epsilon * jnp.sum(jnp.abs(terms) + _HIDDEN_SIZE)

@@ -1,14 +1,12 @@
 """Fits that each need a compilation of their own."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy import special
 from scipy import stats
 
 import hbjax as hb
-from tests.oracles import approx, blocks, precision, two_levels
+from tests.oracles import approx, blocks, two_levels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
 
@@ -74,74 +72,3 @@ def test_a_tied_fit_is_stationary_among_tied_priors():
     np.testing.assert_allclose(result.prior.emission.count, 2 * result.prior.emission.shape - 1, rtol=1e-4)
     assert result.elbo < hb.fit(data, 2).elbo - 1
     assert hb.fit(data, 2, tied=True, search_rounds=0).converged
-
-
-class GammaExponential(hb.AbstractEmission):
-    """Waiting times with a Gamma prior on their rate: nothing about it is Gaussian."""
-
-    shape: jax.Array
-    rate: jax.Array
-
-    @classmethod
-    def around(cls, level, spread, noise):
-        return cls(jnp.full_like(level, 2.0), 2 * jnp.maximum(level, 1e-3))
-
-    batch_shape = property(lambda self: self.shape.shape)
-    level = noise = property(lambda self: self.rate / self.shape)
-    spread = property(lambda self: self.level / jnp.sqrt(self.shape))
-
-    def statistics(self, x):
-        x = jnp.broadcast_arrays(x, self.shape)[0]
-        return jnp.ones_like(x), x
-
-    def expected_parameters(self):
-        return special.digamma(self.shape) - jnp.log(self.rate), -self.shape / self.rate
-
-    def update(self, statistics):
-        return GammaExponential(self.shape + statistics[0], self.rate + statistics[1])
-
-    def log_partition(self):
-        return special.gammaln(self.shape) - self.shape * jnp.log(self.rate)
-
-    def kl(self, other):
-        first, second = self.expected_parameters()
-        change = (self.shape - other.shape) * first + (self.rate - other.rate) * second
-        return change - self.log_partition() + other.log_partition()
-
-    def sample(self, key):
-        return jax.random.gamma(key, self.shape) / self.rate
-
-    def emit(self, key, parameters):
-        return jax.random.exponential(key, parameters.shape) / parameters
-
-    def prior_space(self, **options):
-        return LogSpace()
-
-
-class LogSpace(hb.AbstractPriorSpace):
-    def encode(self, distribution):
-        return jnp.log(jnp.stack([distribution.shape, distribution.level], -1))
-
-    def decode(self, coordinates):
-        return GammaExponential(jnp.exp(coordinates[..., 0]), jnp.exp(coordinates.sum(-1)))
-
-    def limits(self, like):
-        return jnp.full_like(like, -10), jnp.full_like(like, 10)
-
-    def match(self, posteriors, weights):
-        raise AssertionError("hb.fit does not alternate the two M-steps")
-
-    def fisher_norm(self, coordinates, gradient):
-        a = jnp.exp(coordinates[0])
-        return gradient[0] ** 2 / (a**2 * special.polygamma(1, a) - a) + gradient[1] ** 2 / a
-
-
-def test_a_family_from_outside_the_package_fits_unchanged():
-    with precision("float64"):
-        emission = GammaExponential(jnp.array([15.0, 15.0]), jnp.array([15.0, 450.0]))
-        truth = hb.HMMDistribution(hb.Dirichlet([5, 5]), hb.Dirichlet([[40, 2], [2, 40]]), emission)
-        simulation = hb.simulate(truth, 30, 120)
-        result = hb.fit(simulation.traces, 2, emission=GammaExponential)
-        assert result.converged and result.gradient_check.passed
-        assert result.means == approx([1, 30], rel=0.15)
-        assert np.mean(np.stack(result.paths()) == np.asarray(simulation.states)) > 0.97

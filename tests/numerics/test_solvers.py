@@ -82,3 +82,12 @@ def test_every_kind_of_key_is_the_same_key():
     for bad in (0.5, "7", None, jax.random.split(jax.random.key(0))):
         with pytest.raises(TypeError, match="integer or one JAX key"):
             as_key(bad)
+
+
+@pytest.mark.parametrize("offset", [-1e-3, -3e-5, -1e-7, 3e-5])
+def test_newton_settles_where_a_ridge_meets_a_bound(offset):
+    def ridge(x):
+        return -((x[0] - x[1] + 0.3) ** 2) + 1e-6 * x[1]
+
+    solve = jax.jit(lambda start: maximize(ridge, start, jnp.full(2, -5.0), jnp.full(2, 1.0)))
+    np.testing.assert_allclose(solve(jnp.array([0.7 + offset, 1.0])), [0.7, 1.0], atol=1e-12)

@@ -23,6 +23,10 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="hbjax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    # XLA's older code generator compiles in half the time. An unknown flag is fatal, hence the limit.
+    if jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture
@@ -50,6 +54,6 @@ def public_data():
 
 @pytest.fixture(scope="module", autouse=True)
 def _quick_compilation(request):
-    """The pure layers are tested on tiny inputs, where optimising the code takes longer than running it."""
-    tiny = request.path.parent.name in ("numerics", "families", "chains", "ensemble")
-    jax.config.update("jax_disable_most_optimizations", tiny)
+    """On tiny inputs, optimising the code takes longer than running it. The pure layers have no others."""
+    pure = request.path.parent.name in ("numerics", "families", "chains", "ensemble")
+    jax.config.update("jax_disable_most_optimizations", pure or getattr(request.module, "TINY", False))

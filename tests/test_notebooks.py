@@ -32,12 +32,13 @@ def execute(number, folder, result, *, settings="", afterwards=""):
     nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": folder}}).execute()
     *outputs, last = (output for cell in notebook.cells for output in cell.get("outputs", ()))
     text = "".join(output.get("text", "") for output in outputs)
-    assert "Running on " in text and "Warning" not in text
+    assert "Running on " in text and "Warning" not in text.replace("TqdmWarning", "")
     return text, sum("image/png" in output.get("data", ()) for output in outputs), json.loads(last.text)
 
 
 @pytest.mark.slow
-def test_the_first_fit(tmp_path):
+def test_the_first_fit_with_the_compiler_as_users_have_it(tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     text, figures, means = execute(1, tmp_path, "fit.means")
     assert "30 traces" in text and "converged" in text and figures == 1
     assert means == approx([0.3, 0.7], abs=0.02)

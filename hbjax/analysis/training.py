@@ -146,7 +146,8 @@ def train_prior(
         else options.check_whole_number("batch_size", batch_size, 1, num_traces)
     )
     if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, max_steps), b2=0.99)
+        # A short memory, because a slope fades quickly on the way to a cap.
+        optimizer = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, max_steps), b2=0.9)
     optimizer = optax.with_extra_args_support(optimizer)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
 

@@ -8,8 +8,9 @@ import optax
 import pytest
 
 import hbjax as hb
-from tests.oracles import all_finite, approx, gappy_traces, simple_prior
+from tests.oracles import all_finite, approx, assert_trees_close, gappy_traces, simple_prior
 
+TINY = True
 START = simple_prior((0.05, 1.1), spread=0.3, noise=0.3, stay=4.0)
 
 
@@ -27,10 +28,20 @@ def newton(traces):
 
 
 def assert_same_prior(found, expected, rtol):
-    """The first state is seen once a trace, which sets its mean but no concentration."""
-    parts = [(prior.initial.mean, prior.transition, prior.emission) for prior in (found, expected)]
-    for a, b in zip(*map(jax.tree.leaves, parts), strict=True):
-        np.testing.assert_allclose(a, b, rtol=rtol, atol=rtol / 10)
+    """Concentrations count by their inverses, the variances, since 1e5 and the cap are both no spread."""
+
+    def description(prior):
+        moves, emission = prior.transition, prior.emission
+        counts = moves.concentration.sum(1), emission.count, emission.shape
+        return (
+            prior.initial.mean,
+            moves.mean,
+            emission.level,
+            emission.noise,
+            *(1 / count for count in counts),
+        )
+
+    assert_trees_close(description(found), description(expected), rtol, rtol / 100)
 
 
 @pytest.mark.slow
@@ -44,12 +55,14 @@ def test_optax_and_the_newton_m_step_reach_the_same_prior(traces, newton):
     assert default.objective == approx(newton[1], abs=0.02)
     assert_same_prior(default.value, newton[0], 0.02)
 
+    batched = hb.train_prior(START, traces, batch_size=8)
+    assert batched.objective == approx(hb.log_evidence(batched.value, traces).sum())
+    assert newton[1] - 0.2 < batched.objective < newton[1] and not batched.converged
+    plain = optax.sgd(0.1)
     first, same, other = (
-        hb.train_prior(START, traces, batch_size=8, max_steps=600, key=k) for k in (0, 0, 1)
+        hb.train_prior(START, traces, optimizer=plain, batch_size=8, max_steps=3, key=k) for k in (0, 0, 1)
     )
     assert first.objective == same.objective != other.objective
-    assert first.objective == approx(hb.log_evidence(first.value, traces).sum())
-    assert newton[1] - 0.2 < first.objective < newton[1] and not first.converged
 
 
 @pytest.mark.slow

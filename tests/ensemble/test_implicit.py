@@ -193,7 +193,7 @@ def test_the_evidence_with_blur_outliers_and_a_scheme():
     model = {"blur": True, "state_levels": [0, 1, 1], "outliers": hb.Outliers.around(0.5, 1.0)}
     prior = hb.HMMDistribution(hb.Dirichlet(np.ones(3)), hb.Dirichlet(moves), TRUTH.emission, **model)
     given = prior, oracles.gappy_traces(0, prior, 4, 30)
-    total = jax.jit(eqx.filter_value_and_grad(lambda given: jnp.sum(hb.log_evidence(*given))))
+    total = eqx.filter_jit(eqx.filter_value_and_grad(lambda given: jnp.sum(hb.log_evidence(*given))))
     gradient, direction = total(given)[1], oracles.random_direction(given)
     expected = oracles.finite_difference(lambda given: total(given)[0], given, direction)
     assert oracles.inner_product(gradient, direction) == approx(expected, rel=1e-5)

@@ -8,7 +8,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 .PHONY: demo test test-slow lint
 
 demo: $(VENV)/.base
-	$(BIN)/hbjax demo
+	$(BIN)/hbjax demo --out build/demo --overwrite
 
 test: $(VENV)/.test
 	$(PYTEST) --dist loadfile -m "not slow"

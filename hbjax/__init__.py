@@ -1,6 +1,6 @@
 """Hierarchical Bayesian inference on ensembles of time series, in JAX."""
 
-from hbjax import chains
+from hbjax import chains, plots
 from hbjax.analysis import (
     Comparison,
     Dwells,
@@ -51,8 +51,9 @@ from hbjax.families import (
     Dirichlet,
     NormalGamma,
 )
-from hbjax.io import fret_traces, read
+from hbjax.io import clean, export, fret_traces, load, read, read_prior, save
 from hbjax.numerics import Solution, Status
+from hbjax.plots.reporting import report
 
 __version__ = "0.1.0"
 
@@ -87,18 +88,25 @@ __all__ = [
     "best_paths",
     "chains",
     "check_gradients",
+    "clean",
     "default_prior",
     "e_step",
     "elbo",
     "empirical_bayes",
+    "export",
     "fit",
     "fret_traces",
     "from_unconstrained",
+    "load",
     "log_evidence",
     "m_step",
     "optimize_prior",
     "outlier_probabilities",
+    "plots",
     "read",
+    "read_prior",
+    "report",
+    "save",
     "select",
     "simulate",
     "state_probabilities",

@@ -9,7 +9,8 @@ import hypothesis
 import jax
 import pytest
 
-from tests.oracles import precision
+import hbjax as hb
+from tests.oracles import HOSTILE_NAMES, precision, two_levels
 
 hypothesis.settings.register_profile("hbjax", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("hbjax")
@@ -50,6 +51,18 @@ def public_data():
             "set HBJAX_DATA to the public data"
         )
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_fit():
+    """Two states, on ragged FRET traces with a gap and with names that are not to be trusted."""
+    with precision("float32"):
+        ratios = [0.25 + 0.5 * two_levels(n)[: 100 - 5 * n] + 0.01 * n for n in range(6)]
+        ratios[1][30:33] = float("nan")
+        channels = [800 * (1 - x) for x in ratios], [800 * x for x in ratios]
+        fit = hb.fit(hb.fret_traces(*channels, 0.1, names=HOSTILE_NAMES, notes=[HOSTILE_NAMES[0]]), 2)
+        str(fit)
+        return fit
 
 
 @pytest.fixture(scope="module", autouse=True)

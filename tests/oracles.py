@@ -11,6 +11,15 @@ from scipy import special
 
 import hbjax as hb
 
+HOSTILE_NAMES = (
+    "<script>document.title='run'</script>",
+    "=1+1",
+    "$x^{$ </script><!--",
+    'a;=2+2",b',
+    "@SUM(A1)",
+    "\N{MICRO SIGN}M \N{GREEK SMALL LETTER ALPHA}",
+)
+
 
 def precision(dtype):
     """A context in which JAX's default float is `dtype`."""

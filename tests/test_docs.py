@@ -24,8 +24,10 @@ def run(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["kinetics.md", "fitting.md", "jax.md"])
-def test_the_examples_run(page, float32):
+@pytest.mark.parametrize("page", ["kinetics.md", "fitting.md", "results.md", "jax.md"])
+def test_the_examples_run(page, float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     run(page)
 
 

@@ -40,7 +40,8 @@ def execute(number, folder, result, *, settings="", afterwards=""):
 def test_the_first_fit_with_the_compiler_as_users_have_it(tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     text, figures, means = execute(1, tmp_path, "fit.means")
-    assert "30 traces" in text and "converged" in text and figures == 1
+    assert "30 traces" in text and figures == 3
+    assert "converged" in (tmp_path / "results" / "report.html").read_text()
     assert means == approx([0.3, 0.7], abs=0.02)
 
 

@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from hbjax.analysis import options
 from hbjax.analysis.assembly import make_fit
+from hbjax.analysis.checkpoint import Checkpoint
 from hbjax.analysis.design import Design, Model
 from hbjax.analysis.preparation import Data, as_traces, prepare, rescale
 from hbjax.analysis.progress import progress_bar
@@ -20,6 +21,7 @@ from hbjax.analysis.starts import in_design, vague_prior
 from hbjax.analysis.stuck import mask_stuck_values
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.families import AbstractEmission
+from hbjax.files.atomic import PathLike
 from hbjax.numerics.trees import as_key, take_on_host
 
 
@@ -34,9 +36,12 @@ def _run(
     start: HMMDistribution | None = None,
     weights: np.ndarray | None = None,
     notes: Sequence[str] = (),
+    folder: PathLike | None = None,
 ) -> Fit:
     """Search and assemble. `weights` come with the priors of a finished fit, whose numbering is kept."""
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    seed = np.asarray(jax.random.key_data(as_key(key)))
+    rng = np.random.default_rng(seed)
+    checkpoint = None if folder is None else Checkpoint.of(folder, traces, design, effort, seed, prior, start)
     growing = design.copies > 1 and prior is None
     data = prepare(traces, dataclasses.replace(design, copies=1) if growing else design)
     fixed, start = (d and in_design(data, data.to_standard_units(d)) for d in (prior, start))
@@ -46,12 +51,16 @@ def _run(
     if design.model == "shared" and fixed is None:
         fixed = vague_prior(data)
     with progress_bar(progress, data.bound_offset) as report:
-        search = Search(data, effort, fixed, rng, report, weights)
-        estimate, status = search.run(start)
-        if growing and np.isfinite(search.history[-1]):
+        search = Search(data, effort, fixed, rng, report, weights, checkpoint=checkpoint)
+        mark = search.restore()
+        if mark is not None and mark.stage > 0:
             search = dataclasses.replace(search, data=prepare(traces, design))
-            estimate, status, refusal = grow(search, estimate)
-            notes = [*notes, *refusal]
+            estimate, status = grow(search, mark)
+        else:
+            estimate, status = search.run(start, mark)
+            if growing and np.isfinite(search.history[-1]):
+                search = dataclasses.replace(search, data=prepare(traces, design))
+                estimate, status = grow(search, estimate)
     return make_fit(
         traces,
         search.data,
@@ -61,7 +70,7 @@ def _run(
         tolerance=effort.tolerance,
         given=prior,
         keep_order=weights is not None,
-        notes=list(notes),
+        notes=[*notes, *search.notes],
     )
 
 
@@ -86,6 +95,7 @@ def fit(
     search_rounds: int = Effort.search_rounds,
     max_steps: int = Effort.max_steps,
     tolerance: float = Effort.tolerance,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit an HMM to every trace, and learn the prior that their parameters share.
@@ -113,6 +123,8 @@ def fit(
         search_rounds: the most rounds of the search for a better optimum. 0 turns it off.
         max_steps: the most ordinary steps after the search.
         tolerance: those steps have converged when five together gain no more nats than this.
+        checkpoint: a folder in which to keep the fit's progress. The same call, made again after an
+            interruption, goes on from there and ends where an unbroken one would.
         progress: show a progress bar. By default, in a terminal or a notebook.
     """
     effort = Effort(
@@ -147,7 +159,9 @@ def fit(
             raise ValueError(f"{name} applies to a learned prior, but {cause}. Drop it.")
     notes = ["One trace is too few to learn a prior from, so a vague prior was used."] if alone else []
     design = dataclasses.replace(design, model="shared" if alone else model)
-    return _run(traces, design, effort, key, progress, prior=prior, start=start, notes=notes)
+    return _run(
+        traces, design, effort, key, progress, prior=prior, start=start, notes=notes, folder=checkpoint
+    )
 
 
 def decode(

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from hbjax.analysis import rates
 from hbjax.analysis.states import Measures, States
-from hbjax.analysis.uncertainty import Errors, Uncertainty
+from hbjax.analysis.uncertainty import Errors, KnownUncertainty, Uncertainty
 
 CONFIDENCE = 0.95
 
@@ -89,7 +89,7 @@ class Population:
     weight: float
     states: States
     dt: float | None
-    _uncertainty: Uncertainty = dataclasses.field(repr=False)
+    _uncertainty: Uncertainty | KnownUncertainty = dataclasses.field(repr=False)
     _index: int = dataclasses.field(repr=False)
 
     @property
@@ -105,14 +105,14 @@ class Population:
         states = self.states
         if not 0 < confidence < 1:
             raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}.")
-        if not np.isfinite(np.asarray(self._uncertainty.estimate.bounds)).all():
+        if not self._uncertainty.errors:
             raise ValueError("This fit's bound is not finite, so it has no results. See its notes.")
         at = Measures(states.level, states.occupancy, states.transition_matrix, np.array(self.weight))
         return self._errors.half_width(function, at, confidence)
 
     def _per_frame(self, confidence: float) -> tuple[np.ndarray, np.ndarray, bool]:
         """The rates, the ends of their intervals, and whether they are exact. The diagonal is positive."""
-        states, allowed = self.states, self._uncertainty.design.allowed
+        states, allowed = self.states, self._uncertainty.allowed
         used, moves = states.used, states.transition_matrix
         width = self._half_width(lambda at: rates.logarithm(at.transition_matrix, used), confidence)
         value, exact = rates.generator(moves, used, allowed)

@@ -38,7 +38,7 @@ def as_traces(data: Data, dt: float | None) -> Traces:
             )
         dt = data.dt if dt is None else dt
         # Built again, because a transformation may have replaced the arrays since they were checked.
-        return Traces(data.values, data.mask, data.lengths, dt, names=data.names, notes=data.notes)
+        return data.replace(dt=dt)
     if isinstance(data, np.ndarray | jax.Array) and data.dtype != object:
         return Traces(data, dt=dt)
     return Traces.from_list(data, dt)

@@ -16,6 +16,7 @@ from hbjax.analysis.preparation import Data, padded_values
 from hbjax.analysis.scheme import Scheme
 from hbjax.analysis.states import States
 from hbjax.analysis.summary import summarize
+from hbjax.analysis.text import as_html, as_text
 from hbjax.ensemble import (
     GradientCheck,
     HMMDistribution,
@@ -176,4 +177,7 @@ class Fit:
         return [rows[n, :length].copy() for n, length in enumerate(lengths)]
 
     def __repr__(self) -> str:
-        return summarize(self)
+        return as_text(summarize(self), self.notes)
+
+    def _repr_html_(self) -> str:
+        return as_html(summarize(self), self.notes)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
+from hbjax.analysis.checkpoint import Checkpoint, Mark
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.progress import Report
@@ -84,6 +85,9 @@ class Search:
         weights: those of a mixture that is held fixed.
         history: the bounds of the estimates that led to the result.
         done: a rough fraction of the work, for the progress bar.
+        checkpoint: is given a mark before each round, and before each run of final steps.
+        stage: the population that is being added, from 0.
+        notes: what the search has to say.
     """
 
     data: Prepared
@@ -94,10 +98,33 @@ class Search:
     weights: np.ndarray | None = None
     history: list[float] = dataclasses.field(default_factory=list)
     done: float = 0.0
+    checkpoint: Checkpoint | None = None
+    stage: int = 0
+    notes: list[str] = dataclasses.field(default_factory=list)
 
-    def run(self, start: HMMDistribution | None) -> tuple[Estimate, Status]:
+    def restore(self) -> Mark | None:
+        """The checkpoint's last mark, if it has one. The search is then as it was when it made that mark."""
+        if self.checkpoint is None or not self.checkpoint.path.exists():
+            return None
+        like = weak_prior(self.data, starting_levels(self.data)[0])
+        mark = self.checkpoint.load(Position(like, like.initial.concentration, like))
+        self.history, self.notes, self.stage = list(mark.history), list(mark.notes), mark.stage
+        self.rng.bit_generator.state = mark.random_state
+        return mark
+
+    def _mark(self, position: Position, refining: bool, *counters: int) -> None:
+        if self.checkpoint is not None:
+            state = dict(self.rng.bit_generator.state)
+            self.checkpoint.save(
+                Mark(self.stage, refining, counters, position, self.history, self.notes, state)
+            )
+
+    def run(self, start: HMMDistribution | None, mark: Mark | None) -> tuple[Estimate, Status]:
         """Search, and then converge. A given `start` is never relocated."""
         design = self.data.design
+        relocate = start is None and design.model != "fixed prior"
+        if mark is not None:
+            return self.converge(mark if mark.refining else self.explore(mark, relocate).position)
         if start is not None:
             starts = [start]
         else:
@@ -108,7 +135,6 @@ class Search:
                 starts = [self.fixed, *starts]
         if not self.searching:
             return self.converge(self._begin(starts[0]))
-        relocate = start is None and design.model != "fixed prior"
         ways = itertools.product(starts, BREADTHS if design.outliers else BREADTHS[:1])
         best = self.race([self._trial("starting", self._begin(*way)) for way in ways])
         return self.converge(self.explore(best, relocate).position)
@@ -210,12 +236,19 @@ class Search:
             start = self._begin(weak_prior(self.data, np.sort(levels), rng=self.rng))
         return self.race([self._trial("searching", start)], holder)
 
-    def explore(self, estimate: Estimate, relocate: bool) -> Estimate:
+    def explore(self, start: Estimate | Mark, relocate: bool) -> Estimate:
         """Rounds, until several in a row end at the same optimum."""
-        self.history.append(self.total(estimate))
-        quiet = turn = 0
+        if isinstance(start, Mark):
+            estimate, (first, quiet, turn) = (
+                self.steps("resuming", start.position, 1).value.estimate,
+                start.counters,
+            )
+        else:
+            estimate, first, quiet, turn = start, 0, 0, 0
+            self.history.append(self.total(estimate))
         max_rounds = self.effort.search_rounds
-        for index in range(max_rounds):
+        for index in range(first, max_rounds):
+            self._mark(estimate.position, False, index, quiet, turn)
             self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / QUIET_ROUNDS))
             estimate = self._round(estimate)
             if relocate and self.total(estimate) < self.history[-1] + CALM_GAIN:
@@ -226,10 +259,13 @@ class Search:
                 break
         return estimate
 
-    def converge(self, position: Position) -> tuple[Estimate, Status]:
+    def converge(self, start: Position | Mark) -> tuple[Estimate, Status]:
         """Ordinary steps until the bound stops rising."""
-        self.done, max_steps = 0.95, self.effort.max_steps
+        self.done = 0.95
+        position = start.position if isinstance(start, Mark) else start
+        max_steps = start.counters[0] if isinstance(start, Mark) else self.effort.max_steps
         while True:
+            self._mark(position, True, max_steps)
             run = self.steps("refining", position, min(max_steps, MAX_STRIDE), self.effort.tolerance)
             estimate, position = run.value
             bounds = np.asarray(run.history)[: int(run.num_steps)].tolist()

@@ -12,7 +12,7 @@ from hbjax.analysis.fitting import fit
 from hbjax.analysis.options import MAX_STATES, check_whole_number
 from hbjax.analysis.preparation import Data, as_traces
 from hbjax.analysis.result import Fit
-from hbjax.analysis.text import count, note_lines, table
+from hbjax.analysis.text import Block, as_html, as_text, count
 
 LEAST_PRICE = 1.5
 """The least nats that a parameter costs. With few traces, ln(N) / 2 is less than chance can gain."""
@@ -61,7 +61,7 @@ class Selection:
         ]
         return max(distinct, key=criterion)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[list[Block], list[str]]:
         best = self.best
         rows: list[list[object]] = [
             ["states", "populations", "bound", "parameters", "criterion", "behind", "effective states", ""]
@@ -86,14 +86,23 @@ class Selection:
             notes.append(
                 f"The best fit has the most states that were tried, {best.num_states}. More may score higher."
             )
-        return "\n".join(
-            [
-                f"{count(len(self.fits), 'fit')}; a higher criterion is better",
-                "",
-                *table(rows),
-                *note_lines(notes),
-            ]
-        )
+        return [f"{count(len(self.fits), 'fit')}; a higher criterion is better", "", rows], notes
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+Result = Fit | Selection
+
+
+def best_of(result: Result) -> Fit:
+    """The fit itself, or the best of a selection."""
+    if not isinstance(result, Fit | Selection):
+        raise TypeError(f"Expected the result of hb.fit or hb.select; got {type(result).__name__}.")
+    return result.best if isinstance(result, Selection) else result
 
 
 def _sizes(name: str, values: int | Iterable[int], most: float = math.inf) -> list[int]:

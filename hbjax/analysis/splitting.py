@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 from scipy.special import chdtri
 
+from hbjax.analysis.checkpoint import Mark
 from hbjax.analysis.complexity import count_parameters
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.search import Search
@@ -73,23 +74,32 @@ def _split(search: Search, holder: Estimate, source: int, target: int, upper: np
     return search.steps("splitting", following, MAX_STRIDE, 0.01).value.estimate
 
 
-def grow(search: Search, single: Estimate) -> tuple[Estimate, Status, list[str]]:
-    """Split the one-population estimate until the mixture is full, or until a split gains too little.
-
-    Returns the converged mixture, its status, and a note if a split was turned down.
-    """
-    design, problem = search.data.design, search.data.problem
-    size = len(single.bounds)
+def _widened(search: Search, single: Estimate) -> Estimate:
+    """One population's estimate as a mixture in which the others are unused."""
+    design, size = search.data.design, len(single.bounds)
     log_weights = search.data.number(np.repeat([0.0] + [-np.inf] * (design.copies - 1), size))
     priors, posterior = (
         take_on_host(single.prior, np.zeros(design.copies, int)),
         take_on_host(single.posterior, np.tile(np.arange(size), design.copies)),
     )
-    holder = search.steps(
+    return search.steps(
         "splitting", Position(priors, jax.device_put(log_weights), posterior), 1
     ).value.estimate
+
+
+def grow(search: Search, start: Estimate | Mark) -> tuple[Estimate, Status]:
+    """Split the one-population estimate until the mixture is full, or until a split gains too little.
+
+    Returns the converged mixture and its status. The search gets a note if a split was turned down.
+    """
+    design, problem = search.data.design, search.data.problem
+    if isinstance(start, Mark) and start.refining:
+        return search.converge(start)
+    holder = search.explore(start, relocate=False) if isinstance(start, Mark) else _widened(search, start)
+    size = len(holder.bounds) // design.copies
     needed = chdtri(count_parameters(design, 2) - count_parameters(design, 1), FALSE_SPLITS) / 2
-    for target in range(1, design.copies):
+    for target in range(search.stage + 1, design.copies):
+        search.stage = target
         now = Picture.of(problem, holder)
         rivals = [
             _split(search, holder, source, target, upper)
@@ -102,10 +112,10 @@ def grow(search: Search, single: Estimate) -> tuple[Estimate, Status, list[str]]
         )
         gain = max(search.total(best) - search.total(holder), 0)
         if gain < needed:
-            note = (
+            search.notes.append(
                 f"The data support only {count(target, 'population')}. A further split gained {gain:.1f} "
                 f"nats, and chance can give {needed:.1f}, so {design.copies - target} went unused."
             )
-            return *search.converge(holder.position), [note]
+            break
         holder = search.explore(best, relocate=False) if search.searching else best
-    return *search.converge(holder.position), []
+    return search.converge(holder.position)

@@ -34,4 +34,4 @@ def mask_stuck_values(traces: Traces) -> Traces:
         f"Treated as missing: {count(int(stuck.sum()), 'frame')} stuck at a constant value ({shown}) in "
         f"{some_names(traces, np.flatnonzero(stuck.any(1)))}. If that is signal, set keep_constant."
     )
-    return Traces(values, rest, traces.lengths, traces.dt, names=traces.names, notes=(*traces.notes, note))
+    return traces.replace(mask=rest, notes=(*traces.notes, note))

@@ -1,4 +1,4 @@
-"""A fit as text that a person can read."""
+"""A fit as lines and tables that a person can read."""
 
 import itertools
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hbjax.analysis.population import Population
-from hbjax.analysis.text import count, figure, note_lines, table
+from hbjax.analysis.text import Block, count, figure
 
 if TYPE_CHECKING:
     from hbjax.analysis.result import Fit
@@ -30,7 +30,7 @@ def _spread(value: float) -> str:
     return figure(value) if value else "none"
 
 
-def _state_lines(population: Population, with_spread: bool) -> list[str]:
+def _state_table(population: Population, with_spread: bool) -> Block:
     states, levels, occupancies = population.states, population.levels(), population.occupancies()
     # Enough decimals to resolve a small part of the noise, however far from zero the levels lie.
     decimals = max(-int(np.floor(np.log10(states.noise[np.argmax(states.frames)] / 40))), 0)
@@ -44,10 +44,10 @@ def _state_lines(population: Population, with_spread: bool) -> list[str]:
             _with_ends(occupancies, k, _percent),
         ]
         rows.append([k, *(cells if used else ["-", "-", "-", "unused"])])
-    return [*table(rows if with_spread else [row[:2] + row[3:] for row in rows]), ""]
+    return rows if with_spread else [row[:2] + row[3:] for row in rows]
 
 
-def _kinetic_lines(population: Population, with_spread: bool) -> list[str]:
+def _kinetic_tables(population: Population, with_spread: bool) -> list[Block]:
     rates, used = population.rates(), np.flatnonzero(population.states.used)
     jumps = [jump for jump in itertools.permutations(used, 2) if rates.upper[jump] > 0]
     if not jumps:
@@ -59,11 +59,15 @@ def _kinetic_lines(population: Population, with_spread: bool) -> list[str]:
     lifetimes, stationary = population.lifetimes(), population.stationary()
     times: list[list[object]] = [["state", f"lifetime in {rates.unit}s", "at equilibrium"]]
     times += [[k, _with_ends(lifetimes, k, figure), _with_ends(stationary, k, _percent)] for k in used]
-    return [*table(rows if with_spread else [row[:2] for row in rows]), "", *table(times), ""]
+    return [rows if with_spread else [row[:2] for row in rows], times]
 
 
-def _result_lines(fit: "Fit") -> list[str]:
-    lines, with_spread = [], fit.model != "shared"
+def results(fit: "Fit") -> list[Block]:
+    """The states and the kinetics of each population."""
+    if not np.isfinite(fit.elbo):
+        return []
+    lines: list[Block] = []
+    with_spread = fit.model != "shared"
     for m, population in enumerate(fit.populations):
         if fit.groups:
             lines.append(f"Group {population.name}: {count(round(fit.memberships[:, m].sum()), 'trace')}")
@@ -75,7 +79,7 @@ def _result_lines(fit: "Fit") -> list[str]:
             )
             lines.append(f"Population {m}: {size}")
         if population.used:
-            lines += _state_lines(population, with_spread) + _kinetic_lines(population, with_spread)
+            lines += [_state_table(population, with_spread), *_kinetic_tables(population, with_spread)]
     legend = " A spread is the standard deviation between molecules, not an error." * with_spread
     lines.append(f"In brackets: 95% intervals.{legend}")
     if (outliers := fit.posterior.outliers) is not None:
@@ -85,8 +89,8 @@ def _result_lines(fit: "Fit") -> list[str]:
     return lines
 
 
-def summarize(fit: "Fit") -> str:
-    """The states, the rates, how the fit ended, and its notes."""
+def headline(fit: "Fit") -> str:
+    """The model and the data."""
     traces = fit.traces
     num_frames = int(np.asarray(traces.lengths).sum())
     num_missing = num_frames - int(np.asarray(traces.mask).sum())
@@ -94,8 +98,12 @@ def summarize(fit: "Fit") -> str:
     facts[-1] += f" of {traces.dt:g} s" if traces.dt else ""
     facts[-1] += f" ({num_missing:,} missing)" if num_missing else ""
     extras = " and ".join(["blur"] * fit.prior.blur + ["outliers"] * (fit.prior.outliers is not None))
-    lines = [f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}", ""]
-    if np.isfinite(fit.elbo):
-        lines += _result_lines(fit)
-    lines += [f"Bound: {fit.elbo:.2f} ({fit.status})", f"Gradient check: {fit.gradient_check}"]
-    return "\n".join(lines + note_lines(fit.notes))
+    return f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}"
+
+
+def ending(fit: "Fit") -> list[Block]:
+    return [f"Bound: {fit.elbo:.2f} ({fit.status})", f"Gradient check: {fit.gradient_check}"]
+
+
+def summarize(fit: "Fit") -> list[Block]:
+    return [headline(fit), "", *results(fit), *ending(fit)]

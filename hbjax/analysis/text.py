@@ -1,11 +1,15 @@
 """Tables, counts and numbers as a person would write them."""
 
+import html
 import textwrap
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from hbjax.ensemble import Traces
+
+Block = str | Sequence[Sequence[object]]
+"""A line, or a table whose first row names its columns."""
 
 
 def table(rows: Sequence[Sequence[object]]) -> list[str]:
@@ -34,6 +38,24 @@ def figure(value: float) -> str:
     return f"{value:.0f}" if 999.5 <= abs(value) < 1e6 else f"{value:z.3g}"
 
 
-def note_lines(notes: Iterable[str]) -> list[str]:
-    """Each note, wrapped."""
-    return [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes]
+def as_text(blocks: Iterable[Block], notes: Iterable[str]) -> str:
+    """Each table is followed by an empty line, and each note is wrapped."""
+    lines = [
+        line for block in blocks for line in ([block] if isinstance(block, str) else [*table(block), ""])
+    ]
+    lines += [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes]
+    return "\n".join(lines).rstrip("\n")
+
+
+def _html_table(rows: Sequence[Sequence[object]]) -> str:
+    def row(cells: Sequence[object], tag: str) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
+
+    body = "".join(row(cells, "td") for cells in rows[1:])
+    return f"<table><thead>{row(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def as_html(blocks: Iterable[Block], notes: Iterable[str] = ()) -> str:
+    """The same for a page or a notebook. All text is escaped."""
+    parts = [f"<p>{html.escape(b)}</p>" if isinstance(b, str) else _html_table(b) for b in blocks if b]
+    return "\n".join(parts + [f"<p><b>Note:</b> {html.escape(note)}</p>" for note in notes])

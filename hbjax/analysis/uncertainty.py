@@ -98,6 +98,14 @@ def _counting_errors(view: Viewpoint, now: Picture) -> Float[np.ndarray, "change
 
 
 @dataclasses.dataclass(frozen=True)
+class KnownUncertainty:
+    """What an `Uncertainty` found, as a saved fit holds it."""
+
+    errors: list[Errors]
+    allowed: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
 class Uncertainty:
     """The errors of each viewpoint on a fit. They take hundreds of E-steps, so they wait until asked for."""
 
@@ -106,8 +114,15 @@ class Uncertainty:
     estimate: Estimate
     views: Sequence[Viewpoint]
 
+    @property
+    def allowed(self) -> np.ndarray:
+        return self.design.allowed
+
     @functools.cached_property
     def errors(self) -> list[Errors]:
+        """Empty if the bound is not finite."""
+        if not np.isfinite(np.asarray(self.estimate.bounds)).all():
+            return []
         # A float64 fit may be asked after its caller has left JAX's 64-bit mode.
         needs_switch = self.estimate.bounds.dtype != jax.dtypes.canonicalize_dtype(self.estimate.bounds.dtype)
         with _enable_x64(True) if needs_switch else contextlib.nullcontext():

@@ -1,8 +1,6 @@
 """The options that are lists, ranges or schemes."""
 
 import re
-from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -15,18 +13,30 @@ def items(text: str) -> list[str]:
     return [item.strip() for item in text.split(",")]
 
 
-def sizes(flag: str, text: str, *, several: bool) -> list[int]:
-    """The numbers in such as "3", or with `several`, in such as "2-5" or "2,4"."""
+def numbers(flag: str, text: str, most: int) -> list[float]:
+    """Up to this many numbers, with commas."""
+    try:
+        found = list(map(float, items(text)))
+    except ValueError:
+        found = []
+    if not 1 <= len(found) <= most:
+        raise ValueError(
+            f"{flag} takes {'a number' if most == 1 else f'up to {most} numbers'}; got {text!r}."
+        )
+    return found
+
+
+def sizes(flag: str, text: str) -> list[int]:
+    """The numbers in such as "3", "2-5" or "2,4"."""
     found: list[int] = []
     for item in items(text):
         match = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
         low, high = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
         if not 1 <= low <= high <= MAX_STATES:
-            form = "a number or a range, such as 2-5," if several else "a number"
-            raise ValueError(f"{flag} takes {form} from 1 to {MAX_STATES}; got {text!r}.")
+            raise ValueError(
+                f"{flag} takes a number or a range, such as 2-5, from 1 to {MAX_STATES}; got {text!r}."
+            )
         found += range(low, high + 1)
-    if len(set(found)) > 1 and not several:
-        raise ValueError(f"{flag} takes one number here. To compare several, use hbjax select.")
     return sorted(set(found))
 
 
@@ -54,9 +64,9 @@ def states_and_scheme(
         raise ValueError(f"--levels takes a whole number for each state, such as 1,0,0,1; got {levels!r}.")
     ranks = None if levels is None else [int(item) for item in items(levels)]
     if states is None and ranks is None and not selecting:
-        raise ValueError("Give the number of states with --states, or let hbjax select choose it.")
+        raise ValueError("Give the number of states with --states, or a range to choose from, such as 1-4.")
     default = "1-6" if ranks is None else str(len(ranks))
-    numbers = sizes("--states", default if states is None else states, several=selecting)
+    numbers = sizes("--states", default if states is None else states)
     if ranks is None and links is None:
         return numbers, None
     if len(numbers) > 1:
@@ -68,15 +78,11 @@ def states_and_scheme(
     )
 
 
-def group_labels(
-    groups: str | None, paths: list[Path], num_traces: Callable[[Path], int]
-) -> list[str] | None:
-    """A label for each trace, from one for each path."""
-    if groups is None:
-        return None
-    labels = items(groups)
-    if len(labels) != len(paths) or not all(labels):
+def group_labels(groups: str | None, num_paths: int) -> list[str] | None:
+    """A label for each path."""
+    labels = None if groups is None else items(groups)
+    if labels is not None and (len(labels) != num_paths or not all(labels)):
         raise ValueError(
-            f"--groups takes a label for each of the {len(paths)} paths, with commas; got {groups!r}."
+            f"--groups takes a label for each of the {num_paths} paths, with commas; got {groups!r}."
         )
-    return [label for label, path in zip(labels, paths, strict=True) for _ in range(num_traces(path))]
+    return labels

@@ -1,5 +1,6 @@
 """An ensemble of time series, padded to one length."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -61,6 +62,12 @@ def _to_device_type(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return narrow
 
 
+def _as_channel(channel: Any) -> Any:
+    if channel is None or isinstance(channel, jax.Array):
+        return channel
+    return jax.device_put(_real_array(channel, "A channel"))
+
+
 @final
 class Traces(eqx.Module):
     """N time series, each with at most T frames.
@@ -75,14 +82,19 @@ class Traces(eqx.Module):
         dt: the frame time in seconds, if known.
         names: a name for each trace, or none.
         notes: what was assumed or masked on the way here. A fit's summary repeats them.
+        label: what the signal is, with its unit, for the axes of figures.
+        donor, acceptor: the intensities behind a FRET signal, padded like it. They are kept, not fitted.
     """
 
     values: Float[Array, "traces frames ..."]
     mask: Bool[Array, "traces frames"]
     lengths: Int[Array, " traces"]
     dt: float | None
+    donor: Float[Array, "traces frames"] | None
+    acceptor: Float[Array, "traces frames"] | None
     names: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
+    label: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -93,6 +105,9 @@ class Traces(eqx.Module):
         *,
         names: Sequence[str] = (),
         notes: Sequence[str] = (),
+        label: str = "Signal",
+        donor: Float[ArrayLike, "traces frames"] | None = None,
+        acceptor: Float[ArrayLike, "traces frames"] | None = None,
     ) -> None:
         # Concrete data stay in NumPy, where they can be checked and nothing needs compiling.
         traced = any(isinstance(part, jax.core.Tracer) for part in (values, mask, lengths))
@@ -106,7 +121,10 @@ class Traces(eqx.Module):
                 "For a single trace y, use Traces.from_list([y])."
             )
         num_traces, num_frames = signal.shape[:2]
-        for what, part, shape in (("mask", mask, signal.shape[:2]), ("lengths", lengths, (num_traces,))):
+        if (donor is None) != (acceptor is None):
+            raise ValueError("Only one of donor and acceptor was given. Give both, or neither.")
+        for what, part in {"mask": mask, "lengths": lengths, "donor": donor, "acceptor": acceptor}.items():
+            shape = (num_traces,) if what == "lengths" else (num_traces, num_frames)
             if part is not None and np.shape(part) != shape:
                 raise ValueError(f"{what} must have shape {shape} to match values; got {np.shape(part)}.")
         if len(names) not in (0, num_traces):
@@ -129,6 +147,8 @@ class Traces(eqx.Module):
         self.dt = check_frame_time(dt)
         self.names = tuple(map(str, names))
         self.notes = tuple(notes)
+        self.label = str(label)
+        self.donor, self.acceptor = (_as_channel(channel) for channel in (donor, acceptor))
 
     @classmethod
     def from_list(
@@ -138,6 +158,7 @@ class Traces(eqx.Module):
         *,
         names: Sequence[str] = (),
         notes: Sequence[str] = (),
+        label: str = "Signal",
     ) -> "Traces":
         """From one array a trace, of any lengths. NaN means missing."""
         rows = [_real_array(array, f"Trace {n}") for n, array in enumerate(arrays)]
@@ -156,7 +177,13 @@ class Traces(eqx.Module):
         values = np.zeros((len(rows), max(lengths.max(), 1), *rows[0].shape[1:]), dtype)
         for padded, row in zip(values, rows, strict=True):
             padded[: len(row)] = row
-        return cls(values, None, lengths, dt, names=names, notes=notes)
+        return cls(values, None, lengths, dt, names=names, notes=notes, label=label)
+
+    def replace(self, **changes: Any) -> "Traces":
+        """The traces with some arguments changed, built and checked again."""
+        return Traces(
+            **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | changes
+        )
 
     def __len__(self) -> int:
         return self.values.shape[0]

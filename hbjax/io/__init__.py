@@ -1,6 +1,10 @@
-"""Files in. Nothing here runs under `jit`."""
+"""Files in and out. Nothing here runs under `jit`."""
 
+from hbjax.io import export
+from hbjax.io.cleaning import clean
 from hbjax.io.fret import fret_traces
+from hbjax.io.priors import read_prior
 from hbjax.io.reading import read
+from hbjax.io.saving import load, save
 
-__all__ = ["fret_traces", "read"]
+__all__ = ["clean", "export", "fret_traces", "load", "read", "read_prior", "save"]

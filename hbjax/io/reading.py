@@ -1,48 +1,33 @@
 """`hb.read`: from files and folders to `Traces`."""
 
+import collections
+import math
 import os
-import re
-from collections.abc import Iterable
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import check_frame_time
-from hbjax.io.fret import FRET_RANGE, fret_traces
-from hbjax.io.layouts import Recording, UnknownLayoutError, recordings
-from hbjax.io.text import NoTableError, read_table
-
-PathLike = str | os.PathLike[str]
+from hbjax.files.errors import FileError
+from hbjax.io.fret import FRET, FRET_RANGE, SIGNAL, Ratios, with_channels
+from hbjax.io.gathering import Found, Paths, gather
+from hbjax.io.options import Columns, Options
+from hbjax.io.recording import Recording
 
 FRAME_TIME_TOLERANCE = 0.02
 """Files whose frame times differ by more than this fraction are not read together."""
 
-
-def _by_number(path: Path) -> list[str | int]:
-    """Sorts trace_2 before trace_10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path.name))]
+MAX_FILE_NOTES = 12
+"""Notes from the files beyond this many are only counted."""
 
 
-def _read_folder(folder: Path, skipped: list[str]) -> list[Recording]:
-    """Every trace file in a folder. Other things are skipped, but a damaged trace file is an error."""
-    found = []
-    for path in sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_by_number):
-        if not path.is_file() or path.name.lower().startswith(("readme", "license", "licence")):
-            skipped.append(path.name)
-            continue
-        try:
-            found += recordings(read_table(path))
-        except (NoTableError, UnknownLayoutError):
-            skipped.append(path.name)
-    if not found:
-        raise ValueError(
-            f"{folder}: no file in this folder holds traces. Expected text with time (or trace id), "
-            "donor and acceptor columns. Name one file to see why it is not read. "
-            "Sub-folders are not searched."
-        )
-    return found
+class Reading(NamedTuple):
+    """The traces, and the files that they came from, in order."""
+
+    traces: Traces
+    files: list[Found]
 
 
 def _frame_time(found: list[Recording], given: float | None) -> tuple[float | None, list[str]]:
@@ -53,62 +38,108 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[float | No
             "The files give no frame time, so rates are per frame. Set dt (--dt) for seconds."
         ]
     steps = np.array([(recording.step or 0) * (recording.seconds or 1) for recording in timed])
-    if steps.max() > steps.min() * (1 + FRAME_TIME_TOLERANCE):
+    if not 0 < steps.min() <= steps.max() < math.inf:
+        raise FileError(timed[steps.argmin()].name, "its frame time is not a positive number. Save it again.")
+    differ = steps.max() > steps.min() * (1 + FRAME_TIME_TOLERANCE)
+    if differ and given is None:
         raise ValueError(
             f"{timed[steps.argmin()].name} has frames of {steps.min():g} but {timed[steps.argmax()].name} of "
-            f"{steps.max():g}. Traces that are fitted together need one frame time; read them separately."
+            f"{steps.max():g}. Traces that are fitted together need one frame time; read them "
+            "separately, or if "
+            "the files are wrong, set dt (--dt)."
         )
-    step = float(f"{np.average(steps, weights=[len(recording.donor) for recording in timed]):.6g}")
+    step = float(f"{np.average(steps, weights=[len(recording) + 1 for recording in timed]):.6g}")
     stated = all(recording.seconds for recording in timed)
     if given is not None:
-        overruled = stated and abs(given / step - 1) > FRAME_TIME_TOLERANCE
-        return given, [
-            f"dt={given:g} s overrules the files' own frame time of {step:g} s."
-        ] if overruled else []
-    assumed = (
+        own = f"times of {steps.min():g} to {steps.max():g}" if differ else f"time of {step:g} s"
+        overruled = differ or (stated and abs(given / step - 1) > FRAME_TIME_TOLERANCE)
+        return given, [f"dt={given:g} s overrules the files' own frame {own}."] * int(overruled)
+    notes = [
         f"The time column has no unit, and was read as seconds: {step:g} s a frame. If not, set dt (--dt)."
-    )
-    return step, [] if stated else [assumed]
+    ]
+    untimed = sum(recording.step is None and len(recording) > 1 for recording in found)
+    return step, notes * (not stated) + [
+        f"{count(untimed, 'trace')} with no frame time took the others'."
+    ] * bool(untimed)
+
+
+def _names(files: list[Found]) -> list[str]:
+    """Each trace's own name. Files of one name get their folders, and what still repeats gets a number."""
+    shared = collections.Counter(file.path.name for file in files)
+    root = os.path.commonpath([file.path.absolute().parent for file in files])
+    names, seen = [], collections.Counter[str]()
+    for file in files:
+        folder = file.path.absolute().parent.relative_to(root).as_posix()
+        prefix = f"{folder}/" if shared[file.path.name] > 1 and folder != "." else ""
+        for recording in file.contents.recordings:
+            seen[name := prefix + recording.name] += 1
+            names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names
+
+
+def _label(found: list[Recording]) -> str:
+    """What the signal is. Ratios do not mix with anything else."""
+    labels = {recording.label: recording.name for recording in found}
+    if FRET in labels and len(labels) > 1:
+        other = next(name for label, name in labels.items() if label != FRET)
+        raise ValueError(
+            f"{labels[FRET]} holds FRET but {other} holds another signal. Read them separately, or set "
+            "columns (--columns)."
+        )
+    return next(iter(labels)) if len(labels) == 1 else SIGNAL
+
+
+def read_files(paths: Paths, dt: float | None, fret_range: tuple[float, float], options: Options) -> Reading:
+    dt, ratios = check_frame_time(dt), Ratios(fret_range)
+    files, skipped = gather(paths, options)
+    found = [recording for file in files for recording in file.contents.recordings]
+    label, (dt, time_notes) = _label(found), _frame_time(found, dt)
+
+    notes = list(dict.fromkeys(note for file in files for note in file.contents.notes))
+    if len(notes) > MAX_FILE_NOTES:
+        notes[MAX_FILE_NOTES:] = [f"And {count(len(notes) - MAX_FILE_NOTES, 'more note')} of this kind."]
+    if len(formats := collections.Counter(file.contents.format for file in files)) > 1:
+        notes.append(
+            f"The files differ in format: {', '.join(f'{n} {name}' for name, n in formats.items())}."
+        )
+    notes += time_notes + skipped
+    if num_skipped := sum(recording.num_skipped for recording in found):
+        notes.append(f"Treated as missing: {count(num_skipped, 'frame')} that the time column skips.")
+
+    signals: list = [ratios.of(r.donor, r.acceptor, r.signal) if label == FRET else r.signal for r in found]
+    if not any(np.any(signal == signal) for signal in signals):
+        raise FileError(
+            files[0].path, f"no frame has a usable value. {' '.join(ratios.notes)} Check the columns."
+        )
+    channels = [(r.donor, r.acceptor) for r in found]
+    traces = Traces.from_list(signals, dt, names=_names(files), notes=notes + ratios.notes, label=label)
+    return Reading(with_channels(traces, channels), files)
 
 
 def read(
-    paths: PathLike | Iterable[PathLike],
+    paths: Paths,
     *,
     dt: float | None = None,
+    format: str | None = None,
+    columns: Columns | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
     fret_range: tuple[float, float] = FRET_RANGE,
 ) -> Traces:
-    """Read FRET traces from text files, or from folders of them.
+    """Read traces from files, folders or glob patterns. Each file's format is detected from its content.
 
-    A file holds one trace (time, donor, acceptor) or a stack of traces (id, donor, acceptor). Whatever
-    was assumed, skipped or treated as missing is in the result's `notes`, which a fit repeats.
+    Whatever was assumed, skipped or treated as missing is in the result's `notes`, which a fit repeats.
 
     Args:
-        paths: a file or a folder, or several.
-        dt: the frame time in seconds. It overrules the files' time column.
+        paths: a file, a folder or a pattern, or several.
+        dt: the frame time in seconds. It overrules the files.
+        format: how tables are laid out ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer"), or
+            the one program's format to accept.
+        columns: what the columns hold, from id, time, frame, donor, acceptor, fret and signal. Give the roles
+            in order, with None for a column to ignore, or a dict from roles to names or to positions from 0.
+            It also chooses among the channels or the arrays of other formats.
+        encoding: of text. By default a byte-order mark decides, or else UTF-8, or else cp1252.
+        decimal: "." or ",", where a table leaves that in doubt.
         fret_range: a frame whose ratio lies outside it is treated as missing.
     """
-    dt = check_frame_time(dt)
-    found: list[Recording] = []
-    skipped: list[str] = []
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        if not path.exists():
-            raise FileNotFoundError(f"{path}: there is no such file or folder. Check the path.")
-        found += _read_folder(path, skipped) if path.is_dir() else recordings(read_table(path))
-    if not found:
-        raise ValueError("No paths were given. Name at least one file or folder.")
-
-    dt, time_notes = _frame_time(found, dt)
-    notes = sorted({recording.assumption for recording in found} - {""}) + time_notes
-    if skipped:
-        names = ", ".join(skipped[:3]) + (f" and {len(skipped) - 3} more" if len(skipped) > 3 else "")
-        notes.append(f"Skipped as not holding traces: {names}.")
-    if num_skipped := sum(recording.num_skipped for recording in found):
-        notes.append(f"Treated as missing: {count(num_skipped, 'frame')} that the time column skips.")
-    return fret_traces(
-        [recording.donor for recording in found],
-        [recording.acceptor for recording in found],
-        dt,
-        fret_range=fret_range,
-        names=[recording.name for recording in found],
-        notes=notes,
-    )
+    return read_files(paths, dt, fret_range, Options.checked(format, columns, encoding, decimal)).traces

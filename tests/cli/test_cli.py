@@ -1,11 +1,14 @@
+import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
 
+import hbjax as hb
 from hbjax.cli.app import app
 from tests.oracles import approx, two_levels
 
@@ -53,7 +56,11 @@ def test_a_fit_that_did_not_converge_exits_with_3(folder):
         (["absent"], "no such file"),
         (["--dt", 0], "dt is the frame time"),
         (["--shared", "--tied"], "Choose one"),
-        (["--states", "2-4"], "use hbjax select"),
+        (["--states", "2-99"], "from 1 to 64"),
+        (["--gamma", 1.2], "Add --clean"),
+        (["--clean", "--background", "a,b"], "--background takes"),
+        (["--format", "smd"], "no file in this folder"),
+        (["--out", __file__], "is a file"),
         (["--states", "two"], "--states takes a number"),
         (["--levels", "0.2,0.7"], "--levels takes a whole number"),
         (["--levels", "1,0,1"], "scheme has 3 states"),
@@ -89,19 +96,65 @@ def test_groups_come_from_paths_and_populations_list_their_members(folder):
     assert re.search(r"5\.dat +1\.000 +0\.000$", mixed.stdout)
 
 
-def test_importing_changes_no_jax_setting_and_the_module_runs():
-    code = (
-        "from jax import config as c; v = dict(c.values); import hbjax; assert v | c.values == c.values | v"
+def test_one_command_fills_a_folder_and_prints_nothing_but_json(folder):
+    out = folder / "out"
+    command = "fit", folder, "--states", 2, "--dt", 0.01, "--out", out, "--json", "--progress", "--dwells"
+    result = run(*command, "--checkpoint", folder / "kept")
+    answer = json.loads(result.stdout)
+    assert (
+        answer == json.loads((out / "summary.json").read_text()) == hb.export.summary(hb.load(out / "fit.h5"))
     )
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
-    assert subprocess.check_output([sys.executable, "-m", "hbjax", "--version"], text=True).startswith(
-        "hbjax 0."
+    assert [row["rate"] for row in answer["rates"]] == approx([4.1, 2.1], rel=0.1) and answer["converged"]
+    assert "E-steps" in result.stderr and result.stderr.endswith(f"Report: {out / 'report.html'}\n")
+    assert len(list(out.glob("*.csv"))) == 5 and len(list((folder / "kept").iterdir())) == 1
+
+    before = (out / "fit.h5").read_bytes()
+    for again in (command, ("report", out), ("export", out, out)):
+        refused = run(*again)
+        assert refused.exit_code == 2 and "--overwrite" in refused.stderr and not refused.stdout
+    assert (out / "fit.h5").read_bytes() == before
+    assert run("report", out / "fit.h5").exit_code == 0 and "4.1" in (out / "fit.html").read_text()
+    assert run("export", out, folder / "smd.mat").exit_code == 0 and len(hb.read(folder / "smd.mat")) == 6
+    (out / "fit.h5").write_bytes(before[:-100])
+    damaged = run("report", out, "--overwrite")
+    assert damaged.exit_code == 2 and damaged.stderr.count("\n") == 1 and "fit.h5" in damaged.stderr
+
+
+def test_inspect_says_what_was_read_and_assumed(folder):
+    text = run("inspect", folder).stdout
+    assert "long, 6 files (time = column 1, donor = column 2" in text and "was read as seconds" in text
+    swapped = json.loads(
+        run("inspect", folder, "--columns", "-,acceptor,donor", "--dt", 0.5, "--json").stdout
     )
+    assert (swapped["num_traces"], swapped["num_frames"], swapped["dt"]) == (6, 600, 0.5)
+    assert swapped["files"][0]["columns"] == "acceptor = column 2, donor = column 3"
+    cleaned = run("inspect", folder, "--clean", "--background", "1,2", "--min-fret", "none").stdout
+    assert "background 1 and 2" in cleaned and "kept 600 of 600" in cleaned
+
+
+def test_importing_changes_no_jax_setting_and_loads_no_file_library_and_the_module_runs():
+    code = """
+import runpy, sys
+from jax import config
+before = dict(config.values)
+import hbjax
+assert before | config.values == config.values | before
+assert not {"h5py", "jinja2", "matplotlib", "openpyxl", "pandas", "scipy.io"} & set(sys.modules)
+sys.argv[1:] = ["--version"]
+runpy.run_module("hbjax", run_name="__main__")
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith("hbjax 0.")
 
 
 @pytest.mark.slow
-def test_the_demo_lands_beside_the_truth():
+def test_the_demo_lands_beside_the_truth(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("hbjax-demo").mkdir()
     result = run("demo")
+    assert (
+        result.stdout.endswith("Report: hbjax-demo-2/report.html\n")
+        and Path("hbjax-demo-2/report.html").exists()
+    )
     rows = np.array(
         re.findall(r"^ *(?:level|spread|noise|rate) [\d to]+? +(\S+) +(\S+)$", result.stdout, re.M), float
     )

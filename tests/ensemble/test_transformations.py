@@ -15,7 +15,13 @@ import hbjax as hb
 from tests import oracles
 from tests.oracles import approx, assert_trees_close, digest, simple_prior
 
-HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "train_prior"}
+HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "train_prior"} | {
+    "clean",
+    "load",
+    "read_prior",
+    "report",
+    "save",
+}
 
 
 class Inputs(NamedTuple):

@@ -1,8 +1,11 @@
+import gzip
+import zipfile
+
 import numpy as np
 import pytest
-import scipy.io
 
 import hbjax as hb
+import hbjax.files.text
 from tests.oracles import approx
 
 HEADER = "%t (s)\tIdd (a.u.)\tIda (a.u.)\tIaa (a.u.)\tFRET E\n"
@@ -32,6 +35,13 @@ def write(tmp_path):
         ("t,acceptor,donor,remark\n0,1,3,\n0.2,1,1,\n0.4,3,1,\n", "utf-8"),
         (PLAIN, "utf-8"),
         (PLAIN.replace(" ", "\t").replace("\n", "\t\n"), "utf-8"),
+        ("Run 3\n2024\n\nZeit [s];DONOR;Acceptor\n0;3;1\n;;\n0,2;1;1\n0,4;1;3\n", "utf-16-le"),
+        ("Time\tI_D\tI_A\nms\ta.u.\ta.u.\n0\t3\t1\n200\t1\t1\n400\t1\t3", "utf-8"),
+        ('time,FRET\n"0,0","0,25"\n"0,2","0,5"\n"0,4","0,75"\n', "utf-8"),
+        (",time_s,E\n0,0,0.25\n1,0.2,0.5\n2,0.4,0.75\n", "utf-8"),
+        ("0,0 3,0 1,0\n0,2 1,0 1,0\n0,4 1,0 3,0\n", "utf-8"),
+        (PLAIN.replace("\n", " "), "utf-8"),
+        ("0 3 1 0.25 0.2\n0.2 1 1 0.5 0.5\n0.4 1 3 0.75 0.8\n", "utf-8"),
         ("# molecule 7, sample B\n" + PLAIN + "# end\n", "utf-8"),
     ],
 )
@@ -68,7 +78,7 @@ def test_the_frame_time_is_assumed_aloud_and_can_be_overruled(write):
     overruled = hb.read(write(KINSOFT), dt=0.01)
     assert overruled.dt == 0.01 and "overrules" in overruled.notes[0]
     with pytest.raises(ValueError, match="need one frame time"):
-        hb.read([write(PLAIN, "a.txt"), write("0 1 1\n1 1 1\n", "b.txt")])
+        hb.read([write(PLAIN, "a.txt"), write("0 1 1\n2 1 1\n", "b.txt")])
 
 
 def test_dark_frames_impossible_ratios_and_gaps_are_missing_and_counted(write):
@@ -85,15 +95,27 @@ def test_dark_frames_impossible_ratios_and_gaps_are_missing_and_counted(write):
     ("text", "message"),
     [
         ("", "no rows of numbers"),
-        ("\0\1\2", "not a text file"),
+        ("0 1 1\n\0\1\2", "line 2: this is not text"),
         ("0 1 1\n1 x 1\n", "line 2: 'x' is not a number"),
         ("0 x 1\n1 1 1\n", "line 1: 'x' is not a number"),
-        ("0,0;1,5;1\n0,2;1;1\n", "line 1: '0,0' is not a number.*decimal point"),
+        ("0,0;1.001,5;1\n0,2;1;1\n", "line 1: '1.001,5' is not a number.*no grouping"),
+        ("donor\tacceptor\n1,250\t980\n2,100\t1,040\n", "line 2: .*may group thousands"),
+        ("donor;acceptor\n1.250;980\n2.100;1.040\n", "line 2: .*may group thousands"),
+        ("0,25\n0,5\n0,75\n", "line 1: the comma may be a decimal mark or may part two columns"),
+        ("0.2 0.7\n0.8 0.3\n0.3 0.1\n0.4 0.9\n", "may each be a trace, or be pairs"),
+        ("ch1,ch2\n5,3\n4,7\n", "Name two of them"),
+        ("donor raw,donor fit,acceptor\n5,3,2\n4,7,1\n", "several columns may be the donor"),
+        ("force,extension\n5,3\n4,7\n", "several columns may be the signal"),
+        ('id,fret\n"a,0.1\nb,0.2\nb,0.3\n', "line 2: a quotation mark"),
+        ("id,fret\na,0.1\n,0.2\na,0.3\n", "line 3: the id is empty"),
+        ("fret\n" + "0.120\n" * 9 + "0.1", "line 11: .*seems cut short"),
+        ("trace 1,trace 2,trace 3\n.1,.2,.3\n.1,.2\n.1,.2,.3\n", "line 4: 3 columns, but the row above"),
+        ("donor,acceptor\n0,0\n0,0\n", "no frame has a usable value"),
         ("1 1 1\n#REF! 1 1\n1 1 1\n", "line 2: '#REF!' is not a number"),
         ("time acceptor counts donor counts\n0 1 1\n", "one name for each of the 3 columns"),
         ("0 1 1\n1 1\n", "line 2: 2 columns"),
         ("0 1 1\n1 1 1 1\n", "line 2: 4 columns"),
-        ("0 1 1 1\n1 1 1 1\n", "expected 3 columns"),
+        ("5 9 7 3\n4 8 2 6\n7 3 9 4\n2 6 5 8\n", "4 unnamed columns"),
         ("a b c\n0 1 1\n", "Name two of them donor and acceptor"),
         ("0 1 1\n2 1 1\n1 1 1\n3 1 1\n", "line 3: the time column does not rise"),
         ("0 1 1\n1 1 1\n2 1 1\n3.5 1 1\n", "line 4: .* even steps"),
@@ -130,12 +152,80 @@ def test_the_kinsoft_sets(public_data, folder, num_traces, dt):
     assert (len(traces), traces.dt) == (num_traces, approx(dt))
     columns = np.loadtxt(public_data / "kinsoft" / folder / traces.names[0], comments="%").T
     np.testing.assert_allclose(traces.to_list()[0], columns[2] / (columns[1] + columns[2]))
+    np.testing.assert_array_equal(traces.donor[0, : len(columns[1])], columns[1])
 
 
-def test_the_stacked_file_has_the_signal_of_ebfrets_session_and_one_more_frame(public_data):
-    traces = hb.read(public_data / "ebfret" / "simulated-K04-N350-raw-stacked.dat")
-    session = scipy.io.loadmat(
-        public_data / "ebfret" / "simulated-K04-N350-ebfret-session.mat", simplify_cells=True
+def test_patterns_archives_and_copies(write, tmp_path):
+    for folder in ("low", "high"):
+        (tmp_path / folder).mkdir()
+        write(KINSOFT, f"{folder}/trace.txt")
+    assert hb.read(tmp_path / "**" / "*.txt").names == ("high/trace.txt", "low/trace.txt")
+    with zipfile.ZipFile(tmp_path / "all.zip", "w") as archive:
+        for name in ("run/10.txt", "run/9.txt", "__MACOSX/._9.txt"):
+            archive.writestr(name, KINSOFT)
+        archive.writestr("run/notes.txt", "Buffer 50 mM\nTemperature 25 C\n")
+        archive.writestr("run/11.txt.gz", gzip.compress(KINSOFT.encode()))
+    traces = hb.read(tmp_path / "all.zip")
+    assert traces.names == ("9.txt", "10.txt", "11.txt.gz") and "notes.txt" in traces.notes[0]
+    twice = hb.read([tmp_path / "low", tmp_path / "low" / "trace.txt"])
+    assert len(twice) == 1 and "already read" in twice.notes[0]
+
+
+def test_options_overrule_each_guess(write):
+    path = write("1 0 3\n1 0.2 1\n3 0.4 1\n")
+    for columns in (
+        "acceptor,time,donor",
+        ["acceptor", "time", "donor"],
+        {"donor": 2, "acceptor": 0, "time": 1},
+    ):
+        traces = hb.read(path, columns=columns)
+        assert traces.to_list()[0].tolist() == [0.25, 0.5, 0.75] and traces.dt == approx(0.2)
+        assert (traces.donor.tolist(), traces.acceptor.tolist()) == ([[3, 1, 1]], [[1, 1, 3]])
+    assert hb.read(path, format="rows").to_list()[2].tolist() == [3, 0.4, 1]
+    named = write("t (ms);\u529b;x\n0;1,250;7\n5;2,500;8\n", encoding="shift_jis")
+    force = hb.read(named, columns="signal=\u529b", encoding="shift_jis", decimal=",")
+    assert (force.to_list()[0].tolist(), force.dt, force.label, force.donor) == (
+        [1.25, 2.5],
+        0.005,
+        "\u529b",
+        None,
     )
-    for ours, theirs in zip(traces.to_list(), session["series"], strict=True):
-        np.testing.assert_allclose(ours[1:], theirs["signal"], atol=1e-6)
+    for options, message in [
+        ({"format": "csv"}, "no format 'csv'"),
+        ({"format": "smd"}, "its format is long"),
+        ({"columns": "time,donor"}, "with donor and acceptor or one signal"),
+        ({"columns": "signal=y"}, "no column 'y'"),
+        ({"encoding": "klingon"}, "no encoding"),
+        ({"decimal": ";"}, "decimal must be"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            hb.read(write(KINSOFT), **options)
+    with pytest.raises(ValueError, match="line 2: this is not utf-8"):
+        hb.read(write("fret\n0.1 \xb5\n", encoding="cp1252"), encoding="utf-8")
+
+
+def test_what_does_not_belong_together_or_runs_the_other_way_is_refused(write):
+    with pytest.raises(ValueError, match="holds FRET but .* another signal"):
+        hb.read([write(KINSOFT), write("force\n5.1\n5.2\n", "b.txt")])
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(size=(6, 1)) + rng.normal(0, 0.02, (6, 40))
+    with pytest.raises(ValueError, match="seem to run along the rows"):
+        hb.read(write("\n".join(" ".join(map(str, row)) for row in rows)))
+
+
+def test_rows_of_several_traces_may_be_interleaved_and_ids_may_look_like_comments(write):
+    traces = hb.read(write("molecule,frame,fret\na,0,0.1\n#2,0,0.2\na,1,0.3\n#2,1,0.4\n#2,2,0.5\na,3,0.6\n"))
+    assert traces.names == ("trace.txt:a", "trace.txt:#2")
+    np.testing.assert_array_equal(traces.to_list()[0], [0.1, 0.3, np.nan, 0.6])
+    np.testing.assert_array_equal(traces.to_list()[1], [0.2, 0.4, 0.5])
+
+
+def test_a_fault_in_a_late_block_has_its_own_line(write, monkeypatch):
+    monkeypatch.setattr(hbjax.files.text, "BLOCK_SIZE", 200)
+    lines = ["id,fret", *(f"m{n // 50},{n / 1000}" for n in range(500)), ""]
+    assert np.concatenate(hb.read(write("\n".join(lines))).to_list()).tolist() == [
+        n / 1000 for n in range(500)
+    ]
+    lines[400] += "x"
+    with pytest.raises(ValueError, match="line 401: '0.399x'"):
+        hb.read(write("\n".join(lines)))

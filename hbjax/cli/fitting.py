@@ -1,0 +1,142 @@
+"""`hbjax fit` and `hbjax select`, which take the same options."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import jax
+import typer
+
+import hbjax as hb
+from hbjax.cli import common, outputs, parsing
+from hbjax.cli.common import switch
+from hbjax.cli.inputs import load_input
+from hbjax.cli.tables import dwell_report, membership_report
+from hbjax.io.fret import FRET_RANGE
+
+
+def analyse(
+    context: typer.Context,
+    paths: common.Paths,
+    states: Annotated[
+        str | None,
+        typer.Option(metavar="K", help="The number of states, or a range to choose from. [select: 1-6]"),
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the report, the fit and CSV files here.")
+    ] = None,
+    overwrite: common.Overwrite = False,
+    json: common.Json = False,
+    dt: common.FrameTime = None,
+    format: common.Format = None,
+    columns: common.Columns = None,
+    encoding: common.Encoding = None,
+    decimal: common.Decimal = None,
+    fret_range: common.FretRange = FRET_RANGE,
+    clean: common.Clean = False,
+    background: common.Background = None,
+    leakage: common.Leakage = None,
+    gamma: common.Gamma = None,
+    min_fret: common.MinFret = None,
+    max_blink: common.MaxBlink = None,
+    min_frames: common.MinFrames = None,
+    blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False,
+    outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False,
+    levels: Annotated[
+        str | None,
+        typer.Option(metavar="RANKS", help="Each state's level, 0 being the lowest, such as 1,0,0,1."),
+    ] = None,
+    links: Annotated[
+        str | None,
+        typer.Option(metavar="JUMPS", help="The jumps that exist: chain, or such as 0-1,1to2,2to0."),
+    ] = None,
+    populations: Annotated[
+        str, typer.Option(metavar="M", help="The most sub-populations, or a range.")
+    ] = "1",
+    groups: Annotated[
+        str | None, typer.Option(metavar="LABELS", help="A group label for each PATH, such as 5nM,50nM.")
+    ] = None,
+    share: Annotated[
+        str | None,
+        typer.Option(
+            metavar="PARTS",
+            help="What populations or groups share, from initial,transition,emission,outliers, or none. "
+            "[default: emission,outliers]",
+        ),
+    ] = None,
+    shared: Annotated[bool, switch("--shared", "One set of parameters for all traces.")] = False,
+    per_trace: Annotated[bool, switch("--per-trace", "Fit each trace alone, under a vague prior.")] = False,
+    prior: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Hold fixed the prior that ebFRET saved.")
+    ] = None,
+    tied: Annotated[bool, switch("--tied", "Learn the prior with beta = 2a - 1.")] = False,
+    keep_constant: Annotated[bool, switch("--keep-constant", "Fit runs of identical values.")] = False,
+    dwells: Annotated[bool, switch("--dwells", "Also show dwell times and jumps.")] = False,
+    memberships: Annotated[bool, switch("--memberships", "Also show each trace's population.")] = False,
+    check: Annotated[bool, switch("--check", "Also compare the data with simulations from the fit.")] = False,
+    max_steps: Annotated[int, typer.Option(help="The most steps after the search.", min=1)] = 1000,
+    checkpoint: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Keep progress here, and go on from it if run again.")
+    ] = None,
+    float64: Annotated[bool, switch("--float64", "Compute in double precision.")] = False,
+    key: common.Key = 0,
+    progress: common.Progress = None,
+) -> None:
+    if float64:
+        jax.config.update("jax_enable_x64", True)
+    selecting = context.info_name == "select"
+    with common.one_line_errors():
+        if shared + per_trace + tied + (prior is not None) > 1:
+            raise ValueError("--shared, --per-trace, --prior and --tied are different models. Choose one.")
+        sizes, scheme = parsing.states_and_scheme(states, levels, links, selecting=selecting)
+        copies = parsing.sizes("--populations", populations)
+        if memberships and copies == [1]:
+            raise ValueError("--memberships needs a mixture. Add --populations 2.")
+        if (per_trace or prior) and len(sizes) > 1:
+            raise ValueError("--per-trace and --prior need one number of states. Give it with --states.")
+        if out is not None:
+            outputs.check_folder(out, overwrite)
+        labels = parsing.group_labels(groups, len(paths))
+        traces, _, arguments = load_input(context.params)
+        fixed = hb.default_prior(traces, sizes[0], scheme=scheme) if per_trace else None
+        selection = hb.select(
+            traces,
+            sizes,
+            num_populations=copies,
+            key=key,
+            blur=blur,
+            outliers=outliers,
+            scheme=scheme,
+            groups=labels and [labels[argument] for argument in arguments],
+            share=None if share is None else [] if share == "none" else parsing.items(share),
+            prior=fixed if prior is None else hb.read_prior(prior, sizes[0]),
+            shared=shared,
+            tied=tied,
+            keep_constant=keep_constant,
+            max_steps=max_steps,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+    best, compared = selection.best, selecting or len(selection.fits) > 1
+    typer.echo(
+        outputs.as_json(hb.export.summary(selection))
+        if json
+        else f"{selection}\n\n{best}"
+        if compared
+        else best
+    )
+    if math.isfinite(best.elbo):
+        # Standard output holds nothing but the JSON, if that was asked for.
+        if dwells:
+            typer.echo(f"\n{dwell_report(best)}", err=json)
+        if memberships:
+            typer.echo(f"\n{membership_report(best)}", err=json)
+        if check:
+            typer.echo(f"\n{best.predictive_check(key=key)}", err=json)
+    if out is not None:
+        title = ", ".join(path.absolute().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
+        with common.one_line_errors():
+            page = outputs.write_folder(out, selection if compared else best, title, overwrite)
+        typer.echo(f"\nReport: {page}", err=json)
+    if not best.converged:
+        raise typer.Exit(common.NOT_CONVERGED)

@@ -1,0 +1,107 @@
+"""From the options for reading and clean-up to traces, and what `hbjax inspect` says of them."""
+
+import collections
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import hbjax as hb
+from hbjax.analysis.text import as_text, count, figure
+from hbjax.cli import parsing
+from hbjax.io.cleaning import source_name
+from hbjax.io.export.frames import plain
+from hbjax.io.gathering import Found
+from hbjax.io.options import Options
+from hbjax.io.reading import read_files
+
+_CLEANING = ("background", "leakage", "gamma", "min_fret", "max_blink", "min_frames")
+
+
+class Input(NamedTuple):
+    """The traces, their files, and for each trace the index of the PATH that it came from."""
+
+    traces: hb.Traces
+    files: list[Found]
+    arguments: list[int]
+
+
+def _cleaning(given: Mapping[str, Any]) -> dict[str, Any]:
+    chosen = {name: given[name] for name in _CLEANING if given[name] is not None}
+    if chosen and not given["clean"]:
+        raise ValueError(f"--{next(iter(chosen)).replace('_', '-')} is a part of the clean-up. Add --clean.")
+    if chosen.get("background", "auto") != "auto":
+        levels = parsing.numbers("--background", chosen["background"], 2)
+        chosen["background"] = levels[0], levels[-1]
+    if "min_fret" in chosen:
+        text = chosen["min_fret"]
+        chosen["min_fret"] = None if text.lower() == "none" else parsing.numbers("--min-fret", text, 1)[0]
+    return chosen
+
+
+def load_input(given: Mapping[str, Any]) -> Input:
+    """`given` holds a command's parameters by name."""
+    cleaning, fret_range = _cleaning(given), given["fret_range"]
+    options = Options.checked(*(given[name] for name in ("format", "columns", "encoding", "decimal")))
+    traces, files = read_files(given["paths"], given["dt"], fret_range, options)
+    origins = dict(zip(traces.names, (f.argument for f in files for _ in f.contents.recordings), strict=True))
+    if given["clean"]:
+        traces = hb.clean(traces, fret_range=fret_range, **cleaning)
+    return Input(traces, files, [origins[source_name(name, origins)] for name in traces.names])
+
+
+def facts(found: Input) -> dict[str, Any]:
+    """What `hbjax inspect --json` prints."""
+    traces = found.traces
+    lengths, mask = np.asarray(traces.lengths), np.asarray(traces.mask)
+    files = [
+        {
+            "path": str(f.path),
+            "format": f.contents.format,
+            "columns": f.contents.columns,
+            "num_traces": len(f.contents.recordings),
+        }
+        for f in found.files
+    ]
+    return plain(
+        {
+            "files": files,
+            "num_traces": len(traces),
+            "num_frames": lengths.sum(),
+            "num_missing": lengths.sum() - mask.sum(),
+            "lengths": lengths,
+            "names": traces.names,
+            "dt": traces.dt,
+            "signal": traces.label,
+            "has_channels": traces.donor is not None,
+            "quantiles": dict(
+                zip(
+                    ("0.01", "0.5", "0.99"),
+                    np.quantile(np.asarray(traces.values)[mask], [0.01, 0.5, 0.99]),
+                    strict=True,
+                )
+            ),
+            "notes": traces.notes,
+        }
+    )
+
+
+def describe(found: Input) -> str:
+    known = facts(found)
+    kinds = collections.Counter((file["format"], file["columns"]) for file in known["files"])
+    low, middle, high = map(figure, known["quantiles"].values())
+    names, lengths = known["names"], known["lengths"]
+    some = [*names[:2], "...", names[-1]] if len(names) > 3 else names
+    lines = [
+        *(
+            f"Format:     {kind}, {count(number, 'file')} ({columns})"
+            for (kind, columns), number in kinds.items()
+        ),
+        f"Traces:     {len(names):,} ({', '.join(some)})",
+        f"Frames:     {known['num_frames']:,}, of which {known['num_missing']:,} are missing; "
+        f"{min(lengths):,} to {max(lengths):,} a trace",
+        "Frame time: " + (f"{known['dt']:g} s" if known["dt"] else "unknown"),
+        f"Signal:     {known['signal']}{', with donor and acceptor' * known['has_channels']}; "
+        f"median {middle}, and 98% from {low} to {high}",
+    ]
+    return as_text(lines, known["notes"])

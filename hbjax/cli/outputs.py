@@ -1,0 +1,54 @@
+"""The folder that `--out` fills."""
+
+import itertools
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import hbjax as hb
+from hbjax.analysis.selection import Result, best_of
+from hbjax.files.atomic import check_target, write_bytes
+from hbjax.io.export.files import TABLES
+
+SAVED, REPORT, SUMMARY = "fit.h5", "report.html", "summary.json"
+
+
+def as_json(values: Any) -> str:
+    return json.dumps(values, indent=2, allow_nan=False)
+
+
+def check_folder(folder: Path, overwrite: bool) -> None:
+    """Refuse now what could not be written after the fit."""
+    nearest = next(path for path in (folder, *folder.parents) if path.exists())
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"--out takes a folder, but {nearest} is a file. Choose another name.")
+    for name in (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES)):
+        check_target(folder / name, overwrite)
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise OSError(
+            f"Nothing can be written in {nearest} ({error.strerror}). Choose another --out."
+        ) from None
+
+
+def unused_folder(stem: str) -> Path:
+    names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
+    return next(path for path in map(Path, names) if not path.exists())
+
+
+def write_folder(folder: Path, result: Result, title: str, overwrite: bool) -> Path:
+    """Write everything, the fit first, and return the report's path."""
+    hb.save(folder / SAVED, result, overwrite=overwrite)
+    write_bytes(folder / SUMMARY, f"{as_json(hb.export.summary(result))}\n".encode(), overwrite)
+    if np.isfinite(best_of(result).elbo):
+        hb.export.csv(folder, result, overwrite=overwrite)
+    hb.report(folder / REPORT, result, title=title, overwrite=overwrite)
+    return folder / REPORT
+
+
+def saved_fit(run: Path) -> Path:
+    return run / SAVED if run.is_dir() else run

@@ -1,0 +1,1 @@
+"""Safe reading and writing of files. Nothing here knows of traces or models."""

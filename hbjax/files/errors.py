@@ -1,0 +1,29 @@
+"""One-line errors that name a file."""
+
+import contextlib
+from collections.abc import Iterator
+
+
+class FileError(ValueError):
+    """A file cannot be read."""
+
+    def __init__(self, where: object, message: str | None = None) -> None:
+        text = str(where) if message is None else f"{where}: {message}"
+        super().__init__("".join(c if c.isprintable() else " " for c in text))
+
+
+class OtherFileError(FileError):
+    """A file is sound, but holds something else. In a folder it is passed over."""
+
+
+@contextlib.contextmanager
+def blamed_on(where: object, kind: str) -> Iterator[None]:
+    """Report whatever goes wrong as damage. A parser may raise anything at all on a corrupted file."""
+    try:
+        yield
+    except (FileError, ImportError, MemoryError, PermissionError, FileNotFoundError):
+        raise
+    except Exception as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
+        message = f"this {kind} file is damaged or cut short ({cause[:160]}). Copy or save it again."
+        raise FileError(where, message) from error

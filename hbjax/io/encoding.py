@@ -1,0 +1,224 @@
+"""The parts of a `Fit` as trees of arrays, and back. `docs/results.md` gives the layout."""
+
+import dataclasses
+import json
+from collections.abc import Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from hbjax.analysis import Fit, Population, Scheme, States
+from hbjax.analysis.options import MAX_STATES
+from hbjax.analysis.states import Measures
+from hbjax.analysis.uncertainty import Errors, KnownUncertainty
+from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
+from hbjax.families import AbstractFamily, Dirichlet
+from hbjax.files.hdf5 import Tree
+from hbjax.numerics import Status
+
+Module = TypeVar("Module")
+
+_GAINS = ("prior_gain", "posterior_gain", "tolerance")
+
+
+def _arrays(module: Any) -> Tree:
+    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    if not all(isinstance(value, jax.Array | np.ndarray) for value in fields.values()):
+        raise TypeError(f"{type(module).__name__} cannot be saved, because not all of its fields are arrays.")
+    return jax.device_get(fields)
+
+
+def _placed(array: Any) -> Any:
+    """On the device, unless JAX would round it on the way, as it does float64 outside its 64-bit mode."""
+    array = np.asarray(array)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"an array holds {array.dtype}")
+    return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+
+
+def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
+    """A module with exactly these fields. Its constructor would convert them."""
+    module = object.__new__(kind)
+    fields = {name: _placed(array) for name, array in arrays.items()} | others
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
+        object.__setattr__(module, field.name, fields[field.name])
+    return module
+
+
+def _require(agree: Any, what: str) -> None:
+    if not agree:
+        raise ValueError(f"its {what} do not fit together")
+
+
+def encode_traces(traces: Traces) -> Tree:
+    arrays = {name: getattr(traces, name) for name in ("values", "mask", "lengths", "donor", "acceptor")}
+    words = {"names": list(traces.names), "notes": list(traces.notes), "label": traces.label}
+    return jax.device_get(arrays) | words | {"dt": traces.dt}
+
+
+def decode_traces(tree: Tree) -> Traces:
+    channels = {name: _placed(tree[name]) if name in tree else None for name in ("donor", "acceptor")}
+    arrays, shape = {name: tree[name] for name in ("values", "mask", "lengths")}, tree["mask"].shape
+    shapes = {tree[name].shape[:2] for name in ("values", *channels) if name in tree}
+    lengths, names = tree["lengths"], tuple(tree["names"])
+    _require(shapes == {shape} and lengths.shape == shape[:1] and len(names) in (0, shape[0]), "traces")
+    _require(np.all((lengths >= 0) & (lengths <= shape[1])) and tree.get("dt", 1) > 0, "traces")
+    dt = float(tree["dt"]) if "dt" in tree else None
+    return _assembled(
+        Traces, arrays, **channels, dt=dt, names=names, notes=tuple(tree["notes"]), label=tree["label"]
+    )
+
+
+def _encode_distribution(distribution: HMMDistribution) -> Tree:
+    outliers = distribution.outliers
+    return jax.device_get(
+        {
+            "initial": distribution.initial.concentration,
+            "transition": distribution.transition.concentration,
+            "emission": _arrays(distribution.emission),
+            "outliers": outliers
+            and {"shares": outliers.shares.concentration, "centre": outliers.centre, "width": outliers.width},
+        }
+    )
+
+
+def _decode_distribution(tree: Tree, family: type[AbstractFamily], **model: Any) -> HMMDistribution:
+    def dirichlet(array: np.ndarray) -> Dirichlet:
+        return _assembled(Dirichlet, {"concentration": array})
+
+    outliers = tree.get("outliers")
+    if outliers is not None:
+        outliers = Outliers(
+            dirichlet(outliers["shares"]), _placed(outliers["centre"]), _placed(outliers["width"])
+        )
+    chain = dirichlet(tree["initial"]), dirichlet(tree["transition"])
+    return HMMDistribution(*chain, _assembled(family, tree["emission"]), outliers=outliers, **model)
+
+
+def _encode_label(label: Hashable) -> str:
+    def plain(value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, tuple):
+            return list(map(plain, value))
+        if value is None or isinstance(value, str | int | float):
+            return value
+        raise TypeError(f"The group label {label!r} cannot be saved. Use text, numbers, or tuples of those.")
+
+    return json.dumps(plain(label))
+
+
+def _decode_label(value: Any) -> Hashable:
+    return tuple(map(_decode_label, value)) if isinstance(value, list) else value
+
+
+def _encode_population(population: Population) -> Tree:
+    tree = {
+        "name": _encode_label(population.name),
+        "weight": population.weight,
+        "states": vars(population.states),
+    }
+    if population._uncertainty.errors:
+        errors = population._errors
+        tree["errors"] = {
+            "model": errors.model._asdict(),
+            "sample": errors.sample._asdict(),
+            "freedom": float(errors.freedom),
+        }
+    return tree
+
+
+def _decode_populations(trees: list[Tree], dt: float | None, allowed: np.ndarray) -> list[Population]:
+    found = [tree["errors"] for tree in trees if "errors" in tree]
+    errors = [Errors(Measures(**e["model"]), Measures(**e["sample"]), float(e["freedom"])) for e in found]
+    _require(len(errors) in (0, len(trees)), "errors")
+    _require(all(set(a.shape) == {len(allowed)} for tree in trees for a in tree["states"].values()), "states")
+    known = KnownUncertainty(errors, allowed)
+    return [
+        Population(
+            _decode_label(json.loads(tree["name"])),
+            float(tree["weight"]),
+            States(**tree["states"]),
+            dt,
+            known,
+            n,
+        )
+        for n, tree in enumerate(trees)
+    ]
+
+
+def numbered(trees: list[Tree]) -> Tree:
+    return {str(n): tree for n, tree in enumerate(trees)}
+
+
+def in_order(tree: Tree) -> list[Tree]:
+    return [tree[str(n)] for n in range(len(tree))]
+
+
+def encode_fit(fit: Fit) -> Tree:
+    """All but its traces. The intervals' errors are worked out now, if they have not been."""
+    check, scheme = fit.gradient_check, fit.scheme
+    return {
+        "model": fit.model,
+        "family": type(fit.prior.emission).__name__,
+        "blur": fit.prior.blur,
+        "state_levels": fit.prior.level_index,
+        "scheme": scheme and {"levels": np.array(scheme.levels), "allowed": scheme.allowed},
+        "prior": _encode_distribution(fit.prior),
+        "posterior": _encode_distribution(fit.posterior),
+        "ensemble": _encode_population(fit.ensemble),
+        "populations": numbered(list(map(_encode_population, fit.populations))),
+        "grouped": bool(fit.groups),
+        "memberships": fit.memberships,
+        "elbo": fit.elbo,
+        "num_parameters": fit.num_parameters,
+        "history": fit.history,
+        "status": str(fit.status),
+        "gradient_check": {
+            "prior": _encode_distribution(check.prior),
+            "posterior": _encode_distribution(check.posterior),
+            **{name: np.asarray(getattr(check, name)) for name in _GAINS},
+        },
+        "notes": list(fit.notes),
+    }
+
+
+def decode_fit(tree: Tree, traces: Traces, family: type[AbstractFamily]) -> Fit:
+    size = len(tree["state_levels"])
+    if size > MAX_STATES:
+        raise ValueError(f"it has {size} states, and the limit is {MAX_STATES}")
+
+    def distribution(part: Tree) -> HMMDistribution:
+        return _decode_distribution(part, family, state_levels=tree["state_levels"], blur=bool(tree["blur"]))
+
+    scheme = Scheme(**tree["scheme"]) if "scheme" in tree else None
+    allowed = scheme.allowed if scheme else np.ones((size, size), bool)
+    ensemble, *populations = _decode_populations(
+        [tree["ensemble"], *in_order(tree["populations"])], traces.dt, allowed
+    )
+    posterior, check = distribution(tree["posterior"]), tree["gradient_check"]
+    _require(posterior.batch_shape == (len(traces),), "posteriors and traces")
+    _require(tree["memberships"].shape == (len(traces), len(populations)), "memberships and traces")
+    _require(tree["model"] in ("hierarchical", "fixed prior", "shared"), "model and version")
+    return Fit(
+        traces=traces,
+        model=tree["model"],
+        scheme=scheme,
+        prior=distribution(tree["prior"]),
+        posterior=posterior,
+        ensemble=ensemble,
+        populations=tuple(populations),
+        groups={population.name: population for population in populations} if tree["grouped"] else {},
+        memberships=tree["memberships"],
+        elbo=float(tree["elbo"]),
+        num_parameters=int(tree["num_parameters"]),
+        history=tree["history"],
+        status={str(status): status for status in Status}[tree["status"]],
+        gradient_check=GradientCheck(
+            prior=distribution(check["prior"]),
+            posterior=distribution(check["posterior"]),
+            **{name: _placed(check[name]) for name in _GAINS},
+            fixed_prior=tree["model"] != "hierarchical",
+        ),
+        notes=tuple(tree["notes"]),
+    )

@@ -1,0 +1,165 @@
+"""A fit's results as CSV files, and its traces as SMD."""
+
+import gzip
+import hashlib
+import json
+import re
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbjax.analysis import Fit
+from hbjax.analysis.selection import Result, best_of
+from hbjax.ensemble import Traces
+from hbjax.files.atomic import PathLike, check_target, replacing, write_bytes
+from hbjax.io.export import frames
+from hbjax.io.fret import FRET
+
+TABLES = ("states", "rates", "traces", "paths", "dwells")
+
+# Where a cell begins, or would if a spreadsheet took semicolons or tabs for the separator.
+_FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
+
+
+def _as_text(cell: Any) -> Any:
+    """With the apostrophe that keeps a spreadsheet from running it as a formula."""
+    return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
+
+
+def csv(folder: PathLike, result: Result, *, overwrite: bool = False) -> list[Path]:
+    """Write states.csv, rates.csv, traces.csv, paths.csv and dwells.csv, and return their paths."""
+    targets = [check_target(Path(folder) / f"{name}.csv", overwrite) for name in TABLES]
+    for name, target in zip(TABLES, targets, strict=True):
+        table = getattr(frames, name)(result)
+        for column in {"name", "population"} & set(table.columns):
+            table[column] = table[column].map(_as_text)
+        with replacing(target, overwrite) as partial:
+            table.to_csv(partial, index=False, lineterminator="\n", encoding="utf-8", errors="replace")
+    return targets
+
+
+def _series(traces: Traces, fit: Fit | None) -> list[dict[str, np.ndarray]]:
+    """Each trace's columns, as ebFRET names them. It numbers states from 1."""
+    found = [
+        {"fret" if traces.label == FRET else "signal": signal.astype(float)} for signal in traces.to_list()
+    ]
+    if traces.donor is not None:
+        pairs = zip(
+            np.asarray(traces.donor, float),
+            np.asarray(traces.acceptor, float),
+            found,
+            traces.to_list(),
+            strict=True,
+        )
+        found = [{"donor": d[: len(x)], "acceptor": a[: len(x)], **columns} for d, a, columns, x in pairs]
+    if fit is not None:
+        levels = np.asarray(fit.posterior.emission.level, float)[:, fit.posterior.level_index]
+        for columns, path, level in zip(found, fit.paths(), levels, strict=True):
+            columns |= {"viterbi_state": path + 1.0, "viterbi_mean": level[path]}
+    return found
+
+
+def _nested(traces: Traces, fit: Fit | None) -> dict[str, Any]:
+    series = _series(traces, fit)
+    data: list[dict[str, Any]] = []
+    for n, columns in enumerate(series):
+        values = np.stack(list(columns.values()), 1)
+        label = traces.names[n] if traces.names else str(n)
+        identity = hashlib.md5(
+            label.encode(errors="replace") + values.tobytes(), usedforsecurity=False
+        ).hexdigest()
+        data.append(
+            {
+                "id": identity,
+                "index": np.arange(1.0, len(values) + 1)[:, None],
+                "values": values,
+                "attr": {"label": label},
+            }
+        )
+    identity = hashlib.md5("".join(entry["id"] for entry in data).encode(), usedforsecurity=False).hexdigest()
+    attributes = {"signal": traces.label} | ({"frame_time_s": traces.dt} if traces.dt else {})
+    return {"type": "hbjax", "id": identity, "attr": attributes, "columns": list(series[0]), "data": data}
+
+
+def _write_mat(path: Path, tree: dict[str, Any]) -> None:
+    import scipy.io
+
+    fields = list(tree["data"][0])
+    data = np.empty((1, len(tree["data"])), [(name, object) for name in fields])
+    for n, entry in enumerate(tree["data"]):
+        data[0, n] = tuple(entry.values())
+    with path.open("wb") as stream:
+        scipy.io.savemat(
+            stream, tree | {"data": data, "columns": np.array(tree["columns"], object)}, do_compression=True
+        )
+
+
+def _json(tree: dict[str, Any]) -> bytes:
+    """jsonlab, which ebFRET reads with, spells a missing number "_NaN_"."""
+    return json.dumps(
+        tree, default=lambda array: np.where(np.isnan(array), "_NaN_", array.astype(object)).tolist()
+    ).encode()
+
+
+def _write_tmaven(path: Path, traces: Traces) -> None:
+    import h5py
+
+    mask, lengths, values = (
+        np.asarray(traces.mask),
+        np.asarray(traces.lengths),
+        np.asarray(traces.values, float),
+    )
+    colours = (
+        [traces.donor, traces.acceptor]
+        if traces.donor is not None
+        else [1 - values, values]
+        if traces.label == FRET
+        else [values]
+    )
+    inside = np.arange(mask.shape[1]) < lengths[:, None]
+    raw = np.where(
+        mask[..., None], np.moveaxis(np.array(colours, float), 0, -1), np.where(inside, np.nan, 0)[..., None]
+    )
+    now = time.ctime()
+    with path.open("wb+") as stream, h5py.File(stream, "w") as file:
+        group = file.create_group("dataset")
+        group.attrs.update(
+            {"format": "SMD", "date_created": now, "date_modified": now}
+            | ({"frame_time_s": traces.dt} if traces.dt else {})
+        )
+        group.create_dataset("data/raw", data=raw, compression="gzip")
+        group["data/source_index"] = group["tMAVEN/classes"] = group["tMAVEN/pre_list"] = np.zeros(
+            len(raw), np.int64
+        )
+        group["tMAVEN/post_list"] = lengths.astype(np.int64)
+        group["data"].attrs["description"] = traces.label
+        group["tMAVEN"].attrs.update({"format": "tMAVEN", "date_modified": now})
+        group.create_group("sources/0").attrs["source_name"] = "hbjax"
+        group["sources"].attrs["source_list"] = "['hbjax']"
+        if traces.names:
+            group["hbjax/names"] = np.array([name.encode(errors="replace") for name in traces.names])
+
+
+def smd(path: PathLike, source: Result | Traces, *, overwrite: bool = False) -> None:
+    """Write traces as SMD: .json, .json.gz or .mat in ebFRET's layout, and .hdf5 or .h5 in tMAVEN's.
+
+    Given a fit, ebFRET's layout also gets its paths.
+    """
+    name = check_target(path, overwrite).name.lower()
+    fit = None if isinstance(source, Traces) else best_of(source)
+    traces = source if isinstance(source, Traces) else best_of(source).traces
+    if name.endswith((".json", ".json.gz")):
+        content = _json(_nested(traces, fit))
+        write_bytes(path, gzip.compress(content) if name.endswith(".gz") else content, overwrite)
+    elif name.endswith((".mat", ".hdf5", ".h5")):
+        with replacing(path, overwrite) as partial:
+            if name.endswith(".mat"):
+                _write_mat(partial, _nested(traces, fit))
+            else:
+                _write_tmaven(partial, traces)
+    else:
+        raise ValueError(
+            f"{path}: end the name in .json, .json.gz or .mat for ebFRET, or in .hdf5 for tMAVEN."
+        )

@@ -1,0 +1,180 @@
+"""A fit as data frames, and as plain values for JSON. A selection stands for its best fit."""
+
+import itertools
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hbjax.analysis import Fit, Population
+from hbjax.analysis.selection import Result, Selection, best_of
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+WHOLE = "all"
+"""What the `population` column calls the whole ensemble."""
+
+Row = dict[str, Any]
+
+
+def _frame(data: Any, columns: list[str] | None = None) -> "DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(data, columns=columns)
+
+
+def _with_ends(name: str, interval: Any, index: Any) -> Row:
+    return {
+        name: interval.value[index],
+        f"{name}_lower": interval.lower[index],
+        f"{name}_upper": interval.upper[index],
+    }
+
+
+def _state_rows(population: Population) -> list[Row]:
+    own = population.states
+    intervals = {
+        "level": population.levels(),
+        "occupancy": population.occupancies(),
+        "lifetime": population.lifetimes(),
+        "stationary": population.stationary(),
+    }
+    return [
+        {"state": k, "used": used, "spread": own.spread[k], "noise": own.noise[k]}
+        | {
+            key: value
+            for name, interval in intervals.items()
+            for key, value in _with_ends(name, interval, k).items()
+        }
+        for k, used in enumerate(own.used)
+    ]
+
+
+def _rate_rows(population: Population) -> list[Row]:
+    found = population.rates()
+    return [
+        {
+            "from_state": i,
+            "to_state": j,
+            **_with_ends("rate", found, (i, j)),
+            "spread": found.spread[i, j],
+            "per": found.unit,
+        }
+        for i, j in itertools.permutations(range(len(found.value)), 2)
+    ]
+
+
+def _by_population(fit: Fit, rows: Any) -> list[Row]:
+    parts = [population for population in fit.populations if population.used and len(fit.populations) > 1]
+    named = [(WHOLE, fit.ensemble), *((population.name, population) for population in parts)]
+    return [{"population": name, **row} for name, population in named for row in rows(population)]
+
+
+def states(result: Result) -> "DataFrame":
+    """A row for each state, of the whole ensemble and then of each population, with 95% intervals."""
+    return _frame(_by_population(best_of(result), _state_rows))
+
+
+def rates(result: Result) -> "DataFrame":
+    """A row for each jump, of the whole ensemble and then of each population, with 95% intervals."""
+    columns = ["population", "from_state", "to_state", "rate", "rate_lower", "rate_upper", "spread", "per"]
+    return _frame(_by_population(best_of(result), _rate_rows), columns)
+
+
+def _identity(fit: Fit, index: np.ndarray) -> Row:
+    names = fit.traces.names or tuple(map(str, range(len(fit.traces))))
+    return {"trace": index, "name": np.array(names, object)[index]}
+
+
+def traces(result: Result) -> "DataFrame":
+    """A row for each trace: its population, and its own levels, noises and probabilities of switching."""
+    fit = best_of(result)
+    own, size = fit.posterior, fit.num_states
+    lengths = np.asarray(fit.traces.lengths)
+    columns = _identity(fit, np.arange(len(lengths)))
+    columns |= {"frames": lengths, "missing": lengths - np.asarray(fit.traces.mask).sum(1)}
+    if len(fit.populations) > 1:
+        columns["population"] = [fit.populations[m].name for m in fit.memberships.argmax(1)]
+        columns |= {f"membership_{m}": share for m, share in enumerate(fit.memberships.T) if not fit.groups}
+    visits = np.array([np.bincount(path, minlength=size) for path in fit.paths()])
+    level, noise = (np.asarray(part)[:, own.level_index] for part in (own.emission.level, own.emission.noise))
+    for name, values in (("frames", visits), ("level", level), ("noise", noise)):
+        columns |= {f"{name}_{k}": values[:, k] for k in range(size)}
+    moves = np.asarray(own.transition.mean)
+    return _frame(columns | {f"probability_{i}_to_{j}": moves[:, i, j] for i, j in np.ndindex(size, size)})
+
+
+def paths(result: Result) -> "DataFrame":
+    """A row for each frame: its signal, its state on the best path, and that state's level in its trace."""
+    fit = best_of(result)
+    data, state = fit.traces, np.concatenate(fit.paths())
+    trace, frame = np.nonzero(np.arange(data.mask.shape[1]) < np.asarray(data.lengths)[:, None])
+    columns = (
+        _identity(fit, trace)
+        | {"frame": frame}
+        | ({"time_s": np.round(frame * data.dt, 12)} if data.dt else {})
+    )
+    columns["signal"] = np.concatenate(data.to_list())
+    if data.donor is not None:
+        columns |= {name: np.asarray(getattr(data, name))[trace, frame] for name in ("donor", "acceptor")}
+    level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior.level_index[state]]
+    return _frame(columns | {"state": state, "level": level})
+
+
+def dwells(result: Result) -> "DataFrame":
+    """A row for each dwell, as in `Fit.dwells`."""
+    fit = best_of(result)
+    found = fit.dwells()
+    names = ("state", "start", "frames", "previous", "following", "left_censored", "right_censored", "signal")
+    columns = _identity(fit, found.trace) | {name: getattr(found, name) for name in names}
+    return _frame(columns | ({"duration_s": np.round(found.duration, 12)} if found.dt else {}))
+
+
+def plain(value: Any) -> Any:
+    """With Python's own types, and None for a number that JSON lacks."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def summary(result: Result) -> dict[str, Any]:
+    """The answer as plain values, which `--json` prints. Infinite and undefined numbers are None."""
+    fit = best_of(result)
+    finite = math.isfinite(fit.elbo)
+
+    def kinetics(population: Population) -> Row:
+        known = finite and population.used
+        return {
+            "states": _state_rows(population) if known else [],
+            "rates": _rate_rows(population) if known else [],
+        }
+
+    table = result.table if isinstance(result, Selection) else Selection((fit,)).table
+    return plain(
+        {
+            "model": fit.model,
+            "blur": fit.prior.blur,
+            "outliers": fit.prior.outliers is not None,
+            "num_states": fit.num_states,
+            "num_traces": len(fit.traces),
+            "num_frames": np.asarray(fit.traces.lengths).sum(),
+            "dt": fit.traces.dt,
+            "status": str(fit.status),
+            "converged": fit.converged,
+            "gradient_check_passed": bool(fit.gradient_check.passed),
+            "elbo": fit.elbo,
+            **kinetics(fit.ensemble),
+            "populations": [
+                {"name": p.name, "weight": p.weight, **kinetics(p)}
+                for p in fit.populations
+                if len(fit.populations) > 1
+            ],
+            "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
+            "notes": fit.notes,
+        }
+    )

@@ -1,0 +1,62 @@
+"""Excel workbooks. Each sheet is read as the table that its cells would make as text."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from hbjax.files.errors import FileError, OtherFileError
+from hbjax.files.limits import check_frames
+from hbjax.files.source import Source
+from hbjax.io.options import Options
+from hbjax.io.recording import Contents
+from hbjax.io.tables.parsing import parse_table
+from hbjax.io.tables.reading import read_table
+
+MARKER = "xl/workbook.xml"
+OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
+
+_ROWS_IN_BLOCK = 10_000
+_MAX_ROWS = 2**20
+
+
+def _text(cell: Any) -> str:
+    if cell is None or isinstance(cell, int | float):
+        return "" if cell is None else repr(cell)
+    return '"' + " ".join(str(cell).split()).replace('"', '""') + '"'
+
+
+def _blocks(where: str, sheet: Any) -> Iterator[str]:
+    sheet.reset_dimensions()  # The stated ones may be false.
+    lines = []
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        check_frames(where, number, len(row))
+        if number > _MAX_ROWS:
+            raise FileError(where, "it claims more rows than Excel has. Save it again.")
+        lines.append("\t".join(map(_text, row)) + "\t\n")
+        if len(lines) == _ROWS_IN_BLOCK:
+            yield "".join(lines)
+            lines = []
+    yield "".join(lines)
+
+
+def read_excel(source: Source, options: Options) -> Contents:
+    import openpyxl
+
+    parts, passed = [], {}
+    with source.open() as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # About styles and extensions that are not read.
+        sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
+        for sheet in sheets:
+            where = f"{source}, sheet {sheet.title}"
+            name = f"{source.name}:{sheet.title}" if len(sheets) > 1 else source.name
+            try:
+                table = parse_table(where, name, _blocks(where, sheet), options.decimal, full_rows=True)
+                parts.append(read_table(table, options))
+            except OtherFileError as error:
+                passed[sheet.title] = error
+    if not parts:
+        raise next(iter(passed.values()), OtherFileError(source, "it has no sheet of cells."))
+    notes = [f"Skipped as not holding traces: the sheets {', '.join(passed)} of {source.name}."] * bool(
+        passed
+    )
+    return Contents.joined(parts[0].format, parts, *notes)

@@ -1,0 +1,120 @@
+"""The Single-Molecule Dataset, as ebFRET and smd-matlab nest it and as tMAVEN and BIASD put it in HDF5."""
+
+import dataclasses
+import re
+from typing import Any
+
+import numpy as np
+
+from hbjax.analysis.text import count
+from hbjax.files import hdf5
+from hbjax.files.errors import FileError
+from hbjax.files.source import Source
+from hbjax.io.options import Options
+from hbjax.io.recording import Contents, extent
+from hbjax.io.tables.names import meaning
+from hbjax.io.tables.reading import read_table
+from hbjax.io.tables.table import Table
+
+
+def listed(value: Any) -> list:
+    """MATLAB's list of one is its item."""
+    return [value] if isinstance(value, dict | str) else list(value)
+
+
+def read_series(source: Source, key: object, columns: dict[str, Any], options: Options) -> Contents:
+    """One molecule from its named series. A ratio among them is kept, since it may be corrected."""
+    table = Table.of_columns(f"{source}, trace {key}", f"{source.name}:{key}", columns)
+    return read_table(table, Options(columns=options.columns), prefer_signal=True)
+
+
+def is_nested_smd(tree: Any) -> bool:
+    return isinstance(tree, dict) and "data" in tree and ("columns" in tree or "types" in tree)
+
+
+def read_nested_smd(source: Source, tree: dict, options: Options) -> Contents:
+    parts = []
+    for number, entry in enumerate(listed(tree["data"]), 1):
+        values, attributes = entry["values"], entry.get("attr")
+        if not isinstance(values, dict):
+            names = [str(name) for name in np.ravel(tree["columns"])]
+            values = dict(zip(names, np.array(values, float).reshape(-1, len(names)).T, strict=True))
+        timed = any(meaning(name).role == "time" for name in values)
+        columns = values if timed or "index" not in entry else {"time": entry["index"], **values}
+        label = attributes.get("label") if isinstance(attributes, dict) else None
+        parts.append(read_series(source, label if isinstance(label, str) else number, columns, options))
+    contents = Contents.joined("smd", parts)
+    attributes = tree.get("attr")
+    return with_frame_time(contents, attributes.get("frame_time_s") if isinstance(attributes, dict) else None)
+
+
+def with_frame_time(contents: Contents, seconds: Any) -> Contents:
+    if seconds is None:
+        return contents
+    recordings = [dataclasses.replace(each, step=float(seconds), seconds=1.0) for each in contents.recordings]
+    return dataclasses.replace(contents, recordings=recordings)
+
+
+def tmaven_groups(nodes: dict[str, Any]) -> list[str]:
+    return [
+        path
+        for path, node in nodes.items()
+        if f"{path}/data/raw".lstrip("/") in nodes and hdf5.text(node.attrs.get("format")).upper() == "SMD"
+    ]
+
+
+def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Contents:
+    groups, parts, notes = tmaven_groups(nodes), [], []
+    for group in groups:
+
+        def get(name: str, group: str = group) -> Any:
+            node = nodes.get(f"{group}/{name}".lstrip("/"))
+            return None if node is None else hdf5.read_array(source, node)
+
+        raw, starts, stops, titles = map(
+            get, ("data/raw", "tMAVEN/pre_list", "tMAVEN/post_list", "hbjax/names")
+        )
+        if raw.ndim != 3 or (raw.shape[2] > 2 and options.columns is None):
+            raise FileError(
+                source, f"{group}/data/raw has shape {raw.shape}. Say what its colours are with columns."
+            )
+        names = (
+            ["donor", "acceptor"]
+            if raw.shape[2] == 2
+            else ["Signal"]
+            if raw.shape[2] == 1
+            else [f"colour {c}" for c in range(raw.shape[2])]
+        )
+        found = []
+        for n, frames in enumerate(raw):
+            # With no crop, a trace ends where the zeros that pad it begin.
+            stop = extent(frames.any(1)) if stops is None else stops[n]
+            start = 0 if starts is None else starts[n]
+            if not 0 <= start <= len(frames) >= stop >= 0:
+                raise FileError(source, f"the crop of trace {n} lies outside its frames. Save it again.")
+            key = hdf5.text(titles[n]) if titles is not None else f"{group}/{n}" if len(groups) > 1 else n
+            found.append(
+                read_series(source, key, dict(zip(names, frames[start:stop].T, strict=True)), options)
+            )
+        contents = Contents.joined("smd", found)
+        if cut := raw.shape[0] * raw.shape[1] - sum(map(len, contents.recordings)):
+            notes.append(
+                f"{source.name}: left out {count(cut, 'frame')} of padding or outside tMAVEN's crop."
+            )
+        parts.append(with_frame_time(contents, nodes[group].attrs.get("frame_time_s")))
+    return Contents.joined("smd", parts, *notes)
+
+
+def biasd_numbers(nodes: dict[str, Any]) -> list[int]:
+    return sorted(int(match[1]) for path in nodes if (match := re.fullmatch(r"trajectory (\d+)/data", path)))
+
+
+def read_biasd(source: Source, nodes: dict[str, Any], options: Options) -> Contents:
+    parts = []
+    for n in biasd_numbers(nodes):
+        paths = {name: f"trajectory {n}/data/{name}" for name in nodes[f"trajectory {n}/data"]}
+        arrays = {name: nodes[path] for name, path in paths.items() if hasattr(nodes.get(path), "shape")}
+        parts.append(
+            read_series(source, n, {k: hdf5.read_array(source, v) for k, v in arrays.items()}, options)
+        )
+    return Contents.joined("smd", parts)

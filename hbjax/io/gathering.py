@@ -1,0 +1,103 @@
+"""From paths, folders and patterns to the contents of their files."""
+
+import dataclasses
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from hbjax.files.atomic import PathLike
+from hbjax.files.errors import FileError
+from hbjax.files.limits import check_frames
+from hbjax.files.source import Source
+from hbjax.io.formats.detection import by_number, is_hidden, read_source
+from hbjax.io.options import Options
+from hbjax.io.recording import Contents, Recording
+
+Paths = PathLike | Iterable[PathLike]
+
+_TAIL = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Found:
+    """A file's contents, and which of the given paths led to it."""
+
+    path: Path
+    argument: int
+    contents: Contents
+
+
+def _files(given: PathLike) -> Iterator[tuple[Path, bool]]:
+    """Each file, and whether it only happened to be there."""
+    path = Path(given).expanduser()
+    if path.is_dir():
+        yield from ((p, True) for p in sorted(path.iterdir(), key=by_number) if not is_hidden(p.name))
+    elif path.exists():
+        yield path, False
+    elif matches := sorted(map(Path, glob.glob(str(path), recursive=True)), key=by_number):
+        for match in matches:
+            yield from _files(match) if match.is_dir() else [(match, True)]
+    else:
+        raise FileNotFoundError(f"{path}: there is no such file or folder. Check the path.")
+
+
+def _mark(recording: Recording) -> tuple | None:
+    """What a molecule has in common with its copy in another format: its last values."""
+    tail = (recording.signal if recording.donor is None else recording.donor)[-_TAIL:]  # type: ignore[index]
+    return (
+        tuple(f"{value:.4g}" for value in tail)
+        if len(np.unique(tail[np.isfinite(tail)])) > _TAIL // 2
+        else None
+    )
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
+    """The files that hold traces, and notes on the others. A damaged trace file is an error."""
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not listed:
+        raise ValueError("No paths were given. Name at least one file or folder.")
+    found: list[Found] = []
+    skipped: list[str] = []
+    copies: list[str] = []
+    marks, visited = set(), set()
+    num_traces = longest = 0
+    for argument, given in enumerate(listed):
+        before = len(found), len(copies)
+        for path, lenient in _files(given):
+            if not path.is_file():
+                skipped.append(path.name)
+                continue
+            if path.resolve() in visited:
+                copies.append(path.name)
+                continue
+            visited.add(path.resolve())
+            for source, contents in read_source(Source(path), options, lenient):
+                if contents is None:
+                    skipped.append(source.name)
+                    continue
+                own = [mark for mark in map(_mark, contents.recordings) if mark]
+                if lenient and len(own) > 1 and np.mean([mark in marks for mark in own]) > 0.9:
+                    copies.append(source.name)
+                    continue
+                marks.update(own)
+                found.append(Found(source.path, argument, contents))
+                num_traces += len(contents.recordings)
+                longest = max(longest, *map(len, contents.recordings))
+                check_frames(source, num_traces, longest)
+        if before == (len(found), len(copies)):
+            raise FileError(
+                given,
+                "no file in this folder holds traces. Name one file to see why it is not read. "
+                'For sub-folders, use a pattern such as "folder/**/*.dat".',
+            )
+    notes = [f"Skipped as not holding traces: {_some(skipped)}."] * bool(skipped)
+    return found, notes + [f"Skipped as repeating traces that were already read: {_some(copies)}."] * bool(
+        copies
+    )

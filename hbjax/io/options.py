@@ -1,0 +1,80 @@
+"""How the user may overrule what a reader would guess."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+from hbjax.files.text import check_encoding
+
+LAYOUTS = ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer")
+"""The formats that say how any table or matrix is arranged."""
+
+FORMATS = (
+    *LAYOUTS,
+    *(
+        "deepfret",
+        "mash",
+        "numpy",
+        "matlab",
+        "vbfret",
+        "ebfret",
+        "smd",
+        "openfret",
+        "hdf5",
+        "halab",
+        "spartan",
+    ),
+)
+
+ROLES = ("id", "time", "frame", "donor", "acceptor", "fret", "signal")
+
+Columns = Mapping[str, str | int] | Sequence[str | None] | str
+
+
+def _checked_columns(columns: Columns) -> dict[str, str | int]:
+    if isinstance(columns, str):
+        items = [item.strip() for item in columns.split(",")]
+        pairs = [tuple(map(str.strip, item.split("=", 1))) for item in items if "=" in item]
+        if not pairs:
+            return _checked_columns(items)
+        chosen: list = pairs if len(pairs) == len(items) else []
+    elif isinstance(columns, Mapping):
+        chosen = list(columns.items())
+    else:
+        chosen = [(role, index) for index, role in enumerate(columns) if role not in (None, "", "-", "_")]
+    found = {str(role).lower(): column for role, column in chosen}
+    paired = ("donor" in found) == ("acceptor" in found)
+    signals = {"fret", "signal"} & set(found)
+    if len(found) < len(chosen) or set(found) - set(ROLES) or not paired or len(signals) > 1:
+        found = {}
+    if not (found and (signals or "donor" in found)):
+        raise ValueError(
+            f"columns takes each of {', '.join(ROLES)} at most once, with donor and acceptor or one "
+            "signal: in "
+            "order, such as time,-,donor,acceptor, or by name, such as donor=Cy3,acceptor=Cy5; got "
+            f"{columns!r}."
+        )
+    return found
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The options of `hb.read` that reach a format's reader. `columns` maps roles to names or positions."""
+
+    format: str | None = None
+    columns: dict[str, str | int] | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    @classmethod
+    def checked(
+        cls, format: str | None, columns: Columns | None, encoding: str | None, decimal: str | None
+    ) -> "Options":
+        if format not in (None, *FORMATS):
+            raise ValueError(f"There is no format {format!r}. Choose from {', '.join(FORMATS)}.")
+        if decimal not in (None, ".", ","):
+            raise ValueError(f'decimal must be "." or ","; got {decimal!r}.')
+        if columns is not None and format in LAYOUTS[2:]:
+            raise ValueError(f"The format {format} fixes what the columns hold. Drop it, or drop columns.")
+        if encoding is not None:
+            check_encoding(encoding)
+        return cls(format, None if columns is None else _checked_columns(columns), encoding, decimal)

@@ -1,0 +1,75 @@
+"""`hb.save` and `hb.load`: one HDF5 file for a fit or a selection."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbjax.analysis.selection import Result, Selection, best_of
+from hbjax.ensemble import Traces
+from hbjax.families import AbstractEmission, NormalGamma
+from hbjax.files import hdf5
+from hbjax.files.atomic import PathLike, check_target
+from hbjax.files.errors import FileError
+from hbjax.files.source import Source
+from hbjax.io import encoding
+
+FORMAT = "hbjax"
+
+VERSION = 1
+"""Raise it with any change that an older release would misread, and keep reading every older version."""
+
+FAMILIES: dict[str, type[AbstractEmission]] = {"NormalGamma": NormalGamma}
+
+
+def _same_signal(a: Traces, b: Traces) -> bool:
+    return np.array_equal(a.mask, b.mask) and np.array_equal(a.values, b.values, equal_nan=True)
+
+
+def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
+    """Write a `Fit` or a `Selection`, with its traces. The file appears only once it is whole."""
+    check_target(path, overwrite)
+    best_of(result)
+    fits = result.fits if isinstance(result, Selection) else (result,)
+    if any(not _same_signal(fit.traces, fits[0].traces) for fit in fits[1:]):
+        raise ValueError(
+            "The fits of this selection are of different traces. Save each to a file of its own."
+        )
+    tree = {
+        "format": FORMAT,
+        "version": VERSION,
+        "kind": "selection" if isinstance(result, Selection) else "fit",
+        "traces": encoding.encode_traces(fits[0].traces),
+        "fits": encoding.numbered(list(map(encoding.encode_fit, fits))),
+    }
+    hdf5.write_tree(path, tree, overwrite)
+
+
+def _family(source: Source, name: str, given: type[AbstractEmission] | None) -> type[AbstractEmission]:
+    family = given or FAMILIES.get(name)
+    if family is None or family.__name__ != name:
+        raise FileError(
+            source, f"its emission family is {name}. Open it with hb.load(path, emission={name})."
+        )
+    return family
+
+
+def load(path: PathLike, *, emission: type[AbstractEmission] | None = None) -> Any:
+    """The `Fit` or the `Selection` that `hb.save` wrote. A family of your own must be given as `emission`."""
+    source = Source(Path(path).expanduser())
+    if not source.path.is_file():
+        raise FileNotFoundError(f"{source}: there is no such file. Check the path.")
+    with hdf5.opened(source) as file:
+        if hdf5.text(file.attrs.get("format")) != FORMAT:
+            raise FileError(source, "hb.save did not write this file. For traces, use hb.read.")
+        if (version := int(file.attrs["version"])) > VERSION:
+            raise FileError(
+                source, f"it has format version {version}, and this hbjax reads up to {VERSION}. Upgrade."
+            )
+        tree = hdf5.read_tree(source, file)
+        traces = encoding.decode_traces(tree["traces"])
+        fits = [
+            encoding.decode_fit(fit, traces, _family(source, fit["family"], emission))
+            for fit in encoding.in_order(tree["fits"])
+        ]
+        return Selection((fits[0], *fits[1:])) if tree["kind"] == "selection" else fits[0]

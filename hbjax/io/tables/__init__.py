@@ -1,0 +1,1 @@
+"""Tables of numbers: from text to cells, and from cells to molecules."""

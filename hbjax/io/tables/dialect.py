@@ -1,0 +1,197 @@
+"""How a text table is written, judged from its first lines: separator, decimal mark, and first row."""
+
+import csv
+import dataclasses
+import itertools
+import re
+import statistics
+
+from hbjax.files.errors import FileError, OtherFileError
+from hbjax.io.tables.names import is_known, is_unit_row
+
+COMMENTS = "%#@$&"
+MISSING = ("", "na", "n/a", "#n/a", "null", "none", "nan")
+BLANKS = ' \t,;|"\xa0\x1a'
+
+# A spreadsheet's failed formulas begin like comments, but a row that starts with one is data.
+_FAILED_FORMULAS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+_NUM_PROBES, _MAX_PREAMBLE = 20, 1000
+
+Line = tuple[int, str]
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of a cell: NaN if it is missing, and None if it is text."""
+    cell = cell.strip().replace("\N{MINUS SIGN}", "-")
+    if cell.lower() in MISSING:
+        return float("nan")
+    try:
+        return None if "_" in cell or (decimal == "," and "." in cell) else float(cell.replace(decimal, "."))
+    except ValueError:
+        return None
+
+
+def is_comment(line: str) -> bool:
+    line = line.lstrip(" ")
+    return line[0] in COMMENTS and not line.startswith(_FAILED_FORMULAS)
+
+
+def split(line: str, separator: str | None) -> list[str]:
+    """The cells of a line. A separator of None is any white space."""
+    if '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
+    spaced = line if separator else " ".join(line.split())
+    return [
+        cell.strip() for cell in next(csv.reader([spaced], delimiter=separator or " ", skipinitialspace=True))
+    ]
+
+
+def _is_number(cell: str) -> bool:
+    return any(c.isdigit() for c in cell) and number(re.sub(r"[,.'\xa0\u202f]", "", cell), ".") is not None
+
+
+def _is_word(cell: str) -> bool:
+    return not _is_number(cell) and number(cell, ".") is None
+
+
+def _has_numbers(line: str) -> bool:
+    cells = [cell for cell in re.split(r'[\s;,|"]+', line[:10_000]) if cell]
+    return 4 * sum(number(cell, ".") is not None for cell in cells) >= len(cells) and any(
+        map(_is_number, cells)
+    )
+
+
+def _separator(probes: list[str], decimal: str | None) -> str | None:
+    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in probes]
+
+    def usual(pattern: str) -> bool:
+        return 2 * sum(re.search(pattern, line) is not None for line in bare) >= len(bare)
+
+    # Semicolons come before commas, which may be decimal marks beside them.
+    for separator in (";", "\t", "|"):
+        if usual(re.escape(separator)):
+            return separator
+    spaced = usual(r"^[-+\d,eE]*\d( +[-+]?\d[-+\d,eE]*)+$")
+    quoted = any('"' in line for line in probes)
+    return "," if usual(",") and not spaced and (decimal != "," or quoted) else None
+
+
+def _decimal(where: str, lines: list[Line], separator: str | None) -> str:
+    """The mark in the cells. If every one could also be grouping thousands, the user must say."""
+    doubtful: dict[str, tuple[int, str]] = {}
+    for n, line in lines:
+        for cell in filter(_is_number, split(line, separator)):
+            mark = max(",.", key=cell.rfind)
+            if mark not in cell:
+                continue
+            if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[,.]\d{3}", cell):
+                return mark
+            doubtful.setdefault(mark, (n, cell))
+    for mark, (n, cell) in doubtful.items():
+        if mark == "," or separator == ";":
+            raise FileError(
+                f"{where}, line {n}",
+                f"the mark in {cell!r} may be decimal or may group thousands. If it is decimal, set decimal "
+                f"(--decimal {mark}). Otherwise save the table without grouping.",
+            )
+    return "."
+
+
+@dataclasses.dataclass(frozen=True)
+class Dialect:
+    """How to read a table.
+
+    Attributes:
+        first_line: the number of the table's first row of numbers.
+        preamble: the lines above it.
+        named_rows: the first column is text, so a row may begin like a comment.
+    """
+
+    separator: str | None
+    decimal: str
+    first_line: int
+    preamble: tuple[str, ...]
+    named_rows: bool
+
+    def header(self, least: int, most: int) -> tuple[str, ...]:
+        """The last line above the numbers that has a name for each column, with any units beneath it."""
+        units: list[str] = []
+        for line in reversed(self.preamble):
+            bare = line.lstrip(" ").lstrip(COMMENTS).lstrip(" ")
+            delimited = self.separator is not None and self.separator in bare
+            names = split(bare, self.separator) if delimited else _spaced_names(bare, least)
+            filled = len(names) - next((i for i, name in enumerate(names[::-1]) if name), 0)
+            if filled < least and not (len(names) >= least and is_unit_row(names)):
+                continue
+            if not delimited and (filled > most or (is_comment(line) and not any(map(is_known, names)))):
+                continue
+            if is_unit_row(names) and not units and len(self.preamble) > 1:
+                units = names
+                continue
+            units += [""] * filled
+            return tuple(f"{a} ({b})" if b else a for a, b in zip(names[:filled], units, strict=False))
+        return ()
+
+
+def _spaced_names(line: str, width: int) -> list[str]:
+    for names in (split(line, ";"), split(line, "\t"), split(line, ","), re.split(r"\s{2,}", line.strip())):
+        if len(names) == width:
+            return names
+    if '"' in line:
+        return split(line, None)
+    # A unit in brackets belongs to the name before it.
+    return re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", re.sub(r"(?i)\b(FRET) E\b", r"\1", line))
+
+
+def sniff(where: str, lines: list[Line], decimal: str | None) -> Dialect:
+    """From the first lines that are not blank."""
+    body = list(itertools.islice(((n, line) for n, line in lines if not is_comment(line)), _MAX_PREAMBLE))
+    probes = list(itertools.islice(filter(_has_numbers, (line for _, line in body)), _NUM_PROBES))
+    if not probes:
+        raise OtherFileError(where, "the file has no rows of numbers.")
+    separator = _separator(probes, decimal)
+    sample = [split(line, separator) for line in probes[len(probes) // 2 :]]
+    texts = {
+        column
+        for column in range(min(map(len, sample)))
+        if all(_is_word(row[column]) or not row[column] for row in sample)
+        and any(row[column] for row in sample)
+        and len(probes) > 1
+    }
+    usual = statistics.median_high(sum(map(bool, row)) for row in sample)
+
+    def is_row(cells: list[str]) -> bool:
+        words = [cell for column, cell in enumerate(cells) if _is_word(cell) and column not in texts]
+        readable = sum(bool(cell) and not _is_word(cell) for cell in cells)
+        return (readable > len(words) or not words) and not any(map(is_known, words))
+
+    # A title may be a number too, but it does not fill a row.
+    rows = (split(line, separator) for _, line in body)
+    start = next(
+        (i for i, cells in enumerate(rows) if sum(map(bool, cells)) >= usual and is_row(cells)), None
+    )
+    if start is None:
+        raise OtherFileError(where, "the file has no rows of numbers.")
+    while start > 0 and is_row(split(body[start - 1][1], separator)):
+        start -= 1
+    first = body[start][0]
+    preamble = tuple(line for _, line in itertools.takewhile(lambda line: line[0] < first, lines))
+    dialect = Dialect(
+        separator, decimal or _decimal(where, body[start:], separator), first, preamble, 0 in texts
+    )
+    halves = (
+        re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line.strip()) for line in probes[len(probes) // 2 :]
+    )
+    return _one_column_or_two(where, dialect, first) if decimal is None and all(halves) else dialect
+
+
+def _one_column_or_two(where: str, dialect: Dialect, line: int) -> Dialect:
+    """Lines such as "0,25" hold one number or two, and only a header can tell."""
+    if dialect.separator != "," or (dialect.preamble and "," in dialect.preamble[-1]):
+        return dialect
+    if dialect.preamble and is_known(dialect.preamble[-1]):
+        return dataclasses.replace(dialect, separator=None, decimal=",")
+    raise FileError(
+        f"{where}, line {line}",
+        "the comma may be a decimal mark or may part two columns. Set decimal (--decimal , or --decimal .).",
+    )

@@ -1,0 +1,95 @@
+"""What the name of a column or of an array says that it holds."""
+
+import functools
+import re
+from typing import NamedTuple
+
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("ms", "msec", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "\N{GREEK SMALL LETTER MU}s", "usec", "microseconds"), 1e-6),
+    **{"ns": 1e-9, "min": 60.0, "minutes": 60.0, "h": 3600.0},
+}
+_NAMES = {
+    "id": "id, trace, molecule, mol, particle, track, trajectory, spot, name, trace name, molecule name",
+    "time": "t, time, times, timestamp, zeit",
+    "frame": "frame, frames",
+    "donor": "donor, don, d, dd, idd, cy 3, green, d dexc, dem dexc, d dexc rw",
+    "acceptor": "acceptor, acc, a, da, ia, ida, cy 5, red, a dexc, aem dexc, a dexc rw",
+    "fret": "fret, e, fret e, e fret, efret, efficiency, fret efficiency, e app, eapp, proximity ratio",
+    "signal": "signal, value, values, observation, intensity, int, counts, force, extension, current",
+    "unused": ", index, unnamed",
+}
+_ROLES = {name: role for role, names in _NAMES.items() for name in names.split(", ")}
+_FILLERS = {
+    "i",
+    "in",
+    "at",
+    "nm",
+    "au",
+    "u",
+    "intensity",
+    "int",
+    "counts",
+    "signal",
+    "channel",
+    "number",
+    "no",
+}
+_OWNERS = {"id", "trace", "molecule", "mol"}
+
+
+class Meaning(NamedTuple):
+    """What a name says.
+
+    Attributes:
+        role: one of `options.ROLES`, "unused" for a row counter, or None.
+        exact: False if the name goes on with words that may change its sense, as in "donor background".
+        stem: the name without its numbers, if it has any.
+        seconds: the length of the unit of time that it names.
+    """
+
+    role: str | None
+    exact: bool = True
+    stem: str | None = None
+    seconds: float | None = None
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", text.casefold())
+
+
+@functools.lru_cache(4096)
+def meaning(name: str) -> Meaning:
+    everything, words = _words(name), _words(re.sub(r"\(.*?\)|\[.*?\]", " ", name))
+    seconds = next((_SECONDS[word] for word in everything[::-1] if word in _SECONDS), None)
+    letters = [word for word in words if not word.isdigit()]
+    stem = " ".join(letters) if letters != words else None
+    if len(words) > 1 and words[0] in ("t", "time"):
+        letters = [word for word in letters if word not in _SECONDS]
+    plain = [word for word in letters if word not in _FILLERS]
+    bare = [word for word in plain if word not in _OWNERS]
+    for form in (words, letters, plain, bare):
+        role = _ROLES.get(" ".join(form)) if form or not words else None
+        if role == "id" and stem is not None:  # "trace 7" is a trace, not a column of ids.
+            break
+        if role is not None:
+            counts_frames = role == "time" and _ROLES.get(everything[-1]) == "frame"
+            return Meaning("frame" if counts_frames else role, True, stem, seconds)
+    if stem is None and plain and not bare:
+        return Meaning("id")
+    first = bare[0] if bare else ""
+    return Meaning(
+        first if first in ("time", "frame", "donor", "acceptor", "fret") else None, False, stem, seconds
+    )
+
+
+def is_known(name: str) -> bool:
+    return meaning(name).role not in (None, "unused")
+
+
+def is_unit_row(cells: list[str]) -> bool:
+    """Whether a row under the header gives units, as Origin writes it."""
+    return any(cell.strip("()[] ").casefold() in _SECONDS for cell in cells) and not any(
+        meaning(cell).role in ("time", "donor", "fret") for cell in cells
+    )

@@ -1,0 +1,144 @@
+"""Figures of the jumps and the dwells."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hbjax.analysis import Fit, Population
+from hbjax.analysis.options import check_whole_number
+from hbjax.analysis.selection import Result, best_of
+from hbjax.analysis.text import figure
+from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, time_unit, used_states
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BEND = 0.17
+
+
+def transition_density(result: Result, *, bins: int = 50, ax: "Axes | None" = None) -> "Axes":
+    """The signal before each jump against the signal after it."""
+    fit = best_of(result)
+    used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1))
+    counts, ax = fit.dwells().transition_density(edges).counts, axes(ax)
+    image = ax.pcolormesh(
+        edges, edges, np.ma.masked_equal(counts.T, 0), cmap="viridis", vmin=0, vmax=max(counts.max(), 1)
+    )
+    ax.figure.colorbar(image, ax=ax, label="Jumps")
+    for level in fit.means[used]:
+        ax.axvline(level, color=GREY, linewidth=0.5, linestyle=":")
+        ax.axhline(level, color=GREY, linewidth=0.5, linestyle=":")
+    label = literal(fit.traces.label)
+    ax.set(xlabel=f"{label} before the jump", ylabel=f"{label} after the jump", aspect="equal")
+    return ax
+
+
+def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
+    """The probability that a dwell on a level lasts longer than 0, 1, ... frames, over all molecules.
+
+    Each trace counts by how often it enters the level, with its own probabilities of switching.
+    """
+    on = fit.prior.level_index == level
+    moves = np.asarray(fit.posterior.transition.mean, float)
+    visits = np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])
+    staying = np.einsum("ni,nij->nj", visits[:, ~on], moves[:, ~on][:, :, on])
+    within, curve = moves[:, on][:, :, on], []
+    for _ in range(num_frames):
+        curve.append(staying.sum())
+        staying = np.einsum("ni,nij->nj", staying, within)
+    return np.array(curve) / (curve[0] or np.nan)
+
+
+def survival(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """The survival of the dwells on each level, against the model's. Paths miss the shortest dwells."""
+    fit = best_of(result)
+    levels, dwells, ax = fit.prior.level_index[used_states(fit)], fit.dwells(by_level=True), axes(ax)
+    most = 10
+    for level in np.unique(levels):
+        curve, members = dwells.survival(int(level)), np.flatnonzero(fit.prior.level_index == level)
+        if curve.at_risk[0]:
+            name = (
+                f"State{'s' * (len(members) > 1)} {', '.join(map(str, members))}: {curve.at_risk[0]:,} dwells"
+            )
+            ax.step(curve.time, curve.probability, where="post", color=colour(members[0]), label=name)
+            ax.plot(
+                curve.time,
+                model_survival(fit, level, len(curve.time)),
+                "--",
+                color=colour(members[0]),
+                linewidth=1,
+            )
+            most = max(most, int(curve.at_risk[0]))
+    ax.plot([], [], "--", color="black", linewidth=1, label="Model")
+    ax.set(
+        ylim=(1 / most, 1.1), xlabel=f"Time ({time_unit(fit)})", ylabel="Fraction of dwells that last longer"
+    )
+    ax.set_yscale("log")
+    ax.set_xlim(left=0)
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def scheme(result: Result, population: Population | None = None, *, ax: "Axes | None" = None) -> "Axes":
+    """The states with their levels and occupancies, and an arrow with its rate for each jump that occurs.
+
+    `population` is one of `fit.populations`; by default the whole ensemble is drawn.
+    """
+    fit = best_of(result)
+    if not isinstance(population, Population | None):
+        raise TypeError(f"population must be one of fit.populations or fit.groups; got {population!r}.")
+    used, whom, ax = used_states(fit), population or fit.ensemble, axes(ax)
+    rates, states = whom.rates(), whom.states
+    # Clockwise from the left, or from the lower left.
+    first = np.pi if len(used) < 3 else 1.5 * np.pi - np.pi / len(used)
+    angles = first - 2 * np.pi * np.arange(len(used)) / len(used)
+    places = dict(zip(used, np.c_[np.cos(angles), np.sin(angles)] * (len(used) > 1), strict=True))
+    size = 58 if len(used) < 5 else 46
+    for k, place in places.items():
+        ax.plot(
+            *place,
+            "o",
+            markersize=size,
+            color="white",
+            markeredgecolor=colour(k),
+            markeredgewidth=2.5,
+            clip_on=False,
+        )
+        words = f"State {k}\n{states.level[k]:z.3g}\n{states.occupancy[k]:.0%}"
+        ax.text(place[0], place[1], words, ha="center", va="center", fontsize=size / 6.5)
+    for i, j in itertools.permutations(used, 2):
+        if rates.value[i, j] > 0:
+            width = 0.6 + 2 * np.sqrt(rates.value[i, j] / rates.value.max())
+            arrow = {
+                "arrowstyle": "-|>",
+                "color": colour(i),
+                "linewidth": width,
+                "connectionstyle": f"arc3,rad={_BEND}",
+            }
+            ax.annotate(
+                "",
+                places[j],
+                places[i],
+                arrowprops=arrow | {"shrinkA": size / 2 + 3, "shrinkB": size / 2 + 3},
+            )
+            # Off the middle if there are diagonals, or their labels would meet where they cross.
+            along, way = 0.5 if len(used) < 4 else 0.36, places[j] - places[i]
+            spot = places[i] + along * way + 2 * along * (1 - along) * _BEND * np.array([way[1], -way[0]])
+            box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
+            ax.text(
+                spot[0],
+                spot[1],
+                figure(rates.value[i, j]),
+                ha="center",
+                va="center",
+                fontsize=9,
+                color=colour(i),
+                bbox=box,
+            )
+    owner = "" if whom.name is None else f"{'Group' if fit.groups else 'Population'} {literal(whom.name)}: "
+    low, high = np.min(list(places.values()), 0) - 0.4, np.max(list(places.values()), 0) + 0.4
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    ax.set_title(f"{owner}{'r' if owner else 'R'}ates per {rates.unit}", fontsize="medium")
+    ax.set_axis_off()
+    return ax

@@ -1,0 +1,133 @@
+"""`hb.report`: one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+import importlib.resources
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hbjax.analysis import Fit, summary
+from hbjax.analysis.selection import Result, Selection, best_of
+from hbjax.analysis.text import as_html
+from hbjax.files.atomic import PathLike, check_target, write_bytes
+from hbjax.plots import diagnostics, kinetics, signal
+from hbjax.plots.style import COLOURS, own_levels, signal_edges
+
+MAX_FRAMES = 2_000_000
+"""The report's browser holds the first traces, up to this many frames."""
+
+Drawing = tuple[Callable[..., Any], str]
+
+
+def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
+    """Each figure and its caption."""
+    if np.isfinite(fit.elbo):
+        yield (
+            partial(signal.histogram, fit),
+            "The signal, and the frames that the best paths put in each state.",
+        )
+        if fit.states.used.sum() > 1:
+            for population in (p for p in fit.populations if p.used):
+                whom = population if len(fit.populations) > 1 else None
+                yield (
+                    partial(kinetics.scheme, fit, whom),
+                    "Each state's level and occupancy, and the rates between them.",
+                )
+            yield (
+                partial(kinetics.survival, fit),
+                "Dwell times against the model. A gap suggests other kinetics, or dwells too short to see.",
+            )
+            yield (
+                partial(kinetics.transition_density, fit),
+                "Where jumps start and end. Dotted lines mark the levels.",
+            )
+        if fit.model != "shared":
+            yield partial(signal.spread, fit), "How molecules differ. The spread is not an error bar."
+        yield partial(diagnostics.convergence, fit), "The bound on its way to the optimum."
+    if isinstance(result, Selection) and len(result.fits) > 1:
+        yield (
+            partial(diagnostics.comparison, result),
+            "The fits that were compared. The highest criterion is reported.",
+        )
+
+
+def _image(draw: Callable[..., Any]) -> str:
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure(figsize=(5.2, 3.8), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.add_subplot())
+        figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
+    return base64.b64encode(stream.getvalue()).decode()
+
+
+def _browsable(fit: Fit) -> dict[str, Any]:
+    """The traces for the page's script: arrays end to end, as little-endian bytes in base 64."""
+    traces, lengths = fit.traces, np.asarray(fit.traces.lengths)
+    shown = max(int(np.searchsorted(np.cumsum(lengths), MAX_FRAMES, "right")), 1)
+    inside = (np.arange(traces.mask.shape[1]) < np.minimum(lengths, MAX_FRAMES)[:, None])[:shown]
+
+    def packed(padded: Any, dtype: str = "<f4") -> str | None:
+        values = None if padded is None else np.asarray(padded)[:shown][inside].astype(dtype)
+        return None if values is None else base64.b64encode(values.tobytes()).decode()
+
+    paths = np.zeros(traces.mask.shape, np.uint8)
+    for row, path in zip(paths, fit.paths(), strict=True):
+        row[: len(path)] = path
+    kind, owners = "group" if fit.groups else "population", fit.memberships.argmax(1)[:shown]
+    return {
+        "names": (traces.names or [f"Trace {n}" for n in range(len(traces))])[:shown],
+        "total": len(traces),
+        "lengths": inside.sum(1).tolist(),
+        "dt": traces.dt,
+        "label": traces.label,
+        "range": signal_edges(fit, 1).tolist(),
+        "levels": np.nan_to_num(own_levels(fit))[:shown].tolist(),
+        "owners": [f"{kind} {fit.populations[m].name}" for m in owners] if len(fit.populations) > 1 else None,
+        "colours": COLOURS,
+        "signal": packed(np.where(traces.mask, traces.values, np.nan)),
+        "donor": packed(traces.donor),
+        "acceptor": packed(traces.acceptor),
+        "path": packed(paths, "u1"),
+    }
+
+
+def report(path: PathLike, result: Result, *, title: str = "hbjax report", overwrite: bool = False) -> None:
+    """Write a page that works offline: the answer, the warnings, a browser of the traces, and figures."""
+    import jinja2
+
+    check_target(path, overwrite)
+    fit, folder = best_of(result), importlib.resources.files("hbjax.plots") / "page"
+    template, style, script = (
+        (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "browser.js")
+    )
+    compared, cautions = (
+        result._summary() if isinstance(result, Selection) and len(result.fits) > 1 else ([], [])
+    )
+    about_fit = [note for note in fit.notes if note not in fit.traces.notes]
+    unchecked = ["The gradient check failed, so this may not be an optimum."] * (
+        not fit.gradient_check.passed
+    )
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        title=title,
+        headline=summary.headline(fit),
+        sound=fit.converged and not unchecked,
+        status=str(fit.status),
+        warnings=[*about_fit, *unchecked, *cautions],
+        data_notes=fit.traces.notes,
+        results=as_html(summary.results(fit)),
+        compared=as_html(compared),
+        ending=as_html(summary.ending(fit)),
+        figures=[(_image(draw), caption) for draw, caption in _drawings(result, fit)],
+        traces=_browsable(fit),
+        style=style,
+        script=script,
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+    write_bytes(path, page.encode(errors="replace"), overwrite)

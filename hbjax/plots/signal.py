@@ -1,0 +1,128 @@
+"""Figures of the signal and its levels."""
+
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from hbjax.analysis.options import check_whole_number
+from hbjax.analysis.selection import Result, best_of
+from hbjax.families import NormalGamma
+from hbjax.plots.style import GREY, axes, colour, literal, own_levels, signal_edges, time_unit, used_states
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MIN_VISIT = 3
+"""A trace with fewer frames than this in a state has only the prior's word for that state."""
+
+
+def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+    """One trace, by its number or its name, with its best path at its own levels."""
+    fit = best_of(result)
+    data = fit.traces
+    if isinstance(which, str) and which not in data.names:
+        raise ValueError(f"No trace is named {which!r}. See fit.traces.names, or give a number.")
+    n = (
+        data.names.index(which)
+        if isinstance(which, str)
+        else check_whole_number("which", which, 0, len(data) - 1)
+    )
+    signal, path, ax = data.to_list()[n], fit.paths()[n], axes(ax, (9, 2.8))
+    time, ideal = np.arange(len(path)) * (data.dt or 1), own_levels(fit)[n, path]
+    ax.plot(
+        time, signal, ".-" if len(time) < 200 else "-", color=GREY, linewidth=0.6, markersize=2, label="Data"
+    )
+    ax.plot(time, ideal, color="black", linewidth=0.5, drawstyle="steps-mid")
+    edges = (np.arange(len(path) + 1) - 0.5) * (data.dt or 1)
+    for k in np.unique(path):
+        ax.stairs(
+            np.where(path == k, ideal, np.nan),
+            edges,
+            baseline=None,
+            color=colour(k),
+            linewidth=2,
+            zorder=3,
+            label=f"State {k}",
+        )
+    title = literal(data.names[n]) if data.names else f"Trace {n}"
+    ax.set(title=title, xlabel=f"Time ({time_unit(fit)})", ylabel=literal(data.label))
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
+
+
+def histogram(result: Result, *, bins: int = 80, ax: "Axes | None" = None) -> "Axes":
+    """All frames, those that the best paths put in each state, and for Gaussian states the model's curve."""
+    fit = best_of(result)
+    used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1))
+    signals, paths, ax = fit.traces.to_list(), fit.paths(), axes(ax)
+    signal, path = np.concatenate(signals), np.concatenate(paths)
+    ax.stairs(
+        np.histogram(signal[~np.isnan(signal)], edges)[0],
+        edges,
+        fill=True,
+        color="#dddddd",
+        label="All frames",
+    )
+    for k in used:
+        counts = np.histogram(signal[(path == k) & ~np.isnan(signal)], edges)[0]
+        ax.stairs(
+            counts, edges, color=colour(k), linewidth=1.5, label=f"State {k}: {fit.states.occupancy[k]:.0%}"
+        )
+    if isinstance(emission := fit.posterior.emission, NormalGamma):
+        from scipy.special import ndtr
+
+        visits = np.array(
+            [
+                np.bincount(z[~np.isnan(x)], minlength=fit.num_states)
+                for x, z in zip(signals, paths, strict=True)
+            ]
+        )
+        level, noise = own_levels(fit), np.asarray(emission.noise, float)[:, fit.posterior.level_index]
+        below = [np.sum(visits * ndtr((edge - level) / noise)) for edge in edges]
+        ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(below), "--", color="black", linewidth=1, label="Model")
+    ax.set(xlabel=literal(fit.traces.label), ylabel="Frames", ylim=(0, 1.35 * ax.get_ylim()[1]))
+    ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
+    return ax
+
+
+def spread(
+    result: Result, quantity: Literal["level", "lifetime"] = "level", *, ax: "Axes | None" = None
+) -> "Axes":
+    """Each molecule's own level or lifetime in each state that it visits, beside the ensemble's.
+
+    The points are drawn toward the ensemble by its prior, the more so the less a trace has to say.
+    """
+    fit = best_of(result)
+    if quantity not in ("level", "lifetime"):
+        raise ValueError(f'quantity must be "level" or "lifetime"; got {quantity!r}.')
+    used, ax = used_states(fit), axes(ax)
+    visits = np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])
+    staying = np.diagonal(np.asarray(fit.posterior.transition.mean, float), axis1=1, axis2=2)
+    with np.errstate(divide="ignore"):
+        own = own_levels(fit) if quantity == "level" else (fit.traces.dt or 1) / np.abs(np.log(staying))
+    centres = fit.means if quantity == "level" else fit.lifetimes().value
+    offsets = (np.arange(len(own)) * 0.618 % 1 - 0.5) / 2
+    for k in used:
+        shown = visits[:, k] >= MIN_VISIT
+        ax.plot(k + offsets[shown], own[shown, k], ".", color=colour(k), alpha=0.5, markeredgewidth=0)
+    ax.hlines(centres[used], np.subtract(used, 0.35), np.add(used, 0.35), "black", label="Ensemble")
+    if quantity == "level" and fit.model != "shared":
+        ax.errorbar(
+            np.add(used, 0.35),
+            centres[used],
+            fit.states.spread[used],
+            fmt="none",
+            color="black",
+            capsize=3,
+            label="Spread between molecules (s.d.)",
+        )
+    label = (
+        f"Each molecule's level ({literal(fit.traces.label)})"
+        if quantity == "level"
+        else f"Each molecule's lifetime ({time_unit(fit)})"
+    )
+    ax.set(xlabel="State", ylabel=label, xticks=used, xlim=(used[0] - 0.6, used[-1] + 0.6))
+    if quantity == "lifetime":
+        ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    return ax

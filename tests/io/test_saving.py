@@ -1,0 +1,191 @@
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import h5py
+import jax
+import numpy as np
+import pytest
+
+import hbjax as hb
+from hbjax.analysis.checkpoint import Checkpoint
+from tests.oracles import approx, assert_trees_close, two_levels
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+VERSION_1 = Path(__file__).parents[1] / "data" / "fit-version-1.h5"
+
+
+def assert_same_fit(found, expected):
+    assert str(found) == str(expected) and hb.export.summary(found) == hb.export.summary(expected)
+    for field in dataclasses.fields(hb.Fit):
+        a, b = (getattr(fit, field.name) for fit in (found, expected))
+        if field.name not in ("ensemble", "populations", "groups"):
+            assert jax.tree.structure(a) == jax.tree.structure(b)
+            for one, other in zip(*map(jax.tree.leaves, (a, b)), strict=True):
+                np.testing.assert_array_equal(one, other, strict=True)
+    assert list(found.groups) == list(expected.groups)
+    assert_trees_close(vars(found.rates(0.5)) | {"unit": 0}, vars(expected.rates(0.5)) | {"unit": 0}, 0, 0)
+
+
+def test_a_loaded_fit_does_all_that_the_saved_one_did(small_fit, tmp_path):
+    hb.save(tmp_path / "fit.h5", small_fit)
+    loaded = hb.load(tmp_path / "fit.h5")
+    assert_same_fit(loaded, small_fit)
+    assert_trees_close(loaded.paths(), small_fit.paths())
+    new = [0.25 + 0.5 * two_levels(9)]
+    assert loaded.decode(new).elbo == small_fit.decode(new).elbo
+    with pytest.raises(ValueError, match=r"Open it with hb\.load"):
+        hb.read(tmp_path / "fit.h5")
+
+    shared = hb.fit(small_fit.traces, 2, shared=True, scheme=hb.Scheme.chain(2))
+    hb.save(tmp_path / "both.h5", hb.Selection((small_fit, shared)))
+    for found, expected in zip(hb.load(tmp_path / "both.h5").fits, (small_fit, shared), strict=True):
+        assert_same_fit(found, expected)
+
+
+def test_format_version_1_still_opens(tmp_path):
+    """Groups, blur and outliers in float64, opened in float32. The figures are those that it was saved with."""
+    fit = hb.load(VERSION_1)
+    assert (
+        fit.prior.blur
+        and fit.prior.outliers is not None
+        and fit.prior.emission.mean.dtype == fit.traces.values.dtype == "float64"
+    )
+    assert list(fit.groups) == [("fast", 50), ("slow", 5)] and fit.converged and fit.gradient_check.passed
+    assert (fit.traces.names[0], fit.traces.dt, fit.traces.label) == ("molecule 0", 0.1, "FRET")
+    rates = fit.groups["fast", 50].rates()
+    assert [fit.elbo, rates.value[0, 1], rates.upper[0, 1]] == approx(
+        [274.1639537623, 1.4411597268, 6.0715445312], rel=1e-9
+    )
+    assert sum(path.sum() for path in fit.paths()) == 113
+    hb.save(tmp_path / "again.h5", fit)
+    assert_same_fit(hb.load(tmp_path / "again.h5"), fit)
+
+
+def test_a_family_of_ones_own_must_be_named_to_load(small_fit, tmp_path):
+    class Mine(hb.AbstractNaturalFamily):
+        count: jax.Array
+        sufficient_statistics = log_partition = lambda self, *x: self.count
+
+    def swapped(distribution):
+        return dataclasses.replace(distribution, emission=Mine(distribution.emission.count))
+
+    fit = eqx.tree_at(lambda c: (c.prior, c.posterior), small_fit.gradient_check, replace_fn=swapped)
+    fit = dataclasses.replace(
+        small_fit, prior=swapped(small_fit.prior), posterior=swapped(small_fit.posterior), gradient_check=fit
+    )
+    hb.save(tmp_path / "mine.h5", fit)
+    with pytest.raises(ValueError, match="emission=Mine"):
+        hb.load(tmp_path / "mine.h5")
+    assert eqx.tree_equal(hb.load(tmp_path / "mine.h5", emission=Mine).posterior, fit.posterior)
+
+
+def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
+    path = tmp_path / "fit.h5"
+    hb.save(path, small_fit)
+    content = path.read_bytes()
+    with pytest.raises(FileExistsError, match="overwrite=True"):
+        hb.save(path, small_fit)
+    with pytest.raises(TypeError, match="path comes first"):
+        hb.save(small_fit, path)
+
+    def too_many_states(file):
+        del file["fits/0/state_levels"]
+        file["fits/0/state_levels"] = np.arange(65)
+
+    for change, message in [
+        (lambda file: file.attrs.update(version=2), "version 2.*Upgrade"),
+        (lambda file: file.attrs.update(format="other"), "did not write this"),
+        (lambda file: file.pop("fits/0/prior"), "lacks 'prior'"),
+        (too_many_states, "65 states, and the limit is 64"),
+    ]:
+        path.write_bytes(content)
+        with h5py.File(path, "r+") as file:
+            change(file)
+        with pytest.raises(ValueError, match=rf"fit\.h5: .*{message}"):
+            hb.load(path)
+
+    refused = 0
+    for at in np.random.default_rng(0).integers(len(content), size=40):
+        path.write_bytes(content[:at] + bytes([content[at] ^ 0x55]) + content[at + 1 :])
+        try:
+            loaded = hb.load(path)
+        except ValueError:
+            refused += 1
+        else:
+            assert_same_fit(loaded, small_fit)
+    assert refused > 10
+
+
+KILLED = """
+import os, signal, sys
+import hbjax as hb
+from hbjax.files import hdf5
+
+def write_and_die(group, tree, write=hdf5._write):
+    if "posterior" in tree:
+        group.file.flush()
+        os.kill(os.getpid(), signal.SIGKILL)
+    write(group, tree)
+
+hdf5._write = write_and_die
+hb.save(sys.argv[2], hb.load(sys.argv[1]), overwrite=True)
+"""
+
+
+def test_a_process_killed_while_saving_leaves_the_earlier_file_whole(small_fit, tmp_path):
+    path = tmp_path / "fit.h5"
+    hb.save(path, small_fit)
+    assert subprocess.run([sys.executable, "-c", KILLED, VERSION_1, path], check=False).returncode == -9
+    assert next(tmp_path.glob(".*.partial")).stat().st_size > 0
+    assert_same_fit(hb.load(path), small_fit)
+
+
+def fit_with_interruptions(monkeypatch, folder, every, *arguments, **options):
+    """The fit, stopped after every so many marks and started again, and the marks that it stopped at."""
+    save, seen, stops = Checkpoint.save, [], []
+
+    def save_and_stop(self, mark):
+        save(self, mark)
+        seen.append(mark)
+        if len(seen) == every:
+            stops.append((mark.stage, mark.refining))
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoint, "save", save_and_stop)
+    while len(stops) < 40:
+        seen.clear()
+        try:
+            return hb.fit(*arguments, checkpoint=folder, **options), stops
+        except KeyboardInterrupt:
+            continue
+    raise AssertionError("The fit made no progress.")
+
+
+def test_a_resumed_fit_ends_where_an_unbroken_one_does(small_fit, tmp_path, monkeypatch):
+    resumed, stops = fit_with_interruptions(monkeypatch, tmp_path, 2, small_fit.traces, 2)
+    assert {(0, False), (0, True)} <= set(stops)
+    assert_same_fit(resumed, small_fit)
+
+    (file,) = tmp_path.iterdir()
+    monkeypatch.undo()
+    hb.fit(small_fit.traces, 2, key=1, search_rounds=0, checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+    file.write_bytes(file.read_bytes()[:500])
+    with pytest.raises(ValueError, match="delete it"):
+        hb.fit(small_fit.traces, 2, checkpoint=tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0.0, 0.5])
+def test_a_mixture_resumes_and_is_saved_whole(tmp_path, monkeypatch, offset):
+    traces = [two_levels(n) + offset * (n % 2) for n in range(12)]
+    options = {"num_populations": 2, "share": ["initial", "transition"]}
+    unbroken = hb.fit(traces, 2, **options)
+    resumed, stops = fit_with_interruptions(monkeypatch, tmp_path, 2, traces, 2, **options)
+    assert (1, True) in stops and ((1, False) in stops) == bool(offset) == unbroken.populations[1].used
+    hb.save(tmp_path / "fit.h5", resumed)
+    assert_same_fit(hb.load(tmp_path / "fit.h5"), unbroken)

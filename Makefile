@@ -5,16 +5,19 @@ BIN := $(VENV)/bin
 # BLAS threads would only spin against the other worker.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow test-long lint
 
 demo: $(VENV)/.base
 	$(BIN)/hbjax demo --out build/demo --overwrite
 
 test: $(VENV)/.test
-	$(PYTEST) --dist loadfile -m "not slow"
+	$(PYTEST) --dist loadfile -m "not slow and not long"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) --dist worksteal -m slow
+	$(PYTEST) --dist worksteal -m "slow and not long"
+
+test-long: $(VENV)/.test
+	$(PYTEST) --dist worksteal -m long
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -50,10 +50,8 @@ def main():
                 write(path, np.random.default_rng(0).integers(100, 9000, (number, FRAMES, 2), np.int16))
                 size, seconds, peak = subprocess.check_output([sys.executable, "-c", READ, path]).split()
                 times.append(float(seconds))
-                print(
-                    f"{name:9}{int(size):10,}{times[-1]:10.2f}{times[-1] / times[0]:8.1f}{int(peak) / 1024:10.0f}"
-                    f"{name:9}{int(size):10,}{times[-1]:10.2f}{times[-1] / times[0]:8.1f}{int(peak) / 1024:10.0f}"
-                )
+                ratio, megabytes = times[-1] / times[0], int(peak) / 1024
+                print(f"{name:9}{int(size):10,}{times[-1]:10.2f}{ratio:8.1f}{megabytes:10.0f}")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ def examples_of(page):
 
 
 def run(page):
+    # The others share their compilations with the tests of hb.fit.
+    jax.config.update("jax_disable_most_optimizations", page in ("jax.md", "composing.md", "families.md"))
     examples, names = examples_of(page), {"__name__": "example"}
     assert len(examples) >= 2
     with jax.numpy_rank_promotion("allow"):

@@ -37,8 +37,7 @@ def execute(number, folder, result, *, settings="", afterwards=""):
 
 
 @pytest.mark.slow
-def test_the_first_fit_with_the_compiler_as_users_have_it(tmp_path, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS", raising=False)
+def test_the_first_fit(tmp_path):
     text, figures, means = execute(1, tmp_path, "fit.means")
     assert "30 traces" in text and figures == 3
     assert "converged" in (tmp_path / "results" / "report.html").read_text()
@@ -52,7 +51,8 @@ def test_the_populations_are_told_apart(tmp_path):
 
 
 @pytest.mark.slow
-def test_preprocessing_a_neural_prior_and_nuts(tmp_path):
+def test_preprocessing_a_neural_prior_and_nuts(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     on_a_grid = """
 grid = np.stack(np.meshgrid(np.linspace(0.04, 0.13, 13), np.linspace(1.88, 2.12, 13)), -1).reshape(-1, 2)
 total = jax.jit(lambda p: hb.log_evidence(two_states(p[0], levels=(1.0, p[1])), clean).sum())
@@ -77,7 +77,8 @@ logs = [float(total(p)) + 4 * np.log1p(-p[0]) - 2 * (p[1] - 2) ** 2 for p in gri
 
 
 @pytest.mark.slow
-def test_the_benchmark(tmp_path):
+def test_the_benchmark_with_the_compiler_as_users_have_it(tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
     settings = "NUM_TRACES, NUM_FRAMES, NUM_STATES = 30, 120, 2"
     text, _, shape = execute(4, tmp_path, "traces.values.shape", settings=settings)
     assert shape == [30, 120] and text.count("ns a frame") == 2 and "Second fit" in text

@@ -19,7 +19,7 @@ MIN_STEP = 3.0
 """A trace has a dark level only if that lies this many noises below its bright one."""
 
 MIN_DARK, MIN_BLEACHED = 10, 0.2
-"""The background is taken from the data only if this share of the traces end in about this many dark frames."""
+"""The data give the background only if this share of the traces end in about this many dark frames."""
 
 DIM = 0.3
 """What is less than this fraction of the ensemble's usual brightness is no molecule."""

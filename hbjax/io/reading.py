@@ -109,7 +109,7 @@ def read_files(paths: Paths, dt: float | None, fret_range: tuple[float, float], 
     signals: list = [ratios.of(r.donor, r.acceptor, r.signal) if label == FRET else r.signal for r in found]
     if not any(np.any(signal == signal) for signal in signals):
         raise FileError(
-            files[0].path, f"no frame has a usable value. {' '.join(ratios.notes)} Check the columns."
+            files[0].path, " ".join(["no frame has a usable value.", *ratios.notes, "Check the columns."])
         )
     channels = [(r.donor, r.acceptor) for r in found]
     traces = Traces.from_list(signals, dt, names=_names(files), notes=notes + ratios.notes, label=label)

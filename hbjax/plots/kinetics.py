@@ -76,7 +76,7 @@ def survival(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     )
     ax.set_yscale("log")
     ax.set_xlim(left=0)
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     return ax
 
 

@@ -17,7 +17,7 @@ MIN_VISIT = 3
 
 
 def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """One trace, by its number or its name, with its best path at its own levels."""
+    """One trace, by its number or its name, with its best path at its own levels, on the range of all traces."""
     fit = best_of(result)
     data = fit.traces
     if isinstance(which, str) and which not in data.names:
@@ -46,6 +46,7 @@ def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> 
         )
     title = literal(data.names[n]) if data.names else f"Trace {n}"
     ax.set(title=title, xlabel=f"Time ({time_unit(fit)})", ylabel=literal(data.label))
+    ax.set_ylim(*signal_edges(fit, 1))
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 

@@ -20,12 +20,10 @@ def test_the_bound_at_its_parameters_is_its_bound(session, num_states):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("num_states", "num_keys"), [(4, 1), (2, 5)])
-def test_the_search_reaches_its_bound(float32, session, num_states, num_keys):
-    """Each K compiles for a minute. `benchmarks.optimum` runs five for every K."""
+def test_the_search_reaches_its_bound(float32, session):
+    """Each K compiles for a minute. `benchmarks.optimum` runs five keys for every K."""
     traces, analyses = load_session(session)
-    for key in range(num_keys):
-        fit = hb.fit(traces, num_states, key=key)
-        assert fit.converged and fit.gradient_check.passed
-        assert np.all(np.diff(fit.history) > -0.05)
-        assert fit.elbo >= analyses[num_states][2].sum()
+    fit = hb.fit(traces, 4)
+    assert fit.converged and fit.gradient_check.passed
+    assert np.all(np.diff(fit.history) > -0.05)
+    assert fit.elbo >= analyses[4][2].sum()

@@ -117,7 +117,7 @@ def test_the_predictive_check_passes_the_true_model_and_names_what_is_wrong():
     assert not hb.fit(skewed, 2).predictive_check().histogram.passed
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("molecules", ["alike", "differ"])
 def test_the_intervals_cover_the_truth(molecules):
     """Two clear levels need no search, which would take most of the time. The benchmark runs it."""

@@ -41,6 +41,7 @@ def test_two_jumps_in_a_frame_are_counted_once(noise):
         assert rate_error(scipy.linalg.logm(counted), truth) > 0.1
 
 
+@pytest.mark.long
 def test_rates_in_other_units_survive_blur_and_wild_values():
     case = SIMULATED["three states, pN"]
     arrays = simulate(case).to_list()

@@ -10,6 +10,8 @@ from tests.oracles import approx, blocks, two_levels
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
 
+TINY = True
+
 
 def test_one_state_gives_the_exact_evidence_in_the_users_units():
     data = [7 + 3 * two_levels(n)[:25] + 0.2 * n for n in range(6)]
@@ -52,6 +54,7 @@ def test_the_search_finds_the_optimum_that_a_start_at_the_truth_finds():
     assert missed >= 3
 
 
+@pytest.mark.long
 def test_spare_states_are_reported_as_unused():
     result = hb.fit([two_levels()], 8)
     used, path = result.states.used, result.paths()[0]
@@ -63,6 +66,15 @@ def test_spare_states_are_reported_as_unused():
     assert f"{np.sum(~used)} states went unused" in str(result)
     np.testing.assert_allclose(result.states.transition_matrix.sum(1), 1)
     assert not result.rates().value[~used].any()
+
+
+def test_with_outliers_spikes_make_no_jumps():
+    data = np.array([two_levels(n) for n in range(8)])
+    data[:, 7::31] = np.random.default_rng(0).choice([-9.0, 4.0, 60.0], (8, 3))
+    result = hb.fit(data, 2, outliers=True, search_rounds=1)
+    assert result.converged and result.means == approx([0, 1], abs=0.02)
+    np.testing.assert_array_equal(result.paths(), [blocks()] * 8)
+    np.testing.assert_array_equal(np.array(result.outlier_probabilities()) > 0.5, np.abs(data) > 3)
 
 
 def test_a_tied_fit_is_stationary_among_tied_priors():

@@ -15,7 +15,7 @@ def some(seed, rate, number=15, levels=(0.3, 0.7)):
     return molecules(rng, [[0, rate], [0.08, 0]], levels, 0.06, [128] * number, blur=False)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_populations_are_recovered_and_one_is_left_whole():
     traces, fast = slow_and_fast(0)
     fit = hb.fit(traces, 2, num_populations=2)

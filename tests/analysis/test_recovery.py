@@ -7,7 +7,7 @@ import hbjax as hb
 from benchmarks.accuracy import fit_each_way, wrong_frames
 from benchmarks.truth import ladder
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("float32")]
 
 
 def test_the_whole_prior_is_recovered_where_states_are_resolved():

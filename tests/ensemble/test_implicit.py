@@ -134,6 +134,7 @@ def marginal(prior, given):
     return jnp.sum(given.weights * prior.per_trace(16).log_marginal(given.statistics))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "objective"), [("update_prior", matching), ("optimize_prior", marginal)])
 def test_the_prior_updates(name, objective):
     given = inputs()
@@ -149,6 +150,7 @@ def test_the_prior_updates(name, objective):
     assert noise == approx([0.4, 0.4]) and change == approx([direction.min_noise] * 2)
 
 
+@pytest.mark.long
 def test_empirical_bayes():
     given = inputs()
     value, direction, tangent = check_by_finite_differences("empirical_bayes", given)

@@ -151,11 +151,12 @@ def test_the_steps_rise_to_where_autodiff_finds_no_gradient():
 @pytest.mark.slow
 def test_a_simulation_has_the_blur_and_the_outliers_of_its_prior():
     prior = dataclasses.replace(model(), emission=hb.NormalGamma.around([0.0, 1.0], 1e-4, 1e-3, 1e4))
-    simulation = hb.simulate(prior, 400, 100)
+    simulation = hb.simulate(prior, 4000, 100)
     values, states = np.asarray(simulation.traces.values), np.asarray(simulation.states)
     assert np.all(take(simulation.transition, (slice(None), 0, 2)) == 0)
     beyond = 0.05 * np.mean(BROAD.sf(0.51))
-    assert np.mean(np.abs(values - 0.5) > 0.51) == approx(beyond, rel=0.12)
+    assert np.mean(np.abs(values - 0.5) > 0.51) == approx(beyond, rel=0.05)
+    values, states = values[:400], states[:400]
     between = np.abs(values - 0.5) < 0.49
     assert np.mean((values[between] > 0.5) == (states[between] != 1)) > 0.95
     assert np.mean(between) > 0.1 and stats.kstest((values[between] - 0.01) / 0.98, "uniform").pvalue > 0.001

@@ -110,6 +110,8 @@ def test_dark_frames_impossible_ratios_and_gaps_are_missing_and_counted(write):
         ("id,fret\na,0.1\n,0.2\na,0.3\n", "line 3: the id is empty"),
         ("fret\n" + "0.120\n" * 9 + "0.1", "line 11: .*seems cut short"),
         ("trace 1,trace 2,trace 3\n.1,.2,.3\n.1,.2\n.1,.2,.3\n", "line 4: 3 columns, but the row above"),
+        ("id,fret\na,0.1\na,0.2\nTotal,0.3\n", "line 4: the row 'Total' sums up"),
+        ("0.0\t1,947.19\t2\n0.1\t1,200.50\t3\n", "line 1: '1,947.19' is not a number.*no grouping"),
         ("donor,acceptor\n0,0\n0,0\n", "no frame has a usable value"),
         ("1 1 1\n#REF! 1 1\n1 1 1\n", "line 2: '#REF!' is not a number"),
         ("time acceptor counts donor counts\n0 1 1\n", "one name for each of the 3 columns"),
@@ -205,7 +207,7 @@ def test_options_overrule_each_guess(write):
 
 
 def test_what_does_not_belong_together_or_runs_the_other_way_is_refused(write):
-    with pytest.raises(ValueError, match="holds FRET but .* another signal"):
+    with pytest.raises(ValueError, match=r"holds FRET but .* another signal"):
         hb.read([write(KINSOFT), write("force\n5.1\n5.2\n", "b.txt")])
     rng = np.random.default_rng(0)
     rows = rng.uniform(size=(6, 1)) + rng.normal(0, 0.02, (6, 40))
@@ -220,6 +222,13 @@ def test_rows_of_several_traces_may_be_interleaved_and_ids_may_look_like_comment
     np.testing.assert_array_equal(traces.to_list()[1], [0.2, 0.4, 0.5])
 
 
+def test_remarks_and_stray_spaces_change_nothing_and_a_stray_id_gets_a_note(write):
+    wide = hb.read(write("time,trace 1,trace 2,Remarks\n(s),(au),(au),\n0,0.1,0.2,ok\n0.5,0.3,0.4,\n"))
+    assert [x.tolist() for x in wide.to_list()] == [[0.1, 0.3], [0.2, 0.4]] and wide.dt == 0.5
+    long = hb.read(write("id,fret\nmol\xa0a,0.1\nmol a ,0.2\nmol b,0.3\n"))
+    assert long.lengths.tolist() == [2, 1] and "mistyped id" in long.notes[0]
+
+
 def test_a_fault_in_a_late_block_has_its_own_line(write, monkeypatch):
     monkeypatch.setattr(hbjax.files.text, "BLOCK_SIZE", 200)
     lines = ["id,fret", *(f"m{n // 50},{n / 1000}" for n in range(500)), ""]
@@ -227,5 +236,5 @@ def test_a_fault_in_a_late_block_has_its_own_line(write, monkeypatch):
         n / 1000 for n in range(500)
     ]
     lines[400] += "x"
-    with pytest.raises(ValueError, match="line 401: '0.399x'"):
+    with pytest.raises(ValueError, match=r"line 401: '0\.399x'"):
         hb.read(write("\n".join(lines)))

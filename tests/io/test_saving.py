@@ -47,7 +47,7 @@ def test_a_loaded_fit_does_all_that_the_saved_one_did(small_fit, tmp_path):
 
 
 def test_format_version_1_still_opens(tmp_path):
-    """Groups, blur and outliers in float64, opened in float32. The figures are those that it was saved with."""
+    """Groups, blur and outliers in float64, opened in float32. It was saved with these figures."""
     fit = hb.load(VERSION_1)
     assert (
         fit.prior.blur

@@ -16,7 +16,8 @@ from tests.oracles import HOSTILE_NAMES
 pytestmark = pytest.mark.usefixtures("float32")
 
 # A page of its own, since the report lets no other script run inside it.
-VISITOR = """<!DOCTYPE html><iframe src="report.html#trace=2" width="1100" height="900"></iframe><pre></pre><script>
+VISITOR = """<!DOCTYPE html>
+<iframe src="report.html#trace=2" width="1100" height="900"></iframe><pre></pre><script>
 const frame = document.querySelector("iframe");
 frame.onload = () => {
   const page = frame.contentDocument, get = (id) => page.getElementById(id), seen = [];

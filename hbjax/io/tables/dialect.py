@@ -115,22 +115,20 @@ class Dialect:
 
     def header(self, least: int, most: int) -> tuple[str, ...]:
         """The last line above the numbers that has a name for each column, with any units beneath it."""
-        units: list[str] = []
-        for line in reversed(self.preamble):
+        fitting = []
+        for line in self.preamble:
             bare = line.lstrip(" ").lstrip(COMMENTS).lstrip(" ")
             delimited = self.separator is not None and self.separator in bare
             names = split(bare, self.separator) if delimited else _spaced_names(bare, least)
             filled = len(names) - next((i for i, name in enumerate(names[::-1]) if name), 0)
             if filled < least and not (len(names) >= least and is_unit_row(names)):
                 continue
-            if not delimited and (filled > most or (is_comment(line) and not any(map(is_known, names)))):
-                continue
-            if is_unit_row(names) and not units and len(self.preamble) > 1:
-                units = names
-                continue
-            units += [""] * filled
-            return tuple(f"{a} ({b})" if b else a for a, b in zip(names[:filled], units, strict=False))
-        return ()
+            if delimited or (filled <= most and (not is_comment(line) or any(map(is_known, names)))):
+                fitting.append(names[:filled])
+        if len(fitting) > 1 and is_unit_row(fitting[-1]):
+            pairs = zip(fitting[-2], fitting[-1] + [""] * len(fitting[-2]), strict=False)
+            return tuple(f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs)
+        return tuple(fitting[-1]) if fitting else ()
 
 
 def _spaced_names(line: str, width: int) -> list[str]:

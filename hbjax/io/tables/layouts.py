@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hbjax.analysis.text import count
 from hbjax.files.errors import FileError
 from hbjax.io.fret import SIGNAL
 from hbjax.io.recording import Contents, Recording, extent, record
@@ -12,6 +13,8 @@ from hbjax.io.tables.names import meaning
 from hbjax.io.tables.table import Table
 
 Roles = dict[str, int]
+
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class Layout(NamedTuple):
@@ -45,6 +48,10 @@ def _recording(table: Table, name: str, roles: Roles, rows: slice | np.ndarray, 
 def _rows_by_id(table: Table, roles: Roles) -> dict[str, slice | np.ndarray]:
     starts, labels = table.labels(roles["id"])
     stops = np.append(starts[1:], len(table.rows))
+    if stops[-1] - starts[-1] == 1 and labels[-1].casefold() in _SUMMARIES:
+        raise table.error(
+            f"the row {labels[-1]!r} sums up the others, and is no trace. Remove it.", starts[-1]
+        )
     if len(set(labels)) == len(labels):
         return dict(zip(labels, map(slice, starts, stops), strict=True))
     index = {label: n for n, label in enumerate(dict.fromkeys(labels))}
@@ -90,10 +97,10 @@ def _wide(table: Table, sets: list[Roles]) -> list[Recording]:
 
 def _check_ragged(table: Table) -> None:
     """Rows may end early, as traces do, but not grow again."""
-    for (_, before), (row, count) in zip(table.widths, table.widths[1:], strict=False):
-        if count > before and not np.isnan(table.rows[row, before:]).all():
+    for (_, before), (row, width) in zip(table.widths, table.widths[1:], strict=False):
+        if width > before and not np.isnan(table.rows[row, before:]).all():
             message = (
-                f"{count} columns, but the row above has {before}. Leave an empty cell for each missing "
+                f"{width} columns, but the row above has {before}. Leave an empty cell for each missing "
                 "value."
             )
             raise table.error(message, row)
@@ -114,6 +121,11 @@ def arrange(table: Table, layout: Layout) -> Contents:
     )
     # A time column says for itself whether an empty row was a frame.
     notes = () if "time" in first or "frame" in first else table.notes
+    lone = [recording.name for recording in recordings if len(recording) == 1]
+    if "id" in first and 0 < len(lone) < len(recordings):
+        notes += (
+            f"{count(len(lone), 'trace')} with a single row, such as {lone[0]}. Check for a mistyped id.",
+        )
     more = ", and so on" * (len(layout.sets) > 1)
     return Contents(layout.format, recordings, columns + more, (*notes, *[layout.note] * bool(layout.note)))
 

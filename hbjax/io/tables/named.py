@@ -1,5 +1,7 @@
 """The layout of a table whose columns have names, or whose user has named them."""
 
+import numpy as np
+
 from hbjax.files.errors import OtherFileError
 from hbjax.io.tables.layouts import Layout, Roles, side_by_side
 from hbjax.io.tables.names import meaning
@@ -59,6 +61,10 @@ def _unnamed_traces(table: Table, wide: bool) -> list[int]:
         for c, name in enumerate(table.header)
         if meaning(name).role not in ("time", "frame", "unused", "id")
     ]
+    remarks = [
+        c for c in others if meaning(table.header[c]).stem is None and np.isnan(table.rows[:, c]).all()
+    ]
+    others = [c for c in others if c not in remarks]
     stems = {meaning(table.header[c]).stem for c in others}
     channels = len(others) == 2 and bool(stems & set(_CHANNEL_STEMS))
     if others and (wide or len(others) == 1 or (len(stems) == 1 and None not in stems and not channels)):
@@ -96,7 +102,7 @@ def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layou
         sets = side_by_side(columns, ("signal",), {})
         if len(columns) > 1:
             note = "Each numbered column was read as one trace."
-        elif table.width > 1 + len(ids) + len(_clock(table, columns[0])):
+        elif donors or acceptors or table.width > 1 + len(ids) + len(_clock(table, columns[0])):
             note = f"The column {table.header[columns[0]]} was read as the signal."
     sets = [_clock(table, min(roles.values())) | roles for roles in sets]
     if len(sets) > 1 and (ids or format in ("long", "stacked")):

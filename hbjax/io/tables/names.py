@@ -90,6 +90,7 @@ def is_known(name: str) -> bool:
 
 def is_unit_row(cells: list[str]) -> bool:
     """Whether a row under the header gives units, as Origin writes it."""
-    return any(cell.strip("()[] ").casefold() in _SECONDS for cell in cells) and not any(
-        meaning(cell).role in ("time", "donor", "fret") for cell in cells
-    )
+    units = [cell.strip("()[] ").casefold() for cell in cells]
+    bracketed = all(cell.startswith(("(", "[")) for cell in cells if cell)
+    known = any(unit in _SECONDS or unit in ("-", "a.u.", "au", "unit", "units") for unit in units)
+    return (bracketed or known) and not any(meaning(cell).role in ("time", "donor", "fret") for cell in cells)

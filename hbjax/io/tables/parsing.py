@@ -10,6 +10,7 @@ import numpy as np
 from hbjax.analysis.text import count
 from hbjax.files.errors import FileError
 from hbjax.files.limits import check_frames
+from hbjax.io.recording import extent
 from hbjax.io.tables.dialect import BLANKS, COMMENTS, MISSING, Dialect, Line, is_comment, number, sniff, split
 from hbjax.io.tables.names import is_known
 from hbjax.io.tables.table import Table
@@ -74,7 +75,7 @@ def _parse(
     words = {}
     for column in [column for column, dtype in enumerate(frame.dtypes) if dtype.kind not in "iuf"]:
         codes, distinct = pd.factorize(frame[column])
-        cells = np.array([*(str(cell).strip() for cell in distinct), ""], object)
+        cells = np.array([*(" ".join(str(cell).split()) for cell in distinct), ""], object)
         values = [number(cell, dialect.decimal) for cell in cells]
         frame[column] = np.array(values, float)[codes]
         rows = np.flatnonzero(np.array([value is None for value in values])[codes])
@@ -106,15 +107,63 @@ def _check_ending(where: str, lines: list[Line], separator: str | None, width: i
         )
 
 
-def _stacked(where: str, parts: list[np.ndarray], width: int) -> np.ndarray:
-    """The blocks as one array. Each is let go as soon as it is copied."""
-    check_frames(where, sum(map(len, parts)), width)
-    rows, at = np.empty((sum(map(len, parts)), width)), 0
-    while parts:
-        part = parts.pop(0)[:, :width]
-        rows[at : at + len(part), : part.shape[1]], rows[at : at + len(part), part.shape[1] :] = part, np.nan
-        at += len(part)
-    return rows
+def _fitted(rows: np.ndarray, width: int) -> np.ndarray:
+    """With this many columns, of which any new ones are empty."""
+    extra = width - rows.shape[1]
+    return np.pad(rows, [(0, 0), (0, extra)], constant_values=np.nan) if extra > 0 else rows[:, :width]
+
+
+class _Body:
+    """The rows of a table, as its blocks of lines come in. The fields are those of `Table`."""
+
+    def __init__(self, where: str, dialect: Dialect) -> None:
+        self.where, self.dialect = where, dialect
+        self.rows = np.empty((0, 1))
+        self.lines: list[np.ndarray] = []
+        self.words: dict[int, list] = {}
+        self.widths: list[tuple[int, int]] = []
+        self.tail: list[Line] = []
+        self.comments: list[int] = []
+
+    def add(self, content: list[Line]) -> None:
+        dialect, size = self.dialect, len(self.rows)
+        lines = [(n, line) for n, line in content if line[0] not in COMMENTS + " " or _is_row(line, dialect)]
+        if len(lines) < len(content):
+            self.comments += [n for n, _ in set(content) - set(lines)]
+        if not lines:
+            return
+        text = "\n".join(line for _, line in lines).replace("\x1a", "")
+        text = text if dialect.separator else re.sub(r"[^\S \t\n]", " ", text)
+        counts = _widths(self.where, lines, dialect.separator, '"' in text)
+        check_frames(self.where, size + len(lines), max(int(counts.max()), self.rows.shape[1]))
+        values, texts = _parse(text, int(counts.max()), dialect)
+        for column, (rows, cells) in texts.items():
+            self.words.setdefault(column, []).append((size + rows, cells))
+        changes = np.flatnonzero(np.diff(counts, prepend=self.widths[-1][1] if size else 0))
+        self.widths += [(size + int(row), int(counts[row])) for row in changes]
+        self.lines.append(np.array([n for n, _ in lines], np.int32))
+        self.tail = (self.tail + lines[-_ALIKE_ROWS - 1 :])[-_ALIKE_ROWS - 1 :]
+
+        # A separator at the end of each line makes no column.
+        width = max([extent(~np.isnan(values).all(0)), *(column + 1 for column in texts)])
+        if width > self.rows.shape[1]:
+            self.rows = _fitted(self.rows, width)
+        # In place, since joining all blocks at the end would take twice the memory.
+        self.rows.resize((size + len(lines), self.rows.shape[1]), refcheck=False)
+        self.rows[size:] = _fitted(values, self.rows.shape[1])
+
+    def header(self) -> tuple[str, ...]:
+        dialect, width = self.dialect, self.rows.shape[1]
+        header = dialect.header(width, max(count for _, count in self.widths))
+        above = re.findall(r"[^\W_]{4,}", dialect.preamble[-1]) if dialect.preamble else []
+        if header or sum(map(is_known, above)) < 2:
+            return header
+        # If it fits the first row, the fault is in a later one.
+        if header := dialect.header(min(width, self.widths[0][1]), width):
+            return header
+        raise FileError(
+            self.where, f"the header does not have one name for each of the {width} columns. Correct it."
+        )
 
 
 def parse_table(
@@ -128,59 +177,20 @@ def parse_table(
     numbered = _numbered(where, blocks, ends)
     first = next(numbered, [])
     dialect = sniff(where, first, decimal)
-    parts, places, tail = [], [], first[:0]
-    words: dict[int, list] = {}
-    widths: list[tuple[int, int]] = []
-    size = used = num_comments = 0
+    body = _Body(where, dialect)
     for content in itertools.chain([[line for line in first if line[0] >= dialect.first_line]], numbered):
-        lines = [(n, line) for n, line in content if line[0] not in COMMENTS + " " or _is_row(line, dialect)]
-        if not lines:
-            continue
-        num_comments += sum(n < lines[-1][0] for n, _ in set(content) - set(lines)) if lines != content else 0
-        text = "\n".join(line for _, line in lines).replace("\x1a", "")
-        text = text if dialect.separator else re.sub(r"[^\S \t\n]", " ", text)
-        counts = _widths(where, lines, dialect.separator, '"' in text)
-        check_frames(where, size + len(lines), int(counts.max()))
-        values, texts = _parse(text, int(counts.max()), dialect)
-        for column, (rows, cells) in texts.items():
-            words.setdefault(column, []).append((size + rows, cells))
-        changes = np.flatnonzero(np.diff(counts, prepend=widths[-1][1] if widths else 0))
-        widths += [(size + int(row), int(counts[row])) for row in changes]
-        # A separator at the end of each line makes no column.
-        used = max(
-            used, *np.flatnonzero(~np.isnan(values).all(0))[-1:] + 1, *(column + 1 for column in texts), 1
-        )
-        parts.append(values)
-        places.append(np.array([n for n, _ in lines], np.int32))
-        size, tail = size + len(lines), (tail + lines[-_ALIKE_ROWS - 1 :])[-_ALIKE_ROWS - 1 :]
+        body.add(content)
+    size, width = body.rows.shape
     if not ends[-1]:
-        _check_ending(where, tail, dialect.separator, used)
+        _check_ending(where, body.tail, dialect.separator, width)
 
-    header = dialect.header(used, max(count for _, count in widths))
-    if (
-        not header
-        and dialect.preamble
-        and sum(map(is_known, re.findall(r"[^\W_]{4,}", dialect.preamble[-1]))) > 1
-    ):
-        if len(widths) > 1:  # The fault is in a row, not in the header.
-            header = dialect.header(min(used, widths[0][1]), used)
-        if not header:
-            raise FileError(
-                where, f"the header does not have one name for each of the {used} columns. Correct it."
-            )
-    lines_of_rows = np.concatenate(places)
-    num_blank = int(lines_of_rows[-1] - lines_of_rows[0]) + 1 - size - num_comments
-    return Table(
-        where,
-        name,
-        _stacked(where, parts, max(used, len(header))),
-        header,
-        lines_of_rows,
-        {
-            column: (np.concatenate([p[0] for p in found]), np.concatenate([p[1] for p in found]))
-            for column, found in words.items()
-        },
-        () if full_rows else tuple(widths),
-        dialect.preamble,
-        (f"{name}: {count(num_blank, 'empty row')} within the table took no time.",) if num_blank > 0 else (),
-    )
+    header, lines = body.header(), np.concatenate(body.lines)
+    check_frames(where, size, len(header))
+    words = {
+        column: (np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]))
+        for column, parts in body.words.items()
+    }
+    num_blank = int(lines[-1] - lines[0]) + 1 - size - sum(n < lines[-1] for n in body.comments)
+    notes = (f"{name}: {count(num_blank, 'empty row')} within the table took no time.",) if num_blank else ()
+    rows, widths = _fitted(body.rows, max(width, len(header))), () if full_rows else tuple(body.widths)
+    return Table(where, name, rows, header, lines, words, widths, dialect.preamble, notes)

@@ -118,11 +118,8 @@ def _leading(table: Table, format: str | None) -> Roles:
 
 def guessed_layout(table: Table, format: str | None) -> Layout:
     rows, leading = table.rows[:_NUM_ROWS], _leading(table, format)
-    if any(
-        2 * len(words) > len(table.rows) > 1
-        for c, (words, _) in table.words.items()
-        if c != leading.get("id")
-    ):
+    texts = [texts for column, (_, texts) in table.words.items() if column != leading.get("id")]
+    if any(2 * len(cells) > len(table.rows) > 1 and not cells[0][-1].isdigit() for cells in texts):
         raise OtherFileError(
             table.where, "it has columns of text and no header. Say which to read with columns."
         )

@@ -48,8 +48,9 @@ def main():
             for number in (1000, 10_000):
                 path = Path(folder) / "traces"
                 write(path, np.random.default_rng(0).integers(100, 9000, (number, FRAMES, 2), np.int16))
-                size, seconds, peak = subprocess.check_output([sys.executable, "-c", READ, path]).split()
-                times.append(float(seconds))
+                runs = [subprocess.check_output([sys.executable, "-c", READ, path]).split() for _ in range(3)]
+                size, seconds, peak = np.median(np.array(runs, float), 0)
+                times.append(seconds)
                 ratio, megabytes = times[-1] / times[0], int(peak) / 1024
                 print(f"{name:9}{int(size):10,}{times[-1]:10.2f}{ratio:8.1f}{megabytes:10.0f}")
 

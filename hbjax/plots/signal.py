@@ -17,7 +17,7 @@ MIN_VISIT = 3
 
 
 def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
-    """One trace, by its number or its name, with its best path at its own levels, on the range of all traces."""
+    """One trace, by number or name, with its best path at its own levels, on the range of all traces."""
     fit = best_of(result)
     data = fit.traces
     if isinstance(which, str) and which not in data.names:

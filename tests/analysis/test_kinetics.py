@@ -27,6 +27,7 @@ def test_the_rates_of_the_kinsoft_sets(public_data, name, limit):
     assert fit.dwells(by_level=True).num_states == len(set(case.levels))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("noise", [0.05, 0.2])
 def test_two_jumps_in_a_frame_are_counted_once(noise):
     truth = np.array([[0, 0.16], [0.24, 0]])

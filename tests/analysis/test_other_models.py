@@ -35,6 +35,7 @@ def test_an_outlier_takes_a_state_of_its_own():
     np.testing.assert_allclose(result.rates().value.sum(1), 0, atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_search_finds_the_optimum_that_a_start_at_the_truth_finds():
     """Uneven levels and rare states, which one start often misses."""
     missed = 0
@@ -77,6 +78,7 @@ def test_with_outliers_spikes_make_no_jumps():
     np.testing.assert_array_equal(np.array(result.outlier_probabilities()) > 0.5, np.abs(data) > 3)
 
 
+@pytest.mark.long
 def test_a_tied_fit_is_stationary_among_tied_priors():
     data = [two_levels(n) + 0.05 * n for n in range(8)]
     result = hb.fit(data, 2, tied=True)

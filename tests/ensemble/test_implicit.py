@@ -190,6 +190,16 @@ def test_empirical_bayes():
     )
 
 
+def test_the_learned_prior_has_a_gradient_in_the_data():
+    def learned(traces):
+        return digest(hb.empirical_bayes(START, traces, jnp.ones(len(traces))).value.prior)
+
+    traces = oracles.gappy_traces(0, TRUTH)
+    direction = oracles.random_direction(traces)
+    slope = oracles.inner_product(eqx.filter_grad(learned)(traces), direction)
+    assert slope == approx(oracles.finite_difference(learned, traces, direction), rel=1e-5)
+
+
 def test_the_evidence_with_blur_outliers_and_a_scheme():
     moves = [[5.0, 1, 0], [1, 5, 1], [0, 1, 8]]
     model = {"blur": True, "state_levels": [0, 1, 1], "outliers": hb.Outliers.around(0.5, 1.0)}
@@ -202,6 +212,7 @@ def test_the_evidence_with_blur_outliers_and_a_scheme():
     assert oracles.all_finite(gradient) and gradient[0].transition.concentration[0, 2] == 0
 
 
+@pytest.mark.long
 def test_float32_keeps_the_gradients_even_at_the_caps():
     firm = simple_prior(spread=2e-4, noise=0.2, stay=1e6, move=2e5, shape=1e6)
 

@@ -133,7 +133,7 @@ def test_the_tuned_blur_gives_the_numbers_of_the_scan(plan, outliers, dtype, tol
     assert_trees_close(quick, jax.jit(expect_exactly)(posterior, wide), tolerance, tolerance)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_steps_rise_to_where_autodiff_finds_no_gradient():
     """So the statistics that blurred frames feed, which are derived by hand, are the right ones."""
     prior = model()

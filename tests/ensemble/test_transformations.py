@@ -132,6 +132,11 @@ def stack(*trees):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
+def marked(name):
+    longest = ("vbem", "optimize_prior", "empirical_bayes", "check_gradients")
+    return pytest.param(name, marks=pytest.mark.long if name in longest else pytest.mark.slow)
+
+
 def test_no_public_function_is_left_out():
     public = {name for m in (hb, hb.chains) for name in m.__all__ if inspect.isroutine(getattr(m, name))}
     wrapped = {name for name in hb.__all__ if hasattr(getattr(hb, name), "lower")}
@@ -143,7 +148,7 @@ def test_a_second_compilation_would_be_seen():
         on_both(jax.jit(lambda x: x + 1), np.ones(2), np.ones(3))
 
 
-@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
+@pytest.mark.parametrize("name", [*QUICK, *map(marked, SLOW)])
 def test_alone_and_nested(name, pair):
     function = (QUICK | SLOW)[name]
     close = {"rtol": 1e-6, "atol": 1e-7}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _BEND = 0.17
+_NUM_DRAWS = 4000
 
 
 def transition_density(result: Result, *, bins: int = 50, ax: "Axes | None" = None) -> "Axes":
@@ -37,11 +38,14 @@ def transition_density(result: Result, *, bins: int = 50, ax: "Axes | None" = No
 def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     """The probability that a dwell on a level lasts longer than 0, 1, ... frames, over all molecules.
 
-    Each trace counts by how often it enters the level, with its own probabilities of switching.
+    Each trace counts by how often it enters the level, with probabilities of switching drawn from its
+    posterior. Their mean would hide how molecules differ, and with it the curve's long tail.
     """
     on = fit.prior.level_index == level
-    moves = np.asarray(fit.posterior.transition.mean, float)
-    visits = np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])
+    owners = np.resize(np.arange(len(fit.traces)), len(fit.traces) * -(-_NUM_DRAWS // len(fit.traces)))
+    draws = np.random.default_rng(0).gamma(np.asarray(fit.posterior.transition.concentration, float)[owners])
+    moves = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
+    visits = np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])[owners]
     staying = np.einsum("ni,nij->nj", visits[:, ~on], moves[:, ~on][:, :, on])
     within, curve = moves[:, on][:, :, on], []
     for _ in range(num_frames):

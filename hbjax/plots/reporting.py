@@ -40,7 +40,8 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
                 )
             yield (
                 partial(kinetics.survival, fit),
-                "Dwell times against the model. A gap suggests other kinetics, or dwells too short to see.",
+                "Dwell times against the model. Paths miss the shortest visits, so the data lie a "
+                "little above it.",
             )
             yield (
                 partial(kinetics.transition_density, fit),

@@ -1,6 +1,7 @@
 """Answers that share no code with hbjax, and the data that several test files use."""
 
 import itertools
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -126,3 +127,19 @@ def digest(tree):
     """One number in which every entry counts, and the largest no more than the rest."""
     entries = jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(tree)])
     return jnp.sum(jnp.arcsinh(entries) * np.cos(np.arange(len(entries)), dtype=entries.dtype))
+
+
+class Inputs(NamedTuple):
+    """All that the pure functions take."""
+
+    prior: Any
+    posterior: Any
+    statistics: Any
+    traces: Any
+    weights: Any
+    min_noise: Any = None
+
+
+def solved(solution):
+    """Rounding decides the number of steps, so that may differ between compilations."""
+    return solution.value, solution.objective

@@ -69,7 +69,7 @@ class Checkpoint:
         return cls(place / f"k{design.num_states}-{digest.hexdigest()[:20]}.h5")
 
     def save(self, mark: Mark) -> None:
-        arrays = {str(n): np.asarray(leaf) for n, leaf in enumerate(jax.tree.leaves(mark.position))}
+        arrays = hdf5.numbered(jax.tree.leaves(mark.position))
         small = json.dumps({name: value for name, value in vars(mark).items() if name != "position"})
         hdf5.write_tree(
             self.path, {"format": FORMAT, "version": VERSION, "mark": [small], "position": arrays}, True
@@ -82,7 +82,7 @@ class Checkpoint:
                 tree = hdf5.read_tree(source, file)
                 if (tree["format"], tree["version"]) != (FORMAT, VERSION):
                     raise FileError(source, "another version of hbjax made this checkpoint.")
-                leaves = [tree["position"][str(n)] for n in range(len(tree["position"]))]
+                leaves = hdf5.in_order(tree["position"])
                 position = jax.device_put(jax.tree.unflatten(jax.tree.structure(like), leaves))
                 return Mark(position=position, **json.loads(tree["mark"][0]))
         except FileError as error:

@@ -10,7 +10,7 @@ MIN_RELATIVE_NOISE = 1e-4
 on identical values has an infinite bound."""
 
 # The median of |x - y| for two standard normal values.
-_MEDIAN_NORMAL_GAP = 0.9539
+MEDIAN_NORMAL_GAP = 0.9539
 
 
 class Survey(NamedTuple):
@@ -42,6 +42,6 @@ def survey_signal(values: Float[np.ndarray, "traces frames"], num_states: int) -
     # Most frames share a state with the frame before, so the typical jump is noise.
     jumps = np.abs(np.diff(values, axis=1))
     jumps = jumps[~np.isnan(jumps)]
-    typical = np.median(jumps) / _MEDIAN_NORMAL_GAP / scale if jumps.size else 0.0
+    typical = np.median(jumps) / MEDIAN_NORMAL_GAP / scale if jumps.size else 0.0
     noise = max(typical or 0.5 / num_states, min_noise)
     return Survey(float(centre), float(scale), float(noise), float(min_noise))

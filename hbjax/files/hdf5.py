@@ -69,6 +69,15 @@ def text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
+def numbered(items: list) -> Tree:
+    """A list of groups or of arrays, as a tree holds it."""
+    return {str(n): item for n, item in enumerate(items)}
+
+
+def in_order(tree: Tree) -> list:
+    return [tree[str(n)] for n in range(len(tree))]
+
+
 def _encoded(words: str) -> bytes:
     return words.encode(errors="backslashreplace")
 

@@ -12,7 +12,7 @@ from hbjax.analysis.options import check_whole_number
 from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 from hbjax.io import photophysics
-from hbjax.io.fret import FRET_RANGE, Ratios, fret_traces, with_channels
+from hbjax.io.fret import FRET, FRET_RANGE, Ratios, with_channels
 
 Background = Literal["auto"] | float | tuple[float, float]
 
@@ -140,12 +140,15 @@ def clean(
             f"Clean-up cut {count(num_sources, 'trace')} into {len(pieces):,} at dark stretches of over "
             f"{max_blink} frames."
         )
-    cleaned = fret_traces(
-        [np.where(usable[n, span], donor[n, span], np.nan) for n, span in pieces],
-        [acceptor[n, span] for n, span in pieces],
+    ratios = Ratios(fret_range)
+    signals = [
+        ratios.of(np.where(usable[n, span], donor[n, span], np.nan), acceptor[n, span]) for n, span in pieces
+    ]
+    cleaned = Traces.from_list(
+        signals,
         traces.dt,
-        fret_range=fret_range,
         names=[f"{names[n]}@{span.start}" if span.start else names[n] for n, span in pieces],
-        notes=[*(note for note in traces.notes if not Ratios.wrote(note)), *notes],
+        notes=[*(note for note in traces.notes if not Ratios.wrote(note)), *notes, *ratios.notes],
+        label=FRET,
     )
     return with_channels(cleaned, [(donor[n, span], acceptor[n, span]) for n, span in pieces])

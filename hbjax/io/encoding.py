@@ -14,7 +14,7 @@ from hbjax.analysis.states import Measures
 from hbjax.analysis.uncertainty import Errors, KnownUncertainty
 from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
 from hbjax.families import AbstractFamily, Dirichlet
-from hbjax.files.hdf5 import Tree
+from hbjax.files.hdf5 import Tree, in_order, numbered
 from hbjax.numerics import Status
 
 Module = TypeVar("Module")
@@ -145,14 +145,6 @@ def _decode_populations(trees: list[Tree], dt: float | None, allowed: np.ndarray
         )
         for n, tree in enumerate(trees)
     ]
-
-
-def numbered(trees: list[Tree]) -> Tree:
-    return {str(n): tree for n, tree in enumerate(trees)}
-
-
-def in_order(tree: Tree) -> list[Tree]:
-    return [tree[str(n)] for n in range(len(tree))]
 
 
 def encode_fit(fit: Fit) -> Tree:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hbjax.chains import viterbi
+from hbjax.families.survey import MEDIAN_NORMAL_GAP
 
 Channel = Float[np.ndarray, "traces frames"]
 Channels = Float[np.ndarray, "2 traces frames"]
@@ -29,7 +30,6 @@ FLASH_STEP, FLASH_TRACES, FLASH_SHARE = 3.0, 10, 0.1
 this many, and lasts at most this share of the recording."""
 
 _WINDOW = 5
-_MEDIAN_NORMAL_GAP = 0.9539
 
 
 def _median(values: np.ndarray, where: np.ndarray | bool = True, axis: int = -1) -> np.ndarray:
@@ -43,7 +43,7 @@ def _noise(values: np.ndarray, where: np.ndarray | bool = True) -> np.ndarray:
     """From the typical change between frames, and never quite zero."""
     kept = np.where(where, values, np.nan)
     floor = 1e-6 * np.fmax.reduce(np.abs(values), -1) + np.finfo(np.float32).tiny
-    return np.fmax(_median(np.abs(np.diff(kept, append=np.nan))) / _MEDIAN_NORMAL_GAP, floor)
+    return np.fmax(_median(np.abs(np.diff(kept, append=np.nan))) / MEDIAN_NORMAL_GAP, floor)
 
 
 def _smooth(values: Channel) -> Channel:

@@ -66,6 +66,16 @@ class Contents:
         merged = dict.fromkeys([*(note for part in parts for note in part.notes), *notes])
         return cls(format, recordings, parts[0].columns if parts else "", tuple(merged))
 
+    def timed(self, step: float | None, seconds: float | None = None) -> "Contents":
+        """With the frame time that the file states apart from its frames, if it does."""
+        if step is None:
+            return self
+        recordings = [
+            dataclasses.replace(each, step=float(step), seconds=seconds or each.seconds)
+            for each in self.recordings
+        ]
+        return dataclasses.replace(self, recordings=recordings)
+
 
 def extent(present: ArrayLike) -> int:
     """The length up to the last true entry."""

@@ -40,7 +40,7 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
         "version": VERSION,
         "kind": "selection" if isinstance(result, Selection) else "fit",
         "traces": encoding.encode_traces(fits[0].traces),
-        "fits": encoding.numbered(list(map(encoding.encode_fit, fits))),
+        "fits": hdf5.numbered(list(map(encoding.encode_fit, fits))),
     }
     hdf5.write_tree(path, tree, overwrite)
 
@@ -70,6 +70,6 @@ def load(path: PathLike, *, emission: type[AbstractEmission] | None = None) -> A
         traces = encoding.decode_traces(tree["traces"])
         fits = [
             encoding.decode_fit(fit, traces, _family(source, fit["family"], emission))
-            for fit in encoding.in_order(tree["fits"])
+            for fit in hdf5.in_order(tree["fits"])
         ]
         return Selection((fits[0], *fits[1:])) if tree["kind"] == "selection" else fits[0]

@@ -7,6 +7,7 @@ import numpy as np
 
 from hbjax.analysis import Fit, Population
 from hbjax.analysis.options import check_whole_number
+from hbjax.analysis.per_trace import frames_in_states
 from hbjax.analysis.selection import Result, best_of
 from hbjax.analysis.text import figure
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, time_unit, used_states
@@ -45,7 +46,7 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     owners = np.resize(np.arange(len(fit.traces)), len(fit.traces) * -(-_NUM_DRAWS // len(fit.traces)))
     draws = np.random.default_rng(0).gamma(np.asarray(fit.posterior.transition.concentration, float)[owners])
     moves = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
-    visits = np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])[owners]
+    visits = frames_in_states(fit)[owners]
     staying = np.einsum("ni,nij->nj", visits[:, ~on], moves[:, ~on][:, :, on])
     within, curve = moves[:, on][:, :, on], []
     for _ in range(num_frames):

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 
 from hbjax.analysis import Fit, summary
+from hbjax.analysis.per_trace import own_levels
 from hbjax.analysis.selection import Result, Selection, best_of
 from hbjax.analysis.text import as_html
 from hbjax.files.atomic import PathLike, check_target, write_bytes
 from hbjax.plots import diagnostics, kinetics, signal
-from hbjax.plots.style import COLOURS, own_levels, signal_edges
+from hbjax.plots.style import COLOURS, signal_edges
 
 MAX_FRAMES = 2_000_000
 """The report's browser holds the first traces, up to this many frames."""

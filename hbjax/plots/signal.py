@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from hbjax.analysis.options import check_whole_number
+from hbjax.analysis.per_trace import frames_in_states, own_levels
 from hbjax.analysis.selection import Result, best_of
 from hbjax.families import NormalGamma
-from hbjax.plots.style import GREY, axes, colour, literal, own_levels, signal_edges, time_unit, used_states
+from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, time_unit, used_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -97,7 +98,7 @@ def spread(
     if quantity not in ("level", "lifetime"):
         raise ValueError(f'quantity must be "level" or "lifetime"; got {quantity!r}.')
     used, ax = used_states(fit), axes(ax)
-    visits = np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])
+    visits = frames_in_states(fit)
     staying = np.diagonal(np.asarray(fit.posterior.transition.mean, float), axis1=1, axis2=2)
     with np.errstate(divide="ignore"):
         own = own_levels(fit) if quantity == "level" else (fit.traces.dt or 1) / np.abs(np.log(staying))

@@ -48,8 +48,3 @@ def signal_edges(fit: Fit, num_bins: int) -> np.ndarray:
     low, high = np.quantile(seen, [0.001, 0.999])
     margin = (high - low) / 20 or 0.5
     return np.linspace(low - margin, high + margin, num_bins + 1)
-
-
-def own_levels(fit: Fit) -> np.ndarray:
-    """Each trace's level in each state."""
-    return np.asarray(fit.posterior.emission.level, float)[:, fit.posterior.level_index]

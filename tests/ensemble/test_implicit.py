@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 import hbjax as hb
 from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION
 from tests import oracles
-from tests.oracles import approx, digest, moved, simple_prior
+from tests.oracles import Inputs, approx, digest, moved, simple_prior, solved
 
 pytestmark = pytest.mark.slow
 
@@ -24,24 +23,11 @@ TRUTH = simple_prior(spread=0.15, noise=0.2, stay=5.0)
 START = simple_prior((0.05, 1.1), spread=0.3, noise=0.3, stay=4.0)
 
 
-class Inputs(NamedTuple):
-    prior: Any
-    posterior: Any
-    statistics: Any
-    traces: Any
-    weights: Any
-    min_noise: Any
-
-
 def inputs(prior=START, traces=None, min_noise=0.0):
     traces = oracles.gappy_traces(0, TRUTH) if traces is None else traces
     statistics, _ = hb.e_step(prior.per_trace(len(traces)), traces)
     weights = np.linspace(0.5, 1.5, len(traces))
     return Inputs(prior, hb.m_step(prior, statistics), statistics, traces, weights, np.array(min_noise))
-
-
-def solved(solution):
-    return solution.value, solution.objective
 
 
 SOLVERS = {

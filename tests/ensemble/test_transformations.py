@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import inspect
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,7 +12,7 @@ import pytest
 
 import hbjax as hb
 from tests import oracles
-from tests.oracles import approx, assert_trees_close, digest, simple_prior
+from tests.oracles import Inputs, approx, assert_trees_close, digest, simple_prior, solved
 
 HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "train_prior"} | {
     "clean",
@@ -22,19 +21,6 @@ HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "trai
     "report",
     "save",
 }
-
-
-class Inputs(NamedTuple):
-    prior: Any
-    posterior: Any
-    statistics: Any
-    traces: Any
-    weights: Any
-
-
-def solved(solution):
-    """Rounding decides the number of steps, so that may differ between compilations."""
-    return solution.value, solution.objective
 
 
 def on_chain(function, **options):

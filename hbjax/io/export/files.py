@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hbjax.analysis import Fit
+from hbjax.analysis.per_trace import own_levels
 from hbjax.analysis.selection import Result, best_of
 from hbjax.ensemble import Traces
 from hbjax.files.atomic import PathLike, check_target, replacing, write_bytes
@@ -42,21 +43,15 @@ def csv(folder: PathLike, result: Result, *, overwrite: bool = False) -> list[Pa
 
 def _series(traces: Traces, fit: Fit | None) -> list[dict[str, np.ndarray]]:
     """Each trace's columns, as ebFRET names them. It numbers states from 1."""
-    found = [
-        {"fret" if traces.label == FRET else "signal": signal.astype(float)} for signal in traces.to_list()
-    ]
+    signals = traces.to_list()
+    found = [{"fret" if traces.label == FRET else "signal": x.astype(float)} for x in signals]
     if traces.donor is not None:
         pairs = zip(
-            np.asarray(traces.donor, float),
-            np.asarray(traces.acceptor, float),
-            found,
-            traces.to_list(),
-            strict=True,
+            np.asarray(traces.donor, float), np.asarray(traces.acceptor, float), found, signals, strict=True
         )
         found = [{"donor": d[: len(x)], "acceptor": a[: len(x)], **columns} for d, a, columns, x in pairs]
     if fit is not None:
-        levels = np.asarray(fit.posterior.emission.level, float)[:, fit.posterior.level_index]
-        for columns, path, level in zip(found, fit.paths(), levels, strict=True):
+        for columns, path, level in zip(found, fit.paths(), own_levels(fit), strict=True):
             columns |= {"viterbi_state": path + 1.0, "viterbi_mean": level[path]}
     return found
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hbjax.analysis import Fit, Population
+from hbjax.analysis.per_trace import frames_in_states
 from hbjax.analysis.selection import Result, Selection, best_of
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ def traces(result: Result) -> "DataFrame":
     if len(fit.populations) > 1:
         columns["population"] = [fit.populations[m].name for m in fit.memberships.argmax(1)]
         columns |= {f"membership_{m}": share for m, share in enumerate(fit.memberships.T) if not fit.groups}
-    visits = np.array([np.bincount(path, minlength=size) for path in fit.paths()])
+    visits = frames_in_states(fit)
     level, noise = (np.asarray(part)[:, own.level_index] for part in (own.emission.level, own.emission.noise))
     for name, values in (("frames", visits), ("level", level), ("noise", noise)):
         columns |= {f"{name}_{k}": values[:, k] for k in range(size)}

@@ -187,8 +187,5 @@ def read_arrays(source: Source, format: str, loaders: Loaders, options: Options)
         raise OtherFileError(source, f"{held}. Name one with columns, such as --columns signal=NAME.")
     contents = Contents.joined(format, parts)
     if "dt" in loaders and not {"time"} & set(roles) and np.size(step := loaders["dt"]()) == 1:
-        timed_recordings = [
-            dataclasses.replace(r, step=float(np.ravel(step)[0])) for r in contents.recordings
-        ]
-        contents = dataclasses.replace(contents, recordings=timed_recordings)
+        return contents.timed(np.ravel(step)[0])
     return contents

@@ -19,8 +19,8 @@ from hbjax.io.tables.reading import read_table
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 
-MIN_UNNAMED_ROWS = 3
-"""In a folder, fewer rows of numbers than this with no header are taken for a remark."""
+MIN_UNNAMED_CELLS = 9
+"""In a folder, fewer cells than this with no header are taken for a remark."""
 
 _BINARY_SUFFIXES = (".mat", ".h5", ".hdf5", ".nc", ".npy", ".npz", ".xlsx", ".gz", ".zip", ".traces")
 _TEXT_SUFFIXES = (".txt", ".dat", ".csv", ".tsv", ".json")
@@ -63,7 +63,7 @@ def _read_text(source: Source, options: Options, lenient: bool) -> Contents:
             return openfret.read_openfret(source, tree, options)
         raise OtherFileError(source, "this JSON is neither SMD nor OpenFRET. Export the traces as a table.")
     table = parse_table(str(source), source.name, decoded(source, options.encoding), options.decimal)
-    if lenient and not table.header and table.rows.size < 3 * MIN_UNNAMED_ROWS:
+    if lenient and not table.header and table.rows.size < MIN_UNNAMED_CELLS:
         raise OtherFileError(source, "it has too few numbers.")
     return read_table(table, options)
 

@@ -27,8 +27,7 @@ def read_openfret(source: Source, tree: dict, options: Options) -> Contents:
             columns[kind + "+" * sum(name.rstrip("+") == kind for name in columns)] = channel["data"]
         part = read_series(source, number, columns, options)
         if exposure := next((c["exposure_time"] for c in trace["channels"] if c.get("exposure_time")), None):
-            recordings = [dataclasses.replace(each, step=float(exposure)) for each in part.recordings]
             note = "The exposure time was taken as the time between frames."
-            part = dataclasses.replace(part, recordings=recordings, notes=(*part.notes, note))
+            part = dataclasses.replace(part.timed(exposure), notes=(*part.notes, note))
         parts.append(part)
     return Contents.joined("openfret", parts)

@@ -1,6 +1,5 @@
 """The Single-Molecule Dataset, as ebFRET and smd-matlab nest it and as tMAVEN and BIASD put it in HDF5."""
 
-import dataclasses
 import re
 from typing import Any
 
@@ -45,14 +44,7 @@ def read_nested_smd(source: Source, tree: dict, options: Options) -> Contents:
         parts.append(read_series(source, label if isinstance(label, str) else number, columns, options))
     contents = Contents.joined("smd", parts)
     attributes = tree.get("attr")
-    return with_frame_time(contents, attributes.get("frame_time_s") if isinstance(attributes, dict) else None)
-
-
-def with_frame_time(contents: Contents, seconds: Any) -> Contents:
-    if seconds is None:
-        return contents
-    recordings = [dataclasses.replace(each, step=float(seconds), seconds=1.0) for each in contents.recordings]
-    return dataclasses.replace(contents, recordings=recordings)
+    return contents.timed(attributes.get("frame_time_s") if isinstance(attributes, dict) else None, 1.0)
 
 
 def tmaven_groups(nodes: dict[str, Any]) -> list[str]:
@@ -101,7 +93,7 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
             notes.append(
                 f"{source.name}: left out {count(cut, 'frame')} of padding or outside tMAVEN's crop."
             )
-        parts.append(with_frame_time(contents, nodes[group].attrs.get("frame_time_s")))
+        parts.append(contents.timed(nodes[group].attrs.get("frame_time_s"), 1.0))
     return Contents.joined("smd", parts, *notes)
 
 

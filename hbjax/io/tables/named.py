@@ -46,12 +46,12 @@ def _with_role(table: Table, role: str) -> list[int]:
     return exact or found
 
 
-def _clock(table: Table, column: int) -> Roles:
-    """The time or the frame number of a column: the nearest to its left, if there are several."""
+def _clocks(table: Table, columns: list[int]) -> list[Roles]:
+    """The time or the frame number of each column: the nearest to its left, if there are several."""
     for role in ("time", "frame"):
         if found := _with_role(table, role):
-            return {role: max([c for c in found if c < column] or found[:1])}
-    return {}
+            return [{role: max([c for c in found if c < column] or found[:1])} for column in columns]
+    return [{} for _ in columns]
 
 
 def _unnamed_traces(table: Table, wide: bool) -> list[int]:
@@ -102,9 +102,10 @@ def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layou
         sets = side_by_side(columns, ("signal",), {})
         if len(columns) > 1:
             note = "Each numbered column was read as one trace."
-        elif donors or acceptors or table.width > 1 + len(ids) + len(_clock(table, columns[0])):
+        elif donors or acceptors or table.width > 1 + len(ids) + len(_clocks(table, columns)[0]):
             note = f"The column {table.header[columns[0]]} was read as the signal."
-    sets = [_clock(table, min(roles.values())) | roles for roles in sets]
+    clocks = _clocks(table, [min(roles.values()) for roles in sets])
+    sets = [clock | roles for clock, roles in zip(clocks, sets, strict=True)]
     if len(sets) > 1 and (ids or format in ("long", "stacked")):
         raise table.error("there are several signals for each trace. Choose one with columns (--columns).")
     if len(sets) > 1 or format == "wide":

@@ -147,7 +147,8 @@ def guessed_layout(table: Table, format: str | None) -> Layout:
     ):
         return said("wide", side_by_side(rest, ("signal",), leading), [*leading, "a trace each"])
     if not paired and format is None and "id" not in leading:
-        table.require_whole_rows() if len(rest) <= 4 else None
+        if len(rest) <= 4:
+            table.require_whole_rows()
         if len(rest) > 3 or (len(rest) == 2 and ratios and not leading):
             raise table.error(
                 f"its {table.width} unnamed columns may each be a trace, or be pairs of donor and "

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hbjax.analysis.blocks import in_blocks
 from hbjax.analysis.complexity import count_parameters
 from hbjax.analysis.diagnosis import diagnose
 from hbjax.analysis.double_jumps import without_double_counting
@@ -15,12 +16,13 @@ from hbjax.analysis.population import Population
 from hbjax.analysis.preparation import Prepared, rescale
 from hbjax.analysis.result import Fit
 from hbjax.analysis.states import States, Viewpoint
-from hbjax.analysis.uncertainty import Uncertainty
+from hbjax.analysis.uncertainty import KnownUncertainty, Uncertainty
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.ascent import Estimate
-from hbjax.ensemble.gradients import check_frames
+from hbjax.ensemble.gradients import Slopes, check_slopes, slopes_of
 from hbjax.numerics import Status
-from hbjax.numerics.trees import take_on_host
+from hbjax.numerics.table import Table
+from hbjax.numerics.trees import take, take_on_host
 
 
 @jax.jit
@@ -45,6 +47,19 @@ def _corrected(tables: list[States], weights: list[float], models: HMMDistributi
     return [dataclasses.replace(tables[0], transition_matrix=mean) if len(parts) > 1 else parts[0], *parts]
 
 
+def _slopes(data: Prepared, estimate: Estimate) -> Slopes:
+    """Those of every chain. Each process works through its own frames."""
+    engine, posterior = data.engine, estimate.posterior
+    own = np.flatnonzero(engine.traces >= 0)
+    table = Table.of(Slopes(estimate.bounds, posterior))
+    rows = np.zeros_like(table.rows)
+    for chains, found in in_blocks(
+        slopes_of, take(posterior, own), data.values, data.lengths, engine.traces[own]
+    ):
+        rows[own[chains]] = Table.of(found).rows
+    return table.holding(engine.helpers.sum(rows)).tree()
+
+
 def _checked(
     data: Prepared, estimate: Estimate, now: Picture, tolerance: float, rows: Any, chains: Any
 ) -> GradientCheck:
@@ -52,10 +67,11 @@ def _checked(
     design, problem = data.design, data.problem
     shared = design.model == "shared"
     posterior = take_on_host(estimate.posterior, 0) if shared else estimate.posterior
-    check = check_frames(
+    check = check_slopes(
         estimate.prior,
         posterior,
-        data.frames,
+        _slopes(data, jax.device_get(estimate)),
+        data.number(data.engine.num_frames),
         data.number(now.memberships),
         problem.populations,
         tied=design.tied,
@@ -88,14 +104,17 @@ def make_fit(
 
     `given` is the user's fixed prior. With `keep_order`, states and populations keep their numbers.
     """
-    design, problem, views = data.design, data.problem, _viewpoints(data, estimate.prior.level_index)
+    team = data.engine.team
+    engine, estimate = data.engine.whole(estimate)
+    data = dataclasses.replace(data, engine=engine)
+    design, views = data.design, _viewpoints(data, estimate.prior.level_index)
     priors = rescale(estimate.prior, *data.units)
     if given is not None:  # Not a copy that has been through two changes of units.
         priors = jax.tree.map(
             lambda leaf, like: np.broadcast_to(data.number(leaf), like.shape), given, priors
         )
     if not keep_order:
-        found = Picture.of(problem, estimate)
+        found = Picture.of(engine, estimate)
         whole, *parts = (view.states(found) for view in views)
         orders = state_order(design, whole), population_order(design, parts)
         priors, estimate = (
@@ -103,7 +122,9 @@ def make_fit(
             reordered(estimate, *orders),
         )
 
-    now, uncertainty = Picture.of(problem, estimate), Uncertainty(design, problem, estimate, views)
+    now, uncertainty = Picture.of(engine, estimate), Uncertainty(design, engine, estimate, views)
+    # It takes every process to measure the errors, and later only one may ask for them.
+    known = KnownUncertainty(uncertainty.errors, uncertainty.allowed) if team.size > 1 else uncertainty
     names = [None, *(design.groups.labels if design.groups else range(design.copies))]
     weights = [float(view.measures(now).weight.round(15)) for view in views]
     posteriors = rescale(estimate.posterior, *data.units)
@@ -111,12 +132,13 @@ def make_fit(
     if design.blur and status != Status.NOT_FINITE:
         tables = _corrected(tables, weights, priors if design.model == "hierarchical" else posteriors)
     ensemble, *populations = (
-        Population(name, weight, states, traces.dt, uncertainty, index)
+        Population(name, weight, states, traces.dt, known, index)
         for index, (name, weight, states) in enumerate(zip(names, weights, tables, strict=True))
     )
-    memberships = now.memberships.reshape(design.copies, -1).T[: len(traces)].copy()
+    own = team.own(np.arange(len(now.memberships) // design.copies))[: len(traces)]
+    memberships = now.memberships.reshape(design.copies, -1).T[own]
     memberships[~memberships.any(1)] = [p.weight for p in populations] if design.copies > 1 else 1
-    chains = np.argmax(memberships, 1) * (len(now.memberships) // design.copies) + np.arange(len(traces))
+    chains = np.argmax(memberships, 1) * (len(now.memberships) // design.copies) + own
     rows = slice(None) if design.groups or design.copies > 1 else 0
 
     bounds = np.array(history) + data.bound_offset

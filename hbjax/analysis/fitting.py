@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Hashable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,6 +20,7 @@ from hbjax.analysis.search import Effort, Search
 from hbjax.analysis.splitting import grow
 from hbjax.analysis.starts import in_design, vague_prior
 from hbjax.analysis.stuck import mask_stuck_values
+from hbjax.analysis.team import Team
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.families import AbstractEmission
 from hbjax.files.atomic import PathLike
@@ -31,6 +33,7 @@ def _run(
     effort: Effort,
     key: int | PRNGKeyArray,
     progress: bool | None,
+    team: Team,
     *,
     prior: HMMDistribution | None,
     start: HMMDistribution | None = None,
@@ -41,25 +44,29 @@ def _run(
     """Search and assemble. `weights` come with the priors of a finished fit, whose numbering is kept."""
     seed = np.asarray(jax.random.key_data(as_key(key)))
     rng = np.random.default_rng(seed)
+    given = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves((prior, start, seed, design.allowed))]
+    model = {**vars(design), "scheme": design.state_levels}
+    settings = model, effort, given, traces.dt, traces.values.dtype
+    team.check_agreement(settings, "their options, their frame time or their precision")
     checkpoint = None if folder is None else Checkpoint.of(folder, traces, design, effort, seed, prior, start)
     growing = design.copies > 1 and prior is None
-    data = prepare(traces, dataclasses.replace(design, copies=1) if growing else design)
+    data = prepare(traces, dataclasses.replace(design, copies=1) if growing else design, team)
     fixed, start = (d and in_design(data, data.to_standard_units(d)) for d in (prior, start))
     if prior is not None and fixed is not None:
         outliers = prior.outliers or rescale(fixed, *data.units).outliers
         prior = dataclasses.replace(prior, blur=design.blur, outliers=outliers)
     if design.model == "shared" and fixed is None:
         fixed = vague_prior(data)
-    with progress_bar(progress, data.bound_offset) as report:
+    with progress_bar(progress if team.rank == 0 else False, data.bound_offset) as report:
         search = Search(data, effort, fixed, rng, report, weights, checkpoint=checkpoint)
         mark = search.restore()
         if mark is not None and mark.stage > 0:
-            search = dataclasses.replace(search, data=prepare(traces, design))
+            search = dataclasses.replace(search, data=prepare(traces, design, team))
             estimate, status = grow(search, mark)
         else:
             estimate, status = search.run(start, mark)
             if growing and np.isfinite(search.history[-1]):
-                search = dataclasses.replace(search, data=prepare(traces, design))
+                search = dataclasses.replace(search, data=prepare(traces, design, team))
                 estimate, status = grow(search, estimate)
     return make_fit(
         traces,
@@ -96,6 +103,7 @@ def fit(
     max_steps: int = Effort.max_steps,
     tolerance: float = Effort.tolerance,
     checkpoint: PathLike | None = None,
+    devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit an HMM to every trace, and learn the prior that their parameters share.
@@ -125,32 +133,37 @@ def fit(
         tolerance: those steps have converged when five together gain no more nats than this.
         checkpoint: a folder in which to keep the fit's progress. The same call, made again after an
             interruption, goes on from there and ends where an unbroken one would.
+        devices: divide the traces among these, such as `jax.devices()`. If they belong to several
+            processes, each makes this call with its own traces and gets the fit of all.
         progress: show a progress bar. By default, in a terminal or a notebook.
     """
-    effort = Effort(
-        options.check_whole_number("search_rounds", search_rounds, 0),
-        options.check_whole_number("max_steps", max_steps, 1),
-        options.check_tolerance(tolerance),
-    )
-    options.check_switches(
-        blur=blur, outliers=outliers, shared=shared, tied=tied, keep_constant=keep_constant
-    )
-    design = options.chain_design(num_states, emission, scheme, blur, outliers, prior=prior, start=start)
-    traces = as_traces(traces, dt)
-    options.check_data(traces, needs_variation=prior is None)
-    if prior is None and not keep_constant:
-        traces = mask_stuck_values(traces)
-    if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
-        raise ValueError(
-            "Every trace has a single frame, so there are no transitions to learn from. Pass longer traces; "
-            "if this is one trace y, pass [y]."
+    team = Team.of(devices)
+    with team.together():
+        effort = Effort(
+            options.check_whole_number("search_rounds", search_rounds, 0),
+            options.check_whole_number("max_steps", max_steps, 1),
+            options.check_tolerance(tolerance),
         )
-    design = options.with_populations(
-        dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
-    )
+        options.check_switches(
+            blur=blur, outliers=outliers, shared=shared, tied=tied, keep_constant=keep_constant
+        )
+        options.check_one_process(team.size, groups=groups, checkpoint=checkpoint)
+        design = options.chain_design(num_states, emission, scheme, blur, outliers, prior=prior, start=start)
+        traces = as_traces(traces, dt)
+        options.check_data(traces, needs_variation=prior is None)
+        if prior is None and not keep_constant:
+            traces = mask_stuck_values(traces)
+        if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
+            raise ValueError(
+                "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
+                "traces; if this is one trace y, pass [y]."
+            )
+        design = options.with_populations(
+            dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
+        )
 
     model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
-    alone = model == "hierarchical" and np.asarray(traces.mask).any(1).sum() == 1
+    alone = model == "hierarchical" and team.size == np.asarray(traces.mask).any(1).sum() == 1
     for name, asked in (("tied", tied), ("num_populations", design.copies > 1), ("groups", design.groups)):
         if asked and (alone or model != "hierarchical"):
             cause = (
@@ -159,9 +172,19 @@ def fit(
             raise ValueError(f"{name} applies to a learned prior, but {cause}. Drop it.")
     notes = ["One trace is too few to learn a prior from, so a vague prior was used."] if alone else []
     design = dataclasses.replace(design, model="shared" if alone else model)
-    return _run(
-        traces, design, effort, key, progress, prior=prior, start=start, notes=notes, folder=checkpoint
-    )
+    with team.at_work():
+        return _run(
+            traces,
+            design,
+            effort,
+            key,
+            progress,
+            team,
+            prior=prior,
+            start=start,
+            notes=notes,
+            folder=checkpoint,
+        )
 
 
 def decode(
@@ -206,7 +229,7 @@ def decode(
         groups=found,
         share=(),
     )
-    return _run(traces, design, Effort(), key, progress, prior=prior, weights=weights)
+    return _run(traces, design, Effort(), key, progress, Team.of(None), prior=prior, weights=weights)
 
 
 def default_prior(
@@ -223,5 +246,5 @@ def default_prior(
     design = options.chain_design(num_states, emission, scheme, blur, outliers)
     traces = as_traces(traces, None)
     options.check_data(traces, needs_variation=True)
-    data = prepare(traces, design)
+    data = prepare(traces, design, Team.of(None))
     return rescale(vague_prior(data), *data.units)

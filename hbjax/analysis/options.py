@@ -50,6 +50,16 @@ def check_switches(**switches: Any) -> None:
             raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 
+def check_one_process(num_processes: int, **options: Any) -> None:
+    """Refuse these options in a fit that several processes share."""
+    for name, value in options.items():
+        if num_processes > 1 and value is not None:
+            raise ValueError(
+                f"{name} cannot be used when the devices belong to several processes. Drop it, or fit all "
+                "traces in one process with devices=jax.local_devices()."
+            )
+
+
 @jax.jit
 def _is_proper(distribution: HMMDistribution) -> jax.Array:
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(distribution)]

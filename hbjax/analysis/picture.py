@@ -1,11 +1,13 @@
 """An estimate as plain NumPy arrays, for the parts of a fit that run on the host."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from hbjax.analysis.engine import Engine
 from hbjax.ensemble.ascent import Estimate, Problem
 
 PerLevel = Float[np.ndarray, "chains levels"]
@@ -36,28 +38,30 @@ class Picture(NamedTuple):
     prior_noise: PerLevel
 
     @classmethod
-    def of(cls, problem: Problem, estimate: Estimate) -> "Picture":
-        memberships, initial, counts, *rest = (np.array(part, float) for part in _arrays(problem, estimate))
-        prior = estimate.prior
+    def of(cls, engine: Engine, estimate: Estimate) -> "Picture":
+        initial, counts, *rest = (np.array(part, float) for part in _arrays(engine.problem, estimate))
+        memberships, prior = engine.weigh(estimate)[0], estimate.prior
         # A blurred frame is split between the states at its two ends.
         frames = (counts.sum(1) + counts.sum(2)) / 2 if prior.blur else initial + counts.sum(1)
         return cls(memberships, frames, frames @ np.eye(prior.num_levels)[prior.level_index], counts, *rest)
 
-    def averages(self, weights: Float[np.ndarray, " chains"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The chains' mean level, its standard deviation, and their noise, weighted also by frames."""
+    def averages(
+        self, weights: Float[np.ndarray, " chains"], total: Callable[[Any], np.ndarray] = np.asarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The chains' mean level, its standard deviation, and their noise, weighted also by frames.
+
+        `total` sums over processes, if the picture has only the chains of one.
+        """
         shares = weights[:, None] * self.frames + 1e-30
-        level = np.average(self.level, 0, shares)
-        variances = (np.average(square, 0, shares) for square in ((self.level - level) ** 2, self.noise**2))
-        spread, noise = map(np.sqrt, variances)
-        return level, np.where(np.ptp(self.level, 0) > 0, spread, 0), noise
+        shares /= total(shares.sum(0))
+        level = total(np.sum(shares * self.level, 0))
+        spread, noise = np.sqrt(total(np.sum(shares * np.square([self.level - level, self.noise]), 1)))
+        return level, np.where(total(np.ptp(self.level, 0)) > 0, spread, 0), noise
 
 
 @jax.jit
 def _arrays(problem: Problem, estimate: Estimate) -> tuple[Array, ...]:
     own, prior = estimate.posterior, problem.chain_priors(estimate.prior)
-    memberships = (
-        problem.populations.weigh(estimate.log_weights, estimate.bounds)[0] * problem.packed.nonempty
-    )
     kinetics = estimate.sums.initial, estimate.sums.transition, own.transition.concentration
     emissions = own.emission.level, own.emission.noise, prior.emission.level, prior.emission.spread
-    return memberships, *kinetics, prior.transition.concentration, *emissions, prior.emission.noise
+    return *kinetics, prior.transition.concentration, *emissions, prior.emission.noise

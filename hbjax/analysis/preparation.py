@@ -1,26 +1,30 @@
 """The user's traces as the jitted steps want them: checked, in standard units, and of a common size."""
 
 import dataclasses
-import functools
 from collections.abc import Iterable
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from hbjax.analysis.design import Design
-from hbjax.chains.lanes import Plan, plan_lanes, round_up
+from hbjax.analysis.engine import Engine
+from hbjax.analysis.pages import Pages
+from hbjax.analysis.team import Team
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.ascent import Problem
-from hbjax.ensemble.expectation import PackedFrames
 from hbjax.ensemble.populations import PARTS, Populations
-from hbjax.ensemble.traces import Frames, check_frame_time
+from hbjax.ensemble.traces import check_frame_time
 from hbjax.families import Survey
+from hbjax.numerics.sizes import round_up
 
 Data = Traces | Iterable[ArrayLike]
 
 OUTLYING_TAIL = 0.02
 """With outliers, no level is sought far beyond this quantile from either end of the data."""
+
+NUM_QUANTILES = 4096
+"""Several processes tell each other this many quantiles of their values, and not the values."""
 
 
 def as_traces(data: Data, dt: float | None) -> Traces:
@@ -44,40 +48,51 @@ def as_traces(data: Data, dt: float | None) -> Traces:
     return Traces.from_list(data, dt)
 
 
-def padded_values(traces: Traces) -> tuple[Float[np.ndarray, "traces frames"], np.ndarray]:
-    """The values (NaN where unobserved) and the lengths, grown to sizes that similar data share."""
-    values, mask, lengths = jax.device_get((traces.values, traces.mask, traces.lengths))
-    longest = int(lengths.max())
-    shape = round_up(len(values), 32, per_octave=1 if len(values) <= 128 else 2), round_up(longest, 128)
-    padded = np.full(shape, np.nan, values.dtype)
-    padded[: len(values), :longest] = np.where(mask, values, np.nan)[:, :longest]
-    return padded, np.pad(lengths, (0, shape[0] - len(values)))
+def observed_values(traces: Traces) -> tuple[Float[np.ndarray, "traces frames"], Int[np.ndarray, " traces"]]:
+    """The values, with NaN wherever nothing was observed, and the lengths."""
+    values, mask, lengths = map(np.asarray, (traces.values, traces.mask, traces.lengths))
+    longest = max(lengths.max(), 1)
+    return np.where(mask[:, :longest], values[:, :longest], np.nan), lengths
+
+
+def padded_count(num_traces: int) -> int:
+    """A number of traces that similar data share."""
+    return round_up(num_traces, 32, per_octave=1 if num_traces <= 128 else 2)
 
 
 @dataclasses.dataclass(frozen=True)
 class Prepared:
-    """Traces in standard units, padded with empty traces.
+    """Traces in standard units. The chains are padded with empty ones.
 
     Attributes:
         design: the model.
         survey: the units and the noise that its emission family found.
-        frames, problem: the data in the plain layout and in the tuned one, with a row for each chain.
-        observations: all observed values, sorted. With outliers, these and the ranges are clipped.
+        values, lengths: this process's traces, with NaN wherever nothing was observed.
+        engine: takes steps on them.
+        observations: evenly spaced quantiles of the ensemble's values. With outliers, these and the ranges
+            are clipped.
+        num_observed: how many values there are.
         low, high: each chain's range.
     """
 
     design: Design
     survey: Survey
-    frames: Frames
-    problem: Problem
+    values: Float[np.ndarray, "traces frames"]
+    lengths: Int[np.ndarray, " traces"]
+    engine: Engine
     observations: Float[np.ndarray, " observations"]
+    num_observed: int
     low: Float[np.ndarray, " chains"]
     high: Float[np.ndarray, " chains"]
 
     @property
+    def problem(self) -> Problem:
+        return self.engine.problem
+
+    @property
     def bound_offset(self) -> float:
         """What to add to a bound in standard units, to have it in the user's."""
-        return -len(self.observations) * float(np.log(self.survey.scale))
+        return -self.num_observed * float(np.log(self.survey.scale))
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -100,43 +115,62 @@ class Prepared:
 rescale = jax.jit(HMMDistribution.rescaled)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _pack(frames: Frames, plan: Plan, blur: bool) -> PackedFrames:
-    return PackedFrames(frames, plan, blur=blur)
-
-
 def _populations(design: Design, num_rows: int) -> Populations:
     owner = np.repeat(np.arange(design.copies, dtype=np.int32), num_rows)
     if design.groups is not None:
         owner[: len(design.groups.owner)] = design.groups.owner
-    return Populations(jax.device_put(owner), jax.device_put(np.isin(PARTS, design.share)), design.copies)
+    return Populations(owner, np.isin(PARTS, design.share), design.copies)
 
 
-def prepare(traces: Traces, design: Design) -> Prepared:
+def _survey(
+    values: np.ndarray, design: Design, team: Team, shares: Float[np.ndarray, " processes"]
+) -> Survey:
+    """The processes' surveys, averaged by their shares of the frames."""
+    with team.together():
+        own = design.family.survey(values, design.num_levels)
+    shifts, scales, noises, floors = team.stack(np.array(own, float)).T
+    scale = shares @ (scales + np.abs(shifts - shares @ shifts))
+    # The shift is rounded to the type of the data, so that the way back is the exact inverse.
+    shift = values.dtype.type(shares @ shifts)
+    return Survey(
+        *map(float, (shift, scale, shares @ (noises * scales / scale), min(floors * scales / scale)))
+    )
+
+
+def _quantiles(values: np.ndarray, team: Team, shares: Float[np.ndarray, " processes"]) -> np.ndarray:
+    """The observed values in order or, among several processes, their quantiles."""
+    own = np.sort(values[~np.isnan(values)])
+    if team.size == 1:
+        return own
+    fractions = np.linspace(0, 1, NUM_QUANTILES)
+    tables = team.stack(own[np.round(fractions * (len(own) - 1)).astype(int)]).ravel()
+    return np.quantile(tables, fractions, weights=np.repeat(shares, NUM_QUANTILES), method="inverted_cdf")
+
+
+def prepare(traces: Traces, design: Design, team: Team) -> Prepared:
     """Survey, standardise and pack. All work that depends on the exact shapes is done in NumPy."""
-    values, lengths = padded_values(traces)
-    survey = design.family.survey(values, design.num_levels)
-    # Rounded to the type of the data, so that the way back is the exact inverse.
-    survey = survey._replace(shift=float(values.dtype.type(survey.shift)))
-    values = ((values - survey.shift) / survey.scale).astype(values.dtype)
-    observations = np.sort(values[~np.isnan(values)])
-    lengths = np.where(np.isnan(values).all(1), 0, lengths).astype(np.int32)
-    populations = _populations(design, len(values))
-    constants = (
-        np.int32(lengths.sum()),
-        values.dtype.type(survey.min_noise),
-        np.bool_(design.model == "shared"),
-    )
+    values, lengths = observed_values(traces)
+    counts = np.sum(~np.isnan(values), 1)
+    lengths = np.where(counts > 0, lengths, 0).astype(np.int32)
+    observed, frames, sizes = team.stack(np.array([counts.sum(), lengths.sum(), len(values)], np.int64)).T
+    survey = _survey(values, design, team, observed / observed.sum())
+    values -= survey.shift
+    values /= survey.scale
+    observations = _quantiles(values, team, observed / observed.sum())
 
-    values, lengths = np.tile(values, (design.copies, 1)), np.tile(lengths, design.copies)
-    frames = Frames(*jax.device_put((np.nan_to_num(values), ~np.isnan(values), lengths)))
-    plan = plan_lanes(len(values), values.shape[1] + design.blur, lengths + design.blur * (lengths > 0))
-    num_frames, min_noise, shared = jax.device_put(constants)
+    size = padded_count(int(sizes.max()))
+
+    def per_chain(array: np.ndarray, fill: int) -> np.ndarray:
+        return np.tile(np.pad(array, (0, size - len(array)), constant_values=fill), design.copies)
+
+    rows = per_chain(np.where(lengths > 0, np.arange(len(values)), -1), -1)
     problem = Problem(
-        _pack(frames, plan, design.blur), populations, num_frames, min_noise, shared, design.tied
+        _populations(design, size), rows >= 0, np.array(survey.min_noise, values.dtype), design.tied
     )
-    low, high = (np.nan_to_num(extreme.reduce(values, 1)) for extreme in (np.fmin, np.fmax))
+    pages = Pages.of(values, lengths, team.local)
+    engine = Engine(problem, pages, rows, int(frames.sum()), design.model == "shared", team, team.alone())
+    low, high = (per_chain(np.nan_to_num(extreme.reduce(values, 1)), 0) for extreme in (np.fmin, np.fmax))
     if design.outliers:
         reach = np.quantile(observations, [OUTLYING_TAIL, 1 - OUTLYING_TAIL]) + np.array([-1, 1])
         low, high, observations = (np.clip(a, *reach).astype(values.dtype) for a in (low, high, observations))
-    return Prepared(design, survey, frames, problem, observations, low, high)
+    return Prepared(design, survey, values, lengths, engine, observations, int(observed.sum()), low, high)

@@ -51,8 +51,9 @@ def relocation(
     A state that would be little missed is freed. By turns it splits one of the other states, the
     wide and busy ones first, or goes to values that lie far from every level.
     """
-    levels, spreads, noises = now.averages(now.memberships)
-    widths, occupancy = np.hypot(spreads, noises), now.memberships @ now.frames + 1e-9
+    total = data.engine.team.sum
+    levels, spreads, noises = now.averages(now.memberships, total)
+    widths, occupancy = np.hypot(spreads, noises), total(now.memberships @ now.frames) + 1e-9
     distances = ((levels[:, None] - levels[None, :]) / widths[None, :]) ** 2
     np.fill_diagonal(distances, np.inf)
     moved = np.argsort(occupancy * distances.min(1))[int(turn % 4 == 3)]

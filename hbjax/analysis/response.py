@@ -4,8 +4,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from hbjax.analysis.engine import Engine
 from hbjax.analysis.picture import Picture
-from hbjax.ensemble.ascent import Estimate, Problem, ascend
+from hbjax.ensemble.ascent import Estimate
 from hbjax.ensemble.scores import chain_derivatives, displaced
 
 SETTLING_STEPS = 12
@@ -19,8 +20,9 @@ way to the cap, then has a standard error of 2."""
 class Response:
     """Nudges of the priors and of the mixture's weights, as flat vectors, and what they lead to."""
 
-    def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self.problem, self.estimate, self.copies = problem, estimate, problem.populations.copies
+    def __init__(self, engine: Engine, estimate: Estimate) -> None:
+        problem = engine.problem
+        self.engine, self.problem, self.estimate, self.copies = engine, problem, estimate, engine.copies
         self.owned = np.equal.outer(
             np.asarray(problem.populations.owner), np.arange(*estimate.prior.batch_shape)
         )
@@ -67,9 +69,8 @@ class Response:
             [step.astype(self.dtype) for step in steps],
             logs.ravel().astype(self.dtype),
         )
-        never = np.asarray(-np.inf, self.dtype)
-        estimate = ascend(self.problem, start, np.False_, np.int32(SETTLING_STEPS), never).value.estimate
-        now = Picture.of(self.problem, estimate)
+        (estimate,) = self.engine.settle([start], SETTLING_STEPS)
+        now = Picture.of(self.engine, estimate)
         weights, memberships = self.owned * now.memberships[:, None], now.memberships.reshape(self.copies, -1)
         gradients = [
             np.einsum("cp,cri->cpri", weights, np.asarray(gradient, float))

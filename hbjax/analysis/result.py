@@ -3,29 +3,25 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hbjax.analysis.blocks import in_blocks
 from hbjax.analysis.design import Model
 from hbjax.analysis.dwells import MAX_GAP, Dwells, find_dwells
 from hbjax.analysis.options import check_whole_number
 from hbjax.analysis.population import CONFIDENCE, Interval, Population, Rates
 from hbjax.analysis.predictive import SIGNIFICANCE, PredictiveCheck, predictive_check
-from hbjax.analysis.preparation import Data, padded_values
+from hbjax.analysis.preparation import Data, observed_values, padded_count
 from hbjax.analysis.scheme import Scheme
 from hbjax.analysis.states import States
 from hbjax.analysis.summary import summarize
 from hbjax.analysis.text import as_html, as_text
-from hbjax.ensemble import (
-    GradientCheck,
-    HMMDistribution,
-    Traces,
-    best_paths,
-    outlier_probabilities,
-    state_probabilities,
-)
+from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
+from hbjax.ensemble.decoding import marginals_on, paths_on, strays_on
+from hbjax.ensemble.traces import Frames
 from hbjax.numerics import Status
+from hbjax.numerics.sizes import round_up
 from hbjax.numerics.trees import as_key, take_on_host
 
 
@@ -116,17 +112,17 @@ class Fit:
 
     def paths(self) -> list[Int[np.ndarray, " frames"]]:
         """Each trace's most probable path: a state for every frame, missing frames included."""
-        return self._per_frame(best_paths)
+        return self._per_frame(paths_on)
 
     def state_probabilities(self) -> list[Float[np.ndarray, "frames states"]]:
         """For each trace, the probability of each state at each frame."""
-        return self._per_frame(state_probabilities)
+        return self._per_frame(marginals_on)
 
     def outlier_probabilities(self) -> list[Float[np.ndarray, " frames"]]:
         """For each trace, the probability that each frame is an outlier."""
         if self.prior.outliers is None:
             raise ValueError("This fit has no outliers in its model. Fit with outliers=True.")
-        return self._per_frame(outlier_probabilities)
+        return self._per_frame(strays_on)
 
     def dwells(self, *, by_level: bool = False, max_gap: int = MAX_GAP) -> Dwells:
         """The dwells along `paths`.
@@ -136,12 +132,12 @@ class Fit:
             max_gap: the most missing frames that a dwell goes on through. A longer gap censors it.
         """
         max_gap = check_whole_number("max_gap", max_gap, 0)
-        posterior, traces = self._padded()
-        paths = np.asarray(best_paths(posterior, traces))
-        paths, size = (
-            (posterior.level_index[paths], posterior.num_levels) if by_level else (paths, self.num_states)
-        )
-        return find_dwells(paths, padded_values(self.traces)[0], size, self.traces.dt, max_gap)
+        values = observed_values(self.traces)[0]
+        paths, rank = np.zeros(values.shape, np.int32), self.posterior.level_index
+        for row, path in zip(paths, self.paths(), strict=True):
+            row[: len(path)] = rank[path] if by_level else path
+        size = self.posterior.num_levels if by_level else self.num_states
+        return find_dwells(paths, values, size, self.traces.dt, max_gap)
 
     def predictive_check(self, *, num_simulations: int = 99, key: int | PRNGKeyArray = 0) -> PredictiveCheck:
         """Simulate the experiment from this fit, and compare histograms and dwell times with the data."""
@@ -168,13 +164,21 @@ class Fit:
 
     def _padded(self) -> tuple[HMMDistribution, Traces]:
         """The posteriors and the traces, grown to a size that similar data share."""
-        values, lengths = padded_values(self.traces)
+        values, lengths = observed_values(self.traces)
+        extra = padded_count(len(values)) - len(values), round_up(values.shape[1], 128) - values.shape[1]
+        values = np.pad(values, [(0, size) for size in extra], constant_values=np.nan)
         index = np.minimum(np.arange(len(values)), len(self.traces) - 1)
-        return take_on_host(self.posterior, index), Traces(values, None, lengths, self.traces.dt)
+        traces = Traces(values, None, np.pad(lengths, (0, extra[0])), self.traces.dt)
+        return take_on_host(self.posterior, index), traces
 
-    def _per_frame(self, decode: Callable[[HMMDistribution, Traces], Array]) -> list[np.ndarray]:
-        rows, lengths = jax.device_get((decode(*self._padded()), self.traces.lengths))
-        return [rows[n, :length].copy() for n, length in enumerate(lengths)]
+    def _per_frame(self, decode: Callable[[HMMDistribution, Frames], Array]) -> list[np.ndarray]:
+        values, lengths = observed_values(self.traces)
+        found = {
+            n: row[: lengths[n]].copy()
+            for block in in_blocks(decode, self.posterior, values, lengths, np.arange(len(values)))
+            for n, row in zip(*block, strict=True)
+        }
+        return [found[n] for n in range(len(values))]
 
     def __repr__(self) -> str:
         return as_text(summarize(self), self.notes)

@@ -7,22 +7,26 @@ is judged only after its traces have been challenged for as long as it is catchi
 """
 
 import dataclasses
+import functools
 import itertools
 
 import jax
 import numpy as np
-from scipy.special import logsumexp
 
 from hbjax.analysis.checkpoint import Checkpoint, Mark
+from hbjax.analysis.engine import Ascent, keep_better
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.progress import Report
 from hbjax.analysis.proposals import TRACE_PROPOSALS, relocation
 from hbjax.analysis.starts import starting_levels, weak_prior
 from hbjax.ensemble import HMMDistribution
-from hbjax.ensemble.ascent import MAX_STRIDE, Ascent, Estimate, Position, Problem, ascend
-from hbjax.ensemble.moves import admissible, challenger, keep_better, receptive, replace_states, swap_labels
-from hbjax.numerics import Solution, Status, rounding_error
+from hbjax.ensemble.ascent import Estimate, Position
+from hbjax.ensemble.moves import admissible, challenger, receptive, replace_states, swap_labels
+from hbjax.numerics import Status
+from hbjax.numerics.loop import PATIENCE
+from hbjax.numerics.threads import in_threads
+from hbjax.numerics.trees import take
 
 TRIAL_STEPS = 10
 """E-steps that a start or a relocation gets before its first round."""
@@ -46,6 +50,12 @@ RACE_HORIZON = 3
 CHALLENGER_STEPS = 3
 """E-steps that a challenger gets before its labels are swapped, and again after."""
 
+SETTLED_GAIN = 0.01
+"""A trace's challenger, or the learning in a round, stops early once a step gains fewer nats than this."""
+
+CHALLENGER_HORIZON = 6
+"""A challenger drops out if this many times the gain of its last step and swap would not put it ahead."""
+
 LEARNING_STEPS = 6
 """E-steps at the end of a round, in which the prior follows the traces."""
 
@@ -58,9 +68,14 @@ QUIET_GAIN = 0.2
 QUIET_ROUNDS = 4
 """The search ends after this many rounds in a row at the same optimum."""
 
-_per_trace = jax.jit(HMMDistribution.per_trace, static_argnums=1)
-_chain_priors = jax.jit(Problem.chain_priors)
-_rounding_error = jax.jit(rounding_error)
+MAX_STRIDE = 50
+"""The most final steps between two reports of progress, or two marks of a checkpoint."""
+
+
+def _repeated(prior: HMMDistribution, count: int) -> HMMDistribution:
+    """`per_trace`, with nothing to compile."""
+    host = jax.tree.map(np.asarray, prior)
+    return host if prior.batch_shape else take(take(host, None), np.zeros(count, int))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,20 +161,15 @@ class Search:
 
     def total(self, estimate: Estimate) -> float:
         """The summed bound, with NaN as the worst of all."""
-        scores = np.asarray(estimate.bounds, np.float64) + np.asarray(estimate.log_weights)
-        copies = self.data.design.copies
-        total = float(np.sum(logsumexp(scores.reshape(copies, -1), 0) if copies > 1 else scores))
+        total = self.data.engine.total(estimate)
         return total if np.isfinite(total) else -np.inf
 
     def steps(
-        self, phase: str, start: Position, count: int, tolerance: float = 0.0, *, learn: bool = True
-    ) -> Solution[Ascent]:
-        """Ordinary steps, in which the priors follow unless they are fixed or `learn` is False."""
-        learning = np.bool_(learn and self.fixed is None)
-        run = ascend(self.data.problem, start, learning, np.int32(count), self.data.number(tolerance))
-        self.report(
-            phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective), self.done
-        )
+        self, phase: str, start: Position, count: int, tolerance: float = 0.0, patience: int = PATIENCE
+    ) -> Ascent:
+        """Ordinary steps, in which the priors follow unless they are fixed."""
+        run = self.data.engine.ascend(start, self.fixed is None, count, tolerance, patience)
+        self.report(phase, len(run.history), (self.history or run.history)[-1], self.done)
         return run
 
     def _position(self, priors: HMMDistribution, posterior: HMMDistribution) -> Position:
@@ -167,62 +177,72 @@ class Search:
         priors = (
             admissible(priors, data.problem)
             if self.fixed is None
-            else _per_trace(self.fixed, data.design.num_priors)
+            else _repeated(self.fixed, data.design.num_priors)
         )
         with np.errstate(divide="ignore"):
             logs = np.zeros(1) if self.weights is None else np.log(self.weights)
-        return Position(
-            priors, jax.device_put(data.number(np.repeat(logs, len(data.low) // len(logs)))), posterior
-        )
+        return Position(priors, data.number(np.repeat(logs, len(data.low) // len(logs))), posterior)
 
     def _begin(self, start: HMMDistribution, breadth: float = BREADTHS[0]) -> Position:
-        priors = _per_trace(start, self.data.design.num_priors)
+        priors = _repeated(start, self.data.design.num_priors)
         return self._position(
-            priors, receptive(_chain_priors(self.data.problem, priors), self.data.number(breadth))
+            priors, receptive(self.data.problem.chain_priors(priors), self.data.number(breadth))
         )
 
-    def _challenge(self, start: Position) -> Estimate:
-        """Challengers compete under the same priors, so their steps leave those alone."""
-        return self.steps("challenging", start, CHALLENGER_STEPS, learn=False).value.estimate
+    def _challengers(self, holder: Estimate) -> list[Estimate]:
+        """They compete under the same priors, so their steps leave those alone."""
+        data, engine = self.data, self.data.engine
+        now, workers = Picture.of(engine, holder), engine.pages.workers
+        proposals = [map(data.number, propose(data, now, self.rng)) for propose in TRACE_PROPOSALS]
+        fresh = [challenger(data.problem, holder, *proposal) for proposal in proposals]
+        rivals = engine.settle(fresh, CHALLENGER_STEPS, SETTLED_GAIN)
+        swapped, jumps = zip(
+            *in_threads(functools.partial(swap_labels, data.problem), rivals, workers), strict=True
+        )
+        earlier = []
+        for rival, jump in zip(rivals, jumps, strict=True):
+            with np.errstate(invalid="ignore"):
+                pace = rival.gains + np.asarray(jump)
+                hopeful = (pace > SETTLED_GAIN) & (rival.bounds + CHALLENGER_HORIZON * pace > holder.bounds)
+            earlier.append((rival, np.asarray(hopeful)))
+        return rivals + engine.settle(swapped, CHALLENGER_STEPS, SETTLED_GAIN, earlier)
 
     def _round(self, holder: Estimate) -> Estimate:
         """A fresh posterior of each kind competes for every trace. Then the prior follows."""
-        problem, position = self.data.problem, holder.position
+        position = holder.position
         if self.data.design.model != "shared":
-            now = Picture.of(problem, holder)
-            for propose in TRACE_PROPOSALS:
-                fresh = challenger(problem, holder, *map(self.data.number, propose(self.data, now, self.rng)))
-                holder = keep_better(holder, self._challenge(swap_labels(problem, self._challenge(fresh))))
-            position = swap_labels(problem, holder)
-        return self.steps("searching", position, LEARNING_STEPS).value.estimate
+            best = keep_better([holder, *self._challengers(holder)])
+            position = swap_labels(self.data.problem, best)[0]
+        return self.steps("searching", position, LEARNING_STEPS, SETTLED_GAIN, 1).estimate
 
     def race(self, rivals: list[Estimate], holder: Estimate | None = None) -> Estimate:
         """The best of all, after each rival has had rounds for as long as it might still win."""
         finished = [] if holder is None else [holder]
-        running: list[Estimate] = []
-        for rival in rivals:
-            if all(abs(self.total(rival) - self.total(other)) >= QUIET_GAIN for other in finished + running):
-                running.append(rival)
         for _ in range(RACE_ROUNDS):
+            running: list[Estimate] = []
+            for rival in sorted(rivals, key=self.total, reverse=True):
+                known = any(
+                    abs(self.total(rival) - self.total(other)) < QUIET_GAIN for other in finished + running
+                )
+                (finished if known else running).append(rival)
             best = max(finished + running, key=self.total)
             if all(rival is best for rival in running):
-                break
+                return best
             before, after = map(self.total, running), [self._round(rival) for rival in running]
-            lead = max(map(self.total, finished + after))
-            running = []
+            lead, rivals = max(map(self.total, finished + after)), []
             for old, rival in zip(before, after, strict=True):
                 gain = self.total(rival) - old
                 hopeful = gain > QUIET_GAIN and self.total(rival) + RACE_HORIZON * gain >= lead
-                (running if hopeful else finished).append(rival)
-        return max(finished + running, key=self.total)
+                (rivals if hopeful else finished).append(rival)
+        return max(finished + rivals, key=self.total)
 
     def _trial(self, phase: str, start: Position) -> Estimate:
         count = PACED_STEPS if self.data.design.shares_levels else TRIAL_STEPS
-        return self.steps(phase, start, count).value.estimate
+        return self.steps(phase, start, count).estimate
 
     def _relocate(self, holder: Estimate, turn: int) -> Estimate:
         """Start a state again at another level, and keep the result if it is better."""
-        now, design = Picture.of(self.data.problem, holder), self.data.design
+        now, design = Picture.of(self.data.engine, holder), self.data.design
         levels, chosen = relocation(self.data, now, self.rng, turn)
         if design.scheme is None:
             fresh = weak_prior(self.data, levels)
@@ -232,7 +252,7 @@ class Search:
         else:
             # A scheme ranks its levels, so all of it starts again: by turns with new levels or new paces.
             if design.shares_levels and turn % 3:
-                levels = now.averages(now.memberships)[0]
+                levels = now.averages(now.memberships, self.data.engine.team.sum)[0]
             start = self._begin(weak_prior(self.data, np.sort(levels), rng=self.rng))
         return self.race([self._trial("searching", start)], holder)
 
@@ -240,7 +260,7 @@ class Search:
         """Rounds, until several in a row end at the same optimum."""
         if isinstance(start, Mark):
             estimate, (first, quiet, turn) = (
-                self.steps("resuming", start.position, 1).value.estimate,
+                self.steps("resuming", start.position, 1).estimate,
                 start.counters,
             )
         else:
@@ -267,12 +287,10 @@ class Search:
         while True:
             self._mark(position, True, max_steps)
             run = self.steps("refining", position, min(max_steps, MAX_STRIDE), self.effort.tolerance)
-            estimate, position = run.value
-            bounds = np.asarray(run.history)[: int(run.num_steps)].tolist()
-            status = Status(int(run.status))
+            estimate, position, bounds, status = run
             self.history.extend(bounds)
             # The loop watches the steps of one call. The seams and the search are watched here.
-            rounding = float(_rounding_error(run.objective, self.data.problem.num_frames))
+            rounding = self.data.engine.rounding(bounds[-1])
             if status != Status.NOT_FINITE and np.any(np.diff(self.history) < -rounding):
                 status = Status.BOUND_FELL
             max_steps -= len(bounds)

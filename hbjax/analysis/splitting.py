@@ -10,9 +10,9 @@ from scipy.special import chdtri
 from hbjax.analysis.checkpoint import Mark
 from hbjax.analysis.complexity import count_parameters
 from hbjax.analysis.picture import Picture
-from hbjax.analysis.search import Search
+from hbjax.analysis.search import MAX_STRIDE, Search
 from hbjax.analysis.text import count
-from hbjax.ensemble.ascent import MAX_STRIDE, Estimate, Position
+from hbjax.ensemble.ascent import Estimate, Position
 from hbjax.numerics import Status
 from hbjax.numerics.trees import take_on_host
 
@@ -69,9 +69,9 @@ def _split(search: Search, holder: Estimate, source: int, target: int, upper: np
         take_on_host(holder.posterior, chains),
     )
     for _ in range(SETTLING_STEPS):
-        following = search.steps("splitting", position, 1).value.following
+        following = search.steps("splitting", position, 1).following
         position = following._replace(log_weights=position.log_weights)
-    return search.steps("splitting", following, MAX_STRIDE, 0.01).value.estimate
+    return search.steps("splitting", following, MAX_STRIDE, 0.01).estimate
 
 
 def _widened(search: Search, single: Estimate) -> Estimate:
@@ -82,9 +82,7 @@ def _widened(search: Search, single: Estimate) -> Estimate:
         take_on_host(single.prior, np.zeros(design.copies, int)),
         take_on_host(single.posterior, np.tile(np.arange(size), design.copies)),
     )
-    return search.steps(
-        "splitting", Position(priors, jax.device_put(log_weights), posterior), 1
-    ).value.estimate
+    return search.steps("splitting", Position(priors, jax.device_put(log_weights), posterior), 1).estimate
 
 
 def grow(search: Search, start: Estimate | Mark) -> tuple[Estimate, Status]:
@@ -92,17 +90,17 @@ def grow(search: Search, start: Estimate | Mark) -> tuple[Estimate, Status]:
 
     Returns the converged mixture and its status. The search gets a note if a split was turned down.
     """
-    design, problem = search.data.design, search.data.problem
+    design, engine = search.data.design, search.data.engine
     if isinstance(start, Mark) and start.refining:
         return search.converge(start)
     holder = search.explore(start, relocate=False) if isinstance(start, Mark) else _widened(search, start)
-    size = len(holder.bounds) // design.copies
+    size = len(holder.bounds) // design.copies * engine.team.size
     needed = chdtri(count_parameters(design, 2) - count_parameters(design, 1), FALSE_SPLITS) / 2
     for target in range(search.stage + 1, design.copies):
         search.stage = target
-        now = Picture.of(problem, holder)
+        now = engine.team.gather(Picture.of(engine, holder), design.copies)
         rivals = [
-            _split(search, holder, source, target, upper)
+            _split(search, holder, source, target, engine.team.own(upper))
             for source in range(target)
             if now.memberships[source * size : (source + 1) * size].any()
             for upper in _cuts(search, now, slice(source * size, (source + 1) * size))

@@ -16,19 +16,19 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
-import jax.experimental
 import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri, stdtrit
 
 from hbjax.analysis.design import Design
+from hbjax.analysis.engine import Engine
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.response import Response
 from hbjax.analysis.states import Measures, Viewpoint
-from hbjax.ensemble.ascent import Estimate, Problem
+from hbjax.ensemble.ascent import Estimate
 from hbjax.ensemble.scores import as_hierarchical
+from hbjax.numerics.threads import enable_x64
 
 NUDGE = 0.25
 """The finite differences' step: in standard errors for known paths, and at most this in a coordinate."""
@@ -37,8 +37,6 @@ LEAST_INFORMATION = 1e-3
 """A direction keeps at least this share of the curvature that known paths would give it."""
 
 _TINY_STEP = 1e-5
-
-_enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +108,7 @@ class Uncertainty:
     """The errors of each viewpoint on a fit. They take hundreds of E-steps, so they wait until asked for."""
 
     design: Design
-    problem: Problem
+    engine: Engine
     estimate: Estimate
     views: Sequence[Viewpoint]
 
@@ -125,21 +123,21 @@ class Uncertainty:
             return []
         # A float64 fit may be asked after its caller has left JAX's 64-bit mode.
         needs_switch = self.estimate.bounds.dtype != jax.dtypes.canonicalize_dtype(self.estimate.bounds.dtype)
-        with _enable_x64(True) if needs_switch else contextlib.nullcontext():
+        with enable_x64(True) if needs_switch else contextlib.nullcontext(), self.engine.team.at_work():
             return self._measure()
 
     def _measure(self) -> list[Errors]:
-        problem, estimate, views = self.problem, self.estimate, self.views
+        engine, estimate, views = self.engine, self.estimate, self.views
         if self.design.model == "fixed prior":
-            now = Picture.of(problem, estimate)
+            now = Picture.of(engine, estimate)
             return [self._errors(view, now, _counting_errors(view, now), 0.0) for view in views]
         if self.design.model == "shared":
-            problem = eqx.tree_at(lambda p: p.shared, problem, jax.device_put(np.False_))
-            estimate = as_hierarchical(estimate)
+            engine = dataclasses.replace(engine, shared=False)
+            estimate = as_hierarchical(estimate, engine.pooled(estimate.sums))
             views = [dataclasses.replace(view, learned=True) for view in views]
 
-        response = Response(problem, estimate)
-        basis, ridge = response.directions(Picture.of(problem, estimate))
+        response = Response(engine, estimate)
+        basis, ridge = response.directions(Picture.of(engine, estimate))
         now, gradients = response.settle(np.zeros(len(basis)))
         centres = np.array([_flat(view.measures(now)) for view in views])
         slopes, curvature = [], []
@@ -170,7 +168,7 @@ class Uncertainty:
         influences = influences.reshape(copies, -1, influences.shape[1]).sum(0) + indirect
         real = now.memberships.reshape(copies, -1).sum(0) > 0
         # The sizes of known groups were chosen, not drawn, so only scatter within a group is an error.
-        strata = np.asarray(self.problem.populations.owner)[: len(real)]
+        strata = np.asarray(self.engine.problem.populations.owner)[: len(real)]
         for stratum in np.unique(strata[real]):
             rows = real & (strata == stratum)
             influences[rows] -= influences[rows].mean(0)

@@ -15,46 +15,24 @@ and the expected use of the raised transitions is returned: it bounds the error 
 
 import functools
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from hbjax.chains.lanes import Lanes, read_row
-from hbjax.chains.scanning import scan_rows
-from hbjax.numerics.trees import add_up, align
-
-FLOOR_BITS = {"float32": 48, "float64": 400}
-"""The floor on a transition weight is 2^-bits of the chain's largest. Three such factors, with one
-to spare above 1, stay inside the type's range."""
+from hbjax.chains.lanes import Lanes, Plan
+from hbjax.chains.recursion import FLOOR_BITS, Emitter, advance, each_state, product
+from hbjax.chains.scanning import for_all, row_of, scan_rows, with_row
+from hbjax.chains.tape import Tape, read_row
+from hbjax.chains.transfer import boundaries, transfer_matrices
+from hbjax.numerics.trees import add_up, align, flatten
 
 REVIVAL_COUNT = 0.1
 """A raised transition that a chain uses this much keeps its count, from which an M-step gives it
 real weight. Smaller counts are scaled back to the true weight."""
-
-
-class Emitter(Protocol):
-    """What the kernel asks about one row of frames. The answers count only where a lane has an observation.
-
-    A frame's weight depends on the state that its step arrives in (`sources` is 1) or, if `on_edges`,
-    also on the state that the step leaves (`sources` is the number of states).
-    """
-
-    @property
-    def on_edges(self) -> bool: ...
-
-    def weights(
-        self, row: Float[Array, "lanes ..."]
-    ) -> tuple[Float[Array, "sources states lanes"], Float[Array, "1 lanes"]]:
-        """Weights whose largest is about 1, and the logarithm of the factor taken out of them."""
-
-    def sums(
-        self, row: Float[Array, "lanes ..."], shares: Float[Array, "sources states lanes"]
-    ) -> PyTree[Float[Array, "_ lanes ..."]]:
-        """What the frames add to the statistics, given the posterior probability of each weight."""
 
 
 class BatchedPosterior(NamedTuple):
@@ -75,78 +53,6 @@ class BatchedPosterior(NamedTuple):
     doubt: Float[Array, " chains"]
 
 
-def _largest(terms: Iterable[Array]) -> Array:
-    return functools.reduce(lambda a, b: jnp.where(a > b, a, b), terms)
-
-
-def _states(array: Array) -> list[Array]:
-    """`[..., states, lanes]` as one `[..., 1, lanes]` array a state."""
-    return [lax.index_in_dim(array, k, -2 % array.ndim) for k in range(array.shape[-2])]
-
-
-def _product(rows: Float[Array, "rows states lanes"], matrix: Float[Array, "states states lanes"]) -> Array:
-    return add_up(column * matrix[k][None] for k, column in enumerate(_states(rows)))
-
-
-def _split_exponent(x: Array) -> tuple[Array, Array]:
-    """2^-n and n, for the n that brings a positive x between 1 and 2."""
-    info = jnp.finfo(x.dtype)
-    bias = info.maxexp - 1
-    biased = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
-    factor = lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype)
-    return factor, (biased - bias).astype(x.dtype)
-
-
-def _forward(
-    start: Float[Array, "rows states lanes"], transition: Array, frames: Array, emitter: Emitter
-) -> tuple[Array, Array, Array]:
-    """Push each row of `start` through its lane.
-
-    Returns the final messages, the base-2 logarithms of the factors taken out of them, and the message
-    before every step.
-    """
-
-    def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-        message, log_scale = state
-        idle, seen = read_row(row)
-        weights, peak = emitter.weights(row)
-        weights, peak = jnp.where(seen[None], weights, 1), jnp.where(seen, peak, 0)[None]
-        factor, exponent = _split_exponent(add_up(_states(message)))
-        if emitter.on_edges:
-            moved = jnp.where(idle[None], message, _product(message, transition * weights)) * factor
-        else:
-            moved = jnp.where(idle[None], message, _product(message, transition)) * factor * weights
-        # The rows of a transfer matrix share their peaks, which would only blur their exponents.
-        taken = exponent if len(start) > 1 else exponent + peak / math.log(2)
-        return (moved, log_scale + taken), message
-
-    (message, log_scale), filtered = scan_rows(step, (start, jnp.zeros_like(start[:, :1])), frames)
-    return message, log_scale, filtered
-
-
-def _boundaries(
-    start: Array, transition: Array, frames: Array, emitter: Emitter, lanes: Lanes
-) -> tuple[Array, Array]:
-    """The forward message that enters each chunk and the backward message that leaves it."""
-    num_states = len(transition)
-    headroom = 2.0 ** FLOOR_BITS[start.dtype.name]
-
-    def rescale(matrix: Array) -> Array:
-        return matrix * (headroom / add_up(_states(add_up(matrix))))[None]
-
-    identity = jnp.broadcast_to(jnp.eye(num_states, dtype=start.dtype)[..., None], transition.shape)
-    rows, exponents, _ = _forward(identity, transition, frames, emitter)
-    transfer = rescale(rows * headroom * jnp.exp2(exponents - _largest(exponents)[None]))
-
-    def through(reverse: bool) -> Array:
-        products = lanes.accumulate(lambda a, b: rescale(_product(a, b)), transfer, reverse=reverse)
-        return jnp.roll(products, -1 if reverse else 1, -1)
-
-    entering = jnp.where(lanes.before[None, None] > 0, _product(start, through(False)), start)
-    leaving = jnp.where(lanes.after[None] > 0, add_up(_states(through(True)))[:, 0], 1)
-    return entering / add_up(_states(entering)), leaving
-
-
 def _stacked(terms: list[Array], groups: dict[tuple, list[int]]) -> list[Array]:
     """The terms of each shape in one array, so that one kernel adds them all. `jnp.stack` would not fuse."""
     stacks = []
@@ -159,23 +65,23 @@ def _stacked(terms: list[Array], groups: dict[tuple, list[int]]) -> list[Array]:
     return stacks
 
 
-def _backward(last: Array, transition: Array, filtered: Array, frames: Array, emitter: Emitter) -> tuple:
+def _backward(last: Array, transition: Array, load: Callable, end: Array, emitter: Emitter) -> tuple:
     """From the last frame's state probabilities to the first's, summing pairs and statistics."""
     reverse = jnp.swapaxes(transition, 0, 1)
 
     def through_states(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
         # The frame's weight cancels, and the pairs get their factor `transition` after the scan.
-        ratio = marginal / _product(previous, transition)[0]
-        earlier = (previous * _product(ratio[None], reverse))[0]
+        ratio = marginal / product(previous, transition)[0]
+        earlier = (previous * product(ratio[None], reverse))[0]
         return earlier, previous[0, :, None] * ratio[None], marginal[None]
 
     def through_edges(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
         moves = transition * jnp.where(read_row(row)[1][None], emitter.weights(row)[0], 1)
-        ratio = marginal / jnp.maximum(_product(previous, moves)[0], jnp.finfo(marginal.dtype).tiny)
+        ratio = marginal / jnp.maximum(product(previous, moves)[0], jnp.finfo(marginal.dtype).tiny)
         pairs = previous[0, :, None] * moves * ratio[None]
-        return add_up(_states(pairs))[:, 0], pairs, pairs
+        return add_up(each_state(pairs))[:, 0], pairs, pairs
 
-    def step(state: tuple, rows: tuple[Array, Array]) -> tuple[tuple, None]:
+    def step(state: tuple, rows: tuple[Array, Array], _: Array) -> tuple:
         marginal, counts, sums = state
         previous, row = rows
         idle, seen = read_row(row)
@@ -185,69 +91,144 @@ def _backward(last: Array, transition: Array, filtered: Array, frames: Array, em
         sums = [
             total + jnp.where(align(seen[None], new), new, 0) for total, new in zip(sums, terms, strict=True)
         ]
-        return (jnp.where(idle, marginal, earlier), counts + pairs, sums), None
+        return jnp.where(idle, marginal, earlier), counts + pairs, sums
 
     leaves, structure = jax.tree.flatten(
-        jax.eval_shape(lambda: emitter.sums(frames[0], transition if emitter.on_edges else last[None]))
+        jax.eval_shape(lambda: emitter.sums(load(end)[1], transition if emitter.on_edges else last[None]))
     )
     groups = {
         leaf.shape: [n for n, other in enumerate(leaves) if other.shape == leaf.shape] for leaf in leaves
     }
     zeros = [jnp.zeros((len(members), *shape), last.dtype) for shape, members in groups.items()]
     start = (last, jnp.zeros_like(transition), zeros)
-    (first, counts, sums), _ = scan_rows(step, start, (filtered, frames), reverse=True)
+    first, counts, sums = scan_rows(step, start, load, jnp.int32(0), end, reverse=True)
     for members, stack in zip(groups.values(), sums, strict=True):
         for n, total in zip(members, stack, strict=True):
             leaves[n] = total
     return first, counts if emitter.on_edges else counts * transition, jax.tree.unflatten(structure, leaves)
 
 
-def _chain_totals(lanes: Lanes, parts: Any) -> Any:
-    """Sum `[rows, lanes, ...]` leaves over each chain's lanes, all in one pass, to `[chains, rows, ...]`."""
-    leaves, structure = jax.tree.flatten(jax.tree.map(lambda a: jnp.moveaxis(a, 1, -1), parts))
-    flat = [leaf.reshape(-1, leaf.shape[-1]) for leaf in leaves]
-    totals = lax.split(lanes.total(jnp.concatenate(flat)), [len(part) for part in flat], 1)
-    return jax.tree.unflatten(
-        structure, [t.reshape(-1, *leaf.shape[:-1]) for t, leaf in zip(totals, leaves, strict=True)]
+def _smooth(
+    entering: Array,
+    leaving: Array,
+    transition: Array,
+    rows: Array,
+    end: Array,
+    emitter: Emitter,
+    table: Array,
+) -> tuple[tuple, Array]:
+    """What each lane adds to its chain's totals, as `[rows, lanes, ...]`. `table` is room for messages."""
+
+    def step(carry: tuple, row: Array, time: Array) -> tuple:
+        return advance(carry[0], row, transition, emitter), with_row(carry[1], time, carry[0][0])
+
+    start = (entering, jnp.zeros_like(entering[:, :1])), table
+    (message, bits), table = scan_rows(step, start, functools.partial(row_of, rows), jnp.int32(0), end)
+    last = message[0] * leaving
+    first, counts, sums = _backward(
+        last / add_up(last)[None],
+        transition,
+        lambda time: (row_of(table, time), row_of(rows, time)),
+        end,
+        emitter,
     )
+    log_scale = bits[0] * math.log(2) + jnp.log(add_up(each_state(message[0])))
+    return (log_scale, first, jnp.swapaxes(counts, 1, 2), sums), table
+
+
+def _each_block(
+    work: Callable, lanes: Lanes, plan: Plan, inputs: Any, blank: Array, scratch: Any
+) -> tuple[Array, Any]:
+    """`work(lanes, inputs, scratch) -> (result, scratch)` on every block in use. Lanes are the last axis."""
+    if plan.num_blocks == 1:
+        return work(lanes, inputs, scratch)
+
+    def block(index: Array, carry: tuple) -> tuple:
+        at = index * plan.width
+        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, at, plan.width, -1), (lanes, inputs))
+        result, scratch = work(*own, carry[1])
+        return lax.dynamic_update_slice_in_dim(carry[0], result, at, -1), scratch
+
+    in_use = for_all(jnp.sum(lanes.steps[:: plan.width] > 0, dtype=jnp.int32))
+    return lax.fori_loop(jnp.int32(0), in_use, block, (blank, scratch))
 
 
 def forward_backward_batched(
     log_start: Float[Array, "chains states"],
     log_transition: Float[Array, "chains states states"],
-    frames: Float[Array, "depth lanes ..."],
-    lanes: Lanes,
-    emitter: Emitter,
+    tape: Tape,
+    cells: Int[Array, " chains"],
+    steps: Int[Array, " chains"],
+    emitter_of: Callable[[Int[Array, " lanes"]], Emitter],
+    plan: Plan,
 ) -> BatchedPosterior:
     """Forward-backward for every chain of a batch. Not meant to be differentiated.
 
     Args:
         log_start: the initial log-weights plus the log-weights of frame 0.
         log_transition: each chain's transition log-weights. One of -inf is raised, but never counted.
-        frames: the later frames, from `lanes.pack`.
-        lanes: the layout.
-        emitter: the weights and the statistics of a row of `frames`.
+        tape: the frames.
+        cells, steps: where each chain's later frames begin, and how many there are.
+        emitter_of: gives the weights and the statistics of a row whose lanes hold these chains.
+        plan: a layout with room for them.
     """
-    log_floor = -FLOOR_BITS[frames.dtype.name] * math.log(2)
+    dtype, num_states = log_start.dtype, log_start.shape[1]
+    log_floor = -FLOOR_BITS[dtype.name] * math.log(2)
     top = jnp.max(log_transition, (1, 2))
     relative = log_transition - top[:, None, None]
-    transition = lanes.spread(jnp.exp(jnp.maximum(relative, log_floor)))
-    start = lanes.spread(jax.nn.softmax(log_start))[None]
+    lanes, first_lane = Lanes.of(cells, steps, plan)
+    opening = jax.nn.softmax(log_start)
+    transition, start = (
+        jnp.moveaxis(a[lanes.chain], 0, -1)
+        for a in (jnp.exp(jnp.maximum(relative, log_floor)), opening[:, None])
+    )
 
-    entering, leaving = start, jnp.ones_like(start[0])
-    if lanes.plan.split:
-        entering, leaving = _boundaries(start, transition, frames, emitter, lanes)
-    message, bits, filtered = _forward(entering, transition, frames, emitter)
-    last = message[0] * leaving
-    first, counts, sums = _backward(last / add_up(last)[None], transition, filtered, frames, emitter)
+    entering, leaving, room = start, jnp.ones_like(start[0]), tape.blank_rows(plan.depth, plan.width)
+    if plan.split:
 
-    log_scale = bits[0] * math.log(2) + jnp.log(add_up(_states(message[0])))
-    log_scale += (lanes.steps.astype(top.dtype) * lanes.spread(top))[None]
-    log_scale, counts, sums = _chain_totals(lanes, (log_scale, jnp.swapaxes(counts, 1, 2), sums))
+        def through(own: Lanes, moves: Array, room: Array) -> tuple[Array, Array]:
+            return transfer_matrices(moves, tape, own, emitter_of(own.chain), room)
+
+        transfer, room = _each_block(through, lanes, plan, transition, jnp.ones_like(transition), room)
+        entering, leaving = boundaries(start, transfer, lanes)
+
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def smooth(own: Lanes, inputs: tuple, scratch: tuple) -> tuple[Any, tuple]:
+        end = for_all(jnp.max(own.steps))
+        rows = tape.rows(own.cell, own.steps, end, scratch[0])
+        entering, leaving, moves = inputs
+        (log_scale, first, *rest), table = _smooth(
+            entering, leaving, moves, rows, end, emitter_of(own.chain), scratch[1]
+        )
+        parts = log_scale, jnp.where(own.before[None] == 0, first, 0), *rest
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), parts), (rows, table)
+
+    def flat(*arguments: Any) -> tuple[Array, Array]:
+        parts, table = smooth(*arguments)
+        return flatten(parts, 1)[0].T, table
+
+    # Not `lax.empty`, which any enclosing `vmap` batches, and with it the loops.
+    inputs, table = (entering, leaving, transition), jnp.zeros((plan.depth, 1, num_states, plan.width), dtype)
+    shapes = jax.eval_shape(
+        smooth, *jax.tree.map(lambda a: a[..., : plan.width], (lanes, inputs)), (room, table)
+    )[0]
+    like, unflatten = flatten(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes), 1)
+    totals = _each_block(
+        flat, lanes, plan, inputs, jnp.zeros((like.shape[1], len(lanes.chain)), dtype), (room, table)
+    )[0]
+    if plan.split:
+        totals = lanes.accumulate(jnp.add, totals, reverse=True)
+    log_scale, first, counts, sums = unflatten(jnp.where(steps[:, None] > 0, totals.T[first_lane], 0))
 
     raised = relative < log_floor
     doubt = jnp.sum(jnp.where(raised, counts, 0), (1, 2))
     counts = jnp.where(jnp.isneginf(log_transition), 0, counts)
     excess = jnp.where(raised & (counts < REVIVAL_COUNT), -counts * jnp.expm1(relative - log_floor), 0)
-    total = jax.nn.logsumexp(log_start, 1) + log_scale[:, 0] - jnp.sum(excess, (1, 2))
-    return BatchedPosterior(total, first.T[lanes.first], counts - excess, sums, doubt)
+    total = (
+        jax.nn.logsumexp(log_start, 1)
+        + (log_scale[:, 0] + steps.astype(dtype) * top)
+        - jnp.sum(excess, (1, 2))
+    )
+    return BatchedPosterior(
+        total, jnp.where(steps[:, None] > 0, first, opening), counts - excess, sums, doubt
+    )

@@ -1,118 +1,132 @@
-"""How a batch of chains is laid out for `batched`: time on the first axis, lanes on the last.
+"""How a batch of chains is laid out for `batched`: time goes down a lane, and lanes lie side by side.
 
 Each step of a scan has a fixed cost, so a scan is fast only when it carries hundreds of lanes.
-Many chains of similar length get a lane each. Few or ragged chains are cut into chunks, a lane
-each, which also leaves little padding. A lane holds transitions: frame 0 of a chain is in none.
+Many chains of similar length get a lane each. Few, long or ragged chains are cut into chunks, a lane
+each, which run in parallel. The depth of the chunks and the number of lanes in use are chosen at run
+time from the true lengths, so padding costs nothing and one compilation serves any lengths.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
-from hbjax.numerics.trees import align
+from hbjax.chains.scanning import for_all
+from hbjax.numerics.sizes import ceil_div
 
-MIN_LANES = 256
-"""With fewer chains than this, cutting them into chunks is faster."""
+MIN_DEPTH, MAX_DEPTH = 16, 1024
+"""The shortest chunk, and the most steps in a lane. Deeper lanes would lose digits in float32 sums."""
 
-MAX_DEPTH = 4096
-"""The most steps in a lane. Deeper lanes would lose digits in float32 running sums."""
+CPU_WIDTHS = 256, 512
+"""How many lanes a CPU carries at once: enough to hide the cost of a step, and few enough for its cache."""
 
-SPLIT_COST = 2.0
-"""About how much more a frame costs when chains are cut into chunks."""
+ACCELERATOR_WIDTH = 2**16
+"""The same for other devices, where a step costs its kernel launches and little else."""
+
+JOIN_COST = 128
+"""What a block of lanes costs before its first step, in steps."""
 
 
 class Plan(NamedTuple):
-    """The static shape of a layout: steps in a lane, lanes, and whether chains span several lanes."""
+    """The static shape of a layout.
+
+    Attributes:
+        depth: the most steps in a lane.
+        width: how many lanes a scan carries at once.
+        num_blocks: the most such blocks of lanes.
+        split: whether chains may be cut.
+    """
 
     depth: int
-    num_lanes: int
-    split: bool
+    width: int
+    num_blocks: int
+    split: bool = True
 
 
-def round_up(size: int, least: int, per_octave: int = 1) -> int:
-    """The next size on a coarse grid, so that data of similar size share a compilation."""
-    size = max(size, least)
-    spacing = max(2 ** (size.bit_length() - 1) // per_octave, 1)
-    return -(-size // spacing) * spacing
-
-
-def plan_lanes(num_chains: int, num_frames: int, lengths: Int[np.ndarray, " chains"] | None = None) -> Plan:
-    """Choose a layout for a padded batch. With the true `lengths`, padding gets no lanes."""
-    steps = max(num_frames - 1, 1)
-    # Shallow lanes spend their time on the joins, and deep ones leave too few lanes.
-    typical = steps if lengths is None else lengths.sum() / max(np.count_nonzero(lengths), 1)
-    depth = min(max(2 ** int(math.log2(typical + 1) / 2 + 1.5), 32), 256)
-    if lengths is None:
-        num_lanes = num_chains * -(-steps // depth)
+def plan_lanes(num_chains: int, num_steps: int, platform: str | None = None) -> Plan:
+    """A layout with room for this many chains of up to `num_steps` steps, on the default backend."""
+    num_steps = max(num_steps, 1)
+    depth, split = num_steps if num_steps <= MAX_DEPTH else MAX_DEPTH // 2, num_steps > 2 * MIN_DEPTH
+    finest = num_chains * ceil_div(num_steps, MIN_DEPTH) if split else num_chains
+    narrow, wide = CPU_WIDTHS
+    if (platform or jax.default_backend()) != "cpu":
+        width = min(finest, ACCELERATOR_WIDTH)
+    elif num_steps <= MAX_DEPTH and num_chains > narrow // 2:
+        width = 8 * ceil_div(num_chains, 8 * ceil_div(num_chains, wide))
     else:
-        num_lanes = round_up(int(np.maximum(-(-(lengths - 1) // depth), 1).sum()), 128, per_octave=2)
-        steps = min(steps, round_up(int(lengths.max()), 16, per_octave=2))
-    wide = num_chains >= MIN_LANES and num_chains * steps <= SPLIT_COST * num_lanes * depth
-    if steps <= depth or (wide and steps <= MAX_DEPTH):
-        return Plan(steps if wide else min(depth, max(num_frames - 1, 1)), num_chains, False)
-    return Plan(depth, num_lanes, True)
+        width = min(finest, narrow)
+    if split and num_chains <= width // 2:
+        # Too few to be left whole, so they need no more depth than fills the lanes.
+        depth = min(depth, max(ceil_div(num_steps, width // num_chains), MIN_DEPTH))
+    needed = num_chains * ceil_div(num_steps, depth)
+    return Plan(depth, width, ceil_div(needed, width), split)
 
 
-def read_row(row: Float[Array, "lanes ..."]) -> tuple[Bool[Array, "1 lanes"], Bool[Array, "1 lanes"]]:
-    """Which lanes of a packed row are idle, and which hold an observation."""
-    code = row.reshape(len(row), -1)[None, :, 0]
-    return code == jnp.inf, code < jnp.inf
+def plan_for_frames(num_chains: int, num_steps: int, platform: str) -> Plan:
+    """A layout with room for this many chains that have up to `num_steps` steps between them."""
+    width = CPU_WIDTHS[0] if platform == "cpu" else min(ceil_div(num_steps, 4 * MIN_DEPTH), ACCELERATOR_WIDTH)
+    depth = min(ceil_div(num_steps, 2 * width), MAX_DEPTH)
+    return Plan(depth, width, ceil_div(num_steps // depth + num_chains, width))
+
+
+def _best_depth(steps: Int[Array, " chains"], plan: Plan) -> Int[Array, ""]:
+    """The depth at which these chains take the fewest steps, of those that the plan has room for."""
+    grid = np.geomspace(min(MIN_DEPTH, plan.depth), plan.depth, 48)
+    depths = np.unique(grid.round())[::-1].astype(np.float32)
+    sizes = steps.astype(jnp.float32)[None]
+    # Integer division does not vectorise. This may count a chunk too many, and never one too few.
+    chunks = jnp.ceil((sizes - 0.5) * (np.float32(1 + 1e-6) / depths[:, None])).astype(jnp.int32)
+    blocks = (-(-jnp.sum(chunks, 1) // plan.width)).astype(jnp.float32)
+    cut = jnp.sum(jnp.where(sizes > depths[:, None], sizes, 0), 1)
+    deepest, total = jnp.minimum(depths, jnp.max(sizes)), jnp.sum(sizes)
+    # Lanes are sorted by depth, so all blocks together idle for less than one of them.
+    work = jnp.minimum(blocks * deepest, total / plan.width + 0.7 * deepest)
+    # A block with a cut in it may take twice as long.
+    costs = work * (1 + jnp.ceil(blocks * cut / (total + 1)) / jnp.maximum(blocks, 1)) + JOIN_COST * blocks
+    fits = (blocks <= plan.num_blocks) | (depths == plan.depth)
+    return jnp.asarray(depths, jnp.int32)[jnp.argmin(for_all(jnp.where(fits, costs, jnp.inf)))]
 
 
 class Lanes(eqx.Module):
-    """Which part of which chain each lane holds. The chunks of a chain are neighbours, in order.
+    """Which part of which chain each lane holds. The chunks of a chain are neighbours, in order, and
+    equally deep. The deepest come first.
 
     Attributes:
         chain: the chain that the lane belongs to.
-        before, after: how many lanes of that chain precede and follow it.
-        steps: how many of the lane's steps are real.
-        first: each chain's first lane.
+        cell: where on the tape the frame of its first step lies.
+        steps: how many steps it has.
+        before, after: how many lanes of its chain precede and follow it.
     """
 
     chain: Int[Array, " lanes"]
+    cell: Int[Array, " lanes"]
+    steps: Int[Array, " lanes"]
     before: Int[Array, " lanes"]
     after: Int[Array, " lanes"]
-    steps: Int[Array, " lanes"]
-    first: Int[Array, " chains"]
-    plan: Plan = eqx.field(static=True)
 
-    def __init__(self, lengths: Int[Array, " chains"], plan: Plan) -> None:
-        transitions = jnp.maximum(lengths.astype(jnp.int32) - 1, 0)
-        counts = jnp.maximum(-(-transitions // plan.depth), 1)
-        lane = jnp.arange(plan.num_lanes, dtype=jnp.int32)
-        self.plan = plan
-        self.first = jnp.cumsum(counts) - counts
-        self.chain = jnp.searchsorted(self.first, lane, side="right") - 1 if plan.split else lane
-        position = lane - self.first[self.chain]
-        used = position < counts[self.chain]
-        self.before = jnp.where(used, position, 0)
-        self.after = jnp.where(used, counts[self.chain] - 1 - position, 0)
-        self.steps = jnp.clip(transitions[self.chain] - position * plan.depth, 0, plan.depth)
-
-    def pack(self, values: Float[Array, "chains frames ..."], mask: Bool[Array, "chains frames"]) -> Array:
-        """Frames 1 and later as `[depth, lanes, ...]`, with NaN where missing and infinity on idle steps.
-
-        One array carries all three, because each array that a scan reads costs as much as the
-        arithmetic does. `read_row` takes them apart.
-        """
-        depth, largest = self.plan.depth, jnp.finfo(values.dtype).max
-        coded = jnp.where(align(mask, values), jnp.clip(values, -largest, largest), jnp.nan)
-        num_chunks = max(-(-(values.shape[1] - 1) // depth), 1)
-        widths = [(0, 0), (0, num_chunks * depth + 1 - values.shape[1])] + [(0, 0)] * (values.ndim - 2)
-        chunks = jnp.pad(coded, widths)[:, 1:].reshape(len(values), num_chunks, depth, *values.shape[2:])
-        rows = chunks[self.chain, self.before] if self.plan.split else chunks[:, 0]
-        active = jnp.arange(depth, dtype=jnp.int32)[None, :] < self.steps[:, None]
-        return jnp.swapaxes(jnp.where(align(active, rows), rows, jnp.inf), 0, 1)
-
-    def spread(self, per_chain: Array, axis: int = -1) -> Array:
-        """`[chains, ...]` to a copy for each lane, with the lanes at `axis`."""
-        return jnp.moveaxis(per_chain[self.chain] if self.plan.split else per_chain, 0, axis)
+    @classmethod
+    def of(
+        cls, cells: Int[Array, " chains"], steps: Int[Array, " chains"], plan: Plan
+    ) -> tuple["Lanes", Int[Array, " chains"]]:
+        """The lanes of chains whose steps begin at these cells, and each chain's first lane, if any."""
+        counts = -(-steps // (_best_depth(steps, plan) if plan.split else plan.depth))
+        depths = -(-steps // jnp.maximum(counts, 1))
+        order = jnp.arange(len(steps), dtype=jnp.int32)
+        if plan.num_blocks > 1:
+            order = lax.sort_key_val(-depths, order)[1]
+        firsts = jnp.cumsum(counts[order], dtype=jnp.int32) - counts[order]
+        lane = jnp.arange(plan.num_blocks * plan.width, dtype=jnp.int32)
+        rank = jnp.cumsum(jnp.zeros_like(lane).at[firsts].add(1, mode="drop"), dtype=jnp.int32) - 1
+        chain, position = order[rank], lane - firsts[rank]
+        count, depth = counts[chain], depths[chain]
+        before, after = (jnp.where(position < count, n, 0) for n in (position, count - 1 - position))
+        own = jnp.where(position < count, jnp.minimum(steps[chain] - before * depth, depth), 0)
+        return cls(chain, cells[chain] + before * depth, own, before, after), order.at[order].set(firsts)
 
     def accumulate(self, combine: Callable[[Array, Array], Array], parts: Array, *, reverse: bool) -> Array:
         """Combine each lane with all of its chain's earlier lanes (later ones, if `reverse`).
@@ -130,13 +144,7 @@ class Lanes(eqx.Module):
         def neighbours(values: Array, distance: Array) -> Array:
             return jnp.roll(values, -distance if reverse else distance, -1)
 
-        one, furthest = jnp.int32(1), jnp.max(reach)
+        one, furthest = jnp.int32(1), for_all(jnp.max(reach))
         return lax.while_loop(
             lambda state: state[0] <= furthest, double, (one, parts, neighbours(parts, one))
         )[1]
-
-    def total(self, parts: Array) -> Array:
-        """`[..., lanes]` summed over each chain's lanes, pairwise, to `[chains, ...]`."""
-        if self.plan.split:
-            parts = self.accumulate(jnp.add, parts, reverse=True)[..., self.first]
-        return jnp.moveaxis(parts, -1, 0)

@@ -1,4 +1,4 @@
-"""A scan over the rows of large arrays, arranged so that XLA makes few and fast kernels of its body."""
+"""Loops whose length is known only at run time, arranged so that XLA makes few and fast kernels of them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Int, PyTree
+
+
+@custom_vmap
+def for_all(x: Array) -> Array:
+    """`x` or, under `vmap`, its largest value in the batch.
+
+    A loop whose length differs within a batch would copy its whole state at every step.
+    """
+    return x
+
+
+@for_all.def_vmap
+def _largest_in_batch(size: int, batched: list[bool], x: Array) -> tuple[Array, bool]:
+    return for_all(jnp.max(x, 0) if batched[0] else x), False
+
+
+def row_of(table: Array, time: Int[Array, ""]) -> Array:
+    """`table[time]`, clamped."""
+    return lax.dynamic_index_in_dim(table, time, 0, False, allow_negative_indices=False)
+
+
+def with_row(table: Array, time: Int[Array, ""], row: Array) -> Array:
+    """`table` with `row` at `time`."""
+    return lax.dynamic_update_index_in_dim(table, row, time, 0, allow_negative_indices=False)
 
 
 def _after(results: PyTree[Array], time: Int[Array, ""]) -> Int[Array, ""]:
@@ -17,40 +42,31 @@ def _after(results: PyTree[Array], time: Int[Array, ""]) -> Int[Array, ""]:
     """
     probe = sum(leaf[(0,) * leaf.ndim] for leaf in jax.tree.leaves(results))
     # A division, because XLA would repeat anything cheaper inside each kernel that uses the result.
-    return lax.div(time, 1 + (jnp.isnan(probe) & (time < -1)).astype(time.dtype))
+    return lax.div(time, 1 + for_all(jnp.isnan(probe) & (time < -1)).astype(time.dtype))
 
 
-def scan_rows(step: Callable, start: Any, rows: PyTree[Array], *, reverse: bool = False) -> tuple[Any, Any]:
-    """As `lax.scan(step, start, rows)`, but each row is loaded a step ahead and travels in the state.
+def scan_rows(
+    step: Callable[[Any, Any, Array], Any],
+    start: Any,
+    load: Callable[[Array], PyTree[Array]],
+    begin: Int[Array, ""],
+    end: Int[Array, ""],
+    *,
+    reverse: bool = False,
+) -> Any:
+    """The state after `step(state, load(time), time)` for each time from `begin` to before `end`.
 
-    XLA does not vectorise a kernel that slices, and it would fuse the slice into the arithmetic.
+    Each row is loaded a step ahead and travels in the state. XLA does not vectorise a kernel that
+    slices, and it would fuse the slice into the arithmetic.
     """
-    depth = len(jax.tree.leaves(rows)[0])
-    first = jnp.int32(depth - 1 if reverse else 0)
-
-    def load(time: Array) -> PyTree[Array]:
-        return jax.tree.map(
-            lambda a: lax.dynamic_index_in_dim(a, time, 0, False, allow_negative_indices=False), rows
-        )
+    first = end - 1 if reverse else begin
 
     def body(carry: tuple) -> tuple:
-        time, state, row, outputs = carry
-        state, output = step(state, row)
-        outputs = jax.tree.map(
-            lambda a, new: lax.dynamic_update_index_in_dim(a, new, time, 0, allow_negative_indices=False),
-            outputs,
-            output,
-        )
-        time = _after((state, outputs), time + (-1 if reverse else 1))
-        return time, state, load(time), outputs
+        time, state, row = carry
+        state = step(state, row, time)
+        time = _after(state, time + (-1 if reverse else 1))
+        return time, state, load(time)
 
-    step = jax.jit(step)  # Traced once, for its shapes and for the loop.
-    shapes = jax.eval_shape(step, start, load(first))[1]
-    # Not `lax.empty`, which any enclosing `vmap` batches, and with it this whole loop.
-    outputs = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), shapes)
-    _, state, _, outputs = lax.while_loop(
-        lambda carry: carry[0] >= 0 if reverse else carry[0] < depth,
-        body,
-        (first, start, load(first), outputs),
-    )
-    return state, outputs
+    return lax.while_loop(
+        lambda carry: carry[0] >= begin if reverse else carry[0] < end, body, (first, start, load(first))
+    )[1]

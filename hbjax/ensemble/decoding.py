@@ -4,7 +4,6 @@ With blur the chain runs over the boundaries of frames. A frame that holds a jum
 two states by where its value lies between their levels.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -52,23 +51,29 @@ def _strays(posterior: HMMDistribution, frames: Frames) -> Float[Array, " frames
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _each_trace(decode: Callable, posterior: HMMDistribution, frames: Frames, lengths: Array) -> Array:
-    # The traces' own lengths, so that one with no observation still gets a state for every frame.
-    frames, posterior = in_common_type(Frames(frames.values, frames.mask, lengths), posterior)
-    return jax.vmap(decode)(posterior.per_trace(len(lengths)), frames)
+def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Array]:
+    def each(posterior: HMMDistribution, frames: Frames) -> Array:
+        # The traces' own lengths, so that one with no observation still gets a state for every frame.
+        clean = frames.cleaned()
+        frames, posterior = in_common_type(Frames(clean.values, clean.mask, frames.lengths), posterior)
+        return jax.vmap(decode)(posterior.per_trace(len(frames.lengths)), frames)
+
+    return jax.jit(each)
+
+
+paths_on, marginals_on, strays_on = map(_for_each_trace, (_path, _marginals, _strays))
 
 
 def best_paths(posterior: HMMDistribution, traces: Traces) -> Int[Array, "traces frames"]:
     """Each trace's Viterbi path under its expected log-weights, with -1 on padding."""
-    return _each_trace(_path, posterior, Frames.of(traces), traces.lengths)
+    return paths_on(posterior, Frames.raw(traces))
 
 
 def state_probabilities(posterior: HMMDistribution, traces: Traces) -> Float[Array, "traces frames states"]:
     """Each frame's state probabilities, with zeros on padding."""
-    return _each_trace(_marginals, posterior, Frames.of(traces), traces.lengths)
+    return marginals_on(posterior, Frames.raw(traces))
 
 
 def outlier_probabilities(posterior: HMMDistribution, traces: Traces) -> Float[Array, "traces frames"]:
     """The probability that each frame is an outlier, with zeros where nothing was observed."""
-    return _each_trace(_strays, posterior, Frames.of(traces), traces.lengths)
+    return strays_on(posterior, Frames.raw(traces))

@@ -3,22 +3,23 @@
 With blur a chain has one more state than its trace has frames, and frame t lies on step t.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from hbjax.chains import forward_backward, log_normalizer
 from hbjax.chains.batched import forward_backward_batched
-from hbjax.chains.lanes import Lanes, Plan, plan_lanes
+from hbjax.chains.lanes import Plan, plan_lanes
+from hbjax.chains.tape import MAX_CELLS, Tape, read_row
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.observer import Observer
 from hbjax.ensemble.traces import Frames
-from hbjax.numerics.trees import align
+from hbjax.numerics.trees import align, take
 
 Expectation = tuple[HMMStatistics, Float[Array, " traces"]]
 
@@ -84,65 +85,75 @@ def expect_exactly(posterior: HMMDistribution, frames: Frames) -> Expectation:
     return jax.vmap(_expect_one)(posterior, frames)
 
 
-class PackedFrames(eqx.Module):
-    """Frames in the layout of the tuned E-step. Pack once, and use for many steps."""
+class Spans(NamedTuple):
+    """Traces as the tuned E-step reads them: each is a span of one tape. A length of 0 costs nothing."""
 
-    first_values: Float[Array, "traces ..."]
-    first_mask: Bool[Array, " traces"]
-    values: Float[Array, "depth lanes ..."]
-    nonempty: Bool[Array, " traces"]
-    lanes: Lanes
+    tape: Tape
+    starts: Int[Array, " traces"]
+    lengths: Int[Array, " traces"]
 
-    def __init__(self, frames: Frames, plan: Plan | None = None, *, blur: bool = False) -> None:
-        values, mask, lengths = frames.values, frames.mask, frames.lengths
-        self.nonempty = lengths > 0
-        if blur:
-            values, mask = (jnp.concatenate([jnp.zeros_like(a[:, :1]), a], 1) for a in (values, mask))
-            lengths = lengths + self.nonempty
-        self.lanes = Lanes(lengths, plan or plan_lanes(len(mask), mask.shape[1]))
-        self.first_values, self.first_mask = values[:, 0], mask[:, 0]
-        self.values = self.lanes.pack(values, mask)
+    @classmethod
+    def of(cls, frames: Frames, rows: Int[Array, " traces"]) -> "Spans":
+        """Some rows of padded frames, which need not have been cleaned. No frame is copied."""
+        size = frames.mask.shape[1]
+        if frames.mask.size > MAX_CELLS:
+            raise ValueError(
+                f"One call takes at most {MAX_CELLS:,} frames, padding included. Pass the traces in batches."
+            )
+        tape = Tape(frames.values.reshape(-1, *frames.values.shape[2:]), frames.mask.ravel())
+        starts, lengths = rows * size, jnp.clip(frames.lengths[rows], 0, size).astype(jnp.int32)
+        return cls(tape, starts, jnp.where(tape.any_observed(starts, lengths), lengths, 0))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnames="plan")
 def expect_quickly(
-    posterior: HMMDistribution, packed: PackedFrames
+    posterior: HMMDistribution, spans: Spans, plan: Plan
 ) -> tuple[Expectation, Float[Array, " traces"]]:
     """The tuned form of `expect_exactly`, and each trace's doubt (see `chains.batched`)."""
-    lanes, seen = packed.lanes, packed.first_mask[:, None]
+    tape, cells, steps = spans
+    nonempty, coefficients = steps > 0, posterior.state_emission.expected_parameters()
+
+    def observer(chains: Array | slice) -> Observer:
+        return Observer(posterior, lambda leaf: jnp.moveaxis(leaf[chains], 0, 1), coefficients)
+
     log_start, log_transition = posterior.expected_log_chain()
     if not posterior.blur:
-        opening = Observer(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1))
-        log_start += jnp.where(seen, opening.log_weights(packed.first_values)[0].T, 0)
-    observer = Observer(posterior, lambda leaf: lanes.spread(leaf, 1))
-    result = forward_backward_batched(log_start, log_transition, packed.values, lanes, observer)
+        opening, row = observer(slice(None)), tape.read(cells, nonempty)
+        seen, cells, steps = read_row(row)[1].T, cells + 1, steps - nonempty
+        log_start += jnp.where(seen, opening.log_weights(row)[0].T, 0)
+    result = forward_backward_batched(log_start, log_transition, tape, cells, steps, observer, plan)
     sums, outliers = result.sums
     if not posterior.blur:
-        terms = opening.sums(packed.first_values, result.first.T[None])
         sums, outliers = jax.tree.map(
             lambda total, term: total + jnp.where(align(seen, total), jnp.moveaxis(term, 1, 0), 0),
             result.sums,
-            terms,
+            opening.sums(row, result.first.T[None]),
         )
-    initial = jnp.where(packed.nonempty[:, None], result.first, 0)
+    initial = jnp.where(nonempty[:, None], result.first, 0)
     statistics = HMMStatistics(initial, result.transition_counts, _by_level(posterior, sums), outliers)
-    return (statistics, jnp.where(packed.nonempty, result.log_normalizer, 0)), result.doubt
+    return (statistics, jnp.where(nonempty, result.log_normalizer, 0)), result.doubt
 
 
 @jax.custom_jvp
-def expect(posterior: HMMDistribution, frames: Frames) -> Expectation:
-    """The values of `expect_exactly`, by the tuned path where that is exact, and its derivatives."""
-    quick, doubt = expect_quickly(posterior, PackedFrames(frames, blur=posterior.blur))
+def expect(posterior: HMMDistribution, frames: Frames, rows: Int[Array, " traces"]) -> Expectation:
+    """`expect_exactly` on some rows: its derivatives, and its values by the tuned path if that is exact.
+
+    `posterior` has those rows alone. The frames need not have been cleaned.
+    """
+    plan = plan_lanes(len(rows), frames.mask.shape[1] - (not posterior.blur))
+    quick, doubt = expect_quickly(posterior, Spans.of(frames, rows), plan)
     trusted = jnp.all(doubt <= MAX_DOUBT_ULPS * float(jnp.finfo(doubt.dtype).eps))
+
+    def exactly(one: tuple[HMMDistribution, Array]) -> Expectation:
+        return _expect_one(one[0], take(take(frames, one[1][None]).cleaned(), 0))
+
     # XLA reserves the memory of both branches, so the rare one takes the traces one at a time.
-    return lax.cond(
-        trusted, lambda: quick, lambda: lax.map(lambda one: _expect_one(*one), (posterior, frames))
-    )
+    return lax.cond(trusted, lambda: quick, lambda: lax.map(exactly, (posterior, rows)))
 
 
 @expect.defjvp
 def _expect_jvp(primals: tuple, tangents: tuple) -> tuple[Expectation, Expectation]:
-    return jax.jvp(expect_exactly, primals, tangents)
+    return jax.jvp(lambda w, frames, rows: expect_exactly(w, take(frames, rows).cleaned()), primals, tangents)
 
 
 def collect(posterior: HMMDistribution, sums: HMMStatistics) -> HMMStatistics:

@@ -2,22 +2,23 @@
 
 import dataclasses
 import functools
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hbjax.ensemble.distribution import HMMDistribution
-from hbjax.ensemble.expectation import expect_exactly
+from hbjax.ensemble.expectation import log_normalizers
 from hbjax.ensemble.populations import PARTS, Populations
 from hbjax.ensemble.steps import divergence, in_common_type
 from hbjax.ensemble.traces import Frames, Traces
 from hbjax.families import AbstractFamily
 from hbjax.numerics import rounding_error
 from hbjax.numerics.implicit import ON_LIMIT
-from hbjax.numerics.trees import align, select, take
+from hbjax.numerics.trees import Either, align, flatten, select, take
 
 # The square of a gradient with less weight than this underflows in float32.
 _NO_WEIGHT = 1e-15
@@ -88,11 +89,26 @@ def _per_weight(gains: Array, weights: Array) -> Array:
     return jnp.sum(gains / align(jnp.where(weights > _NO_WEIGHT, weights, 1), gains))
 
 
+class Slopes(NamedTuple):
+    """Each chain's ln Z, and its gradient in that chain's posterior: all that the frames contribute."""
+
+    log_normalizer: Float[Either, " chains"]
+    gradient: HMMDistribution
+
+
+@jax.jit
+def slopes_of(posterior: HMMDistribution, frames: Frames) -> Slopes:
+    """By autodiff through the log-space forward pass, on cleaned frames."""
+    values, pull_back = jax.vjp(lambda w: log_normalizers(w, frames), posterior)
+    return Slopes(values, *pull_back(jnp.ones_like(values)))
+
+
 @functools.partial(jax.jit, static_argnames=("tied", "fixed_prior"))
-def check_frames(
+def check_slopes(
     priors: HMMDistribution,
     posterior: HMMDistribution,
-    frames: Frames,
+    slopes: Slopes,
+    num_frames: Array,
     weights: Float[Array, " chains"],
     populations: Populations,
     *,
@@ -101,11 +117,10 @@ def check_frames(
     min_noise: Array | float,
     tolerance: Array | float,
 ) -> GradientCheck:
-    """`check_gradients` on cleaned frames, for a batch of priors.
+    """`check_gradients` for a batch of priors.
 
     In a mixture the weights are the memberships, which gives the gradient of the mixture's bound.
     """
-    frames, priors, posterior = in_common_type(frames, priors, posterior)
     weights = weights.astype(priors.dtype)
     # A posterior that all traces share pays its divergence once.
     shared = not posterior.batch_shape
@@ -114,7 +129,10 @@ def check_frames(
     )
 
     def bound(u: HMMDistribution, w: HMMDistribution) -> Float[Array, ""]:
-        _, log_normalizer = expect_exactly(w.per_trace(len(weights)), frames)
+        # ln Z to first order, which is all that a gradient sees.
+        moves = jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), w.per_trace(len(weights)))
+        changes = flatten(jax.tree.map(jnp.multiply, slopes.gradient, moves), 1)[0]
+        log_normalizer = slopes.log_normalizer + jnp.sum(changes, 1)
         return jnp.sum(weights * log_normalizer) - jnp.sum(
             payers * divergence(take(u, owner), w, len(payers))
         )
@@ -139,7 +157,7 @@ def check_frames(
     ):
         posterior_gain += _per_weight(_gains(part, gradient), payers)
     # The check cannot ask for more than the bound resolves: a loop stops on gains of this size.
-    limit = jnp.maximum(tolerance, rounding_error(value, jnp.sum(frames.lengths) // populations.copies) / 4)
+    limit = jnp.maximum(tolerance, rounding_error(value, num_frames) / 4)
     return GradientCheck(prior_gradient, posterior_gradient, prior_gain, posterior_gain, limit, fixed_prior)
 
 
@@ -174,10 +192,12 @@ def check_gradients(
             f"Expected one prior and {len(traces)} weights; "
             f"got leading shapes {prior.batch_shape} and {shares.shape}."
         )
-    check = check_frames(
+    frames, prior, posterior = in_common_type(frames, prior, posterior)
+    check = check_slopes(
         take(prior, None),
         posterior,
-        frames,
+        slopes_of(posterior.per_trace(len(traces)), frames),
+        jnp.sum(frames.lengths),
         shares,
         Populations(jnp.zeros(len(traces), jnp.int32), jnp.ones(len(PARTS), bool)),
         tied=tied,

@@ -68,15 +68,8 @@ def receptive(distribution: HMMDistribution, breadth: Float[Array, ""]) -> HMMDi
 
 
 @jax.jit
-def keep_better(holder: Estimate, rival: Estimate) -> Estimate:
-    """For each chain, whichever of two estimates under the same priors has the higher bound."""
-    better = select(rival.bounds > holder.bounds, rival[2:], holder[2:])
-    return Estimate(holder.prior, holder.log_weights, *better)
-
-
-@jax.jit
-def swap_labels(problem: Problem, estimate: Estimate) -> Position:
-    """The next position, after each chain has relabelled its states to suit its prior best.
+def swap_labels(problem: Problem, estimate: Estimate) -> tuple[Position, Float[Array, " chains"]]:
+    """The next position once each chain has relabelled its states to suit its prior, and what that gains.
 
     Relabelling permutes a chain's statistics and leaves the entropy of its paths alone, so
     A(u + s) scores it exactly, with no E-step. Every swap of two states is tried. Ascending order
@@ -100,9 +93,10 @@ def swap_labels(problem: Problem, estimate: Estimate) -> Position:
         return jax.vmap(lambda s, o: relabel(s, o, move_levels=free))(statistics, order)
 
     scores = lax.map(lambda order: prior.log_marginal(relabelled(order)), orders)
+    gains = jnp.max(scores, 0) - scores[int(free)]
     scores = scores.at[0].add(rounding_error(estimate.bounds, jnp.sum(statistics.transition, (1, 2)) + 1) / 4)
     best = orders[jnp.argmax(scores, 0), jnp.arange(num_chains)]
-    return estimate.position._replace(posterior=m_step(prior, relabelled(best)))
+    return estimate.position._replace(posterior=m_step(prior, relabelled(best))), gains
 
 
 @jax.jit

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
-from hbjax.numerics.special import log_sum_exp
-from hbjax.numerics.trees import repeat, select, take
+from hbjax.numerics.trees import Either, repeat, select, take
 
 PARTS = ("initial", "transition", "emission", "outliers")
 """The parts of a prior that populations may share."""
@@ -30,28 +29,14 @@ class Populations(eqx.Module):
         copies: how many chains each trace has.
     """
 
-    owner: Int[Array, " chains"]
-    common: Bool[Array, " 4"]
+    owner: Int[Either, " chains"]
+    common: Bool[Either, " 4"]
     copies: int = eqx.field(static=True, default=1)
 
     def common_blocks(self, prior: HMMDistribution) -> tuple[Bool[Array, " rows"], ...]:
         """`common` for each row of each of the prior's `blocks`."""
         parts = [0] + [1] * prior.num_states, [2] * prior.num_levels, [3]
-        return tuple(self.common[jnp.array(rows)] for rows in parts[: len(prior.blocks)])
-
-    def weigh(
-        self, log_weights: Float[Array, " chains"], bounds: Float[Array, " chains"]
-    ) -> tuple[Float[Array, " chains"], Float[Array, " traces"]]:
-        """The memberships softmax_m(L_nm + ln rho_m), and each trace's bound, their log-sum-exp."""
-        if self.copies == 1:
-            return jnp.ones_like(bounds), bounds
-        scores = (log_weights + bounds).reshape(self.copies, -1)
-        return jax.nn.softmax(scores, 0).ravel(), log_sum_exp(scores, 0)
-
-    def log_weights(self, memberships: Float[Array, " chains"]) -> Float[Array, " chains"]:
-        """ln rho for each chain, where rho is the mean membership. Empty traces come with zeros."""
-        totals = jnp.sum(memberships.reshape(self.copies, -1), 1)
-        return jnp.repeat(jnp.log(totals / jnp.sum(totals)), len(memberships) // self.copies)
+        return tuple(jnp.asarray(self.common)[jnp.array(rows)] for rows in parts[: len(prior.blocks)])
 
     def block_weights(
         self, priors: HMMDistribution, memberships: Float[Array, " chains"]

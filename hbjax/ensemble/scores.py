@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbjax.ensemble.ascent import Estimate, Position, Problem, pooled
+from hbjax.ensemble.ascent import Estimate, Position, Problem
+from hbjax.ensemble.distribution import HMMStatistics
 from hbjax.ensemble.expectation import collect
 from hbjax.ensemble.steps import m_step
 from hbjax.families import AbstractFamily
@@ -53,8 +54,8 @@ def displaced(
 
 
 @jax.jit
-def as_hierarchical(estimate: Estimate) -> Estimate:
+def as_hierarchical(estimate: Estimate, pooled: HMMStatistics) -> Estimate:
     """A fit with shared parameters as the limit of a hierarchical one, whose prior has no spread."""
-    sums = jax.tree.map(lambda leaf: SHARPNESS * leaf, pooled(estimate.sums))
+    sums = jax.tree.map(lambda leaf: SHARPNESS * leaf, pooled)
     shared = take(estimate.posterior, slice(1))
     return estimate._replace(prior=m_step(shared, collect(shared, sums)))

@@ -1,13 +1,21 @@
 """The two steps of variational EM, and the bound that they raise."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect
 from hbjax.ensemble.traces import Frames, Traces
-from hbjax.numerics.trees import cast
+from hbjax.numerics.sizes import ceil_div
+from hbjax.numerics.threads import in_threads, num_workers, runs_on_host
+from hbjax.numerics.trees import Tree, cast, take
+
+MIN_PART_TRACES, MIN_PART_FRAMES = 32, 2**16
+"""A core gets a part of an E-step only if it has at least this much to do."""
 
 
 def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
@@ -17,11 +25,22 @@ def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
 
 
 @jax.jit
-def e_step_on(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistics, Float[Array, " traces"]]:
-    """`e_step` on cleaned frames."""
+def e_step_on(
+    posterior: HMMDistribution, frames: Frames, rows: Int[ArrayLike, " rows"] | None = None
+) -> tuple[HMMStatistics, Float[Array, " rows"]]:
+    """`e_step` on frames, or on some of their rows."""
     frames, posterior = in_common_type(frames, posterior.per_trace(len(frames.lengths)))
-    sums, log_normalizer = expect(posterior, frames)
+    if rows is None:
+        rows = jnp.arange(len(frames.lengths), dtype=jnp.int32)
+    else:
+        posterior = take(posterior, rows)
+    sums, log_normalizer = expect(posterior, frames, jnp.asarray(rows))
     return collect(posterior, sums), log_normalizer
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(parts: list[Tree], size: int) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:size], *parts)
 
 
 def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, Float[Array, " traces"]]:
@@ -29,7 +48,13 @@ def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, F
 
     `posterior` has a leading axis of traces, or is one distribution for all of them.
     """
-    return e_step_on(posterior, Frames.of(traces))
+    frames = Frames.raw(traces)
+    size = len(frames.lengths)
+    num_parts = min(num_workers(), size // MIN_PART_TRACES, frames.mask.size // MIN_PART_FRAMES)
+    if num_parts < 2 or not runs_on_host((posterior, frames)):
+        return e_step_on(posterior, frames)
+    rows = np.arange(num_parts * ceil_div(size, num_parts), dtype=np.int32).reshape(num_parts, -1)
+    return _joined(in_threads(lambda part: e_step_on(posterior, frames, part), rows % size, num_parts), size)
 
 
 @jax.jit
@@ -66,4 +91,4 @@ def _elbo(prior: HMMDistribution, posterior: HMMDistribution, frames: Frames) ->
 
 def elbo(prior: HMMDistribution, posterior: HMMDistribution, traces: Traces) -> Float[Array, " traces"]:
     """Each trace's lower bound on its log evidence, L_n = ln Z_n - KL(w_n || u), with every constant."""
-    return _elbo(prior, posterior, Frames.of(traces))
+    return _elbo(prior, posterior, Frames.raw(traces))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from hbjax.numerics.placement import place
 from hbjax.numerics.trees import align
 
 MAX_RELATIVE_ROUNDING = 0.01
@@ -65,7 +66,7 @@ def _to_device_type(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _as_channel(channel: Any) -> Any:
     if channel is None or isinstance(channel, jax.Array):
         return channel
-    return jax.device_put(_real_array(channel, "A channel"))
+    return place(_real_array(channel, "A channel"))
 
 
 @final
@@ -140,9 +141,7 @@ class Traces(eqx.Module):
         ends = ends.astype(np.int32)
         seen = seen & (time < ends[:, None])
         signal = xp.where(xp.isnan(signal), 0, signal)
-        parts = (
-            (signal, seen, ends) if traced else jax.device_put((_to_device_type(signal, seen), seen, ends))
-        )
+        parts = (signal, seen, ends) if traced else place((_to_device_type(signal, seen), seen, ends))
         self.values, self.mask, self.lengths = parts
         self.dt = check_frame_time(dt)
         self.names = tuple(map(str, names))
@@ -206,18 +205,24 @@ class Frames(eqx.Module):
     lengths: Int[Array, " traces"]
 
     @classmethod
-    def of(cls, traces: Traces) -> "Frames":
-        """The frames of `traces`, whose leaves a transformation may have replaced since construction."""
+    def raw(cls, traces: Traces) -> "Frames":
+        """The arrays as they are, for a step that cleans what it reads."""
         if not isinstance(traces, Traces):
             raise TypeError(
                 f"Expected hb.Traces, got {type(traces).__name__}. Use hb.Traces.from_list(arrays)."
             )
-        return _clean(traces.values, traces.mask, traces.lengths)
+        return cls(traces.values, traces.mask, traces.lengths)
 
+    @classmethod
+    def of(cls, traces: Traces) -> "Frames":
+        """The frames of `traces`, whose leaves a transformation may have replaced since construction."""
+        return cls.raw(traces).cleaned()
 
-@jax.jit
-def _clean(values: Array, mask: Array, lengths: Array) -> Frames:
-    inside = jnp.arange(values.shape[1], dtype=lengths.dtype)[None, :] < lengths[:, None]
-    seen = mask & inside & ~jnp.isnan(values).reshape(*mask.shape, -1).any(-1)
-    # A trace with no observation is evidence for nothing, so its path is summed out exactly.
-    return Frames(jnp.where(align(seen, values), values, 0), seen, jnp.where(seen.any(1), lengths, 0))
+    @jax.jit
+    def cleaned(self) -> "Frames":
+        """With zero, and a False mask, on NaN and on padding."""
+        values, mask, lengths = self.values, self.mask, self.lengths
+        inside = jnp.arange(values.shape[1], dtype=lengths.dtype)[None, :] < lengths[:, None]
+        seen = mask & inside & ~jnp.isnan(values).reshape(*mask.shape, -1).any(-1)
+        # A trace with no observation is evidence for nothing, so its path is summed out exactly.
+        return Frames(jnp.where(align(seen, values), values, 0), seen, jnp.where(seen.any(1), lengths, 0))

@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax
@@ -60,9 +60,9 @@ class Solution(eqx.Module, Generic[Value]):
         return self.status == int(Status.CONVERGED)
 
 
-def rounding_error(objective: Float[Array, ""], num_terms: Array | int) -> Float[Array, ""]:
+def rounding_error(objective: Any, num_terms: Array | int) -> Float[Array, ""]:
     """The change that rounding can cause in a sum of `num_terms` terms, each about 1 or larger."""
-    size = jnp.abs(objective) + jnp.asarray(num_terms, objective.dtype)
+    size = abs(objective) + (num_terms if isinstance(num_terms, int) else num_terms.astype(objective.dtype))
     return ROUNDING_ULPS * float(jnp.finfo(objective.dtype).eps) * size
 
 

@@ -13,6 +13,9 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 Tree = TypeVar("Tree")
 AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
+Either = Array | np.ndarray
+"""An array in a structure that is built on the host and also passes through `jit`."""
+
 
 def as_key(key: int | PRNGKeyArray) -> PRNGKeyArray:
     """A JAX key from an integer seed or from a key of either style."""

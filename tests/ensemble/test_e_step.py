@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import hbjax as hb
-from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.ensemble.expectation import PackedFrames, expect_exactly, expect_quickly
+from hbjax.chains.lanes import Lanes, Plan, plan_for_frames, plan_lanes
+from hbjax.ensemble.expectation import Spans, expect_exactly, expect_quickly
 from hbjax.ensemble.traces import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import (
@@ -19,6 +19,8 @@ from tests.oracles import (
     simple_prior,
     two_levels,
 )
+
+PLANS = {"whole": Plan(160, 7, 1, False), "chunks": Plan(8, 48, 3)}
 
 
 def ragged():
@@ -53,7 +55,7 @@ def test_each_trace_matches_enumeration_alone_whatever_its_padding_holds():
     np.testing.assert_allclose(probabilities[1, :5], marginals)
 
 
-@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 140, True)], ids=["whole", "chunks"])
+@pytest.mark.parametrize("plan", PLANS.values(), ids=PLANS)
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
 def test_the_tuned_e_step_gives_the_numbers_of_the_scan(plan, dtype, tolerance):
     arrays = [two_levels(n, length) for n, length in enumerate([150, 1, 9, 10, 0, 17, 100])]
@@ -63,14 +65,14 @@ def test_the_tuned_e_step_gives_the_numbers_of_the_scan(plan, dtype, tolerance):
     rng = np.random.default_rng(0)
     posterior = simple_prior((0.01, 0.5, 1.0), move=0.06).per_trace(7)
     posterior = cast(jax.tree.map(lambda leaf: leaf * rng.uniform(0.8, 1.2, leaf.shape), posterior), dtype)
-    quick, doubt = expect_quickly(posterior, jax.jit(PackedFrames, static_argnums=1)(frames, plan))
+    quick, doubt = expect_quickly(posterior, Spans.of(frames, np.arange(7, dtype="int32")), plan)
     assert np.all(doubt == 0)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(quick)} == {dtype}
     wide = eqx.tree_at(lambda f: f.values, frames, frames.values.astype("float64"))
     assert_trees_close(quick, jax.jit(expect_exactly)(cast(posterior, "float64"), wide), tolerance, tolerance)
 
 
-@pytest.mark.parametrize("plan", [Plan(160, 7, False), Plan(8, 140, True)], ids=["whole", "chunks"])
+@pytest.mark.parametrize("plan", PLANS.values(), ids=PLANS)
 def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
     """Switches weigh about 1e-14, just above the floor, and frames favour a state by up to e^200."""
     rng = np.random.default_rng(0)
@@ -78,20 +80,47 @@ def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
     for hold in (1, 2, 5):
         values = np.repeat(rng.uniform(size=(7, 150 // hold)), hold, 1).astype("float32")
         wide = Frames.of(hb.Traces(values.astype("float64")))
-        packed = jax.jit(PackedFrames, static_argnums=1)(Frames.of(hb.Traces(values)), plan)
-        quick, doubt = expect_quickly(cast(posterior, "float32"), packed)
+        spans = Spans.of(Frames.of(hb.Traces(values)), np.arange(7, dtype="int32"))
+        quick, doubt = expect_quickly(cast(posterior, "float32"), spans, plan)
         assert np.all(doubt == 0)
         assert_trees_close(quick, jax.jit(expect_exactly)(posterior, wide), 1e-4, 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_every_plan_has_room_for_every_frame(seed):
-    rng = np.random.default_rng(seed)
-    lengths = rng.exponential(10 ** rng.uniform(0, 4), int(10 ** rng.uniform(0, 3))).astype(int)
-    for plan in (plan_lanes(len(lengths), lengths.max() + 1, known) for known in (None, lengths)):
-        needed = np.maximum(np.ceil((lengths - 1) / plan.depth), 1)
-        assert needed.sum() <= plan.num_lanes
-        assert plan.split or plan.num_lanes == len(lengths)
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize(("count", "longest"), [(1, 50_000), (300, 40), (700, 3000)])
+def test_every_plan_gives_every_frame_to_one_lane(count, longest, platform):
+    rng, lay_out = np.random.default_rng(0), jax.jit(Lanes.of, static_argnums=2)
+    for plan in plan_lanes(count, longest, platform), plan_for_frames(count, count * longest, platform):
+        for mean in longest / 30, longest / 3, 1e9:
+            steps = rng.exponential(mean, count).clip(0, longest).astype("int32")
+            lanes = jax.device_get(lay_out(np.cumsum(steps, dtype="int32") - steps, steps, plan)[0])
+            cells = [cell + np.arange(size) for cell, size in zip(lanes.cell, lanes.steps, strict=True)]
+            cells, owners = np.concatenate(cells), np.repeat(lanes.chain, lanes.steps)
+            np.testing.assert_array_equal(np.sort(cells), np.arange(steps.sum()))
+            np.testing.assert_array_equal(owners[np.argsort(cells)], np.repeat(np.arange(count), steps))
+            assert lanes.steps.max() <= plan.depth
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
+def test_chunks_that_forget_their_start_soon_late_or_never(dtype, tolerance):
+    """The middle of a chunk is skipped once its ends decide its transfer matrix, and only then."""
+    plan, rows = Plan(400, 8, 1), np.arange(2, dtype="int32")
+    values = np.array([two_levels(n, 1500) for n in range(2)])
+    gaps = values.copy()
+    gaps[0, 300:800] = gaps[1, 370:420] = np.nan
+    for noise, x in (0.1, values), (1.0, values), (30.0, values), (0.1, gaps):
+        posterior = simple_prior((0.0, 1.0), noise=noise, move=0.5).per_trace(2)
+        narrow, wide = (Frames.of(hb.Traces(x.astype(dtype).astype(kind))) for kind in (dtype, float))
+        quick, _ = expect_quickly(cast(posterior, dtype), Spans.of(narrow, rows), plan)
+        assert_trees_close(quick, expect_exactly(posterior, wide), tolerance, 10 * tolerance)
+
+
+def test_an_e_step_divided_among_threads_is_the_same_e_step(monkeypatch):
+    traces = hb.Traces.from_list([two_levels(n, 5 + 3 * n) for n in range(7)])
+    whole = hb.e_step(simple_prior(), traces)
+    for name, value in {"MIN_PART_TRACES": 1, "MIN_PART_FRAMES": 1, "num_workers": lambda: 3}.items():
+        monkeypatch.setattr(hb.ensemble.steps, name, value)
+    assert_trees_close(hb.e_step(simple_prior(), traces), whole, 1e-12, 1e-12)
 
 
 def test_weak_dirichlet_counts_are_exact_in_float32(float32):

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import hbjax as hb
 from hbjax.chains.lanes import Plan
-from hbjax.ensemble.expectation import PackedFrames, expect_exactly, expect_quickly, observer_of_one
+from hbjax.ensemble.expectation import Spans, expect_exactly, expect_quickly, observer_of_one
 from hbjax.ensemble.traces import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import all_finite, approx, assert_trees_close, simple_prior
@@ -112,9 +112,9 @@ def test_a_jump_has_a_proper_density_that_is_close_to_an_even_time_of_jumping(ga
 @pytest.mark.parametrize(
     ("plan", "outliers", "dtype", "tolerance"),
     [
-        (Plan(64, 4, False), False, "float32", 3e-4),
-        (Plan(8, 40, True), True, "float32", 3e-4),
-        (Plan(8, 40, True), False, "float64", 1e-10),
+        (Plan(64, 4, 1, False), False, "float32", 3e-4),
+        (Plan(8, 20, 2), True, "float32", 3e-4),
+        (Plan(8, 20, 2), False, "float64", 1e-10),
     ],
 )
 def test_the_tuned_blur_gives_the_numbers_of_the_scan(plan, outliers, dtype, tolerance):
@@ -127,8 +127,7 @@ def test_the_tuned_blur_gives_the_numbers_of_the_scan(plan, outliers, dtype, tol
         Frames.of(hb.Traces.from_list([x.astype(dtype).astype(kind) for x in arrays]))
         for kind in (dtype, float)
     )
-    packed = jax.jit(lambda frames: PackedFrames(frames, plan, blur=True))(narrow)
-    quick, _ = expect_quickly(cast(posterior, dtype), packed)
+    quick, _ = expect_quickly(cast(posterior, dtype), Spans.of(narrow, np.arange(4, dtype="int32")), plan)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(quick)} == {dtype}
     assert_trees_close(quick, jax.jit(expect_exactly)(posterior, wide), tolerance, tolerance)
 

@@ -1,0 +1,71 @@
+"""One step of the scaled forward recursion, on every lane at once."""
+
+import math
+from typing import Protocol
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from hbjax.chains.tape import read_row
+from hbjax.numerics.trees import add_up
+
+FLOOR_BITS = {"float32": 48, "float64": 400}
+"""The floor on a transition weight is 2^-bits of the chain's largest. Three such factors, with one
+to spare above 1, stay inside the type's range."""
+
+
+class Emitter(Protocol):
+    """What the kernel asks about one row of frames. The answers count only where a lane has an observation.
+
+    A frame's weight depends on the state that its step arrives in (`sources` is 1) or, if `on_edges`,
+    also on the state that the step leaves (`sources` is the number of states).
+    """
+
+    @property
+    def on_edges(self) -> bool: ...
+
+    def weights(
+        self, row: Float[Array, "lanes ..."]
+    ) -> tuple[Float[Array, "sources states lanes"], Float[Array, "1 lanes"]]:
+        """Weights whose largest is about 1, and the logarithm of the factor taken out of them."""
+
+    def sums(
+        self, row: Float[Array, "lanes ..."], shares: Float[Array, "sources states lanes"]
+    ) -> PyTree[Float[Array, "_ lanes ..."]]:
+        """What the frames add to the statistics, given the posterior probability of each weight."""
+
+
+def each_state(array: Array) -> list[Array]:
+    """`[..., states, lanes]` as one `[..., 1, lanes]` array a state."""
+    return [lax.index_in_dim(array, k, -2 % array.ndim) for k in range(array.shape[-2])]
+
+
+def product(rows: Float[Array, "rows states lanes"], matrix: Float[Array, "states states lanes"]) -> Array:
+    return add_up(column * matrix[k][None] for k, column in enumerate(each_state(rows)))
+
+
+def _split_exponent(x: Array) -> tuple[Array, Array]:
+    """2^-n and n, for the n that brings a positive x between 1 and 2."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    biased = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
+    factor = lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype)
+    return factor, (biased - bias).astype(x.dtype)
+
+
+def advance(
+    state: tuple[Float[Array, "rows states lanes"], Array], row: Array, transition: Array, emitter: Emitter
+) -> tuple[Array, Array]:
+    """Messages, and the base-2 logarithms of the factors taken out of them, one step later."""
+    message, log_scale = state
+    idle, seen = read_row(row)
+    weights, peak = emitter.weights(row)
+    weights, peak = jnp.where(seen[None], weights, 1), jnp.where(seen, peak, 0)[None]
+    factor, exponent = _split_exponent(add_up(each_state(message)))
+    if emitter.on_edges:
+        moved = jnp.where(idle[None], message, product(message, transition * weights)) * factor
+    else:
+        moved = jnp.where(idle[None], message, product(message, transition)) * factor * weights
+    # The rows of a transfer matrix share their peaks, which would only blur their exponents.
+    return moved, log_scale + (exponent if len(message) > 1 else exponent + peak / math.log(2))

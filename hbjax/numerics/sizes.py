@@ -1,0 +1,13 @@
+"""Sizes that similar inputs share, so that they share compilations too."""
+
+
+def ceil_div(size: int, unit: int) -> int:
+    """How many units hold this size."""
+    return -(-size // unit)
+
+
+def round_up(size: int, least: int, per_octave: int = 2) -> int:
+    """The next size on a grid with this many points for each doubling."""
+    size = max(size, least)
+    spacing = max(2 ** (size.bit_length() - 1) // per_octave, 1)
+    return spacing * ceil_div(size, spacing)

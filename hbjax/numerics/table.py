@@ -1,0 +1,38 @@
+"""A batch of pytrees as one matrix. Picking rows, and calling a jitted function, then cost one array each."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A row for each entry on the leaves' first axis. NumPy arrays stay NumPy arrays."""
+
+    rows: Any
+    structure: Any = dataclasses.field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Table":
+        leaves, structure = jax.tree.flatten(tree)
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        xp: Any = jnp if traced else np
+        rows = xp.concatenate([xp.asarray(leaf).reshape(len(leaf), -1) for leaf in leaves], 1)
+        return cls(rows, structure, tuple(leaf.shape[1:] for leaf in leaves))
+
+    def holding(self, rows: Any) -> "Table":
+        """Other rows with the same columns."""
+        return Table(rows, self.structure, self.shapes)
+
+    def tree(self) -> Any:
+        leaves, end = [], 0
+        for shape in self.shapes:
+            begin, end = end, end + math.prod(shape)
+            leaves.append(self.rows[:, begin:end].reshape(-1, *shape))
+        return jax.tree.unflatten(self.structure, leaves)

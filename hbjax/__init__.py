@@ -1,59 +1,63 @@
 """Hierarchical Bayesian inference on ensembles of time series, in JAX."""
 
-from hbjax import chains, plots
-from hbjax.analysis import (
-    Comparison,
-    Dwells,
-    Fit,
-    Interval,
-    Population,
-    PredictiveCheck,
-    Rates,
-    Scheme,
-    Selection,
-    States,
-    Survival,
-    TransitionDensity,
-    default_prior,
-    fit,
-    select,
-    train_prior,
-)
-from hbjax.ensemble import (
-    GradientCheck,
-    Hierarchy,
-    HMMDistribution,
-    HMMStatistics,
-    Outliers,
-    Simulation,
-    Traces,
-    best_paths,
-    check_gradients,
-    e_step,
-    elbo,
-    empirical_bayes,
-    from_unconstrained,
-    log_evidence,
-    m_step,
-    optimize_prior,
-    outlier_probabilities,
-    simulate,
-    state_probabilities,
-    to_unconstrained,
-    update_prior,
-    vbem,
-)
-from hbjax.families import (
-    AbstractEmission,
-    AbstractFamily,
-    AbstractNaturalFamily,
-    AbstractPriorSpace,
-    Dirichlet,
-    NormalGamma,
-)
-from hbjax.io import clean, export, fret_traces, load, read, read_prior, save
-from hbjax.numerics import Solution, Status
-from hbjax.plots.reporting import report
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hbjax import chains, plots
+    from hbjax.analysis import (
+        Comparison,
+        Dwells,
+        Fit,
+        Interval,
+        Population,
+        PredictiveCheck,
+        Rates,
+        Scheme,
+        Selection,
+        States,
+        Survival,
+        TransitionDensity,
+        default_prior,
+        fit,
+        select,
+        train_prior,
+    )
+    from hbjax.ensemble import (
+        GradientCheck,
+        Hierarchy,
+        HMMDistribution,
+        HMMStatistics,
+        Outliers,
+        Simulation,
+        Traces,
+        best_paths,
+        check_gradients,
+        e_step,
+        elbo,
+        empirical_bayes,
+        from_unconstrained,
+        log_evidence,
+        m_step,
+        optimize_prior,
+        outlier_probabilities,
+        simulate,
+        state_probabilities,
+        to_unconstrained,
+        update_prior,
+        vbem,
+    )
+    from hbjax.families import (
+        AbstractEmission,
+        AbstractFamily,
+        AbstractNaturalFamily,
+        AbstractPriorSpace,
+        Dirichlet,
+        NormalGamma,
+    )
+    from hbjax.io import clean, export, fret_traces, load, read, read_prior, save
+    from hbjax.numerics import Solution, Status
+    from hbjax.plots.reporting import report
 
 __version__ = "0.1.0"
 
@@ -115,3 +119,25 @@ __all__ = [
     "update_prior",
     "vbem",
 ]
+
+_PACKAGES = ("numerics", "families", "ensemble", "analysis", "io", "plots", "chains", "files")
+_HOMES = (*_PACKAGES[:5], "plots.reporting")
+
+
+def _load(name: str) -> Any:
+    """A name is imported when it is first used, so that `hbjax --help` need not wait for JAX."""
+    if name in _PACKAGES:
+        return importlib.import_module(f"hbjax.{name}")
+    if name in __all__:
+        for home in (importlib.import_module(f"hbjax.{home}") for home in _HOMES):
+            if name in home.__all__:
+                return globals().setdefault(name, getattr(home, name))
+    raise AttributeError(f"module 'hbjax' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker would accept any misspelt name.
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,4 +1,4 @@
-"""Arguments in, calls out."""
+"""Arguments in, calls out. A command imports what it needs when it runs, so the help appears at once."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 import hbjax as hb
-from hbjax.cli import common, inputs, outputs
-from hbjax.cli.demo import run_demo
+from hbjax.cli import common
+from hbjax.cli.cache import keep_compilations
 from hbjax.cli.fitting import analyse
-from hbjax.io.fret import FRET_RANGE
+from hbjax.files.conventions import FRET_RANGE
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -55,6 +55,8 @@ def inspect(
     min_frames: common.MinFrames = None,
 ) -> None:
     """Show what would be read, and what was assumed."""
+    from hbjax.cli import inputs, outputs
+
     with common.one_line_errors():
         found = inputs.load_input(context.params)
     typer.echo(outputs.as_json(inputs.facts(found)) if json else inputs.describe(found))
@@ -69,6 +71,8 @@ def report(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Write the HTML report of a saved fit."""
+    from hbjax.cli import outputs
+
     saved = outputs.saved_fit(run)
     page = out or (run if run.is_dir() else saved.with_suffix(".html"))
     page = page if page.suffix.lower() in (".html", ".htm") else page / outputs.REPORT
@@ -89,6 +93,8 @@ def export(
     overwrite: common.Overwrite = False,
 ) -> None:
     """Write a saved fit for other programs."""
+    from hbjax.cli import outputs
+
     with common.one_line_errors():
         write = hb.export.smd if target.suffix and not target.is_dir() else hb.export.csv
         write(target, hb.load(outputs.saved_fit(run)), overwrite=overwrite)
@@ -105,6 +111,9 @@ def demo(
     progress: common.Progress = None,
 ) -> None:
     """Fit a simulated ensemble, print the result beside the truth, and write its report."""
+    from hbjax.cli import outputs
+    from hbjax.cli.demo import run_demo
+
     folder = out or outputs.unused_folder("hbjax-demo")
     with common.one_line_errors():
         outputs.check_folder(folder, overwrite)
@@ -115,4 +124,5 @@ def demo(
 
 def main() -> None:
     """Run the command line."""
+    keep_compilations()
     app(prog_name="hbjax")

@@ -4,15 +4,12 @@ import math
 from pathlib import Path
 from typing import Annotated
 
-import jax
 import typer
 
 import hbjax as hb
-from hbjax.cli import common, outputs, parsing
+from hbjax.cli import common
 from hbjax.cli.common import switch
-from hbjax.cli.inputs import load_input
-from hbjax.cli.tables import dwell_report, membership_report
-from hbjax.io.fret import FRET_RANGE
+from hbjax.files.conventions import FRET_RANGE
 
 
 def analyse(
@@ -82,6 +79,12 @@ def analyse(
     key: common.Key = 0,
     progress: common.Progress = None,
 ) -> None:
+    import jax
+
+    from hbjax.cli import outputs, parsing
+    from hbjax.cli.inputs import load_input
+    from hbjax.cli.tables import dwell_report, membership_report
+
     if float64:
         jax.config.update("jax_enable_x64", True)
     selecting = context.info_name == "select"
@@ -115,6 +118,7 @@ def analyse(
             keep_constant=keep_constant,
             max_steps=max_steps,
             checkpoint=checkpoint,
+            devices=jax.local_devices(),
             progress=progress,
         )
     best, compared = selection.best, selecting or len(selection.fits) > 1

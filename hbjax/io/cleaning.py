@@ -11,8 +11,9 @@ from jaxtyping import Bool
 from hbjax.analysis.options import check_whole_number
 from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
+from hbjax.files.conventions import FRET_RANGE
 from hbjax.io import photophysics
-from hbjax.io.fret import FRET, FRET_RANGE, Ratios, with_channels
+from hbjax.io.fret import FRET, Ratios, with_channels
 
 Background = Literal["auto"] | float | tuple[float, float]
 

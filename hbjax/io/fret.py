@@ -9,11 +9,9 @@ from jaxtyping import ArrayLike
 
 from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
+from hbjax.files.conventions import FRET_RANGE
 
 FRET, SIGNAL = "FRET", "Signal"
-
-FRET_RANGE = (-0.5, 1.5)
-"""Noise takes a ratio a little outside 0 to 1. Beyond this range, the dyes are dark."""
 
 _DARK, _OUTSIDE = "where donor + acceptor is 0 or less", "where FRET is outside"
 

@@ -3,27 +3,8 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
+from hbjax.files.conventions import FORMATS, LAYOUTS
 from hbjax.files.text import check_encoding
-
-LAYOUTS = ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer")
-"""The formats that say how any table or matrix is arranged."""
-
-FORMATS = (
-    *LAYOUTS,
-    *(
-        "deepfret",
-        "mash",
-        "numpy",
-        "matlab",
-        "vbfret",
-        "ebfret",
-        "smd",
-        "openfret",
-        "hdf5",
-        "halab",
-        "spartan",
-    ),
-)
 
 ROLES = ("id", "time", "frame", "donor", "acceptor", "fret", "signal")
 

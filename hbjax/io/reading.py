@@ -10,8 +10,9 @@ import numpy as np
 from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import check_frame_time
+from hbjax.files.conventions import FRET_RANGE
 from hbjax.files.errors import FileError
-from hbjax.io.fret import FRET, FRET_RANGE, SIGNAL, Ratios, with_channels
+from hbjax.io.fret import FRET, SIGNAL, Ratios, with_channels
 from hbjax.io.gathering import Found, Paths, gather
 from hbjax.io.options import Columns, Options
 from hbjax.io.recording import Recording

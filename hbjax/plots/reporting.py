@@ -19,6 +19,8 @@ from hbjax.files.atomic import PathLike, check_target, write_bytes
 from hbjax.plots import diagnostics, kinetics, signal
 from hbjax.plots.style import COLOURS, signal_edges
 
+__all__ = ["report"]
+
 MAX_FRAMES = 2_000_000
 """The report's browser holds the first traces, up to this many frames."""
 

@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from typer.testing import CliRunner
 
 import hbjax as hb
 from hbjax.cli.app import app
+from hbjax.cli.cache import keep_compilations
 from tests.oracles import approx, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -137,13 +139,36 @@ def test_importing_changes_no_jax_setting_and_loads_no_file_library_and_the_modu
 import runpy, sys
 from jax import config
 before = dict(config.values)
-import hbjax
+from hbjax import *
 assert before | config.values == config.values | before
 assert not {"h5py", "jinja2", "matplotlib", "openpyxl", "pandas", "scipy.io"} & set(sys.modules)
 sys.argv[1:] = ["--version"]
 runpy.run_module("hbjax", run_name="__main__")
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith("hbjax 0.")
+
+
+@pytest.mark.parametrize("command", [[], ["fit"]])
+def test_the_help_needs_no_jax(command):
+    arguments = [sys.executable, "-X", "importtime", "-m", "hbjax", *command, "--help"]
+    result = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    assert "Usage: hbjax" in result.stdout and "typer" in imported and not {"jax", "numpy"} & imported
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has another variable for its caches")
+def test_compilations_are_kept_in_a_private_folder_unless_the_user_names_one(tmp_path, monkeypatch):
+    def folder(**given):
+        monkeypatch.setattr(os, "environ", given)
+        keep_compilations()
+        return given.get("JAX_COMPILATION_CACHE_DIR")
+
+    assert folder(XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR="mine") == "mine"
+    assert not list(tmp_path.iterdir())
+    assert folder(XDG_CACHE_HOME=str(tmp_path)) == str(tmp_path / "hbjax")
+    assert (tmp_path / "hbjax").stat().st_mode & 0o777 == 0o700
+    (tmp_path / "file").touch()
+    assert folder(XDG_CACHE_HOME=str(tmp_path / "file")) is None
 
 
 @pytest.mark.slow

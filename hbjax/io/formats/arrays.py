@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.files.conventions import LAYOUTS
 from hbjax.files.errors import FileError, OtherFileError
 from hbjax.files.source import Source
-from hbjax.io.options import LAYOUTS, Options
+from hbjax.io.options import Options
 from hbjax.io.recording import Contents, extent
 from hbjax.io.tables.layouts import by_rows
 from hbjax.io.tables.names import meaning

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 from hbjax.files import hdf5
+from hbjax.files.conventions import LAYOUTS
 from hbjax.files.errors import FileError, OtherFileError, blamed_on
 from hbjax.files.json import load_json
 from hbjax.files.matlab import is_mat
@@ -12,7 +13,7 @@ from hbjax.files.text import decoded, marked_encoding
 from hbjax.io.formats import excel, halab, numpy_files, openfret, smd, spartan
 from hbjax.io.formats.hdf5_files import read_hdf5
 from hbjax.io.formats.matlab import read_matlab
-from hbjax.io.options import LAYOUTS, Options
+from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.reading import read_table

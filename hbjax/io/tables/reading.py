@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from hbjax.io.options import LAYOUTS, Options
+from hbjax.files.conventions import LAYOUTS
+from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables import programs
 from hbjax.io.tables.layouts import arrange, by_rows

@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from hbjax.files.conventions import FRET_RANGE
 from hbjax.files.errors import OtherFileError
-from hbjax.io.fret import FRET_RANGE
 from hbjax.io.tables.layouts import Layout, Roles, side_by_side
 from hbjax.io.tables.table import Table
 

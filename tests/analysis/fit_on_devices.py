@@ -1,0 +1,107 @@
+"""The fits that `test_devices` compares, and a program that runs them on several devices or processes.
+
+python -m tests.analysis.fit_on_devices RESULTS.json [PORT RANK]
+"""
+
+import functools
+import json
+import re
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import hbjax as hb
+from tests.oracles import simple_prior
+
+NUM_TRACES, FIRST_SHARE = 37, 13
+
+
+def ensemble():
+    """Slow and fast molecules of unequal lengths, with a gap and an empty trace."""
+    rng, traces = np.random.default_rng(0), []
+    for n in range(NUM_TRACES):
+        states = np.cumsum(rng.random(rng.integers(60, 128)) < (0.03, 0.3)[n % 2]) % 2
+        traces.append(rng.normal(rng.normal([0.0, 1.0], 0.05)[states], 0.15))
+    traces[3][10:20] = traces[20][:] = np.nan
+    return traces
+
+
+def results(traces, devices):
+    def describe(fit):
+        return {
+            "whole": [
+                fit.elbo,
+                *fit.means,
+                *fit.weights,
+                *fit.rates().value.ravel(),
+                *fit.rates().upper.ravel(),
+            ],
+            "own": np.c_[
+                fit.posterior.emission.level, fit.memberships, [p.sum() for p in fit.paths()]
+            ].tolist(),
+            "sound": fit.converged and bool(fit.gradient_check.passed),
+        }
+
+    # The default prior of a shared fit follows the survey, which several processes only approximate.
+    shared = {"shared": True, "prior": simple_prior(spread=0.5, noise=0.2)}
+    fits = {"hierarchical": {}, "shared": shared, "mixture": {"num_populations": 2}}
+    return {
+        name: describe(hb.fit(traces, 2, devices=devices, tolerance=1e-7, **options))
+        for name, options in fits.items()
+    }
+
+
+def start(port, rank):
+    from jaxlib import _jax
+
+    # Gloo would listen on the address of the machine's name.
+    _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+    )
+
+
+def refusal(*arguments, **options):
+    try:
+        hb.fit(*arguments, devices=jax.devices(), **options)
+    except ValueError as error:
+        return str(error)
+
+
+def watch_the_prior_update(seen):
+    """Note each collective in the compiled update, with the numbers that it carries."""
+    advance = hb.analysis.engine.advance
+
+    def watched(*arguments):
+        if arguments[-1] and not seen:
+            text = advance.lower(*arguments).compile().as_text()
+            for shapes, kind in re.findall(r"= (.*?) (all-\w+|all-to-all|collective-\w+)(?:-start)?\(", text):
+                sizes = re.findall(r"\[([\d,]*)\]", shapes)
+                seen.append((kind, [int(size) for dims in sizes for size in dims.split(",") if size]))
+        return advance(*arguments)
+
+    hb.analysis.engine.advance = watched
+
+
+def main(path, *process):
+    jax.config.update("jax_enable_x64", True)
+    traces, found = ensemble(), {}
+    if process:
+        port, rank = map(int, process)
+        start(port, rank)
+        traces = traces[FIRST_SHARE:] if rank else traces[:FIRST_SHARE]
+        found["refusals"] = [
+            refusal([np.full(5, np.nan)] if rank else traces, 2),
+            refusal(traces, 2 + rank),
+            refusal(traces, 2, groups=[0] * len(traces)),
+        ]
+        watch_the_prior_update(found.setdefault("collectives", []))
+    found |= {"devices": len(jax.devices()), "fits": results(traces, jax.devices())}
+    Path(path).write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,157 @@
+"""One fit, however its traces are divided: among pages, threads, devices or processes."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import hbjax as hb
+from hbjax.analysis import blocks, pages
+from hbjax.chains.lanes import plan_for_frames
+from hbjax.numerics import placement
+from tests.analysis import fit_on_devices
+from tests.oracles import assert_trees_close
+
+TINY = True
+
+
+@pytest.fixture(scope="module")
+def on_one_device():
+    return fit_on_devices.results(fit_on_devices.ensemble(), None)
+
+
+def run(folder, num_devices, *processes):
+    paths = [folder / f"{rank}.json" for rank in range(len(processes))]
+    settings = {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(num_devices),
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    }
+    direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    started = [
+        subprocess.Popen(
+            [sys.executable, "-m", fit_on_devices.__name__, path, *map(str, arguments)],
+            env=direct | settings,
+            cwd=Path(__file__).parents[2],
+        )
+        for path, arguments in zip(paths, processes, strict=True)
+    ]
+    try:
+        assert [process.wait(900) for process in started] == [0] * len(started)
+    finally:
+        for process in started:
+            process.kill()
+    return [json.loads(path.read_text()) for path in paths]
+
+
+def assert_agree(parts, expected):
+    for name, one in expected.items():
+        assert one["sound"] and all(part[name]["sound"] for part in parts)
+        for part in parts:
+            assert part[name]["whole"] == parts[0][name]["whole"]
+        np.testing.assert_allclose(parts[0][name]["whole"], one["whole"], rtol=0, atol=1e-4)
+        own = np.concatenate([part[name]["own"] for part in parts])
+        np.testing.assert_allclose(own, one["own"], rtol=0, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_four_devices_and_two_processes_agree_with_one_device(on_one_device, tmp_path):
+    assert min(on_one_device["mixture"]["whole"][3:5]) > 0.4
+    (alone,) = run(tmp_path, 4, [])
+    assert alone["devices"] == 4
+    assert_agree([alone["fits"]], on_one_device)
+
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    first, second = run(tmp_path, 1, [port, 0], [port, 1])
+    assert first["devices"] == 2
+    assert_agree([first["fits"], second["fits"]], on_one_device)
+
+    # Each process has 32 chains. No collective has an axis of them.
+    assert {kind for kind, _ in first["collectives"]} == {"all-reduce"}
+    assert max(size for _, sizes in first["collectives"] for size in sizes) < 32
+
+    assert "Process 1 refused" in first["refusals"][0] and "No trace has an observed" in second["refusals"][0]
+    for _, differing, grouped in first["refusals"], second["refusals"]:
+        assert "The processes differ" in differing and "groups cannot be used" in grouped
+
+
+@pytest.mark.slow
+def test_a_device_too_small_for_the_traces_gets_them_a_page_at_a_time(monkeypatch):
+    traces = fit_on_devices.ensemble()
+    whole, calls, settle = hb.fit(traces, 2), [], pages.settle
+    expected = whole.elbo, whole.prior.emission.level, whole.gradient_check.posterior_gain, whole.paths()
+    monkeypatch.setattr(pages, "settle", lambda *arguments: calls.append(arguments) or settle(*arguments))
+    for module, name, value in [
+        (placement, "memory_of", lambda device: 8000),
+        (pages, "CPU_CELLS", (512, 512)),
+        (pages, "CPU_CHAINS", 4),
+        (pages, "MIN_THREAD_FRAMES", 1),
+        (pages, "plan_for_frames", lambda chains, steps, _: plan_for_frames(chains, steps, "gpu")),
+        (blocks, "ONE_SHAPE_FRAMES", 0),
+        (blocks, "MIN_LENGTH", 32),
+    ]:
+        monkeypatch.setattr(module, name, value)
+    fit = hb.fit(traces, 2)
+    assert_trees_close(
+        (fit.elbo, fit.prior.emission.level, fit.gradient_check.posterior_gain, fit.paths()),
+        expected,
+        1e-6,
+        1e-6,
+    )
+    assert {(type(call[1]), call[1].shape) for call in calls} == {(np.ndarray, (512,))}
+    assert len({id(call[1]) for call in calls}) > 5
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_every_chain_is_dealt_once_with_its_own_frames(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(pages, "CPU_CELLS", (256, 1024))
+    monkeypatch.setattr(pages, "CPU_CHAINS", 8)
+    monkeypatch.setattr(pages, "MIN_THREAD_FRAMES", 10)
+    lengths = rng.exponential(10 ** rng.uniform(0.5, 2.7), rng.integers(2, 200)).astype("int32")
+    values = rng.normal(size=(len(lengths), lengths.max()))
+    store = pages.Pages.of(values, lengths, tuple(jax.devices()[:1]))
+    traces, dealt = rng.choice([-1, *np.flatnonzero(lengths)], 3 * len(lengths)), []
+    for tape, chains, used, spans in store.deal(traces):
+        assert spans[:, 1].sum() <= len(tape) and not spans[~used].any()
+        for chain, (start, length) in zip(chains[used], spans[used], strict=True):
+            expected = values[traces[chain], : lengths[traces[chain]]]
+            np.testing.assert_array_equal(np.asarray(tape)[start : start + length], expected)
+            dealt.append(chain)
+    assert sorted(dealt) == list(np.flatnonzero(traces >= 0))
+
+
+def test_short_traces_get_short_blocks_in_a_large_ensemble(monkeypatch):
+    monkeypatch.setattr(blocks, "ONE_SHAPE_FRAMES", 10_000)
+    lengths = np.array([5, 2000, 100, 600, 0, *[120] * 40])
+    values = np.where(np.arange(2000) < lengths[:, None], np.arange(45.0)[:, None], np.nan)
+
+    def totals(posterior, frames):
+        return frames.values.sum(1) + posterior, np.full(len(posterior), frames.mask.shape[1])
+
+    found = blocks.in_blocks(totals, np.arange(45), values, lengths, np.arange(45))
+    chains, sums, sizes = (np.concatenate(part) for part in zip(*((c, *r) for c, r in found), strict=True))
+    assert sorted(chains) == list(range(45)) and set(sizes) == {128, 2048}
+    np.testing.assert_array_equal(sums, chains * (lengths[chains] + 1))
+
+
+@pytest.mark.parametrize(
+    ("devices", "message"),
+    [
+        (4, "list of JAX devices"),
+        ([], "list of JAX devices"),
+        ("gpu", "list of JAX devices"),
+        (None, "distinct"),
+    ],
+)
+def test_bad_devices(devices, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        hb.fit(fit_on_devices.ensemble(), 2, devices=jax.devices()[:1] * 2 if devices is None else devices)

@@ -12,6 +12,7 @@ import pytest
 
 import hbjax as hb
 from hbjax.chains.lanes import plan_for_frames
+from hbjax.ensemble.compiling import Step
 from tests.oracles import simple_prior, two_levels
 
 TINY = True
@@ -22,7 +23,9 @@ NARROW_TYPES = re.compile(r"[<x](bf16|f16|tf32|f8\w+)>")
 
 def faults(function, *arguments, **options):
     """What in its lowering for CUDA would wait for the host or lose digits."""
-    if isinstance(function, eqx.Module):
+    if isinstance(function, Step):
+        function = function.outer
+    elif isinstance(function, eqx.Module):
         arrays, rest = eqx.partition(arguments, eqx.is_array)
         filtered, arguments = function, [arrays]
         function = jax.jit(lambda arrays: filtered(*eqx.combine(arrays, rest)))
@@ -84,7 +87,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
         (module, name, value)
         for module in [hb, *modules]
         for name, value in vars(module).items()
-        if callable(value) and hasattr(value, "lower")
+        if isinstance(value, Step) or (callable(value) and hasattr(value, "lower"))
     ]
     reached, calls = set(), {}
 
@@ -94,7 +97,11 @@ def test_every_jitted_function_exports(float32, monkeypatch):
             # A call with tracers is lowered as a part of its caller.
             leaves = [*jax.tree.leaves((arguments, options)), jax.lax.stop_gradient(0)]
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-                calls[id(function), jax.tree.structure(arguments)] = function, arguments, options
+                calls[id(function), jax.tree.structure(arguments), options.get("learn")] = (
+                    function,
+                    arguments,
+                    options,
+                )
             return function(*arguments, **options)
 
         return call
@@ -107,11 +114,13 @@ def test_every_jitted_function_exports(float32, monkeypatch):
     with monkeypatch.context() as on_a_gpu:
         on_a_gpu.setattr(jax, "default_backend", lambda: "gpu")
         assert not faults(jax.jit(trace_the_pure_functions), simple_prior(), traces)
-    hb.ensemble.steps._joined([traces.lengths] * 2, 5)
+    for name, value in {"MIN_PART_TRACES": 1, "MIN_PART_FRAMES": 1, "num_workers": lambda: 2}.items():
+        monkeypatch.setattr(hb.ensemble.steps, name, value)
+    hb.e_step(simple_prior(), traces)
     monkeypatch.undo()
 
     assert not [name for _, name, function in places if id(function) not in reached]
     for function, arguments, options in calls.values():
         if function is hb.ensemble.ascent.settle:
-            arguments = (*arguments[:5], plan_for_frames(256, len(arguments[1]), "gpu"), None)
+            options = options | {"plan": plan_for_frames(256, len(arguments[1]), "gpu")}
         assert not faults(function, *arguments, **options), function

@@ -173,7 +173,7 @@ class Engine:
         if learn and team.size > 1:
             owner, chains = team.shard((populations.owner, chains))
             populations = dataclasses.replace(populations, owner=owner)
-        tables = advance(priors, *chains, populations, problem.min_noise, problem.tied, learn)
+        tables = advance(priors, *chains, populations, problem.min_noise, tied=problem.tied, learn=learn)
         return [table.holding(np.asarray(table.rows.addressable_data(0))) for table in tables]
 
     def _log_weights(self, memberships: Float[np.ndarray, " chains"]) -> Any:

@@ -179,7 +179,7 @@ class Pages:
 
         def run(piece: Piece) -> Table:
             own = tasks.holding(tasks.rows[piece.chains])
-            found = settle(own, piece.tape, piece.spans, *limits, self.plan, self.mesh)
+            found = settle(own, piece.tape, piece.spans, *limits, plan=self.plan, mesh=self.mesh)
             return found.holding(np.asarray(found.rows)[piece.used])
 
         results = in_threads(run, pieces, self.workers)

@@ -4,6 +4,8 @@ import os
 import sys
 from pathlib import Path
 
+from hbjax.files.conventions import TRACED_FOLDER_VARIABLE
+
 
 def cache_folder() -> Path:
     """hbjax's folder among the user's caches."""
@@ -14,9 +16,9 @@ def cache_folder() -> Path:
 
 def keep_compilations() -> None:
     """Call this before JAX is imported. JAX's own variables, if the user has set them, take precedence."""
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    if os.environ.get("JAX_ENABLE_COMPILATION_CACHE", "").lower() in ("0", "false", "no", "off", "n", "f"):
         return
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     try:
         folder = cache_folder()
         # Private, because whoever can write there decides what code a fit runs.
@@ -24,4 +26,5 @@ def keep_compilations() -> None:
     except (OSError, RuntimeError):
         return  # With no home to write in, every run compiles.
     if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder / "compiled"))
+        os.environ[TRACED_FOLDER_VARIABLE] = str(folder / "traced")

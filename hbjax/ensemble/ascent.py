@@ -16,13 +16,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.chains.lanes import Plan
 from hbjax.chains.tape import Tape
+from hbjax.ensemble import compiling
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import Spans, collect, expect_quickly
 from hbjax.ensemble.populations import Populations
 from hbjax.ensemble.prior import optimize_block
 from hbjax.ensemble.steps import m_step
 from hbjax.numerics.table import Table
-from hbjax.numerics.threads import ONE_CORE
 from hbjax.numerics.trees import Either, select, take
 
 NEWTON_STEPS = 1
@@ -120,13 +120,14 @@ def _settle(task: Task, spans: Spans, num_steps: Int[Array, ""], tolerance: Arra
     return lax.while_loop(lambda state: (state[0] < num_steps) & jnp.any(state[1]), step, start)[-1]
 
 
-@functools.partial(jax.jit, static_argnames=("plan", "mesh"), compiler_options=ONE_CORE)
+@compiling.step(compiling.ONE_CORE, "plan", "mesh")
 def settle(
     tasks: Table,
     tapes: Float[Array, " cells"],
     spans: Int[Array, "chains 2"],
     num_steps: Int[Array, ""],
     tolerance: Float[Array, ""],
+    *,
     plan: Plan,
     mesh: Mesh | None,
 ) -> Table:
@@ -147,13 +148,14 @@ def settle(
     return run(tasks, tapes, spans, num_steps, tolerance)
 
 
-@functools.partial(jax.jit, static_argnames=("tied", "learn"))
+@compiling.step(compiling.QUICKLY, "tied", "learn")
 def advance(
     priors: Table,
     settled: Table,
     memberships: Float[Array, " chains"],
     populations: Populations,
     min_noise: Float[Array, ""],
+    *,
     tied: bool,
     learn: bool,
 ) -> tuple[Table, Table]:

@@ -1,7 +1,6 @@
 """An independent check of an optimum: the autodiff gradient of the summed bound."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from hbjax.ensemble import compiling
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.expectation import log_normalizers
 from hbjax.ensemble.populations import PARTS, Populations
@@ -96,14 +96,14 @@ class Slopes(NamedTuple):
     gradient: HMMDistribution
 
 
-@jax.jit
+@compiling.step(compiling.QUICKLY)
 def slopes_of(posterior: HMMDistribution, frames: Frames) -> Slopes:
     """By autodiff through the log-space forward pass, on cleaned frames."""
     values, pull_back = jax.vjp(lambda w: log_normalizers(w, frames), posterior)
     return Slopes(values, *pull_back(jnp.ones_like(values)))
 
 
-@functools.partial(jax.jit, static_argnames=("tied", "fixed_prior"))
+@compiling.step(compiling.ONCE, "tied", "fixed_prior")
 def check_slopes(
     priors: HMMDistribution,
     posterior: HMMDistribution,
@@ -139,7 +139,7 @@ def check_slopes(
 
     value, (prior_gradient, posterior_gradient) = jax.value_and_grad(bound, (0, 1))(priors, posterior)
 
-    def total_where_common(common: Array, gradient: AbstractFamily) -> AbstractFamily:
+    def total_where_common(common: Any, gradient: AbstractFamily) -> AbstractFamily:
         total = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), gradient)
         return jax.vmap(lambda own: select(common, total, own))(gradient)
 

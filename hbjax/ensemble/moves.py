@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hbjax.ensemble import compiling
 from hbjax.ensemble.ascent import Estimate, Position, Problem
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics, relabel
 from hbjax.ensemble.steps import m_step
@@ -67,7 +68,7 @@ def receptive(distribution: HMMDistribution, breadth: Float[Array, ""]) -> HMMDi
     return dataclasses.replace(distribution, emission=emission.around(emission.level, width, width))
 
 
-@jax.jit
+@compiling.step(compiling.QUICKLY)
 def swap_labels(problem: Problem, estimate: Estimate) -> tuple[Position, Float[Array, " chains"]]:
     """The next position once each chain has relabelled its states to suit its prior, and what that gains.
 

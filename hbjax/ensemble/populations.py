@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
@@ -33,10 +34,10 @@ class Populations(eqx.Module):
     common: Bool[Either, " 4"]
     copies: int = eqx.field(static=True, default=1)
 
-    def common_blocks(self, prior: HMMDistribution) -> tuple[Bool[Array, " rows"], ...]:
+    def common_blocks(self, prior: HMMDistribution) -> tuple[Bool[Either, " rows"], ...]:
         """`common` for each row of each of the prior's `blocks`."""
         parts = [0] + [1] * prior.num_states, [2] * prior.num_levels, [3]
-        return tuple(jnp.asarray(self.common)[jnp.array(rows)] for rows in parts[: len(prior.blocks)])
+        return tuple(self.common[np.array(rows)] for rows in parts[: 2 + (prior.outliers is not None)])
 
     def block_weights(
         self, priors: HMMDistribution, memberships: Float[Array, " chains"]
@@ -58,7 +59,7 @@ class Populations(eqx.Module):
         each = jax.vmap(jax.vmap(solve, (0, 1, 0)), (0, None, 0))
         blocks = map(each, priors.blocks, statistics.blocks, self.block_weights(priors, memberships))
 
-        def agree(common: Array, block: Any) -> Any:
+        def agree(common: Any, block: Any) -> Any:
             # Equal arithmetic in two vector lanes may round differently.
             return jax.vmap(functools.partial(select, common))(
                 repeat(take(block, 0), *priors.batch_shape), block

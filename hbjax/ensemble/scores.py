@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from hbjax.ensemble import compiling
 from hbjax.ensemble.ascent import Estimate, Position, Problem
 from hbjax.ensemble.distribution import HMMStatistics
 from hbjax.ensemble.expectation import collect
@@ -17,7 +18,7 @@ SHARPNESS = 1000.0
 """A prior with this many times the counts of all the data lets no trace depart from it."""
 
 
-@jax.jit
+@compiling.step(compiling.QUICKLY)
 def chain_derivatives(
     problem: Problem, estimate: Estimate
 ) -> list[tuple[Float[Array, "chains rows size"], Float[Array, "chains rows size size"]]]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from hbjax.ensemble import compiling
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect
 from hbjax.ensemble.traces import Frames, Traces
@@ -38,6 +39,9 @@ def e_step_on(
     return collect(posterior, sums), log_normalizer
 
 
+_e_step_in_thread = compiling.step(compiling.ONE_CORE)(e_step_on)
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _joined(parts: list[Tree], size: int) -> Tree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:size], *parts)
@@ -54,7 +58,9 @@ def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, F
     if num_parts < 2 or not runs_on_host((posterior, frames)):
         return e_step_on(posterior, frames)
     rows = np.arange(num_parts * ceil_div(size, num_parts), dtype=np.int32).reshape(num_parts, -1)
-    return _joined(in_threads(lambda part: e_step_on(posterior, frames, part), rows % size, num_parts), size)
+    return _joined(
+        in_threads(lambda part: _e_step_in_thread(posterior, frames, part), rows % size, num_parts), size
+    )
 
 
 @jax.jit

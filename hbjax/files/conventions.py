@@ -1,4 +1,4 @@
-"""The names of the formats, and the default range of a ratio. The help text needs them without JAX."""
+"""Names and defaults that the command line needs before it imports JAX."""
 
 LAYOUTS = ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer")
 """The formats that say how any table or matrix is arranged."""
@@ -22,3 +22,6 @@ FORMATS = (
 
 FRET_RANGE = (-0.5, 1.5)
 """Noise takes a ratio a little outside 0 to 1. Beyond this range, the dyes are dark."""
+
+TRACED_FOLDER_VARIABLE = "_HBJAX_TRACED_FOLDER"
+"""Where traced functions are kept. It is private: their keys cannot tell when a user's own family changes."""

@@ -26,6 +26,10 @@ class Table:
         rows = xp.concatenate([xp.asarray(leaf).reshape(len(leaf), -1) for leaf in leaves], 1)
         return cls(rows, structure, tuple(leaf.shape[1:] for leaf in leaves))
 
+    def __reduce__(self) -> tuple:
+        # The structure of an equinox module is not equal to itself after pickling.
+        return _restored, (self.rows, self.structure.unflatten([0] * len(self.shapes)), self.shapes)
+
     def holding(self, rows: Any) -> "Table":
         """Other rows with the same columns."""
         return Table(rows, self.structure, self.shapes)
@@ -36,3 +40,7 @@ class Table:
             begin, end = end, end + math.prod(shape)
             leaves.append(self.rows[:, begin:end].reshape(-1, *shape))
         return jax.tree.unflatten(self.structure, leaves)
+
+
+def _restored(rows: Any, skeleton: Any, shapes: tuple[tuple[int, ...], ...]) -> Table:
+    return Table(rows, jax.tree.structure(skeleton), shapes)

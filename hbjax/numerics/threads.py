@@ -12,10 +12,6 @@ import jax.experimental
 
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
-ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-"""Compiler options for a function that `in_threads` calls. XLA would hand parts of its larger kernels to
-other cores, and wait for them although they are busy. Such a function cannot be called inside `jit`."""
-
 
 def num_workers() -> int:
     """The cores that this process may use."""
@@ -28,10 +24,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "hbjax")
 
 
+def is_traced(leaves: Iterable[Any]) -> bool:
+    """Whether any of these is a tracer, or a function such as `jit` is tracing the caller."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jax.lax.stop_gradient(0)])
+
+
 def runs_on_host(tree: Any) -> bool:
     """Whether a jitted call with these arguments would run now, on one CPU device."""
     leaves = jax.tree.leaves(tree)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jax.lax.stop_gradient(0)]):
+    if is_traced(leaves):
         return False
     devices: set[Any] = {
         device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set

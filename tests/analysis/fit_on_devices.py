@@ -75,13 +75,13 @@ def watch_the_prior_update(seen):
     """Note each collective in the compiled update, with the numbers that it carries."""
     advance = hb.analysis.engine.advance
 
-    def watched(*arguments):
-        if arguments[-1] and not seen:
-            text = advance.lower(*arguments).compile().as_text()
+    def watched(*arguments, **options):
+        if options["learn"] and not seen:
+            text = advance.outer.lower(*arguments, **options).compile().as_text()
             for shapes, kind in re.findall(r"= (.*?) (all-\w+|all-to-all|collective-\w+)(?:-start)?\(", text):
                 sizes = re.findall(r"\[([\d,]*)\]", shapes)
                 seen.append((kind, [int(size) for dims in sizes for size in dims.split(",") if size]))
-        return advance(*arguments)
+        return advance(*arguments, **options)
 
     hb.analysis.engine.advance = watched
 

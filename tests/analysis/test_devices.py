@@ -88,7 +88,7 @@ def test_a_device_too_small_for_the_traces_gets_them_a_page_at_a_time(monkeypatc
     traces = fit_on_devices.ensemble()
     whole, calls, settle = hb.fit(traces, 2), [], pages.settle
     expected = whole.elbo, whole.prior.emission.level, whole.gradient_check.posterior_gain, whole.paths()
-    monkeypatch.setattr(pages, "settle", lambda *arguments: calls.append(arguments) or settle(*arguments))
+    monkeypatch.setattr(pages, "settle", lambda *call, **rest: calls.append(call) or settle(*call, **rest))
     for module, name, value in [
         (placement, "memory_of", lambda device: 8000),
         (pages, "CPU_CELLS", (512, 512)),

@@ -164,8 +164,8 @@ def test_compilations_are_kept_in_a_private_folder_unless_the_user_names_one(tmp
         return given.get("JAX_COMPILATION_CACHE_DIR")
 
     assert folder(XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR="mine") == "mine"
-    assert not list(tmp_path.iterdir())
-    assert folder(XDG_CACHE_HOME=str(tmp_path)) == str(tmp_path / "hbjax")
+    assert folder(XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="0") is None
+    assert folder(XDG_CACHE_HOME=str(tmp_path)) == str(tmp_path / "hbjax" / "compiled")
     assert (tmp_path / "hbjax").stat().st_mode & 0o777 == 0o700
     (tmp_path / "file").touch()
     assert folder(XDG_CACHE_HOME=str(tmp_path / "file")) is None

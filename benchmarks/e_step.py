@@ -1,76 +1,93 @@
-"""`hb.e_step` beside a plain `vmap` of a scan that computes the same statistics.
+"""The parts of `benchmarks.speed` that time `hb.e_step`."""
 
-python -m benchmarks.e_step [--traces 512] [--frames 1000] [--states 3] [--float64]
-"""
-
-import argparse
+import functools
+import importlib.util
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import hbjax as hb
-from benchmarks.timing import describe_machine, race
+from benchmarks import peers
+from benchmarks.timing import race, show
 from benchmarks.truth import ladder
+from hbjax.numerics.threads import enable_x64
+
+TURNS, STREAK = 7, 5
 
 
-@jax.jit
-@jax.vmap
-def plain_e_step(posterior, x):
-    """The textbook scaled recursion on [K] vectors. It is spared masks and padding."""
-    log_weights = posterior.emission.expected_log_weights(x[:, None])
-    peaks = log_weights.max(1)
-    weights = jnp.exp(log_weights - peaks[:, None])
-    transition = jnp.exp(posterior.transition.expected_parameters())
-
-    def forward(predicted, weight):
-        joint = predicted * weight
-        total = joint.sum()
-        return (joint / total) @ transition, (joint / total, total)
-
-    def backward(message, frame):
-        weight, total = frame
-        incoming = weight * message / total
-        return transition @ incoming, (message, incoming)
-
-    _, (filtered, totals) = jax.lax.scan(forward, jnp.exp(posterior.initial.expected_parameters()), weights)
-    _, (messages, incoming) = jax.lax.scan(
-        backward, jnp.ones_like(weights[0]), (weights, totals), reverse=True
-    )
-    marginals = filtered * messages
-    sums = tuple((marginals * term).sum(0) for term in posterior.emission.statistics(x[:, None]))
-    counts = transition * jnp.matmul(filtered[:-1].T, incoming[1:], precision="highest")
-    statistics = hb.HMMStatistics(marginals[0], counts, posterior.emission.collect(sums))
-    return statistics, (jnp.log(totals) + peaks).sum()
+def ensemble(lengths, num_states, noise=0.08):
+    """Simulated traces, and posteriors one step from their true prior."""
+    prior = ladder(num_states, noise)
+    traces = hb.simulate(prior, len(lengths), lengths).traces
+    return hb.m_step(prior, hb.e_step(prior, traces)[0]), traces
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--traces", type=int, default=512)
-    parser.add_argument("--frames", type=int, default=1000)
-    parser.add_argument("--states", type=int, default=3)
-    parser.add_argument("--float64", action="store_true")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", options.float64)
-
-    prior = ladder(options.states, noise=0.08)
-    traces = hb.simulate(prior, options.traces, options.frames).traces
-    posterior = hb.m_step(prior, hb.e_step(prior, traces)[0])
+def _row(count, length, num_states, dtype):
+    posterior, traces = ensemble([length] * count, num_states)
     contenders = {
-        "plain vmap of a scan": lambda: plain_e_step(posterior, traces.values),
-        "hb.e_step": lambda: hb.e_step(posterior, traces),
+        "hbjax": functools.partial(hb.e_step, posterior, traces),
+        "inside jit": functools.partial(jax.jit(hb.e_step), posterior, traces),
+        "plain": functools.partial(peers.plain_e_step, posterior, traces.values),
     }
-    plain, tuned = (jax.tree.leaves(run()) for run in contenders.values())
-    for expected, found in zip(plain, tuned, strict=True):
-        np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5 * options.frames)
+    if importlib.util.find_spec("dynamax"):
+        contenders["dynamax"] = functools.partial(peers.dynamax_e_step, posterior, traces.values)
+    expected, *others = (jax.tree.leaves(run()) for run in contenders.values())
+    for found in others:
+        for ours, theirs in zip(expected, found, strict=True):
+            # The peers' float32 sums lose digits along a trace.
+            np.testing.assert_allclose(
+                theirs, ours, rtol=1e-3 if length < 10**4 else 0.02, atol=1e-5 * length
+            )
+    if importlib.util.find_spec("hmmlearn"):
+        contenders["hmmlearn"] = peers.hmmlearn_e_step(traces.to_list(), num_states)
+    seconds = race(contenders, TURNS, STREAK)
+    return [
+        f"{count:,} x {length:,}, K = {num_states}, {dtype}",
+        *(f"{seconds[name] / (count * length) * 1e9:.1f}" for name in ("hbjax", "inside jit")),
+        *(
+            f"{seconds[name] / seconds['hbjax']:.1f}" if name in seconds else "-"
+            for name in ("plain", "dynamax", "hmmlearn")
+        ),
+    ]
 
-    seconds = race(contenders)
-    print(describe_machine())
-    print(f"{options.traces} x {options.frames} frames, K = {options.states}, {traces.values.dtype}")
-    for name, taken in seconds.items():
-        speed = seconds["plain vmap of a scan"] / taken
-        print(f"{name:22}{taken / traces.values.size * 1e9:8.1f} ns a frame{speed:7.1f}x")
+
+def beside_peers():
+    rows = [["", "ns a frame", "inside jit", "plain vmap", "dynamax", "hmmlearn"]]
+    for case in (
+        (512, 1000, 3, "float32"),
+        (512, 1000, 3, "float64"),
+        (512, 1000, 6, "float32"),
+        (1, 10**6, 3, "float32"),
+    ):
+        with enable_x64(case[-1] == "float64"):
+            rows.append(_row(*case))
+    show("hb.e_step, and how many times as long its peers take", rows)
 
 
-if __name__ == "__main__":
-    main()
+def _costs(cases):
+    """Nanoseconds for each real frame."""
+    seconds = race({name: functools.partial(hb.e_step, *case) for name, case in cases.items()}, 15, STREAK)
+    return {name: seconds[name] / int(cases[name][1].lengths.sum()) * 1e9 for name in cases}
+
+
+def ragged():
+    lengths = np.ceil(np.random.default_rng(0).exponential(1000, 512)).astype(int)
+    rows = [["noise", "equal, ns a frame", "exponential", "ratio"]]
+    for noise in 0.04, 0.08, 0.3:
+        costs = _costs({"equal": ensemble([1000] * 512, 3, noise), "ragged": ensemble(lengths, 3, noise)})
+        rows.append(
+            [noise, *(f"{cost:.1f}" for cost in costs.values()), f"{costs['ragged'] / costs['equal']:.2f}"]
+        )
+    show("hb.e_step on 512 traces of mean length 1,000, with K = 3 and levels 0.2 apart", rows)
+
+
+def growth():
+    shapes = [
+        (512, 1000, 3),
+        *((count, 1000, 3) for count in (32, 128, 4096)),
+        *((512, length, 3) for length in (100, 10_000)),
+        *((512, 1000, size) for size in (2, 6, 10)),
+    ]
+    costs = _costs({shape: ensemble([shape[1]] * shape[0], shape[2]) for shape in shapes})
+    rows = [[*shape, f"{cost:.1f}", f"{cost / costs[shapes[0]]:.2f}"] for shape, cost in costs.items()]
+    show("hb.e_step as the problem grows", [["N", "T", "K", "ns a frame", "relative"], *rows])

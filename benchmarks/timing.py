@@ -1,24 +1,51 @@
 """Timing for ratios: contenders take turns, so that a busy moment slows them alike."""
 
-import os
 import platform
+import re
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
 
+from hbjax.analysis.text import table
+from hbjax.numerics.threads import num_workers
+
 
 def describe_machine():
-    device = jax.devices()[0]
-    return f"JAX {jax.__version__} on {device.device_kind}, {os.cpu_count()} cores, {platform.machine()}"
+    details = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    name = re.search(r"model name\s*: (.*)", details)
+    vectors = next((kind for kind in ("avx512f", "avx2", "asimd") if kind in details), platform.machine())
+    return (
+        f"{name[1] if name else platform.processor()} ({vectors}), {num_workers()} cores; "
+        f"Python {platform.python_version()}, JAX {jax.__version__} on {jax.devices()[0].device_kind}"
+    )
 
 
-def race(contenders, repeats=15):
-    """The median seconds that each function takes, after one call to compile it."""
+def peak_memory():
+    """The most bytes that this process has held. Only Linux counts them without those of its parent."""
+    status = Path("/proc/self/status")
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) if status.exists() else np.nan
+
+
+def timed(function):
+    """The seconds that one call takes, and its result."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def race(contenders, repeats=15, streak=1):
+    """The median seconds that each function takes, after one call to compile it.
+
+    In its turn a function runs `streak` times, as it would in a loop.
+    """
     seconds = {name: [] for name in contenders}
     for _ in range(repeats + 1):
         for name, run in contenders.items():
-            start = time.perf_counter()
-            jax.block_until_ready(run())
-            seconds[name].append(time.perf_counter() - start)
+            seconds[name].append([timed(run)[0] for _ in range(streak)])
     return {name: float(np.median(times[1:])) for name, times in seconds.items()}
+
+
+def show(title, rows):
+    print(f"\n{title}", *table(rows), sep="\n", flush=True)

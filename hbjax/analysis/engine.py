@@ -5,6 +5,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -136,7 +137,7 @@ class Engine:
             pays = (np.arange(len(self.traces)) == np.argmax(self.problem.nonempty)) & (self.team.rank == 0)
             with np.errstate(invalid="ignore"):
                 found = found._replace(bounds=found.bounds + found.divergence * ~pays)
-        return Estimate(prior, log_weights, *found[:-1])
+        return Estimate(*jax.tree.map(np.asarray, (prior, log_weights)), *found[:-1])
 
     def settle(
         self,

@@ -65,6 +65,10 @@ CALM_GAIN = 5.0
 QUIET_GAIN = 0.2
 """Bounds that differ by fewer nats than this count as the same optimum."""
 
+LARGE_FRAMES = 500_000
+"""In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always have a
+little more to gain, and the rounds would grow with the ensemble."""
+
 QUIET_ROUNDS = 4
 """The search ends after this many rounds in a row at the same optimum."""
 
@@ -159,6 +163,10 @@ class Search:
         """False if the search is off, or if there is only one optimum to find."""
         return self.effort.search_rounds > 0 and self.data.design.num_levels > 1
 
+    def nats(self, gain: float) -> float:
+        """A threshold on the summed bound, for an ensemble of this size."""
+        return gain * max(self.data.engine.num_frames / LARGE_FRAMES, 1)
+
     def total(self, estimate: Estimate) -> float:
         """The summed bound, with NaN as the worst of all."""
         total = self.data.engine.total(estimate)
@@ -213,7 +221,7 @@ class Search:
         if self.data.design.model != "shared":
             best = keep_better([holder, *self._challengers(holder)])
             position = swap_labels(self.data.problem, best)[0]
-        return self.steps("searching", position, LEARNING_STEPS, SETTLED_GAIN, 1).estimate
+        return self.steps("searching", position, LEARNING_STEPS, self.nats(SETTLED_GAIN), 1).estimate
 
     def race(self, rivals: list[Estimate], holder: Estimate | None = None) -> Estimate:
         """The best of all, after each rival has had rounds for as long as it might still win."""
@@ -222,7 +230,8 @@ class Search:
             running: list[Estimate] = []
             for rival in sorted(rivals, key=self.total, reverse=True):
                 known = any(
-                    abs(self.total(rival) - self.total(other)) < QUIET_GAIN for other in finished + running
+                    abs(self.total(rival) - self.total(other)) < self.nats(QUIET_GAIN)
+                    for other in finished + running
                 )
                 (finished if known else running).append(rival)
             best = max(finished + running, key=self.total)
@@ -232,7 +241,7 @@ class Search:
             lead, rivals = max(map(self.total, finished + after)), []
             for old, rival in zip(before, after, strict=True):
                 gain = self.total(rival) - old
-                hopeful = gain > QUIET_GAIN and self.total(rival) + RACE_HORIZON * gain >= lead
+                hopeful = gain > self.nats(QUIET_GAIN) and self.total(rival) + RACE_HORIZON * gain >= lead
                 (rivals if hopeful else finished).append(rival)
         return max(finished + rivals, key=self.total)
 
@@ -271,9 +280,9 @@ class Search:
             self._mark(estimate.position, False, index, quiet, turn)
             self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / QUIET_ROUNDS))
             estimate = self._round(estimate)
-            if relocate and self.total(estimate) < self.history[-1] + CALM_GAIN:
+            if relocate and self.total(estimate) < self.history[-1] + self.nats(CALM_GAIN):
                 estimate, turn = self._relocate(estimate, turn), turn + 1
-            quiet = 0 if self.total(estimate) > self.history[-1] + QUIET_GAIN else quiet + 1
+            quiet = 0 if self.total(estimate) > self.history[-1] + self.nats(QUIET_GAIN) else quiet + 1
             self.history.append(self.total(estimate))
             if quiet == QUIET_ROUNDS:
                 break

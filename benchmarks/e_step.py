@@ -12,7 +12,7 @@ from benchmarks.timing import race, show
 from benchmarks.truth import ladder
 from hbjax.numerics.threads import enable_x64
 
-TURNS, STREAK = 7, 5
+TURNS, SECONDS = 11, 0.3
 
 
 def ensemble(lengths, num_states, noise=0.08):
@@ -40,7 +40,7 @@ def _row(count, length, num_states, dtype):
             )
     if importlib.util.find_spec("hmmlearn"):
         contenders["hmmlearn"] = peers.hmmlearn_e_step(traces.to_list(), num_states)
-    seconds = race(contenders, TURNS, STREAK)
+    seconds = race(contenders, TURNS, SECONDS)
     return [
         f"{count:,} x {length:,}, K = {num_states}, {dtype}",
         *(f"{seconds[name] / (count * length) * 1e9:.1f}" for name in ("hbjax", "inside jit")),
@@ -66,7 +66,9 @@ def beside_peers():
 
 def _costs(cases):
     """Nanoseconds for each real frame."""
-    seconds = race({name: functools.partial(hb.e_step, *case) for name, case in cases.items()}, 15, STREAK)
+    seconds = race(
+        {name: functools.partial(hb.e_step, *case) for name, case in cases.items()}, TURNS, SECONDS
+    )
     return {name: seconds[name] / int(cases[name][1].lengths.sum()) * 1e9 for name in cases}
 
 

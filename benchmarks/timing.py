@@ -35,16 +35,21 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def race(contenders, repeats=15, streak=1):
+def race(contenders, repeats=15, turn=0.0):
     """The median seconds that each function takes, after one call to compile it.
 
-    In its turn a function runs `streak` times, as it would in a loop.
+    A function runs again and again for `turn` seconds, as it would in a loop, before the next one's turn.
     """
     seconds = {name: [] for name in contenders}
-    for _ in range(repeats + 1):
+    for run in contenders.values():
+        timed(run)
+    for _ in range(repeats):
         for name, run in contenders.items():
-            seconds[name].append([timed(run)[0] for _ in range(streak)])
-    return {name: float(np.median(times[1:])) for name, times in seconds.items()}
+            times = [timed(run)[0]]
+            while sum(times) < turn:
+                times.append(timed(run)[0])
+            seconds[name] += times
+    return {name: float(np.median(times)) for name, times in seconds.items()}
 
 
 def show(title, rows):

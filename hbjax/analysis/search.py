@@ -66,8 +66,8 @@ QUIET_GAIN = 0.2
 """Bounds that differ by fewer nats than this count as the same optimum."""
 
 LARGE_FRAMES = 500_000
-"""In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always have a
-little more to gain, and the rounds would grow with the ensemble."""
+"""In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always
+have a little more to gain, and the rounds would grow with the ensemble."""
 
 QUIET_ROUNDS = 4
 """The search ends after this many rounds in a row at the same optimum."""

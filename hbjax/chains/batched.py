@@ -178,25 +178,24 @@ def forward_backward_batched(
     relative = log_transition - top[:, None, None]
     lanes, first_lane = Lanes.of(cells, steps, plan)
     opening = jax.nn.softmax(log_start)
-    transition, start = (
-        jnp.moveaxis(a[lanes.chain], 0, -1)
-        for a in (jnp.exp(jnp.maximum(relative, log_floor)), opening[:, None])
-    )
+    transition = jnp.moveaxis(jnp.exp(jnp.maximum(relative, log_floor)), 0, -1)
+    start = opening.T[None, :, lanes.chain]
 
     entering, leaving, room = start, jnp.ones_like(start[0]), tape.blank_rows(plan.depth, plan.width)
     if plan.split:
 
-        def through(own: Lanes, moves: Array, room: Array) -> tuple[Array, Array]:
-            return transfer_matrices(moves, tape, own, emitter_of(own.chain), room)
+        def through(own: Lanes, _: None, room: Array) -> tuple[Array, Array]:
+            return transfer_matrices(transition[..., own.chain], tape, own, emitter_of(own.chain), room)
 
-        transfer, room = _each_block(through, lanes, plan, transition, jnp.ones_like(transition), room)
+        blank = jnp.ones((num_states, num_states, len(lanes.chain)), dtype)
+        transfer, room = _each_block(through, lanes, plan, None, blank, room)
         entering, leaving = boundaries(start, transfer, lanes)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def smooth(own: Lanes, inputs: tuple, scratch: tuple) -> tuple[Any, tuple]:
         end = for_all(jnp.max(own.steps))
         rows = tape.rows(own.cell, own.steps, end, scratch[0])
-        entering, leaving, moves = inputs
+        (entering, leaving), moves = inputs, transition[..., own.chain]
         (log_scale, first, *rest), table = _smooth(
             entering, leaving, moves, rows, end, emitter_of(own.chain), scratch[1]
         )
@@ -208,7 +207,7 @@ def forward_backward_batched(
         return flatten(parts, 1)[0].T, table
 
     # Not `lax.empty`, which any enclosing `vmap` batches, and with it the loops.
-    inputs, table = (entering, leaving, transition), jnp.zeros((plan.depth, 1, num_states, plan.width), dtype)
+    inputs, table = (entering, leaving), jnp.zeros((plan.depth, 1, num_states, plan.width), dtype)
     shapes = jax.eval_shape(
         smooth, *jax.tree.map(lambda a: a[..., : plan.width], (lanes, inputs)), (room, table)
     )[0]

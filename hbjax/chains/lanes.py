@@ -51,7 +51,7 @@ class Plan(NamedTuple):
 def plan_lanes(num_chains: int, num_steps: int, platform: str | None = None) -> Plan:
     """A layout with room for this many chains of up to `num_steps` steps, on the default backend."""
     num_steps = max(num_steps, 1)
-    depth, split = num_steps if num_steps <= MAX_DEPTH else MAX_DEPTH // 2, num_steps > 2 * MIN_DEPTH
+    depth, split = min(num_steps, MAX_DEPTH), num_steps > 2 * MIN_DEPTH
     finest = num_chains * ceil_div(num_steps, MIN_DEPTH) if split else num_chains
     narrow, wide = CPU_WIDTHS
     if (platform or jax.default_backend()) != "cpu":

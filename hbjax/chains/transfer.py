@@ -20,8 +20,9 @@ from hbjax.numerics.trees import add_up, select
 LOOK = 8
 """The steps between two looks at whether the lanes have forgotten their start."""
 
-RANK_ULPS = 16
-"""A matrix has rank one if no entry differs from such a matrix's by more than this many epsilons."""
+RANK_ULPS = 256
+"""A matrix has rank one if no entry differs from such a matrix's by more than this many epsilons.
+That is about the rounding of a chunk's log normaliser, and only a block's slowest lane comes near it."""
 
 
 def _largest(terms: Iterable[Array]) -> Array:
@@ -63,7 +64,7 @@ def transfer_matrices(
     def stretch(carry: tuple) -> tuple:
         _, in_head, covered, state, head, _, room = carry
         # A head goes on from where it stopped. A tail must start again.
-        wanted = jnp.where(in_head, covered + jnp.maximum(covered // 3, LOOK), covered + covered // 3)
+        wanted = jnp.where(in_head, covered + jnp.maximum(covered // 4, LOOK), covered + covered // 4)
         reach = jnp.minimum(jnp.maximum(wanted, 2 * LOOK), end)
         first, count = jnp.where(in_head, covered, jnp.maximum(steps - reach, 0)), reach - in_head * covered
         room = tape.rows(lanes.cell + first, steps - first, count, room)

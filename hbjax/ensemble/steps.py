@@ -1,7 +1,5 @@
 """The two steps of variational EM, and the bound that they raise."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +9,6 @@ from hbjax.ensemble import compiling
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect
 from hbjax.ensemble.traces import Frames, Traces
-from hbjax.numerics.sizes import ceil_div
 from hbjax.numerics.threads import in_threads, num_workers, runs_on_host
 from hbjax.numerics.trees import Tree, cast, take
 
@@ -42,9 +39,9 @@ def e_step_on(
 _e_step_in_thread = compiling.step(compiling.ONE_CORE)(e_step_on)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _joined(parts: list[Tree], size: int) -> Tree:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:size], *parts)
+@jax.jit
+def _joined(parts: list[Tree], places: Int[ArrayLike, " traces"]) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[places], *parts)
 
 
 def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, Float[Array, " traces"]]:
@@ -57,10 +54,11 @@ def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, F
     num_parts = min(num_workers(), size // MIN_PART_TRACES, frames.mask.size // MIN_PART_FRAMES)
     if num_parts < 2 or not runs_on_host((posterior, frames)):
         return e_step_on(posterior, frames)
-    rows = np.arange(num_parts * ceil_div(size, num_parts), dtype=np.int32).reshape(num_parts, -1)
-    return _joined(
-        in_threads(lambda part: _e_step_in_thread(posterior, frames, part), rows % size, num_parts), size
-    )
+    # Dealt out by length, so that the parts have equal work. The shortest traces fill up the last turn.
+    order = np.argsort(-np.asarray(frames.lengths), kind="stable").astype(np.int32)
+    rows = np.pad(order, (0, -size % num_parts), "edge").reshape(-1, num_parts).T
+    parts = in_threads(lambda part: _e_step_in_thread(posterior, frames, part), rows, num_parts)
+    return _joined(parts, np.unique(rows.ravel(), return_index=True)[1].astype(np.int32))
 
 
 @jax.jit

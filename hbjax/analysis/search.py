@@ -56,6 +56,9 @@ SETTLED_GAIN = 0.01
 CHALLENGER_HORIZON = 6
 """A challenger drops out if this many times the gain of its last step and swap would not put it ahead."""
 
+SAME_PATHS = 0.5
+"""It also drops out if it has only found the holder's paths again, to within this many transitions."""
+
 LEARNING_STEPS = 6
 """E-steps at the end of a round, in which the prior follows the traces."""
 
@@ -74,6 +77,15 @@ QUIET_ROUNDS = 4
 
 MAX_STRIDE = 50
 """The most final steps between two reports of progress, or two marks of a checkpoint."""
+
+
+def _may_win(rival: Estimate, jumps: np.ndarray, holder: Estimate) -> np.ndarray:
+    """The chains in which a challenger deserves more steps. `jumps` is what its swaps of labels gain."""
+    distance = np.abs(rival.sums.transition - holder.sums.transition).sum((1, 2))
+    with np.errstate(invalid="ignore"):
+        lag, pace = holder.bounds - rival.bounds, rival.gains + jumps
+        known = (distance < SAME_PATHS) & (np.maximum(jumps, -lag) < SETTLED_GAIN)
+        return np.asarray((pace > SETTLED_GAIN) & (CHALLENGER_HORIZON * pace > lag) & ~known)
 
 
 def _repeated(prior: HMMDistribution, count: int) -> HMMDistribution:
@@ -207,12 +219,10 @@ class Search:
         swapped, jumps = zip(
             *in_threads(functools.partial(swap_labels, data.problem), rivals, workers), strict=True
         )
-        earlier = []
-        for rival, jump in zip(rivals, jumps, strict=True):
-            with np.errstate(invalid="ignore"):
-                pace = rival.gains + np.asarray(jump)
-                hopeful = (pace > SETTLED_GAIN) & (rival.bounds + CHALLENGER_HORIZON * pace > holder.bounds)
-            earlier.append((rival, np.asarray(hopeful)))
+        earlier = [
+            (rival, _may_win(rival, np.asarray(jump), holder))
+            for rival, jump in zip(rivals, jumps, strict=True)
+        ]
         return rivals + engine.settle(swapped, CHALLENGER_STEPS, SETTLED_GAIN, earlier)
 
     def _round(self, holder: Estimate) -> Estimate:

@@ -137,7 +137,8 @@ class Engine:
             pays = (np.arange(len(self.traces)) == np.argmax(self.problem.nonempty)) & (self.team.rank == 0)
             with np.errstate(invalid="ignore"):
                 found = found._replace(bounds=found.bounds + found.divergence * ~pays)
-        return Estimate(*jax.tree.map(np.asarray, (prior, log_weights)), *found[:-1])
+        prior, log_weights = jax.tree.map(np.asarray, (prior, log_weights))
+        return Estimate(prior, log_weights, *found[:-1])
 
     def settle(
         self,

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from hbjax.analysis.text import table
+from hbjax.numerics.text import table
 from hbjax.numerics.threads import num_workers
 
 

@@ -4,12 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from hbjax import chains, plots
+    from hbjax import chains, models, plots
     from hbjax.analysis import (
         Comparison,
         Dwells,
         Fit,
-        Interval,
         Population,
         PredictiveCheck,
         Rates,
@@ -17,9 +16,11 @@ if TYPE_CHECKING:
         Selection,
         States,
         Survival,
+        TrackFit,
         TransitionDensity,
         default_prior,
         fit,
+        fit_tracks,
         select,
         train_prior,
     )
@@ -52,11 +53,20 @@ if TYPE_CHECKING:
         AbstractFamily,
         AbstractNaturalFamily,
         AbstractPriorSpace,
+        BetaBernoulli,
+        BetaBinomial,
         Dirichlet,
+        GammaPoisson,
+        Independent,
+        InverseGamma,
         NormalGamma,
+        NormalWishart,
+        Product,
     )
-    from hbjax.io import clean, export, fret_traces, load, read, read_prior, save
-    from hbjax.numerics import Solution, Status
+    from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
+    from hbjax.models.track_simulation import simulate_tracks
+    from hbjax.models.tracks import Tracks
+    from hbjax.numerics import Interval, Solution, Status
     from hbjax.plots.reporting import report
 
 __version__ = "0.1.0"
@@ -66,19 +76,26 @@ __all__ = [
     "AbstractFamily",
     "AbstractNaturalFamily",
     "AbstractPriorSpace",
+    "BetaBernoulli",
+    "BetaBinomial",
     "Comparison",
     "Dirichlet",
     "Dwells",
     "Fit",
+    "GammaPoisson",
     "GradientCheck",
     "HMMDistribution",
     "HMMStatistics",
     "Hierarchy",
+    "Independent",
     "Interval",
+    "InverseGamma",
     "NormalGamma",
+    "NormalWishart",
     "Outliers",
     "Population",
     "PredictiveCheck",
+    "Product",
     "Rates",
     "Scheme",
     "Selection",
@@ -88,6 +105,8 @@ __all__ = [
     "Status",
     "Survival",
     "Traces",
+    "TrackFit",
+    "Tracks",
     "TransitionDensity",
     "best_paths",
     "chains",
@@ -99,20 +118,24 @@ __all__ = [
     "empirical_bayes",
     "export",
     "fit",
+    "fit_tracks",
     "fret_traces",
     "from_unconstrained",
     "load",
     "log_evidence",
     "m_step",
+    "models",
     "optimize_prior",
     "outlier_probabilities",
     "plots",
     "read",
     "read_prior",
+    "read_tracks",
     "report",
     "save",
     "select",
     "simulate",
+    "simulate_tracks",
     "state_probabilities",
     "to_unconstrained",
     "train_prior",
@@ -120,8 +143,8 @@ __all__ = [
     "vbem",
 ]
 
-_PACKAGES = ("numerics", "families", "ensemble", "analysis", "io", "plots", "chains", "files")
-_HOMES = (*_PACKAGES[:5], "plots.reporting")
+_PACKAGES = ("numerics", "families", "ensemble", "analysis", "io", "plots", "chains", "files", "models")
+_HOMES = (*_PACKAGES[:5], "models.tracks", "models.track_simulation", "plots.reporting")
 
 
 def _load(name: str) -> Any:

@@ -36,7 +36,8 @@ def _viewpoints(data: Prepared, level_index: np.ndarray) -> list[Viewpoint]:
     owner = np.asarray(data.problem.populations.owner)
     members = [owner >= 0, *(owner == m for m in range(data.design.num_priors))]
     return [
-        Viewpoint(chains, level_index, data.survey, data.design.model == "hierarchical") for chains in members
+        Viewpoint(chains, level_index, *data.level_units, data.design.model == "hierarchical")
+        for chains in members
     ]
 
 
@@ -160,5 +161,5 @@ def make_fit(
         notes=(),
     )
     doubt = float(now.memberships @ np.asarray(estimate.doubt))
-    warnings = diagnose(fit, Picture(*(part[chains] for part in now)), data.survey, doubt)
+    warnings = diagnose(fit, Picture(*(part[chains] for part in now)), data, doubt)
     return dataclasses.replace(fit, notes=(*traces.notes, *notes, *warnings))

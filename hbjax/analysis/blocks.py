@@ -12,7 +12,7 @@ from hbjax.ensemble.traces import Frames
 from hbjax.numerics.placement import default_device
 from hbjax.numerics.sizes import round_up
 from hbjax.numerics.threads import in_threads, num_workers
-from hbjax.numerics.trees import take
+from hbjax.numerics.trees import is_observed, take
 
 CPU_BLOCK = 2**15, 32
 """A block has about this many frames, padding included, and at most this many traces."""
@@ -42,7 +42,7 @@ def _blocks(lengths: Int[np.ndarray, " traces"], platform: str) -> Iterator[tupl
 def in_blocks(
     function: Callable[[HMMDistribution, Frames], Any],
     posterior: HMMDistribution,
-    values: Float[np.ndarray, "traces frames"],
+    values: Float[np.ndarray, "traces frames ..."],
     lengths: Int[np.ndarray, " traces"],
     rows: Int[np.ndarray, " chains"],
 ) -> list[tuple[Int[np.ndarray, " block"], Any]]:
@@ -54,11 +54,13 @@ def in_blocks(
 
     def run(block: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, Any]:
         chains, width, size = block
-        padded, ends = np.full((width, size), np.nan, values.dtype), np.zeros(width, np.int32)
+        padded, ends = (
+            np.full((width, size, *values.shape[2:]), np.nan, values.dtype),
+            np.zeros(width, np.int32),
+        )
         padded[: len(chains), : values.shape[1]] = values[rows[chains], :size]
         ends[: len(chains)] = lengths[rows[chains]]
-        seen = ~np.isnan(padded)
-        frames = Frames(np.where(seen, padded, 0), seen, ends)  # type: ignore[arg-type]
+        frames = Frames(np.nan_to_num(padded), is_observed(padded), ends)  # type: ignore[arg-type]
         found = function(take(posterior, np.resize(chains, width)), frames)
         return chains, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chains)], found)
 

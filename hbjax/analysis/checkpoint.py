@@ -53,12 +53,7 @@ class Checkpoint:
                 f"checkpoint must be a folder, but {place} is a file. Choose another name."
             )
         place.mkdir(parents=True, exist_ok=True)
-        model = {
-            **vars(design),
-            "family": design.family.__name__,
-            "scheme": design.state_levels,
-            "groups": None,
-        }
+        model = {**vars(design), "scheme": design.state_levels, "groups": None}
         owner = design.groups and design.groups.owner
         digest = hashlib.sha256(repr((model, effort, [part is None for part in arrays])).encode())
         for leaf in map(

@@ -1,22 +1,14 @@
 """How many numbers a fit is free to choose."""
 
-import functools
-
 import jax
-import numpy as np
 
 from hbjax.analysis.design import Design
 from hbjax.ensemble.outliers import RELATIVE_WIDTHS
 from hbjax.families import AbstractEmission
 
 
-@functools.cache
-def _per_level(family: type[AbstractEmission], tied: bool) -> int:
-    def coordinates(one: jax.Array) -> jax.Array:
-        level = family.around(one, one, one)
-        return level.prior_space(tied=tied).encode(level)
-
-    return jax.eval_shape(coordinates, np.float32(1)).size
+def _per_level(family: AbstractEmission, tied: bool) -> int:
+    return jax.eval_shape(lambda level: level.prior_space(tied=tied).encode(level), family).size
 
 
 def count_parameters(design: Design, num_populations: int) -> int:

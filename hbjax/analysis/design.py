@@ -23,10 +23,10 @@ class Groups(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The options of `hb.fit` that define the model. `copies` is the size of a mixture."""
+    """The options of `hb.fit` that define the model. `family` is a form, and `copies` a mixture's size."""
 
     num_states: int
-    family: type[AbstractEmission]
+    family: AbstractEmission
     model: Model = "hierarchical"
     tied: bool = False
     blur: bool = False

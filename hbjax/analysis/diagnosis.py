@@ -7,11 +7,11 @@ import numpy as np
 
 from hbjax.analysis.blur_signs import shows_blur
 from hbjax.analysis.picture import Picture
+from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.rates import generator
 from hbjax.analysis.result import Fit
-from hbjax.analysis.text import count, some_names
-from hbjax.families import Survey
 from hbjax.numerics import Status
+from hbjax.numerics.text import count, some_names
 
 MIN_SEPARATION = 0.5
 """Two states whose levels are closer than this many of their noises get a note."""
@@ -45,19 +45,20 @@ def _about_states(fit: Fit) -> Iterator[str]:
     for k in used[states.frames[used] < FEW_FRAMES]:
         held = count(round(states.frames[k]), "frame")
         yield f"State {k} holds only {held}: outliers, or one state too many."
-    for i, j in itertools.pairwise(used[np.argsort(states.level[used], kind="stable")]):
+    ordered = used[np.argsort(fit.prior.emission.rank(states.level)[used], kind="stable")]
+    for i, j in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):
         gap, noises = states.level[j] - states.level[i], states.noise[[i, j]]
-        overlap = gap < RESOLVED_SEPARATION * noises.mean()
+        overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
         if rank[i] == rank[j]:
             continue
         if fit.scheme is not None and rank[i] > rank[j]:
             yield f"State {i} ended below state {j}, against the scheme. The scheme may not suit these data."
-        if gap < MIN_SEPARATION * min(noises):
+        if np.linalg.norm(gap / noises.min(0)) < MIN_SEPARATION:
             yield f"States {i} and {j} have nearly the same level. Try fewer states."
         elif overlap and states.transition_matrix[[i, j], [j, i]].max() > FLICKER:
             yield (
                 f"States {i} and {j} overlap and trade places from frame to frame. They are probably one "
-                "state whose noise is not Gaussian. Try fewer states."
+                "state whose noise is not of the kind that was fitted. Try fewer states."
             )
         elif overlap and fit.model != "shared":
             yield (
@@ -68,21 +69,28 @@ def _about_states(fit: Fit) -> Iterator[str]:
         yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
 
 
-def _about_traces(fit: Fit, now: Picture, survey: Survey) -> Iterator[str]:
-    mask = np.asarray(fit.traces.mask)
+def _about_traces(fit: Fit, now: Picture, data: Prepared) -> Iterator[str]:
+    mask, family = np.asarray(fit.traces.mask), data.design.family
     if num_empty := int(np.sum(~mask.any(1))):
         yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
-    constant = np.flatnonzero(((now.noise < CONSTANT_NOISE * survey.noise) & (now.frames > 2)).any(1))
+    quiet = (now.noise < CONSTANT_NOISE * data.survey.noise) & (
+        np.ravel(data.survey.min_noise)[family.sources] > 0
+    )
+    constant = np.flatnonzero((quiet.reshape(*now.frames.shape, -1).any(-1) & (now.frames > 2)).any(1))
     if len(constant):
-        where = some_names(fit.traces, constant)
+        where = some_names(fit.traces.names, constant)
         yield f"In {where} a state sits on constant values. If those are not signal, set them to NaN."
     if fit.posterior.outliers is not None:
         shares = np.asarray(fit.posterior.outliers.shares.concentration)
         if len(wild := np.flatnonzero(shares[:, 0] < (1 - MANY_OUTLIERS) * shares.sum(1))):
-            yield f"In {some_names(fit.traces, wild)} most frames count as outliers. A state may be missing."
-    values = (np.where(mask, np.asarray(fit.traces.values), np.nan) - survey.shift) / survey.scale
+            where = some_names(fit.traces.names, wild)
+            yield f"In {where} most frames count as outliers. A state may be missing."
     used = np.unique(fit.prior.level_index[fit.states.used])
-    if not fit.prior.blur and shows_blur(values, now.level[:, used], now.noise[:, used]):
+    if (
+        family.has_blur
+        and not fit.prior.blur
+        and shows_blur(data.values, now.level[:, used], now.noise[:, used])
+    ):
         yield (
             "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "
             "states and wrong rates. Fit with blur=True (--blur)."
@@ -97,11 +105,11 @@ def _about_rates(fit: Fit, doubt: float) -> Iterator[str]:
         yield f"The data hold about {count(round(doubt), 'jump')} that the scheme forbids. No rate has them."
 
 
-def diagnose(fit: Fit, now: Picture, survey: Survey, doubt: float) -> Iterator[str]:
+def diagnose(fit: Fit, now: Picture, data: Prepared, doubt: float) -> Iterator[str]:
     """A note for each thing that looks wrong. `now` has a row for each trace; `doubt` is the E-step's."""
     if fit.status in _ADVICE:
         yield _ADVICE[fit.status]
     if np.isfinite(fit.elbo):
         yield from itertools.chain(
-            _about_states(fit), _about_traces(fit, now, survey), _about_rates(fit, doubt)
+            _about_states(fit), _about_traces(fit, now, data), _about_rates(fit, doubt)
         )

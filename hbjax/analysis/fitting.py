@@ -22,8 +22,9 @@ from hbjax.analysis.starts import in_design, vague_prior
 from hbjax.analysis.stuck import mask_stuck_values
 from hbjax.analysis.team import Team
 from hbjax.ensemble import HMMDistribution, Traces
-from hbjax.families import AbstractEmission
+from hbjax.families.choosing import Emission, family_for
 from hbjax.files.atomic import PathLike
+from hbjax.numerics import checks
 from hbjax.numerics.trees import as_key, take_on_host
 
 
@@ -97,7 +98,7 @@ def fit(
     start: HMMDistribution | None = None,
     shared: bool = False,
     tied: bool = False,
-    emission: type[AbstractEmission] | None = None,
+    emission: Emission | None = None,
     keep_constant: bool = False,
     search_rounds: int = Effort.search_rounds,
     max_steps: int = Effort.max_steps,
@@ -125,7 +126,8 @@ def fit(
             its own blur, outliers and scheme.
         shared: all traces have the same parameters, under `prior` or a vague one.
         tied: learn the prior with beta = 2a - 1.
-        emission: the family of the signal; `NormalGamma` unless `prior` or `start` has another.
+        emission: the family of the signal, such as `GammaPoisson`, or a list with one for each column.
+            It is `NormalGamma` unless `prior` or `start` has another.
         keep_constant: fit values that stay exactly constant in an otherwise noisy signal. By default,
             unless `prior` is given, they are treated as missing and counted in a note.
         search_rounds: the most rounds of the search for a better optimum. 0 turns it off.
@@ -140,19 +142,23 @@ def fit(
     team = Team.of(devices)
     with team.together():
         effort = Effort(
-            options.check_whole_number("search_rounds", search_rounds, 0),
-            options.check_whole_number("max_steps", max_steps, 1),
-            options.check_tolerance(tolerance),
+            checks.check_whole_number("search_rounds", search_rounds, 0),
+            checks.check_whole_number("max_steps", max_steps, 1),
+            checks.check_tolerance(tolerance),
         )
-        options.check_switches(
+        checks.check_switches(
             blur=blur, outliers=outliers, shared=shared, tied=tied, keep_constant=keep_constant
         )
         options.check_one_process(team.size, groups=groups, checkpoint=checkpoint)
-        design = options.chain_design(num_states, emission, scheme, blur, outliers, prior=prior, start=start)
         traces = as_traces(traces, dt)
-        options.check_data(traces, needs_variation=prior is None)
+        design = options.chain_design(
+            traces, num_states, emission, scheme, blur, outliers, prior=prior, start=start
+        )
+        options.check_data(traces, design.family, needs_variation=prior is None)
+        if tied:
+            options.check_tied(design.family)
         if prior is None and not keep_constant:
-            traces = mask_stuck_values(traces)
+            traces = mask_stuck_values(traces, design.family.continuous)
         if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
             raise ValueError(
                 "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
@@ -205,7 +211,8 @@ def decode(
             f"The new traces have frames of {traces.dt} s but the fit's were {source.traces.dt} s, so its "
             "switching probabilities do not apply to them. Fit them on their own."
         )
-    options.check_data(traces, needs_variation=False)
+    family = family_for(source.prior.emission, np.asarray(traces.values)[0])
+    options.check_data(traces, family, needs_variation=False)
     # What a shared fit has learned is in its posterior.
     prior = take_on_host(source.posterior, 0) if source.model == "shared" else source.prior
     known, found = list(source.groups), None if groups is None else options.check_groups(groups, traces)
@@ -220,7 +227,7 @@ def decode(
     weights = np.ones(1) if found else source.weights
     design = Design(
         source.num_states,
-        type(prior.emission),
+        family,
         "fixed prior",
         blur=prior.blur,
         outliers=prior.outliers is not None,
@@ -239,12 +246,12 @@ def default_prior(
     blur: bool = False,
     outliers: bool = False,
     scheme: Scheme | None = None,
-    emission: type[AbstractEmission] | None = None,
+    emission: Emission | None = None,
 ) -> HMMDistribution:
     """A vague prior in the data's units. `hb.fit(traces, K, prior=...)` with it fits each trace alone."""
-    options.check_switches(blur=blur, outliers=outliers)
-    design = options.chain_design(num_states, emission, scheme, blur, outliers)
+    checks.check_switches(blur=blur, outliers=outliers)
     traces = as_traces(traces, None)
-    options.check_data(traces, needs_variation=True)
+    design = options.chain_design(traces, num_states, emission, scheme, blur, outliers)
+    options.check_data(traces, design.family, needs_variation=True)
     data = prepare(traces, design, Team.of(None))
     return rescale(vague_prior(data), *data.units)

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
-import numbers
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
@@ -15,7 +13,9 @@ from hbjax.analysis.design import Design, Groups
 from hbjax.analysis.scheme import Scheme
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.populations import PARTS
-from hbjax.families import AbstractEmission, NormalGamma
+from hbjax.families import AbstractEmission, Dirichlet, NormalGamma, Product
+from hbjax.families.choosing import family_for, first_refused
+from hbjax.numerics.checks import check_whole_number
 
 MAX_STATES = 64
 """The most states that `hb.fit` takes. Its compile time and its work grow as K^3."""
@@ -24,30 +24,6 @@ NOTHING_OBSERVED = "No trace has an observed frame: every value is NaN, masked o
 
 DEFAULT_SHARE = ("emission", "outliers")
 """What populations and groups have in common unless told otherwise: they differ in their kinetics."""
-
-
-def check_whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
-    """`value` as an int."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
-        allowed = f"at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be a whole number, {allowed}; got {value!r}.")
-    return int(value)
-
-
-def check_tolerance(tolerance: float) -> float:
-    """A number of nats."""
-    if not 0 <= tolerance < math.inf:
-        raise ValueError(
-            f"tolerance is a number of nats, and cannot be negative or infinite; got {tolerance!r}."
-        )
-    return tolerance
-
-
-def check_switches(**switches: Any) -> None:
-    """Refuse a value such as `outliers=0.01`, which would otherwise just mean True."""
-    for name, value in switches.items():
-        if not isinstance(value, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 
 def check_one_process(num_processes: int, **options: Any) -> None:
@@ -89,16 +65,37 @@ def check_distribution(name: str, distribution: Any, num_states: int) -> None:
         )
 
 
-def emission_family(emission: Any, given: HMMDistribution | None) -> type[AbstractEmission]:
-    """The family that the option names, or that the given prior has, or the default."""
-    family = (NormalGamma if given is None else type(given.emission)) if emission is None else emission
-    if not (isinstance(family, type) and issubclass(family, AbstractEmission)):
-        raise TypeError(f"The emission must be a family with levels, such as hb.NormalGamma; got {family!r}.")
-    if given is not None and not isinstance(given.emission, family):
+def _emission_family(emission: Any, given: list[HMMDistribution], frames: np.ndarray) -> AbstractEmission:
+    """The family that the option names, or that the given distributions have, or the default."""
+    if emission is None and not given and frames.ndim > 1:
         raise ValueError(
-            f"emission={family.__name__} contradicts the {type(given.emission).__name__} given. Drop it."
+            f"By default hb.fit takes one number a frame, but each frame has shape {frames.shape[1:]}. For "
+            "channels on the last axis, set emission, such as hb.NormalWishart. For a ratio, use "
+            "hb.fret_traces."
         )
-    return family
+    families = [family_for(distribution.emission, frames) for distribution in given]
+    if not families or (emission is not None and emission is not type(families[0])):
+        families.append(family_for(NormalGamma if emission is None else emission, frames))
+    if len(set(map(jax.tree.structure, families))) > 1:
+        kinds = " and ".join(type(family).__name__ for family in families)
+        raise ValueError(f"One emission contradicts the other: {kinds}. Give only one, or make them agree.")
+    return families[0]
+
+
+def _check_extras(family: AbstractEmission, blur: bool, outliers: bool) -> None:
+    name = type(family).__name__
+    if blur and not family.has_blur:
+        raise ValueError(f"{name} has no model of a jump in mid-frame. Fit it without blur.")
+    if outliers and (family.frame_shape or not family.continuous):
+        raise ValueError(f"Outliers need one real number a frame, which {name} does not have. Drop outliers.")
+
+
+def check_tied(family: AbstractEmission) -> None:
+    """Refuse a family with no tied form. A Dirichlet would let it pass, since those of the chain must."""
+    for part in family.parts if isinstance(family, Product) else ():
+        check_tied(part)
+    if isinstance(family, Dirichlet):
+        raise ValueError("Dirichlet has no tied form. Drop tied.")
 
 
 def _scheme_of(distribution: HMMDistribution) -> Scheme | None:
@@ -108,6 +105,7 @@ def _scheme_of(distribution: HMMDistribution) -> Scheme | None:
 
 
 def chain_design(
+    traces: Traces,
     num_states: int,
     emission: Any,
     scheme: Scheme | None,
@@ -130,7 +128,6 @@ def chain_design(
         if distribution is None:
             continue
         check_distribution(name, distribution, num_states)
-        emission = emission_family(emission, distribution)
         blur, outliers = blur or distribution.blur, outliers or distribution.outliers is not None
         own = _scheme_of(distribution)
         if decided and (own or Scheme(range(num_states))) != (scheme or Scheme(range(num_states))):
@@ -139,9 +136,10 @@ def chain_design(
                 "hb.default_prior(traces, K, scheme=...) gives a distribution that follows a scheme."
             )
         scheme, decided = scheme or own, True
-    return Design(
-        num_states, emission_family(emission, None), blur=bool(blur), outliers=bool(outliers), scheme=scheme
-    )
+    frames = np.asarray(traces.values)[np.asarray(traces.mask)]
+    family = _emission_family(emission, [each for each in given.values() if each is not None], frames)
+    _check_extras(family, blur, outliers)
+    return Design(num_states, family, blur=bool(blur), outliers=bool(outliers), scheme=scheme)
 
 
 def check_groups(groups: Any, traces: Traces) -> Groups:
@@ -191,19 +189,24 @@ def with_populations(
     return dataclasses.replace(design, copies=copies, groups=found, share=parts)
 
 
-def check_data(traces: Traces, *, needs_variation: bool) -> None:
-    """Refuse traces that nothing can be learned from."""
-    values, mask = np.asarray(traces.values), np.asarray(traces.mask)
-    if values.ndim != 2:
-        raise ValueError(
-            f"hb.fit takes one number a frame, but each frame has shape {values.shape[2:]}. "
-            "For donor and acceptor, use hb.fret_traces."
-        )
-    seen = values[mask]
+def check_data(traces: Traces, family: AbstractEmission, *, needs_variation: bool) -> None:
+    """Refuse traces that the family cannot have produced, or that nothing can be learned from."""
+    mask = np.asarray(traces.mask)
+    seen = np.asarray(traces.values)[mask]
     if seen.size == 0:
         raise ValueError(NOTHING_OBSERVED)
-    if needs_variation and seen.min() == seen.max():
+    if refused := first_refused(family, seen):
+        trace, frame = np.argwhere(mask)[refused[0]]
         raise ValueError(
-            f"The data are constant: every observed frame equals {seen[0]:g}, so there is no noise to "
+            f"Frame {frame} of trace {traces.names[trace] if traces.names else trace} {refused[1]}"
+        )
+    constant = np.ravel(seen.min(0) == seen.max(0))
+    if needs_variation and (constant.all() or np.any(constant & family.continuous.ravel())):
+        column = int(np.argmax(constant & (family.continuous.ravel() | constant.all())))
+        which = f"The data are constant in column {column}" if seen.ndim > 1 else "The data are constant"
+        raise ValueError(
+            f"{which}: every observed frame equals {seen[0].ravel()[column]:g}, so there is no noise to "
             "estimate and no state to find. Check that this is the right signal."
         )
+    if np.isnan(family.signal(seen)).all(0).any():
+        raise ValueError("No frame has a signal, as when every total is zero. Check the columns.")

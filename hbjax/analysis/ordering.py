@@ -22,7 +22,7 @@ def _relabelled(estimate: Estimate, order: Int[Array, " states"]) -> Estimate:
 def state_order(design: Design, states: States) -> Int[np.ndarray, " states"]:
     """By level. Under a scheme, the equivalent numbering that puts short-lived states first."""
     if design.scheme is None:
-        return np.argsort(states.level, kind="stable")
+        return np.argsort(design.family.rank(states.level), kind="stable")
     staying = np.diag(states.transition_matrix)
     return min(design.scheme.symmetries(), key=lambda order: staying[order].tolist())
 
@@ -33,7 +33,7 @@ def population_order(design: Design, populations: list[States]) -> Int[np.ndarra
     def rank(states: States) -> tuple[bool, float]:
         by_level = "transition" in design.share or design.num_states == 1
         return not states.used.any(), states.occupancy @ (
-            states.level if by_level else -np.diag(states.transition_matrix)
+            design.family.rank(states.level) if by_level else -np.diag(states.transition_matrix)
         )
 
     return np.array(sorted(range(design.copies), key=lambda m: rank(populations[m])))

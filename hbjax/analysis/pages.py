@@ -113,7 +113,10 @@ class Pages:
 
     @classmethod
     def of(
-        cls, values: Float[np.ndarray, "traces frames"], lengths: Int[np.ndarray, " traces"], devices: tuple
+        cls,
+        values: Float[np.ndarray, "traces frames ..."],
+        lengths: Int[np.ndarray, " traces"],
+        devices: tuple,
     ) -> "Pages":
         """`values` is NaN at missing frames."""
         (cells, chains), count = _sizes(lengths, devices), len(devices)
@@ -124,7 +127,7 @@ class Pages:
             own = order[index::count]
             for number, rows in enumerate(own[run] for run in _runs(lengths[own], cells, chains)):
                 if number == len(tapes):
-                    tapes.append(np.zeros(count * cells, values.dtype))
+                    tapes.append(np.zeros((count * cells, *values.shape[2:]), values.dtype))
                 longest = lengths[rows[0]]
                 frames = values[rows, :longest][np.arange(longest) < lengths[rows, None]]
                 tapes[number][index * cells : index * cells + len(frames)] = frames
@@ -134,7 +137,7 @@ class Pages:
                     np.cumsum(lengths[rows]) - lengths[rows],
                 )
         mesh = Mesh(np.array(devices), AXIS) if count > 1 else None
-        if has_room(devices[0], len(tapes) * cells * values.itemsize):
+        if has_room(devices[0], len(tapes) * cells * values[0, 0].nbytes):
             tapes = jax.device_put(tapes, mesh and NamedSharding(mesh, PartitionSpec(AXIS)))
         platform = devices[0].platform
         plan = plan_for_frames(chains, cells, platform)

@@ -1,16 +1,42 @@
 """What a fit says of each trace in each state, for the tables and the figures."""
 
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
-from hbjax.analysis.result import Fit
+from hbjax.analysis.preparation import observed_values
+from hbjax.numerics.checks import check_whole_number
+
+if TYPE_CHECKING:
+    from hbjax.analysis.result import Fit
 
 
-def own_levels(fit: Fit) -> Float[np.ndarray, "traces states"]:
+def one_channel(fit: "Fit", levels: Any, channel: int | None = None) -> Float[np.ndarray, "..."]:
+    """Levels or a signal as one number each: that of a channel, or else the one that orders the states."""
+    family, levels = fit.prior.emission, np.asarray(levels, float)
+    if channel is None:
+        return family.rank(levels)
+    index = check_whole_number("channel", channel, 0, family.sources.size - 1)
+    return levels[..., index] if family.sources.ndim else levels
+
+
+def signal_of(fit: "Fit", channel: int | None = None) -> Float[np.ndarray, "traces frames"]:
+    """`one_channel` of the data, with NaN wherever nothing was observed."""
+    return one_channel(fit, fit.prior.emission.signal(observed_values(fit.traces)[0]), channel)
+
+
+def own_levels(fit: "Fit") -> Float[np.ndarray, "traces states ..."]:
     """Each trace's level in each state."""
     return np.asarray(fit.posterior.emission.level, float)[:, fit.posterior.level_index]
 
 
-def frames_in_states(fit: Fit) -> Int[np.ndarray, "traces states"]:
+def own_noises(fit: "Fit") -> Float[np.ndarray, "traces states ..."]:
+    """Each trace's noise in each state."""
+    family, frames = fit.posterior.emission, np.asarray(fit.traces.values)[np.asarray(fit.traces.mask)]
+    return np.asarray(family.noise, float)[:, fit.posterior.level_index] * family.noise_factor(frames)
+
+
+def frames_in_states(fit: "Fit") -> Int[np.ndarray, "traces states"]:
     """How many frames each trace's best path spends in each state, missing ones included."""
     return np.array([np.bincount(path, minlength=fit.num_states) for path in fit.paths()])

@@ -9,8 +9,9 @@ from jaxtyping import Array, Float
 
 from hbjax.analysis.engine import Engine
 from hbjax.ensemble.ascent import Estimate, Problem
+from hbjax.numerics.trees import align
 
-PerLevel = Float[np.ndarray, "chains levels"]
+PerLevel = Float[np.ndarray, "chains levels ..."]
 
 
 class Picture(NamedTuple):
@@ -27,7 +28,7 @@ class Picture(NamedTuple):
 
     memberships: Float[np.ndarray, " chains"]
     state_frames: Float[np.ndarray, "chains states"]
-    frames: PerLevel
+    frames: Float[np.ndarray, "chains levels"]
     counts: Float[np.ndarray, "chains states states"]
     moves: Float[np.ndarray, "chains states states"]
     prior_moves: Float[np.ndarray, "chains states states"]
@@ -52,7 +53,7 @@ class Picture(NamedTuple):
 
         `total` sums over processes, if the picture has only the chains of one.
         """
-        shares = weights[:, None] * self.frames + 1e-30
+        shares = align(weights[:, None] * self.frames + 1e-30, self.level)
         shares /= total(shares.sum(0))
         level = total(np.sum(shares * self.level, 0))
         spread, noise = np.sqrt(total(np.sum(shares * np.square([self.level - level, self.noise]), 1)))
@@ -63,5 +64,6 @@ class Picture(NamedTuple):
 def _arrays(problem: Problem, estimate: Estimate) -> tuple[Array, ...]:
     own, prior = estimate.posterior, problem.chain_priors(estimate.prior)
     kinetics = estimate.sums.initial, estimate.sums.transition, own.transition.concentration
-    emissions = own.emission.level, own.emission.noise, prior.emission.level, prior.emission.spread
-    return *kinetics, prior.transition.concentration, *emissions, prior.emission.noise
+    factor = problem.noise_factor[None, None]
+    emissions = own.emission.level, factor * own.emission.noise, prior.emission.level, prior.emission.spread
+    return *kinetics, prior.transition.concentration, *emissions, factor * prior.emission.noise

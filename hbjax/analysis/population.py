@@ -11,21 +11,11 @@ from scipy.special import ndtri
 from hbjax.analysis import rates
 from hbjax.analysis.states import Measures, States
 from hbjax.analysis.uncertainty import Errors, KnownUncertainty, Uncertainty
-
-CONFIDENCE = 0.95
+from hbjax.numerics.interval import CONFIDENCE, Interval, tails
+from hbjax.numerics.trees import align
 
 NEVER = 0.01
 """A rate that would give fewer jumps than this in all the data is reported as zero."""
-
-
-@final
-@dataclasses.dataclass(frozen=True)
-class Interval:
-    """An estimate and the ends of its confidence interval, all of one shape."""
-
-    value: Float[np.ndarray, "*shape"]
-    lower: Float[np.ndarray, "*shape"]
-    upper: Float[np.ndarray, "*shape"]
 
 
 @final
@@ -103,8 +93,7 @@ class Population:
 
     def _half_width(self, function: Callable[[Measures], np.ndarray], confidence: float) -> np.ndarray:
         states = self.states
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}.")
+        tails(confidence)
         if not self._uncertainty.errors:
             raise ValueError("This fit's bound is not finite, so it has no results. See its notes.")
         at = Measures(states.level, states.occupancy, states.transition_matrix, np.array(self.weight))
@@ -148,7 +137,7 @@ class Population:
     def levels(self, confidence: float = CONFIDENCE) -> Interval:
         """The mean signal in each state."""
         level, width = self.states.level, self._half_width(lambda at: at.level, confidence)
-        width = np.where(self.states.used, width, np.inf)
+        width = np.where(align(self.states.used, width), width, np.inf)
         return Interval(level, level - width, level + width)
 
     def _stationary(self, at: Measures) -> np.ndarray:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from hbjax.analysis.dwells import find_dwells
-from hbjax.analysis.text import table
 from hbjax.ensemble import HMMDistribution, Traces, best_paths
 from hbjax.ensemble.simulation import draw_ensemble
+from hbjax.numerics.text import table
 
 SIGNIFICANCE = 0.01
 """A comparison fails if its p-value is this or less."""
@@ -83,28 +83,30 @@ def predictive_check(
 ) -> PredictiveCheck:
     """Each simulated trace has the length and the gaps of a real one, and is drawn and decoded under its
     posterior. Dwells that are too short to detect are thus missed on both sides."""
-    values, mask = np.asarray(traces.values), np.asarray(traces.mask)
-    low, high = np.quantile(values[mask].astype(float), [0.001, 0.999])
+    family, values, mask = posterior.emission, np.asarray(traces.values), np.asarray(traces.mask)
+    given, seen = values, mask & ~np.isnan(family.rank(family.signal(values)))
+    low, high = np.quantile(family.rank(family.signal(values[seen].astype(float))), [0.001, 0.999])
     edges = np.linspace(low, high, NUM_BINS + 1)
     histograms, survivals = [], []
     for n in range(num_simulations + 1):
         if n > 0:
             # A state that the data never visit may draw an infinite noise.
             values = np.nan_to_num(
-                draw_ensemble(jax.random.fold_in(key, n), posterior, traces.lengths, mask.shape[1])[0]
+                draw_ensemble(jax.random.fold_in(key, n), posterior, traces.lengths, mask.shape[1], given)[0]
             )
         levels = posterior.level_index[
             np.asarray(best_paths(posterior, Traces(values, mask, traces.lengths)))
         ]
-        dwells = find_dwells(levels, np.where(mask, values, np.nan), posterior.num_levels, traces.dt)
-        bins = levels[mask] * (NUM_BINS + 2) + np.searchsorted(edges, values[mask])
+        signal = family.rank(family.signal(values))
+        dwells = find_dwells(levels, np.where(seen, signal, np.nan), posterior.num_levels, traces.dt)
+        bins = levels[seen] * (NUM_BINS + 2) + np.searchsorted(edges, signal[seen])
         histograms.append(np.bincount(bins, minlength=posterior.num_levels * (NUM_BINS + 2)))
         survivals.append([dwells.survival(level) for level in range(posterior.num_levels)])
 
     # Each level is scaled to its share of the data, or chance in the occupancies would hide a wrong shape.
     counts = np.reshape(histograms, (num_simulations + 1, posterior.num_levels, -1))
     totals = counts.sum(2, keepdims=True)
-    shares = np.sum(counts / np.maximum(totals, 1) * totals[:1], 1) / mask.sum()
+    shares = np.sum(counts / np.maximum(totals, 1) * totals[:1], 1) / seen.sum()
     comparisons = []
     for level, curves in enumerate(zip(*survivals, strict=True)):
         size = max(int(np.sum(curves[0].at_risk >= MIN_AT_RISK)), 1)

@@ -9,22 +9,18 @@ from jaxtyping import ArrayLike, Float, Int
 
 from hbjax.analysis.design import Design
 from hbjax.analysis.engine import Engine
+from hbjax.analysis.overview import Overview
 from hbjax.analysis.pages import Pages
 from hbjax.analysis.team import Team
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.ascent import Problem
 from hbjax.ensemble.populations import PARTS, Populations
-from hbjax.ensemble.traces import check_frame_time
 from hbjax.families import Survey
+from hbjax.numerics.checks import check_frame_time
 from hbjax.numerics.sizes import round_up
+from hbjax.numerics.trees import align, is_observed
 
 Data = Traces | Iterable[ArrayLike]
-
-OUTLYING_TAIL = 0.02
-"""With outliers, no level is sought far beyond this quantile from either end of the data."""
-
-NUM_QUANTILES = 4096
-"""Several processes tell each other this many quantiles of their values, and not the values."""
 
 
 def as_traces(data: Data, dt: float | None) -> Traces:
@@ -48,11 +44,13 @@ def as_traces(data: Data, dt: float | None) -> Traces:
     return Traces.from_list(data, dt)
 
 
-def observed_values(traces: Traces) -> tuple[Float[np.ndarray, "traces frames"], Int[np.ndarray, " traces"]]:
+def observed_values(
+    traces: Traces,
+) -> tuple[Float[np.ndarray, "traces frames ..."], Int[np.ndarray, " traces"]]:
     """The values, with NaN wherever nothing was observed, and the lengths."""
     values, mask, lengths = map(np.asarray, (traces.values, traces.mask, traces.lengths))
     longest = max(lengths.max(), 1)
-    return np.where(mask[:, :longest], values[:, :longest], np.nan), lengths
+    return np.where(align(mask[:, :longest], values), values[:, :longest], np.nan), lengths
 
 
 def padded_count(num_traces: int) -> int:
@@ -69,21 +67,17 @@ class Prepared:
         survey: the units and the noise that its emission family found.
         values, lengths: this process's traces, with NaN wherever nothing was observed.
         engine: takes steps on them.
-        observations: evenly spaced quantiles of the ensemble's values. With outliers, these and the ranges
-            are clipped.
-        num_observed: how many values there are.
-        low, high: each chain's range.
+        overview: where their signal lies.
+        num_observed: how many frames were observed.
     """
 
     design: Design
     survey: Survey
-    values: Float[np.ndarray, "traces frames"]
+    values: Float[np.ndarray, "traces frames ..."]
     lengths: Int[np.ndarray, " traces"]
     engine: Engine
-    observations: Float[np.ndarray, " observations"]
+    overview: Overview
     num_observed: int
-    low: Float[np.ndarray, " chains"]
-    high: Float[np.ndarray, " chains"]
 
     @property
     def problem(self) -> Problem:
@@ -92,16 +86,22 @@ class Prepared:
     @property
     def bound_offset(self) -> float:
         """What to add to a bound in standard units, to have it in the user's."""
-        return -self.num_observed * float(np.log(self.survey.scale))
+        return -self.num_observed * float(np.sum(np.log(self.survey.scale)))
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
         """The shift and the scale that lead from standard units back to the user's."""
         return self.number(self.survey.shift), self.number(self.survey.scale)
 
+    @property
+    def level_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same for each channel of a level, in float64."""
+        sources = self.design.family.sources
+        return np.ravel(self.survey.shift)[sources], np.ravel(self.survey.scale)[sources]
+
     def number(self, value: ArrayLike) -> np.ndarray:
         """A host value in the type of the fit."""
-        return np.asarray(value, self.low.dtype)
+        return np.asarray(value, self.values.dtype)
 
     def to_standard_units(self, distribution: HMMDistribution) -> HMMDistribution:
         """A distribution over the user's signal as one over the standardised signal."""
@@ -124,53 +124,46 @@ def _populations(design: Design, num_rows: int) -> Populations:
 
 def _survey(
     values: np.ndarray, design: Design, team: Team, shares: Float[np.ndarray, " processes"]
-) -> Survey:
-    """The processes' surveys, averaged by their shares of the frames."""
+) -> tuple[Survey, np.ndarray]:
+    """The processes' surveys and noise factors, averaged by their shares of the frames."""
+    family = design.family
     with team.together():
-        own = design.family.survey(values, design.num_levels)
-    shifts, scales, noises, floors = team.stack(np.array(own, float)).T
-    scale = shares @ (scales + np.abs(shifts - shares @ shifts))
-    # The shift is rounded to the type of the data, so that the way back is the exact inverse.
-    shift = values.dtype.type(shares @ shifts)
-    return Survey(
-        *map(float, (shift, scale, shares @ (noises * scales / scale), min(floors * scales / scale)))
+        own = *family.survey(values, design.num_levels), family.noise_factor(values[is_observed(values)])
+    columns, channels = family.frame_shape, family.sources.shape
+    shifts, scales, noises, floors, factors = (
+        team.stack(np.broadcast_to(np.asarray(part, float), shape))
+        for part, shape in zip(own, (columns, columns, channels, columns, channels), strict=True)
     )
 
+    def mean(each: np.ndarray) -> np.ndarray:
+        return np.tensordot(shares, each, 1)
 
-def _quantiles(values: np.ndarray, team: Team, shares: Float[np.ndarray, " processes"]) -> np.ndarray:
-    """The observed values in order or, among several processes, their quantiles."""
-    own = np.sort(values[~np.isnan(values)])
-    if team.size == 1:
-        return own
-    fractions = np.linspace(0, 1, NUM_QUANTILES)
-    tables = team.stack(own[np.round(fractions * (len(own) - 1)).astype(int)]).ravel()
-    return np.quantile(tables, fractions, weights=np.repeat(shares, NUM_QUANTILES), method="inverted_cdf")
+    scale = mean(scales + np.abs(shifts - mean(shifts)))
+    noise = mean(noises * (scales / scale).reshape(team.size, -1)[:, family.sources])
+    # The shift is rounded to the type of the data, so that the way back is the exact inverse.
+    shift = mean(shifts).astype(values.dtype).astype(float)
+    return Survey(shift, scale, noise, np.min(floors * scales / scale, 0)), mean(factors)
 
 
 def prepare(traces: Traces, design: Design, team: Team) -> Prepared:
     """Survey, standardise and pack. All work that depends on the exact shapes is done in NumPy."""
     values, lengths = observed_values(traces)
-    counts = np.sum(~np.isnan(values), 1)
+    counts = np.sum(is_observed(values), 1)
     lengths = np.where(counts > 0, lengths, 0).astype(np.int32)
     observed, frames, sizes = team.stack(np.array([counts.sum(), lengths.sum(), len(values)], np.int64)).T
-    survey = _survey(values, design, team, observed / observed.sum())
-    values -= survey.shift
-    values /= survey.scale
-    observations = _quantiles(values, team, observed / observed.sum())
-
-    size = padded_count(int(sizes.max()))
+    shares, size = observed / observed.sum(), padded_count(int(sizes.max()))
+    survey, noise_factor = _survey(values, design, team, shares)
+    values -= np.asarray(survey.shift, values.dtype)
+    values /= np.asarray(survey.scale, values.dtype)
 
     def per_chain(array: np.ndarray, fill: int) -> np.ndarray:
-        return np.tile(np.pad(array, (0, size - len(array)), constant_values=fill), design.copies)
+        padding = np.full((size - len(array), *array.shape[1:]), fill, array.dtype)
+        return np.concatenate([array, padding] * design.copies)
 
+    overview = Overview.of(values, design.family, design.outliers, per_chain, team, shares)
     rows = per_chain(np.where(lengths > 0, np.arange(len(values)), -1), -1)
-    problem = Problem(
-        _populations(design, size), rows >= 0, np.array(survey.min_noise, values.dtype), design.tied
-    )
+    min_noise, noise_factor = (np.array(part, values.dtype) for part in (survey.min_noise, noise_factor))
+    problem = Problem(_populations(design, size), rows >= 0, min_noise, noise_factor, design.tied)
     pages = Pages.of(values, lengths, team.local)
     engine = Engine(problem, pages, rows, int(frames.sum()), design.model == "shared", team, team.alone())
-    low, high = (per_chain(np.nan_to_num(extreme.reduce(values, 1)), 0) for extreme in (np.fmin, np.fmax))
-    if design.outliers:
-        reach = np.quantile(observations, [OUTLYING_TAIL, 1 - OUTLYING_TAIL]) + np.array([-1, 1])
-        low, high, observations = (np.clip(a, *reach).astype(values.dtype) for a in (low, high, observations))
-    return Prepared(design, survey, values, lengths, engine, observations, int(observed.sum()), low, high)
+    return Prepared(design, survey, values, lengths, engine, overview, int(observed.sum()))

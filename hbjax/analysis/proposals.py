@@ -5,22 +5,20 @@ from jaxtyping import Bool, Float
 
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.preparation import Prepared
-from hbjax.analysis.starts import quantiles
+from hbjax.numerics.trees import align
 
 WIDENING = 3.0
 """A proposed state is up to this many times noisier than usual, so that it can gather scattered frames."""
 
-_GRID = (np.arange(2000) + 0.5) / 2000
-
-
-Proposal = tuple[Float[np.ndarray, "chains levels"], Float[np.ndarray, "chains levels"]]
+Proposal = tuple[Float[np.ndarray, "chains levels ..."], Float[np.ndarray, "chains levels ..."]]
 """A level and a noise for each level of each chain."""
 
 
 def across_the_trace(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
     """Levels anywhere in the trace's own range, in the order of the prior's."""
-    levels = np.sort(rng.uniform(data.low[:, None], data.high[:, None], now.level.shape), 1)
-    return np.take_along_axis(levels, np.argsort(np.argsort(now.prior_level)), 1), now.prior_noise
+    levels, rank = data.overview.anywhere(rng, now.level.shape[1]), data.design.family.rank
+    order = np.take_along_axis(np.argsort(rank(levels)), np.argsort(np.argsort(rank(now.prior_level))), 1)
+    return np.take_along_axis(levels, align(order, levels), 1), now.prior_noise
 
 
 def from_the_prior(data: Prepared, now: Picture, rng: np.random.Generator) -> Proposal:
@@ -34,9 +32,10 @@ def one_state_moved(data: Prepared, now: Picture, rng: np.random.Generator) -> P
     main = np.argmax(now.frames, 1)
     moved = (main + rng.integers(1, now.level.shape[1], len(traces))) % now.level.shape[1]
     levels, noises = now.level.copy(), now.noise.copy()
-    anywhere = rng.random(len(traces)) < 0.5
-    levels[traces, moved] = np.where(anywhere, rng.uniform(data.low, data.high), levels[traces, main])
-    noises[traces, moved] = noises[traces, main] * rng.uniform(1, WIDENING, len(traces))
+    level, noise = levels[traces, main], noises[traces, main]
+    anywhere = align(rng.random(len(traces)) < 0.5, level)
+    levels[traces, moved] = np.where(anywhere, data.overview.anywhere(rng, 1)[:, 0], level)
+    noises[traces, moved] = noise * align(rng.uniform(1, WIDENING, len(traces)), noise)
     return levels, noises
 
 
@@ -45,26 +44,29 @@ TRACE_PROPOSALS = (across_the_trace, from_the_prior, one_state_moved)
 
 def relocation(
     data: Prepared, now: Picture, rng: np.random.Generator, turn: int
-) -> tuple[Float[np.ndarray, " states"], Bool[np.ndarray, " states"]]:
+) -> tuple[Float[np.ndarray, "states ..."], Bool[np.ndarray, " states"]]:
     """New levels for the ensemble, and the states that they change.
 
     A state that would be little missed is freed. By turns it splits one of the other states, the
     wide and busy ones first, or goes to values that lie far from every level.
     """
-    total = data.engine.team.sum
-    levels, spreads, noises = now.averages(now.memberships, total)
+    total, overview = data.engine.team.sum, data.overview
+    averages = now.averages(now.memberships, total)
+    levels, spreads, noises = (part.reshape(len(part), -1) for part in averages)
     widths, occupancy = np.hypot(spreads, noises), total(now.memberships @ now.frames) + 1e-9
-    distances = ((levels[:, None] - levels[None, :]) / widths[None, :]) ** 2
+    distances = np.sum(((levels[:, None] - levels[None, :]) / widths[None, :]) ** 2, -1)
     np.fill_diagonal(distances, np.inf)
     moved = np.argsort(occupancy * distances.min(1))[int(turn % 4 == 3)]
-    chosen = np.arange(len(levels)) == moved
+    chosen, units = np.arange(len(levels)) == moved, data.survey.noise
     if turn % 2:
-        values = quantiles(data, _GRID)
-        odds = np.min((values[:, None] - levels[~chosen]) ** 2, 1) + 1e-30
+        values = overview.sample.reshape(len(overview.sample), -1)
+        odds = np.min(np.sum(((values[:, None] - levels[~chosen]) / units) ** 2, -1), 1) + 1e-30
         levels[moved] = rng.choice(values, p=odds / odds.sum())
     else:
-        candidates = np.argsort(np.where(chosen, np.inf, -occupancy * widths**2))
+        candidates = np.argsort(np.where(chosen, np.inf, -occupancy * np.sum((widths / units) ** 2, -1)))
         split = candidates[turn // 2 % (len(levels) - 1)]
-        levels[[moved, split]] = levels[split] + np.array([-1, 1]) * widths[split]
+        direction = rng.normal(size=levels.shape[1]) if overview.has_channels else np.ones(1)
+        step = widths[split] * direction / np.linalg.norm(direction)
+        levels[[moved, split]] = levels[split] + np.array([-step, step])
         chosen[split] = True
-    return levels, chosen
+    return levels.reshape(averages[0].shape), chosen

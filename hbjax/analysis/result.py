@@ -9,19 +9,21 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from hbjax.analysis.blocks import in_blocks
 from hbjax.analysis.design import Model
 from hbjax.analysis.dwells import MAX_GAP, Dwells, find_dwells
-from hbjax.analysis.options import check_whole_number
-from hbjax.analysis.population import CONFIDENCE, Interval, Population, Rates
+from hbjax.analysis.per_trace import signal_of
+from hbjax.analysis.population import Population, Rates
 from hbjax.analysis.predictive import SIGNIFICANCE, PredictiveCheck, predictive_check
 from hbjax.analysis.preparation import Data, observed_values, padded_count
 from hbjax.analysis.scheme import Scheme
 from hbjax.analysis.states import States
 from hbjax.analysis.summary import summarize
-from hbjax.analysis.text import as_html, as_text
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.decoding import marginals_on, paths_on, strays_on
 from hbjax.ensemble.traces import Frames
 from hbjax.numerics import Status
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.interval import CONFIDENCE, Interval
 from hbjax.numerics.sizes import round_up
+from hbjax.numerics.text import as_html, as_text
 from hbjax.numerics.trees import as_key, take_on_host
 
 
@@ -81,8 +83,8 @@ class Fit:
         return self.ensemble.states
 
     @property
-    def means(self) -> Float[np.ndarray, " states"]:
-        """The level of each state: ascending, unless a scheme orders the states."""
+    def means(self) -> Float[np.ndarray, "states ..."]:
+        """Each state's level, in each channel if there are several: ascending, unless there is a scheme."""
         return self.states.level
 
     @property
@@ -132,7 +134,7 @@ class Fit:
             max_gap: the most missing frames that a dwell goes on through. A longer gap censors it.
         """
         max_gap = check_whole_number("max_gap", max_gap, 0)
-        values = observed_values(self.traces)[0]
+        values = signal_of(self)
         paths, rank = np.zeros(values.shape, np.int32), self.posterior.level_index
         for row, path in zip(paths, self.paths(), strict=True):
             row[: len(path)] = rank[path] if by_level else path
@@ -166,7 +168,9 @@ class Fit:
         """The posteriors and the traces, grown to a size that similar data share."""
         values, lengths = observed_values(self.traces)
         extra = padded_count(len(values)) - len(values), round_up(values.shape[1], 128) - values.shape[1]
-        values = np.pad(values, [(0, size) for size in extra], constant_values=np.nan)
+        values = np.pad(
+            values, [(0, size) for size in extra + (0,) * (values.ndim - 2)], constant_values=np.nan
+        )
         index = np.minimum(np.arange(len(values)), len(self.traces) - 1)
         traces = Traces(values, None, np.pad(lengths, (0, extra[0])), self.traces.dt)
         return take_on_host(self.posterior, index), traces

@@ -201,7 +201,7 @@ class Search:
         )
         with np.errstate(divide="ignore"):
             logs = np.zeros(1) if self.weights is None else np.log(self.weights)
-        return Position(priors, data.number(np.repeat(logs, len(data.low) // len(logs))), posterior)
+        return Position(priors, data.number(np.repeat(logs, len(data.engine.traces) // len(logs))), posterior)
 
     def _begin(self, start: HMMDistribution, breadth: float = BREADTHS[0]) -> Position:
         priors = _repeated(start, self.data.design.num_priors)
@@ -272,7 +272,7 @@ class Search:
             # A scheme ranks its levels, so all of it starts again: by turns with new levels or new paces.
             if design.shares_levels and turn % 3:
                 levels = now.averages(now.memberships, self.data.engine.team.sum)[0]
-            start = self._begin(weak_prior(self.data, np.sort(levels), rng=self.rng))
+            start = self._begin(weak_prior(self.data, self.data.overview.in_order(levels), rng=self.rng))
         return self.race([self._trial("searching", start)], holder)
 
     def explore(self, start: Estimate | Mark, relocate: bool) -> Estimate:

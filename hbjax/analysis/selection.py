@@ -9,10 +9,11 @@ from typing import Any, final
 import numpy as np
 
 from hbjax.analysis.fitting import fit
-from hbjax.analysis.options import MAX_STATES, check_whole_number
+from hbjax.analysis.options import MAX_STATES
 from hbjax.analysis.preparation import Data, as_traces
 from hbjax.analysis.result import Fit
-from hbjax.analysis.text import Block, as_html, as_text, count
+from hbjax.numerics.checks import check_sizes
+from hbjax.numerics.text import Block, as_html, as_text, count
 
 LEAST_PRICE = 1.5
 """The least nats that a parameter costs. With few traces, ln(N) / 2 is less than chance can gain."""
@@ -105,14 +106,6 @@ def best_of(result: Result) -> Fit:
     return result.best if isinstance(result, Selection) else result
 
 
-def _sizes(name: str, values: int | Iterable[int], most: float = math.inf) -> list[int]:
-    listed = values if isinstance(values, Iterable) else [values]
-    sizes = sorted({check_whole_number(name, value, 1, most) for value in listed})
-    if not sizes:
-        raise ValueError(f"{name} is empty. Give the numbers to try, such as range(1, 5).")
-    return sizes
-
-
 def select(
     traces: Data,
     num_states: int | Iterable[int] = range(1, 7),
@@ -125,8 +118,8 @@ def select(
     The other options go to `hb.fit`. A `scheme`, `prior` or `start` fixes the number of states.
     """
     states, populations = (
-        _sizes("num_states", num_states, MAX_STATES),
-        _sizes("num_populations", num_populations),
+        check_sizes("num_states", num_states, MAX_STATES),
+        check_sizes("num_populations", num_populations),
     )
     for name in ("scheme", "prior", "start"):
         if options.get(name) is not None and len(states) > 1:

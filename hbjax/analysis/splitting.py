@@ -11,9 +11,9 @@ from hbjax.analysis.checkpoint import Mark
 from hbjax.analysis.complexity import count_parameters
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.search import MAX_STRIDE, Search
-from hbjax.analysis.text import count
 from hbjax.ensemble.ascent import Estimate, Position
 from hbjax.numerics import Status
+from hbjax.numerics.text import count
 from hbjax.numerics.trees import take_on_host
 
 FALSE_SPLITS = 0.005
@@ -44,7 +44,7 @@ def _cuts(search: Search, now: Picture, rows: slice) -> Iterator[Bool[np.ndarray
         ]
         scores.append(features[0].sum(1))
     if "emission" not in share:
-        features += [now.level[rows], np.log(now.noise[rows])]
+        features += [part.reshape(len(weights), -1) for part in (now.level[rows], np.log(now.noise[rows]))]
     table = np.concatenate([*features, np.zeros((len(weights), 1))], 1)
     table -= np.average(table, 0, weights)
     table /= np.sqrt(np.average(table**2, 0, weights)) + 1e-30

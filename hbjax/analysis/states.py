@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hbjax.analysis.picture import Picture
-from hbjax.families import Survey
+from hbjax.numerics.trees import align
 
 MIN_FRAMES = 0.5
 """A state in which the whole ensemble is expected to spend fewer frames than this is unused."""
@@ -21,6 +21,8 @@ fraction of it. It is then far below what one trace can resolve, and is heading 
 class States:
     """One entry for each state. A spread is a standard deviation between molecules, not an error.
 
+    If the signal has several channels, the first three have a last axis of channels.
+
     Attributes:
         level: the mean signal in the state.
         spread: how that level varies between traces; zero if no variation was detected.
@@ -30,9 +32,9 @@ class States:
         transition_spread: how those vary between traces; zero if no variation was detected.
     """
 
-    level: Float[np.ndarray, " states"]
-    spread: Float[np.ndarray, " states"]
-    noise: Float[np.ndarray, " states"]
+    level: Float[np.ndarray, "states ..."]
+    spread: Float[np.ndarray, "states ..."]
+    noise: Float[np.ndarray, "states ..."]
     frames: Float[np.ndarray, " states"]
     transition_matrix: Float[np.ndarray, "states states"]
     transition_spread: Float[np.ndarray, "states states"]
@@ -70,13 +72,14 @@ class Viewpoint:
     Attributes:
         members: the chains that belong to it.
         level_index: each state's level.
-        survey: the way back to the user's units.
+        shift, scale: the way back to the user's units.
         learned: read the priors. Otherwise average the posteriors, each weighted by its frames.
     """
 
     members: Bool[np.ndarray, " chains"]
     level_index: Int[np.ndarray, " states"]
-    survey: Survey
+    shift: np.ndarray
+    scale: np.ndarray
     learned: bool
 
     def _weights(self, now: Picture) -> Float[np.ndarray, " chains"]:
@@ -87,8 +90,8 @@ class Viewpoint:
         weights = self._weights(now)
         rows, tables = weights[:, None], weights[:, None, None]
         level = now.prior_level if self.learned else now.level
-        level = self.survey.shift + self.survey.scale * level[:, self.level_index]
-        shares = rows if self.learned else rows * (now.frames[:, self.level_index] + 1e-30)
+        level = self.shift + self.scale * level[:, self.level_index]
+        shares = align(rows if self.learned else rows * (now.frames[:, self.level_index] + 1e-30), level)
         moves = tables * (
             _normalized(now.prior_moves) if self.learned else now.counts + now.prior_moves / weights.sum()
         )
@@ -111,14 +114,16 @@ class Viewpoint:
         own_moves = _normalized(now.moves)
         if self.learned:
             noise = np.sqrt(np.average(now.prior_noise**2, 0, weights))
-            shares = weights[:, None] * (now.frames + 1e-30)
+            shares = np.broadcast_to(
+                align(weights[:, None] * (now.frames + 1e-30), now.level), now.level.shape
+            )
             spread = _learned_spread(now.level, now.prior_level, now.prior_spread**2, weights, shares)
             mean = _normalized(now.prior_moves)
             variance = mean * (1 - mean) / (now.prior_moves.sum(2, keepdims=True) + 1)
             move_spread = _learned_spread(own_moves, mean, variance, weights, weights)
         else:
             move_spread = _deviation(own_moves, weights)
-        spread, noise = (self.survey.scale * value[self.level_index] for value in (spread, noise))
+        spread, noise = (self.scale * value[self.level_index] for value in (spread, noise))
         frames = weights @ (now.state_frames + 1e-30)
         return States(measures.level, spread, noise, frames, measures.transition_matrix, move_spread)
 

@@ -1,13 +1,13 @@
 """A fit as lines and tables that a person can read."""
 
 import itertools
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hbjax.analysis.population import Population
-from hbjax.analysis.text import Block, count, figure
+from hbjax.numerics.interval import with_ends
+from hbjax.numerics.text import Block, count, figure, percent
 
 if TYPE_CHECKING:
     from hbjax.analysis.result import Fit
@@ -18,13 +18,6 @@ _TITLES = {
     "shared": "One HMM shared by all traces",
 }
 
-_percent = "{:.1%}".format
-
-
-def _with_ends(interval: Any, index: Any, write: Callable[[float], str]) -> str:
-    value, lower, upper = (write(part[index]) for part in (interval.value, interval.lower, interval.upper))
-    return f"{value} ({lower} to {upper})"
-
 
 def _spread(value: float) -> str:
     return figure(value) if value else "none"
@@ -32,33 +25,30 @@ def _spread(value: float) -> str:
 
 def _state_table(population: Population, with_spread: bool) -> Block:
     states, levels, occupancies = population.states, population.levels(), population.occupancies()
-    # Enough decimals to resolve a small part of the noise, however far from zero the levels lie.
-    decimals = max(-int(np.floor(np.log10(states.noise[np.argmax(states.frames)] / 40))), 0)
-    rows: list[list[object]] = [["state", "level", "spread", "noise", "occupancy"]]
-    for k, used in enumerate(states.used):
-        level = _with_ends(levels, k, lambda value: f"{value:z.{decimals}f}")
-        cells = [
-            level,
-            _spread(states.spread[k]),
-            figure(states.noise[k]),
-            _with_ends(occupancies, k, _percent),
-        ]
-        rows.append([k, *(cells if used else ["-", "-", "-", "unused"])])
-    return rows if with_spread else [row[:2] + row[3:] for row in rows]
+    rows: list[list[object]] = [["state", "channel", "level", "spread", "noise", "occupancy"]]
+    for index in np.ndindex(states.level.shape):
+        k, channel = index[0], sum(index[1:])
+        # Enough decimals to resolve a small part of the noise, however far from zero the levels lie.
+        noise = states.noise[states.used | ~states.used.any()][:, *index[1:]]
+        decimals = max(-int(np.floor(np.log10(max(noise.min(), noise.max() / 100) / 40))), 0)
+        level = with_ends(levels, index, f"{{:z.{decimals}f}}".format)
+        cells = [level, _spread(states.spread.item(index)), figure(states.noise.item(index))]
+        share = with_ends(occupancies, k, percent) if states.used[k] else "unused"
+        rows.append([k, channel, *(cells if states.used[k] else "---"), "" if channel else share])
+    shown = True, states.level.ndim > 1, True, with_spread, True, True
+    return [list(itertools.compress(row, shown)) for row in rows]
 
 
-def _kinetic_tables(population: Population, with_spread: bool) -> list[Block]:
+def kinetic_tables(population: Population, with_spread: bool) -> list[Block]:
     rates, used = population.rates(), np.flatnonzero(population.states.used)
     jumps = [jump for jump in itertools.permutations(used, 2) if rates.upper[jump] > 0]
     if not jumps:
         return []
     rows: list[list[object]] = [["jump", f"rate per {rates.unit}", "spread"]]
-    rows += [
-        [f"{i} to {j}", _with_ends(rates, (i, j), figure), _spread(rates.spread[i, j])] for i, j in jumps
-    ]
+    rows += [[f"{i} to {j}", with_ends(rates, (i, j), figure), _spread(rates.spread[i, j])] for i, j in jumps]
     lifetimes, stationary = population.lifetimes(), population.stationary()
     times: list[list[object]] = [["state", f"lifetime in {rates.unit}s", "at equilibrium"]]
-    times += [[k, _with_ends(lifetimes, k, figure), _with_ends(stationary, k, _percent)] for k in used]
+    times += [[k, with_ends(lifetimes, k, figure), with_ends(stationary, k, percent)] for k in used]
     return [rows if with_spread else [row[:2] for row in rows], times]
 
 
@@ -73,13 +63,13 @@ def results(fit: "Fit") -> list[Block]:
             lines.append(f"Group {population.name}: {count(round(fit.memberships[:, m].sum()), 'trace')}")
         elif len(fit.populations) > 1:
             size = (
-                f"{_with_ends(population.fraction(), (), _percent)} of the traces"
+                f"{with_ends(population.fraction(), (), percent)} of the traces"
                 if population.used
                 else "unused\n"
             )
             lines.append(f"Population {m}: {size}")
         if population.used:
-            lines += [_state_table(population, with_spread), *_kinetic_tables(population, with_spread)]
+            lines += [_state_table(population, with_spread), *kinetic_tables(population, with_spread)]
     legend = " A spread is the standard deviation between molecules, not an error." * with_spread
     lines.append(f"In brackets: 95% intervals.{legend}")
     if (outliers := fit.posterior.outliers) is not None:
@@ -98,6 +88,8 @@ def headline(fit: "Fit") -> str:
     facts[-1] += f" of {traces.dt:g} s" if traces.dt else ""
     facts[-1] += f" ({num_missing:,} missing)" if num_missing else ""
     extras = " and ".join(["blur"] * fit.prior.blur + ["outliers"] * (fit.prior.outliers is not None))
+    family = type(fit.prior.emission).__name__
+    extras += " and " * bool(extras) + f"{family} emissions" if family != "NormalGamma" else ""
     return f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}"
 
 

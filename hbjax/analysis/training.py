@@ -13,7 +13,7 @@ from hbjax.analysis.preparation import Data, as_traces
 from hbjax.analysis.progress import progress_bar
 from hbjax.ensemble import HMMDistribution, Traces, from_unconstrained, log_evidence, to_unconstrained
 from hbjax.ensemble.unconstrained import parameter_box
-from hbjax.numerics import Solution, Status
+from hbjax.numerics import Solution, Status, checks
 from hbjax.numerics.trees import as_key, take
 
 if TYPE_CHECKING:
@@ -137,13 +137,13 @@ def train_prior(
         raise ValueError(options.NOTHING_OBSERVED)
     task, num_traces = _checked(model, traces, covariates), len(traces)
     max_steps, tolerance = (
-        options.check_whole_number("max_steps", max_steps, 1),
-        options.check_tolerance(tolerance),
+        checks.check_whole_number("max_steps", max_steps, 1),
+        checks.check_tolerance(tolerance),
     )
     size = (
         num_traces
         if batch_size is None
-        else options.check_whole_number("batch_size", batch_size, 1, num_traces)
+        else checks.check_whole_number("batch_size", batch_size, 1, num_traces)
     )
     if optimizer is None:
         # A short memory, because a slope fades quickly on the way to a cap.

@@ -29,6 +29,7 @@ from hbjax.analysis.states import Measures, Viewpoint
 from hbjax.ensemble.ascent import Estimate
 from hbjax.ensemble.scores import as_hierarchical
 from hbjax.numerics.threads import enable_x64
+from hbjax.numerics.trees import align
 
 NUDGE = 0.25
 """The finite differences' step: in standard errors for known paths, and at most this in a coordinate."""
@@ -88,7 +89,8 @@ def _counting_errors(view: Viewpoint, now: Picture) -> Float[np.ndarray, "change
     """The errors if the paths were known, for fits that average their posteriors."""
     states, zero = view.states(now), Measures(*map(np.zeros_like, view.measures(now)))
     frames, identity = np.maximum(states.frames, 1), np.eye(len(states.frames))
-    changes = [zero._replace(level=row) for row in identity * states.noise / np.sqrt(frames)]
+    errors = np.diag(np.ravel(states.noise / align(np.sqrt(frames), states.noise)))
+    changes = [zero._replace(level=row.reshape(states.level.shape)) for row in errors]
     for (i, j), chance in np.ndenumerate(states.transition_matrix):
         row = np.sqrt(chance / frames[i]) * (identity[j] - states.transition_matrix[i])
         changes.append(zero._replace(transition_matrix=np.outer(identity[i], row)))

@@ -8,6 +8,7 @@ import typer
 import hbjax as hb
 from hbjax.cli import common
 from hbjax.cli.cache import keep_compilations
+from hbjax.cli.diffusion import diffusion
 from hbjax.cli.fitting import analyse
 from hbjax.files.conventions import FRET_RANGE
 
@@ -28,11 +29,12 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """States, rates and paths from an ensemble of single-molecule traces."""
+    """States, rates and paths from an ensemble of single-molecule traces or particle tracks."""
 
 
 app.command("fit", help="Fit traces, and print their states and rates.")(analyse)
 app.command("select", help="Compare numbers of states and populations, and print the best fit.")(analyse)
+app.command()(diffusion)
 
 
 @app.command()

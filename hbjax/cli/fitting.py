@@ -37,6 +37,14 @@ def analyse(
     min_fret: common.MinFret = None,
     max_blink: common.MaxBlink = None,
     min_frames: common.MinFrames = None,
+    emission: Annotated[
+        str,
+        typer.Option(
+            metavar="FAMILY",
+            help="The kind of signal: normal, poisson, bernoulli, categorical or inverse-gamma. For the "
+            "intensities of donor and acceptor: wishart, diagonal, poisson or binomial.",
+        ),
+    ] = "normal",
     blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False,
     outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False,
     levels: Annotated[
@@ -82,7 +90,7 @@ def analyse(
     import jax
 
     from hbjax.cli import outputs, parsing
-    from hbjax.cli.inputs import load_input
+    from hbjax.cli.inputs import load_input, with_emission
     from hbjax.cli.tables import dwell_report, membership_report
 
     if float64:
@@ -101,12 +109,14 @@ def analyse(
             outputs.check_folder(out, overwrite)
         labels = parsing.group_labels(groups, len(paths))
         traces, _, arguments = load_input(context.params)
-        fixed = hb.default_prior(traces, sizes[0], scheme=scheme) if per_trace else None
+        traces, family = with_emission(traces, emission)
+        fixed = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family) if per_trace else None
         selection = hb.select(
             traces,
             sizes,
             num_populations=copies,
             key=key,
+            emission=family,
             blur=blur,
             outliers=outliers,
             scheme=scheme,

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hbjax as hb
-from hbjax.analysis.text import as_text, count, figure
 from hbjax.cli import parsing
 from hbjax.io.cleaning import source_name
 from hbjax.io.export.frames import plain
 from hbjax.io.gathering import Found
 from hbjax.io.options import Options
 from hbjax.io.reading import read_files
+from hbjax.numerics.checks import check_choice
+from hbjax.numerics.text import as_text, count, figure
 
 _CLEANING = ("background", "leakage", "gamma", "min_fret", "max_blink", "min_frames")
 
@@ -48,6 +49,22 @@ def load_input(given: Mapping[str, Any]) -> Input:
     if given["clean"]:
         traces = hb.clean(traces, fret_range=fret_range, **cleaning)
     return Input(traces, files, [origins[source_name(name, origins)] for name in traces.names])
+
+
+def with_emission(traces: hb.Traces, name: str) -> tuple[hb.Traces, Any]:
+    """The frames that `--emission` fits, and their family."""
+    paired = {"wishart": hb.NormalWishart, "diagonal": hb.NormalGamma, "binomial": hb.BetaBinomial}
+    families = paired | {
+        "normal": hb.NormalGamma,
+        "poisson": hb.GammaPoisson,
+        "bernoulli": hb.BetaBernoulli,
+        "categorical": hb.Dirichlet,
+        "inverse-gamma": hb.InverseGamma,
+    }
+    check_choice("--emission", name, tuple(families))
+    if name in paired or (name == "poisson" and traces.donor is not None):
+        traces = traces.intensities(total=name == "binomial")
+    return traces, families[name]
 
 
 def facts(found: Input) -> dict[str, Any]:

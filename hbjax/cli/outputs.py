@@ -3,6 +3,7 @@
 import itertools
 import json
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,19 @@ from hbjax.files.atomic import check_target, write_bytes
 from hbjax.io.export.files import TABLES
 
 SAVED, REPORT, SUMMARY = "fit.h5", "report.html", "summary.json"
+FILES = (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES))
 
 
 def as_json(values: Any) -> str:
     return json.dumps(values, indent=2, allow_nan=False)
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
+def check_folder(folder: Path, overwrite: bool, names: Sequence[str] = FILES) -> None:
     """Refuse now what could not be written after the fit."""
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     if not nearest.is_dir():
         raise NotADirectoryError(f"--out takes a folder, but {nearest} is a file. Choose another name.")
-    for name in (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES)):
+    for name in names:
         check_target(folder / name, overwrite)
     try:
         tempfile.TemporaryFile(dir=nearest).close()
@@ -40,10 +42,14 @@ def unused_folder(stem: str) -> Path:
     return next(path for path in map(Path, names) if not path.exists())
 
 
+def write_summary(folder: Path, result: Any, overwrite: bool) -> None:
+    write_bytes(folder / SUMMARY, f"{as_json(hb.export.summary(result))}\n".encode(), overwrite)
+
+
 def write_folder(folder: Path, result: Result, title: str, overwrite: bool) -> Path:
     """Write everything, the fit first, and return the report's path."""
     hb.save(folder / SAVED, result, overwrite=overwrite)
-    write_bytes(folder / SUMMARY, f"{as_json(hb.export.summary(result))}\n".encode(), overwrite)
+    write_summary(folder, result, overwrite)
     if np.isfinite(best_of(result).elbo):
         hb.export.csv(folder, result, overwrite=overwrite)
     hb.report(folder / REPORT, result, title=title, overwrite=overwrite)

@@ -39,11 +39,13 @@ class Problem(eqx.Module):
         populations: which prior each chain has.
         nonempty: which chains have an observation.
         min_noise, tied: as in `update_prior`.
+        noise_factor: that of `AbstractEmission`.
     """
 
     populations: Populations
     nonempty: Bool[Either, " chains"]
     min_noise: Any
+    noise_factor: Any
     tied: bool = eqx.field(static=True)
 
     def chain_priors(self, priors: HMMDistribution) -> HMMDistribution:
@@ -123,7 +125,7 @@ def _settle(task: Task, spans: Spans, num_steps: Int[Array, ""], tolerance: Arra
 @compiling.step(compiling.ONE_CORE, "plan", "mesh")
 def settle(
     tasks: Table,
-    tapes: Float[Array, " cells"],
+    tapes: Float[Array, "cells ..."],
     spans: Int[Array, "chains 2"],
     num_steps: Int[Array, ""],
     tolerance: Float[Array, ""],

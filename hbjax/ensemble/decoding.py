@@ -47,7 +47,9 @@ def _strays(posterior: HMMDistribution, frames: Frames) -> Float[Array, " frames
     shares = chain.transition_counts if posterior.blur else chain.marginals[:, None]
     _, counts = observer_of_one(posterior).sums(frames.values, jnp.moveaxis(shares, 0, -1))
     return (
-        jnp.zeros_like(frames.values) if counts is None else jnp.where(frames.mask, jnp.sum(counts[1:], 0), 0)
+        jnp.zeros(frames.mask.shape, shares.dtype)
+        if counts is None
+        else jnp.where(frames.mask, jnp.sum(counts[1:], 0), 0)
     )
 
 

@@ -189,6 +189,11 @@ class HMMDistribution(eqx.Module):
             [part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True)]
         )
 
+    def relative_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
+        """The same, less a term that neither this distribution nor a relabelling of the states changes."""
+        pairs = zip(self.blocks, statistics.blocks, strict=True)
+        return _sum_blocks([part.relative_marginal(s) for part, s in pairs])
+
 
 def _sum_blocks(blocks: list[Array]) -> Array:
     return jnp.sum(jnp.concatenate(blocks, -1), -1)

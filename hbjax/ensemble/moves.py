@@ -47,8 +47,8 @@ def admissible(priors: HMMDistribution, problem: Problem) -> HMMDistribution:
 def challenger(
     problem: Problem,
     holder: Estimate,
-    levels: Float[Array, "chains levels"],
-    noises: Float[Array, "chains levels"],
+    levels: Float[Array, "chains levels ..."],
+    noises: Float[Array, "chains levels ..."],
 ) -> Position:
     """A fresh posterior for each chain: these levels and noises, and its prior's kinetics."""
     fresh = _opened(problem.chain_priors(holder.prior), holder.prior.emission.around(levels, noises, noises))
@@ -86,14 +86,13 @@ def swap_labels(problem: Problem, estimate: Estimate) -> tuple[Position, Float[A
         swap[[i, j]] = j, i
     orders = jnp.broadcast_to(swaps[:, None], (len(swaps), num_chains, num_states))
     if free:
-        orders = jnp.concatenate(
-            [jnp.argsort(estimate.posterior.emission.level)[None].astype(jnp.int32), orders]
-        )
+        emission = estimate.posterior.emission
+        orders = jnp.concatenate([jnp.argsort(emission.rank(emission.level))[None].astype(jnp.int32), orders])
 
     def relabelled(order: Int[Array, "chains states"]) -> HMMStatistics:
         return jax.vmap(lambda s, o: relabel(s, o, move_levels=free))(statistics, order)
 
-    scores = lax.map(lambda order: prior.log_marginal(relabelled(order)), orders)
+    scores = lax.map(lambda order: prior.relative_marginal(relabelled(order)), orders)
     gains = jnp.max(scores, 0) - scores[int(free)]
     scores = scores.at[0].add(rounding_error(estimate.bounds, jnp.sum(statistics.transition, (1, 2)) + 1) / 4)
     best = orders[jnp.argmax(scores, 0), jnp.arange(num_chains)]

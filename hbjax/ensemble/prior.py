@@ -51,9 +51,9 @@ def _matching_objective(
 def marginal_objective(
     prior: HMMDistribution, inputs: tuple[HMMStatistics, Float[Array, " traces"]]
 ) -> Float[Array, ""]:
-    """F(u), for these statistics and weights."""
+    """F(u), for these statistics and weights, up to a term in the statistics alone."""
     statistics, weights = inputs
-    return jnp.sum(weights * prior.per_trace(len(weights)).log_marginal(statistics))
+    return jnp.sum(weights * prior.per_trace(len(weights)).relative_marginal(statistics))
 
 
 @functools.partial(jax.jit, static_argnames="tied")

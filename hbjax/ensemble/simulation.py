@@ -55,10 +55,12 @@ def _with_blur(key: PRNGKeyArray, source: HMMDistribution, emission: Any, path: 
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def draw_ensemble(key: PRNGKeyArray, prior: HMMDistribution, lengths: Array, num_frames: int) -> tuple:
+def draw_ensemble(
+    key: PRNGKeyArray, prior: HMMDistribution, lengths: Array, num_frames: int, given: Array | None = None
+) -> tuple:
     """The padded values and the other fields of a `Simulation`."""
 
-    def one(key: PRNGKeyArray, source: HMMDistribution, length: Array) -> tuple:
+    def one(key: PRNGKeyArray, source: HMMDistribution, length: Array, frames: Array | None) -> tuple:
         *keys, path_key, noise_key = jax.random.split(key, 5)
         parts = source.initial, source.transition, source.emission
         initial, transition, emission = (part.sample(k) for part, k in zip(parts, keys, strict=True))
@@ -69,12 +71,15 @@ def draw_ensemble(key: PRNGKeyArray, prior: HMMDistribution, lengths: Array, num
         if source.blur:
             values, states = _with_blur(noise_key, source, emission, states)
         else:
-            values = source.emission.emit(noise_key, take(emission, jnp.asarray(source.level_index)[states]))
+            family, own = source.emission, take(emission, jnp.asarray(source.level_index)[states])
+            values = (
+                family.emit(noise_key, own) if frames is None else family.emit_given(noise_key, own, frames)
+            )
         if source.outliers is not None:
             values = _with_outliers(jax.random.fold_in(key, 5), source.outliers, values)
         return jnp.where(align(states >= 0, values), values, 0), states, initial, transition, emission
 
-    return jax.vmap(one)(jax.random.split(key, len(lengths)), prior.per_trace(len(lengths)), lengths)
+    return jax.vmap(one)(jax.random.split(key, len(lengths)), prior.per_trace(len(lengths)), lengths, given)
 
 
 def simulate(
@@ -84,6 +89,7 @@ def simulate(
     *,
     key: int | PRNGKeyArray = 0,
     dt: float | None = None,
+    given: ArrayLike | None = None,
 ) -> Simulation:
     """Draw each trace's parameters from the prior, then its path, then its observations.
 
@@ -93,6 +99,8 @@ def simulate(
         num_frames: the length of every trace, or of each. It sets a shape, so it cannot be traced.
         key: an integer or a JAX key.
         dt: the frame time to record, in seconds.
+        given: frames that hold what the family does not draw, such as (0, 50) for a binomial out of 50.
+            They broadcast against `[traces, frames, columns]`.
     """
     lengths = np.asarray(num_frames)
     if num_traces < 1 or lengths.shape not in ((), (num_traces,)):
@@ -103,5 +111,8 @@ def simulate(
     if lengths.dtype.kind not in "iu" or lengths.min() < 1:
         raise ValueError(f"num_frames must be whole numbers of at least 1; got {num_frames!r}.")
     lengths = np.broadcast_to(lengths, num_traces).astype(np.int32)
-    values, *truth = draw_ensemble(as_key(key), prior, lengths, int(lengths.max()))
+    if given is not None:
+        shape = (num_traces, int(lengths.max()), *prior.emission.frame_shape)
+        given = jnp.broadcast_to(jnp.asarray(given, prior.dtype), shape)
+    values, *truth = draw_ensemble(as_key(key), prior, lengths, int(lengths.max()), given)
     return Simulation(Traces(values, None, lengths, dt), *truth)

@@ -1,7 +1,6 @@
 """An ensemble of time series, padded to one length."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any, final
@@ -12,20 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from hbjax.numerics.checks import check_frame_time
 from hbjax.numerics.placement import place
 from hbjax.numerics.trees import align
 
 MAX_RELATIVE_ROUNDING = 0.01
 """Conversion to float32 warns if it moves a value by more than this many standard deviations."""
-
-
-def check_frame_time(dt: Any) -> Any:
-    """`dt` as a float. None and traced values pass through."""
-    if dt is None or isinstance(dt, jax.core.Tracer):
-        return dt
-    if isinstance(dt, str | bool) or np.ndim(dt) != 0 or not 0 < float(dt) < math.inf:
-        raise ValueError(f"dt is the frame time in seconds, and must be one positive number; got {dt!r}.")
-    return float(dt)
 
 
 def _real_array(values: Any, what: str) -> np.ndarray:
@@ -186,6 +177,19 @@ class Traces(eqx.Module):
 
     def __len__(self) -> int:
         return self.values.shape[0]
+
+    def intensities(self, *, total: bool = False) -> "Traces":
+        """Traces whose frames are (acceptor, donor) or, for a binomial, (acceptor, total).
+
+        The acceptor comes first, so that the states of a fit are numbered from low FRET to high.
+        """
+        if self.donor is None or self.acceptor is None:
+            raise ValueError(
+                "These traces have no donor and acceptor. Read files that hold both intensities."
+            )
+        acceptor, donor = np.asarray(self.acceptor), np.asarray(self.donor)
+        values = np.stack([acceptor, acceptor + donor if total else donor], -1)
+        return self.replace(values=values, label="Acceptor / total" if total else "Acceptor, donor")
 
     def to_list(self) -> list[np.ndarray]:
         """One NumPy array a trace, with NaN at missing frames."""

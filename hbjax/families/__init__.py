@@ -1,10 +1,16 @@
 """Conjugate pairs: a distribution over the parameters of a likelihood, closed under Bayes' rule."""
 
 from hbjax.families.base import AbstractFamily, AbstractPriorSpace
+from hbjax.families.beta import BetaBernoulli, BetaBinomial
 from hbjax.families.dirichlet import Dirichlet
 from hbjax.families.emission import AbstractEmission
+from hbjax.families.gamma_poisson import GammaPoisson
+from hbjax.families.independent import Independent
+from hbjax.families.inverse_gamma import InverseGamma
 from hbjax.families.natural import AbstractNaturalFamily
 from hbjax.families.normal_gamma import NormalGamma, NormalParameters, NormalStatistics
+from hbjax.families.normal_wishart import MultivariateNormalParameters, NormalWishart
+from hbjax.families.product import Product
 from hbjax.families.survey import Survey
 
 __all__ = [
@@ -12,9 +18,17 @@ __all__ = [
     "AbstractFamily",
     "AbstractNaturalFamily",
     "AbstractPriorSpace",
+    "BetaBernoulli",
+    "BetaBinomial",
     "Dirichlet",
+    "GammaPoisson",
+    "Independent",
+    "InverseGamma",
+    "MultivariateNormalParameters",
     "NormalGamma",
     "NormalParameters",
     "NormalStatistics",
+    "NormalWishart",
+    "Product",
     "Survey",
 ]

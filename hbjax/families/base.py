@@ -1,20 +1,34 @@
 """The interface of a conjugate family, and of the set of priors that empirical Bayes searches."""
 
 import abc
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from hbjax.numerics.newton import autodiff_derivatives
+from hbjax.numerics.trees import align
 
 MAX_CONCENTRATION = 1e6
 """The cap on a learned pseudo-count. When molecules are alike, the best value is infinite."""
 
 MIN_CONCENTRATION = 1e-6
 """The floor on a learned pseudo-count. When something never happens, the best value is zero."""
+
+
+class Scores(NamedTuple):
+    """Each row's log-weight under each component, and the collected statistics for any shares of the rows."""
+
+    log_weights: Float[Array, "components rows ..."]
+    statistics: Callable[[Float[Array, "components rows ..."]], Any]
+
+
+def refuse_tied(family: object, tied: bool) -> None:
+    if tied:
+        raise ValueError(f"{type(family).__name__} has no tied form. Drop tied.")
 
 
 class AbstractFamily(eqx.Module):
@@ -28,6 +42,11 @@ class AbstractFamily(eqx.Module):
     @abc.abstractmethod
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes, which index independent distributions."""
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        """The shape of one observation."""
+        return ()
 
     @abc.abstractmethod
     def statistics(self, x: Array) -> PyTree[Array]:
@@ -59,6 +78,10 @@ class AbstractFamily(eqx.Module):
         """
         return self.update(statistics).log_partition() - self.log_partition()
 
+    def relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
+        """`log_marginal`, less any term in the statistics alone that would hide the rest in rounding."""
+        return self.log_marginal(statistics)
+
     @abc.abstractmethod
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         """KL(self || other)."""
@@ -70,6 +93,10 @@ class AbstractFamily(eqx.Module):
     @abc.abstractmethod
     def emit(self, key: PRNGKeyArray, parameters: Any) -> Array:
         """One observation for each set of parameters."""
+
+    def emit_given(self, key: PRNGKeyArray, parameters: Any, frames: Array) -> Array:
+        """`emit`, taking from `frames` what no parameter decides, such as the total of a binomial."""
+        return self.emit(key, parameters)
 
     @abc.abstractmethod
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> "AbstractPriorSpace":
@@ -91,6 +118,46 @@ class AbstractFamily(eqx.Module):
 
         coefficients = self.expected_parameters() if parameters is None else parameters
         return jax.tree.reduce(jnp.add, jax.tree.map(product, coefficients, self.statistics(x)))
+
+    def _no_point_estimates(self) -> NoReturn:
+        raise NotImplementedError(
+            f"For point estimates, give {type(self).__name__} the methods log_likelihood, log_density, mode "
+            'and estimate. Or use method="variational".'
+        )
+
+    def log_likelihood(self, parameters: Any, x: Array) -> Array:
+        """ln p(x | parameters)."""
+        self._no_point_estimates()
+
+    def log_density(self, parameters: Any) -> Float[Array, "*batch"]:
+        """The logarithm of this distribution's density at these parameters."""
+        self._no_point_estimates()
+
+    def mode(self) -> Any:
+        """The parameters at which that density is highest."""
+        self._no_point_estimates()
+
+    def estimate(self, statistics: Any, min_noise: Array | float = 0.0) -> Any:
+        """The parameters of maximum likelihood, which are not finite where nothing was observed."""
+        self._no_point_estimates()
+
+    def score(
+        self, x: Float[Array, "1 rows ..."], seen: Bool[Array, "1 rows ..."] | None, parameters: Any = None
+    ) -> Scores:
+        """Rows of data against a batch `[components, 1]`: at `parameters`, or else in expectation.
+
+        `seen` says which entries were observed, unless all were. By default a row that lacks one is ignored.
+        """
+        logs = self.expected_log_weights(x) if parameters is None else self.log_likelihood(parameters, x)
+        whole = True if seen is None else jnp.all(seen, tuple(range(logs.ndim, x.ndim)))
+
+        def statistics(shares: Array) -> Any:
+            shares = jnp.where(whole, shares, 0)
+            return self.collect(
+                jax.tree.map(lambda t: jnp.sum(align(shares, t) * t, 1, keepdims=True), self.statistics(x))
+            )
+
+        return Scores(jnp.where(whole, logs, 0), statistics)
 
 
 class AbstractPriorSpace(eqx.Module):
@@ -119,8 +186,8 @@ class AbstractPriorSpace(eqx.Module):
     def marginal_terms(
         self, coordinates: Float[Array, " size"], statistics: Any, weights: Float[Array, " traces"]
     ) -> Float[Array, " traces"]:
-        """The terms of F = sum_n weights[n] log_marginal(statistics[n]), for the prior at `coordinates`."""
-        return weights * self.decode(coordinates[None]).log_marginal(statistics)
+        """The terms of F = sum_n weights[n] relative_marginal(statistics[n]), at `coordinates`."""
+        return weights * self.decode(coordinates[None]).relative_marginal(statistics)
 
     def marginal_derivatives(
         self, coordinates: Float[Array, " size"], statistics: Any, weights: Float[Array, " traces"]

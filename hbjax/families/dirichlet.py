@@ -1,14 +1,23 @@
 """The Dirichlet distribution, conjugate to the categorical."""
 
-from typing import Self, final
+from typing import Any, ClassVar, Self, final
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from hbjax.families.base import AbstractFamily, AbstractPriorSpace
+from hbjax.families.base import AbstractPriorSpace
+from hbjax.families.emission import AbstractEmission, is_count
 from hbjax.numerics.special import log_gamma, log_gamma_gap, log_gamma_ratio, log_minus_digamma
-from hbjax.numerics.trees import as_floats
+from hbjax.numerics.trees import AnyArray, add_up, as_floats, same_rank
+
+MAX_OUTCOMES = 256
+"""The most outcomes that are inferred from data. Each is a coordinate of the prior's Newton steps."""
+
+MAX_WRITTEN_OUT = 8
+"""Up to this many outcomes, the choice of one is written out, which fuses inside a scan."""
 
 
 def with_total(x: Float[Array, "*batch size"], fill: float = 0.0) -> Float[Array, "*batch size+1"]:
@@ -21,18 +30,85 @@ def with_total(x: Float[Array, "*batch size"], fill: float = 0.0) -> Float[Array
 
 
 @final
-class Dirichlet(AbstractFamily):
+class Dirichlet(AbstractEmission):
     """A distribution over probability vectors. The last axis of `concentration` is the simplex.
 
     An outcome whose concentration is exactly zero is impossible, and stays so in a learned prior.
+    As an emission, a frame is the number of an outcome, and a level holds the probability of each.
     """
 
     concentration: Float[Array, "*batch size"]
+
+    smoothing: ClassVar[int] = 12
 
     def __init__(self, concentration: ArrayLike) -> None:
         (self.concentration,) = as_floats(concentration)
         if self.concentration.ndim == 0:
             raise ValueError("A Dirichlet needs one concentration for each outcome; got a single number.")
+
+    @classmethod
+    def suited_to(cls, frames: Any) -> Self:
+        if isinstance(frames, jax.core.Tracer):
+            raise TypeError(
+                "Traced data do not tell the number of outcomes M. Pass hb.Dirichlet(jnp.ones(M))."
+            )
+        largest = np.max(np.nan_to_num(frames), initial=1)
+        if largest >= MAX_OUTCOMES:
+            raise ValueError(
+                f"Outcomes run from 0 to at most {MAX_OUTCOMES - 1}, but the data reach {largest:g}. "
+                "Number them without gaps or, for counts, use hb.GammaPoisson."
+            )
+        return jax.eval_shape(lambda: cls(jnp.ones(int(largest) + 1)))
+
+    @classmethod
+    def around(cls, level: ArrayLike, spread: ArrayLike, noise: ArrayLike = 0.0) -> Self:
+        """Probabilities near `level` that vary by `spread`, and one more count of every outcome."""
+        level, spread = as_floats(level, spread)
+        level = jnp.maximum(level, jnp.finfo(level.dtype).eps)
+        level /= jnp.sum(level, -1, keepdims=True)
+        total = jnp.sum(level * (1 - level), -1, keepdims=True) / jnp.sum(spread**2, -1, keepdims=True)
+        return cls(1 + level * jnp.maximum(total, level.shape[-1]))
+
+    @property
+    def _size(self) -> int:
+        return self.concentration.shape[-1]
+
+    @property
+    def domain(self) -> str:
+        return f"outcomes numbered from 0 to {self._size - 1}"
+
+    def accepts(self, frames: np.ndarray) -> Bool[np.ndarray, " rows"]:
+        return is_count(frames) & (frames < self._size)
+
+    @property
+    def continuous(self) -> Bool[np.ndarray, ""]:
+        return np.array(False)
+
+    @property
+    def sources(self) -> np.ndarray:
+        return np.zeros(self._size, int)
+
+    def signal(self, frames: AnyArray) -> AnyArray:
+        """The indicator of the outcome."""
+        xp = frames.__array_namespace__()
+        return xp.stack([(frames == outcome) + 0 * frames for outcome in range(self._size)], axis=-1)
+
+    def rank(self, level: AnyArray) -> AnyArray:
+        """The mean outcome."""
+        return (level * np.arange(self._size, dtype=level.dtype)[(None,) * (level.ndim - 1)]).sum(-1)
+
+    @property
+    def level(self) -> Float[Array, "*batch size"]:
+        return self.mean
+
+    @property
+    def spread(self) -> Float[Array, "*batch size"]:
+        return self.noise / jnp.sqrt(jnp.sum(self.concentration, -1, keepdims=True) + 1)
+
+    @property
+    def noise(self) -> Float[Array, "*batch size"]:
+        """That of each outcome's indicator."""
+        return jnp.sqrt(self.mean * jnp.maximum(1 - self.mean, jnp.finfo(self.mean.dtype).eps))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -62,6 +138,12 @@ class Dirichlet(AbstractFamily):
         logs = jnp.log(alpha[..., :-1] / alpha[..., -1:]) - (gaps[..., :-1] - gaps[..., -1:])
         return jnp.where(self.support, logs, -jnp.inf)
 
+    def expected_log_weights(self, x: Array, parameters: Array | None = None) -> Array:
+        logs, x = same_rank(self.expected_parameters() if parameters is None else parameters, x[..., None])
+        if self._size <= MAX_WRITTEN_OUT:
+            return add_up(jnp.where(x[..., 0] == k, logs[..., k], 0) for k in range(self._size))
+        return jnp.sum(jnp.where(self.statistics(x[..., 0]) > 0, logs, 0), -1)
+
     def update(self, statistics: Float[Array, "*batch size"]) -> "Dirichlet":
         return Dirichlet(self.concentration + statistics)
 
@@ -78,6 +160,21 @@ class Dirichlet(AbstractFamily):
         mine, theirs = self.concentration, other.concentration
         gaps = log_gamma_gap(with_total(mine, 1), with_total(theirs, 1), with_total(mine - theirs))
         return jnp.where(jnp.any(self.support != other.support, -1), jnp.inf, self._parts_minus_total(gaps))
+
+    def log_likelihood(self, parameters: Float[Array, "*batch size"], x: Array) -> Array:
+        return self.expected_log_weights(x, jnp.log(parameters))
+
+    def log_density(self, parameters: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
+        powers = jnp.where(self.support, self.concentration - 1, 0)
+        return jnp.sum(xlogy(powers, parameters), -1) - self.log_partition()
+
+    def mode(self) -> Float[Array, "*batch size"]:
+        """Of a flat density, the mean."""
+        excess = jnp.maximum(self.concentration - 1, 0)
+        return self.estimate(jnp.where(jnp.any(excess > 0, -1, keepdims=True), excess, self.concentration))
+
+    def estimate(self, statistics: Array, min_noise: Array | float = 0.0) -> Float[Array, "*batch size"]:
+        return statistics / jnp.sum(statistics, -1, keepdims=True)
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*batch size"]:
         alpha = jnp.where(self.support, self.concentration, 1)

@@ -1,23 +1,106 @@
 """What `hb.fit` needs of a family beyond conjugacy: units, a start, and a description of each state."""
 
 import abc
-from typing import Any, Self
+import math
+from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.families.base import AbstractFamily
 from hbjax.families.survey import Survey, survey_signal
+from hbjax.numerics.trees import AnyArray, align
+
+
+def is_count(x: np.ndarray) -> Bool[np.ndarray, "..."]:
+    return (x >= 0) & (x == np.floor(x))
+
+
+def moments(values: Float[Array, "rows ..."], weights: Float[Array, " rows"]) -> tuple[Array, Array]:
+    """The weighted mean and standard deviation of what is not NaN. Where nothing varies, that is 1."""
+    shares, values = jnp.where(jnp.isnan(values), 0, align(weights, values)), jnp.nan_to_num(values)
+    shares /= jnp.maximum(jnp.sum(shares, 0, keepdims=True), jnp.finfo(shares.dtype).tiny ** 0.5)
+    offsets = values - (first := jnp.take_along_axis(values, jnp.argmax(shares, 0)[None], 0))
+    mean = jnp.sum(shares * offsets, 0, keepdims=True)
+    variance = jnp.sum(shares * (offsets - mean) ** 2, 0)
+    return (first + mean)[0], jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
 class AbstractEmission(AbstractFamily):
-    """A family whose states each have a level: a typical observation, by which they are ordered."""
+    """A family whose states each have a level: the mean of the signal, by which they are ordered.
+
+    A frame has one or more columns, and gives a signal of one or more channels. They are usually the same.
+
+    Attributes:
+        num_columns: how many columns the class takes, or None for any number.
+        smoothing: a fit seeks its starting levels among means of this many frames.
+        has_blur: whether the class writes `blurred`.
+    """
+
+    num_columns: ClassVar[int | None] = 1
+    smoothing: ClassVar[int] = 1
+    has_blur: ClassVar[bool] = False
 
     @classmethod
-    def survey(cls, values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:
+    def suited_to(cls, frames: Float[Any, "rows ..."]) -> Self:
+        """Any one member that fits frames like these. Only its structure is used."""
+        ones = np.ones((3, *frames.shape[1:] * (cls.num_columns is None)), np.float32)
+        return jax.eval_shape(lambda ones: cls.around(*ones), ones)
+
+    @property
+    def form(self) -> Self:
+        """One member with this structure and no particular parameters."""
+        rank = len(self.batch_shape)
+        return jax.tree.map(lambda leaf: np.ones(leaf.shape[rank:], np.float32), self)
+
+    @property
+    def domain(self) -> str:
+        """What `accepts` asks of a frame, in words."""
+        return "real numbers"
+
+    def accepts(self, frames: Float[np.ndarray, "rows ..."]) -> Bool[np.ndarray, "rows ..."]:
+        """Which entries the likelihood can produce."""
+        return np.ones(frames.shape, bool)
+
+    @property
+    def continuous(self) -> Bool[np.ndarray, "*columns"]:
+        """The columns in which a value never recurs by chance."""
+        return np.ones(self.frame_shape, bool)
+
+    @property
+    def sources(self) -> Int[np.ndarray, "*channels"]:
+        """The column whose units each channel has."""
+        return np.arange(math.prod(self.frame_shape)).reshape(self.frame_shape)
+
+    def signal(self, frames: AnyArray) -> AnyArray:
+        """What a state's level is the mean of. NaN stays NaN."""
+        return frames
+
+    def rank(self, level: AnyArray) -> AnyArray:
+        """The number by which levels are ordered, which is linear in them: by default, the first channel."""
+        return level[..., 0] if self.sources.ndim else level
+
+    def noise_factor(self, frames: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "*channels"]:
+        """The noise of these frames' signal over `noise`, where a frame is the mean of several draws."""
+        return np.ones(self.sources.shape)
+
+    def spaced(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
+        """Levels that are about equally hard to tell from their neighbours."""
+        return np.linspace(low, high, size)
+
+    def survey(self, values: Float[np.ndarray, "traces frames ..."], num_states: int) -> Survey:
         """Look at the data, on the host. NaN marks missing frames. The default keeps the data's units."""
-        found = survey_signal(values, num_states)
-        return Survey(noise=found.noise * found.scale)
+        signal, ones = self.signal(values), np.ones(self.frame_shape)
+        channels = np.moveaxis(signal.reshape(*signal.shape[:2], -1), -1, 0)
+        found = Survey.joined(survey_signal(channel, num_states) for channel in channels)
+        return Survey(0 * ones, ones, (found.noise * found.scale).reshape(self.sources.shape), 0 * ones)
+
+    def vague(self, frames: Float[Array, "rows ..."], weights: Float[Array, " rows"], size: int) -> Self:
+        """A prior for each of this many components of a mixture of these frames, in which NaN is missing."""
+        mean, deviation = moments(self.signal(frames), weights)
+        return self.around(mean, deviation, deviation / size)
 
     def rescaled(self, shift: Array, scale: Array) -> Self:
         """The same distribution for the observation shift + scale x. Needed if `survey` picks units."""
@@ -27,26 +110,25 @@ class AbstractEmission(AbstractFamily):
         """How a batch `[states, lanes]` weighs frames that hold a jump, as `GaussianEdges` does."""
         raise ValueError(f"{type(self).__name__} has no model of a jump in mid-frame. Fit it without blur.")
 
-    @classmethod
     @abc.abstractmethod
-    def around(cls, level: Array, spread: Array, noise: Array) -> Self:
-        """A weak distribution with this level, spread of the level, and noise.
+    def around(self, level: Array, spread: Array, noise: Array) -> Self:
+        """A weak distribution with about this level, spread of the level, and noise.
 
         The search may ask for any level, so clip it to those that the family has. `spread` and `noise`
-        broadcast against it, and may be ignored.
+        broadcast against it, and may be ignored. Make it a class method, or else also write `suited_to`.
         """
 
     @property
     @abc.abstractmethod
-    def level(self) -> Float[Array, "*batch"]:
-        """The mean observation."""
+    def level(self) -> Float[Array, "*batch_and_channels"]:
+        """The mean signal."""
 
     @property
     @abc.abstractmethod
-    def spread(self) -> Float[Array, "*batch"]:
+    def spread(self) -> Float[Array, "*batch_and_channels"]:
         """How far the level varies between draws of the parameters."""
 
     @property
     @abc.abstractmethod
-    def noise(self) -> Float[Array, "*batch"]:
-        """The typical standard deviation of an observation, given the parameters."""
+    def noise(self) -> Float[Array, "*batch_and_channels"]:
+        """The typical standard deviation of the signal, given the parameters."""

@@ -2,20 +2,26 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
-from hbjax.families.base import AbstractFamily, AbstractPriorSpace
-from hbjax.numerics.trees import add_up
+from hbjax.families.base import AbstractFamily, AbstractPriorSpace, refuse_tied
+from hbjax.numerics.trees import add_up, align
 
 NUM_NODES = 8
 """The points of the quadrature that replaces a difference of two log-partitions, where they are close."""
 
 Arrays = tuple[Array, ...]
+
+
+class Coefficients(NamedTuple):
+    """A point estimate p as t(p), which is all that a natural family knows of its parameters."""
+
+    values: Arrays
 
 
 def _slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -135,6 +141,25 @@ class AbstractNaturalFamily(AbstractFamily):
         integral = _integral(lambda t: t * _slope(_slope(line))(t), dtype)
         return other._sharpened(slopes[1] - (ends[1] - ends[0]), integral)
 
+    def log_likelihood(self, parameters: Coefficients, x: Array) -> Array:
+        return self.expected_log_weights(x, parameters.values)
+
+    def log_density(self, parameters: Coefficients) -> Float[Array, "*batch"]:
+        """e . t(p) - A(e), the density in the measure that A integrates over."""
+        terms, rank = map(jnp.multiply, self._fields, parameters.values), len(self.batch_shape)
+        return add_up(jnp.sum(term, tuple(range(rank, term.ndim))) for term in terms) - self.log_partition()
+
+    def mode(self) -> Coefficients:
+        return self.estimate(self._fields)
+
+    def estimate(self, statistics: Arrays, min_noise: Array | float = 0.0) -> Coefficients:
+        """E[t] under so many copies of the statistics that it is t at their maximum, to rounding."""
+        count = jnp.sum(statistics[0], tuple(range(len(self.batch_shape), statistics[0].ndim)))
+        copies = 1 / (jnp.finfo(count.dtype).eps * count)
+        return Coefficients(
+            self._with_fields([align(copies, s) * s for s in statistics]).expected_parameters()
+        )
+
     def sample(self, key: PRNGKeyArray) -> Any:
         raise NotImplementedError(f"To simulate, give {type(self).__name__} the methods sample and emit.")
 
@@ -144,6 +169,5 @@ class AbstractNaturalFamily(AbstractFamily):
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
         from hbjax.families.natural_space import NaturalSpace  # It imports this module.
 
-        if tied:
-            raise ValueError(f"{type(self).__name__} has no tied form. Drop tied.")
+        refuse_tied(self, tied)
         return NaturalSpace.of(self)

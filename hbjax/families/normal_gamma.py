@@ -1,6 +1,6 @@
 """The Normal-Gamma distribution, conjugate to a Gaussian of unknown mean and precision."""
 
-from typing import NamedTuple, Self, final
+from typing import ClassVar, NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from hbjax.numerics.special import (
     log_gap,
     log_minus_digamma,
 )
-from hbjax.numerics.trees import as_floats
+from hbjax.numerics.trees import as_floats, same_rank
 
 
 class NormalStatistics(NamedTuple):
@@ -50,6 +50,8 @@ class NormalGamma(AbstractEmission):
     shape: Float[Array, "*batch"]
     rate: Float[Array, "*batch"]
 
+    has_blur: ClassVar[bool] = True
+
     def __init__(self, mean: ArrayLike, count: ArrayLike, shape: ArrayLike, rate: ArrayLike) -> None:
         self.mean, self.count, self.shape, self.rate = as_floats(mean, count, shape, rate)
 
@@ -65,8 +67,7 @@ class NormalGamma(AbstractEmission):
         m, deviation, sigma, a = as_floats(level, spread, noise, shape)
         return cls(m, (sigma / deviation) ** 2, a, a * sigma**2)
 
-    @classmethod
-    def survey(cls, values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:
+    def survey(self, values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:
         return survey_signal(values, num_states)
 
     @property
@@ -148,6 +149,23 @@ class NormalGamma(AbstractEmission):
         width = log_gap(self.count, other.count, self.count - other.count)
         precision = self.shape / self.rate
         return gamma + (width + other.count * precision * (self.mean - other.mean) ** 2) / 2
+
+    def log_likelihood(self, parameters: NormalParameters, x: Array) -> Array:
+        (mean, precision), x = same_rank(parameters, x)
+        return (jnp.log(precision) - LOG_TWO_PI - precision * (x - mean) ** 2) / 2
+
+    def log_density(self, parameters: NormalParameters) -> Float[Array, "*batch"]:
+        mean, precision = parameters
+        rate = self.rate + self.count * (mean - self.mean) ** 2 / 2
+        return (self.shape - 0.5) * jnp.log(precision) - rate * precision - self.log_partition()
+
+    def mode(self) -> NormalParameters:
+        return NormalParameters(self.mean, jnp.maximum(self.shape - 0.5, 0) / self.rate)
+
+    def estimate(self, statistics: NormalStatistics, min_noise: Array | float = 0.0) -> NormalParameters:
+        count, first, second, origin = statistics
+        variance, floor = jnp.broadcast_arrays(second / count - (first / count) ** 2, min_noise**2)
+        return NormalParameters(origin + first / count, 1 / jnp.maximum(variance, floor))
 
     def sample(self, key: PRNGKeyArray) -> NormalParameters:
         gamma_key, normal_key = jax.random.split(key)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
+from hbjax.families.gamma import MIN_SHAPE
 from hbjax.families.normal_gamma import NormalGamma, NormalStatistics
 from hbjax.numerics import maximize
 from hbjax.numerics.special import (
@@ -16,9 +17,6 @@ from hbjax.numerics.special import (
     stirling_remainder,
     trigamma_excess,
 )
-
-MIN_SHAPE = 0.05
-"""The floor on a learned shape. Only traces with no noise at all push the shape this low."""
 
 
 def _counts(log_counts: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Robust units and a noise estimate for a real-valued signal."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -16,16 +17,23 @@ MEDIAN_NORMAL_GAP = 0.9539
 class Survey(NamedTuple):
     """A family's first look at the data. The fit runs on (x - shift) / scale.
 
+    Each is one number, or has an entry for each column of a frame; `noise` has one for each channel.
+
     Attributes:
         shift, scale: the standard units.
         noise: a guess at the standard deviation within a state, in standard units.
         min_noise: the least such deviation that the data can resolve, in standard units.
     """
 
-    shift: float = 0.0
-    scale: float = 1.0
-    noise: float = 1.0
-    min_noise: float = 0.0
+    shift: Any = 0.0
+    scale: Any = 1.0
+    noise: Any = 1.0
+    min_noise: Any = 0.0
+
+    @classmethod
+    def joined(cls, parts: Iterable["Survey"]) -> "Survey":
+        """The surveys of columns that lie side by side. Each has an entry for all of its own."""
+        return cls(*(np.hstack(entries).astype(float) for entries in zip(*parts, strict=True)))
 
 
 def survey_signal(values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:

@@ -6,5 +6,6 @@ from hbjax.io.fret import fret_traces
 from hbjax.io.priors import read_prior
 from hbjax.io.reading import read
 from hbjax.io.saving import load, save
+from hbjax.io.tracks import read_tracks
 
-__all__ = ["clean", "export", "fret_traces", "load", "read", "read_prior", "save"]
+__all__ = ["clean", "export", "fret_traces", "load", "read", "read_prior", "read_tracks", "save"]

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from hbjax.analysis.options import check_whole_number
-from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 from hbjax.files.conventions import FRET_RANGE
 from hbjax.io import photophysics
 from hbjax.io.fret import FRET, Ratios, with_channels
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.text import count
 
 Background = Literal["auto"] | float | tuple[float, float]
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -13,20 +13,30 @@ from hbjax.analysis.options import MAX_STATES
 from hbjax.analysis.states import Measures
 from hbjax.analysis.uncertainty import Errors, KnownUncertainty
 from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
-from hbjax.families import AbstractFamily, Dirichlet
+from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, Product
 from hbjax.files.hdf5 import Tree, in_order, numbered
 from hbjax.numerics import Status
 
 Module = TypeVar("Module")
 
+Finder = Callable[[str], type[AbstractFamily]]
+"""Gives the family that has a name."""
+
 _GAINS = ("prior_gain", "posterior_gain", "tolerance")
 
 
-def _arrays(module: Any) -> Tree:
-    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
-    if not all(isinstance(value, jax.Array | np.ndarray) for value in fields.values()):
-        raise TypeError(f"{type(module).__name__} cannot be saved, because not all of its fields are arrays.")
-    return jax.device_get(fields)
+def _encode_family(family: Any) -> Tree:
+    """Its arrays by name. A family that holds others has them as `parts`, each with the name of its class."""
+    if isinstance(family, Product | Independent):
+        parts = family.parts if isinstance(family, Product) else [family.channels]
+        return {
+            "parts": numbered([{"family": type(p).__name__, "emission": _encode_family(p)} for p in parts])
+        }
+    fields = {field.name: getattr(family, field.name) for field in dataclasses.fields(family)}
+    arrays = all(isinstance(value, jax.Array | np.ndarray) for value in fields.values())
+    if not arrays and not isinstance(family, InverseGamma):
+        raise TypeError(f"{type(family).__name__} cannot be saved, because not all of its fields are arrays.")
+    return fields
 
 
 def _placed(array: Any) -> Any:
@@ -76,14 +86,25 @@ def _encode_distribution(distribution: HMMDistribution) -> Tree:
         {
             "initial": distribution.initial.concentration,
             "transition": distribution.transition.concentration,
-            "emission": _arrays(distribution.emission),
+            "emission": _encode_family(distribution.emission),
             "outliers": outliers
             and {"shares": outliers.shares.concentration, "centre": outliers.centre, "width": outliers.width},
         }
     )
 
 
-def _decode_distribution(tree: Tree, family: type[AbstractFamily], **model: Any) -> HMMDistribution:
+def _decode_family(name: str, tree: Tree, find: Finder) -> Any:
+    kind = find(name)
+    if kind is Product or kind is Independent:
+        return kind(
+            *(_decode_family(part["family"], part["emission"], find) for part in in_order(tree["parts"]))
+        )
+    if kind is InverseGamma:
+        return _assembled(kind, tree, dimensions=int(tree["dimensions"]) if "dimensions" in tree else None)
+    return _assembled(kind, tree)
+
+
+def _decode_distribution(tree: Tree, family: str, find: Finder, **model: Any) -> HMMDistribution:
     def dirichlet(array: np.ndarray) -> Dirichlet:
         return _assembled(Dirichlet, {"concentration": array})
 
@@ -93,7 +114,7 @@ def _decode_distribution(tree: Tree, family: type[AbstractFamily], **model: Any)
             dirichlet(outliers["shares"]), _placed(outliers["centre"]), _placed(outliers["width"])
         )
     chain = dirichlet(tree["initial"]), dirichlet(tree["transition"])
-    return HMMDistribution(*chain, _assembled(family, tree["emission"]), outliers=outliers, **model)
+    return HMMDistribution(*chain, _decode_family(family, tree["emission"], find), outliers=outliers, **model)
 
 
 def _encode_label(label: Hashable) -> str:
@@ -132,7 +153,13 @@ def _decode_populations(trees: list[Tree], dt: float | None, allowed: np.ndarray
     found = [tree["errors"] for tree in trees if "errors" in tree]
     errors = [Errors(Measures(**e["model"]), Measures(**e["sample"]), float(e["freedom"])) for e in found]
     _require(len(errors) in (0, len(trees)), "errors")
-    _require(all(set(a.shape) == {len(allowed)} for tree in trees for a in tree["states"].values()), "states")
+    for tree in trees:
+        level, *others = (tree["states"][field.name].shape for field in dataclasses.fields(States))
+        _require(
+            [level[:1], *others]
+            == [allowed.shape[:1], level, level, allowed.shape[:1], *[allowed.shape] * 2],
+            "states",
+        )
     known = KnownUncertainty(errors, allowed)
     return [
         Population(
@@ -175,13 +202,15 @@ def encode_fit(fit: Fit) -> Tree:
     }
 
 
-def decode_fit(tree: Tree, traces: Traces, family: type[AbstractFamily]) -> Fit:
+def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
     size = len(tree["state_levels"])
     if size > MAX_STATES:
         raise ValueError(f"it has {size} states, and the limit is {MAX_STATES}")
 
     def distribution(part: Tree) -> HMMDistribution:
-        return _decode_distribution(part, family, state_levels=tree["state_levels"], blur=bool(tree["blur"]))
+        return _decode_distribution(
+            part, tree["family"], find, state_levels=tree["state_levels"], blur=bool(tree["blur"])
+        )
 
     scheme = Scheme(**tree["scheme"]) if "scheme" in tree else None
     allowed = scheme.allowed if scheme else np.ones((size, size), bool)
@@ -190,6 +219,7 @@ def decode_fit(tree: Tree, traces: Traces, family: type[AbstractFamily]) -> Fit:
     )
     posterior, check = distribution(tree["posterior"]), tree["gradient_check"]
     _require(posterior.batch_shape == (len(traces),), "posteriors and traces")
+    _require(posterior.emission.frame_shape == traces.values.shape[2:], "emissions and frames")
     _require(tree["memberships"].shape == (len(traces), len(populations)), "memberships and traces")
     _require(tree["model"] in ("hierarchical", "fixed prior", "shared"), "model and version")
     return Fit(

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from hbjax.analysis.text import count
 from hbjax.ensemble import Traces
 from hbjax.files.conventions import FRET_RANGE
+from hbjax.numerics.text import count
 
 FRET, SIGNAL = "FRET", "Signal"
 

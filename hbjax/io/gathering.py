@@ -30,7 +30,14 @@ class Found:
     contents: Contents
 
 
-def _files(given: PathLike) -> Iterator[tuple[Path, bool]]:
+def listed_paths(paths: Paths) -> list[PathLike]:
+    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+    if not listed:
+        raise ValueError("No paths were given. Name at least one file or folder.")
+    return listed
+
+
+def files_in(given: PathLike) -> Iterator[tuple[Path, bool]]:
     """Each file, and whether it only happened to be there."""
     path = Path(given).expanduser()
     if path.is_dir():
@@ -39,7 +46,7 @@ def _files(given: PathLike) -> Iterator[tuple[Path, bool]]:
         yield path, False
     elif matches := sorted(map(Path, glob.glob(str(path), recursive=True)), key=by_number):
         for match in matches:
-            yield from _files(match) if match.is_dir() else [(match, True)]
+            yield from files_in(match) if match.is_dir() else [(match, True)]
     else:
         raise FileNotFoundError(f"{path}: there is no such file or folder. Check the path.")
 
@@ -54,23 +61,20 @@ def _mark(recording: Recording) -> tuple | None:
     )
 
 
-def _some(names: list[str]) -> str:
+def some(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
 def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
     """The files that hold traces, and notes on the others. A damaged trace file is an error."""
-    listed = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    if not listed:
-        raise ValueError("No paths were given. Name at least one file or folder.")
     found: list[Found] = []
     skipped: list[str] = []
     copies: list[str] = []
     marks, visited = set(), set()
     num_traces = longest = 0
-    for argument, given in enumerate(listed):
+    for argument, given in enumerate(listed_paths(paths)):
         before = len(found), len(copies)
-        for path, lenient in _files(given):
+        for path, lenient in files_in(given):
             if not path.is_file():
                 skipped.append(path.name)
                 continue
@@ -97,7 +101,7 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
                 "no file in this folder holds traces. Name one file to see why it is not read. "
                 'For sub-folders, use a pattern such as "folder/**/*.dat".',
             )
-    notes = [f"Skipped as not holding traces: {_some(skipped)}."] * bool(skipped)
-    return found, notes + [f"Skipped as repeating traces that were already read: {_some(copies)}."] * bool(
+    notes = [f"Skipped as not holding traces: {some(skipped)}."] * bool(skipped)
+    return found, notes + [f"Skipped as repeating traces that were already read: {some(copies)}."] * bool(
         copies
     )

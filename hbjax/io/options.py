@@ -11,17 +11,19 @@ ROLES = ("id", "time", "frame", "donor", "acceptor", "fret", "signal")
 Columns = Mapping[str, str | int] | Sequence[str | None] | str
 
 
+def paired_columns(columns: Columns) -> list[tuple]:
+    """Each role with its column's name or position. It is empty if names and positions are mixed."""
+    if isinstance(columns, Mapping):
+        return list(columns.items())
+    if not isinstance(columns, str):
+        return [(role, index) for index, role in enumerate(columns) if role not in (None, "", "-", "_")]
+    items = [item.strip() for item in columns.split(",")]
+    pairs = [tuple(map(str.strip, item.split("=", 1))) for item in items if "=" in item]
+    return paired_columns(items) if not pairs else pairs if len(pairs) == len(items) else []
+
+
 def _checked_columns(columns: Columns) -> dict[str, str | int]:
-    if isinstance(columns, str):
-        items = [item.strip() for item in columns.split(",")]
-        pairs = [tuple(map(str.strip, item.split("=", 1))) for item in items if "=" in item]
-        if not pairs:
-            return _checked_columns(items)
-        chosen: list = pairs if len(pairs) == len(items) else []
-    elif isinstance(columns, Mapping):
-        chosen = list(columns.items())
-    else:
-        chosen = [(role, index) for index, role in enumerate(columns) if role not in (None, "", "-", "_")]
+    chosen = paired_columns(columns)
     found = {str(role).lower(): column for role, column in chosen}
     paired = ("donor" in found) == ("acceptor" in found)
     signals = {"fret", "signal"} & set(found)

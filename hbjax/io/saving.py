@@ -1,13 +1,16 @@
 """`hb.save` and `hb.load`: one HDF5 file for a fit or a selection."""
 
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hbjax import families
 from hbjax.analysis.selection import Result, Selection, best_of
 from hbjax.ensemble import Traces
-from hbjax.families import AbstractEmission, NormalGamma
+from hbjax.families import AbstractEmission
 from hbjax.files import hdf5
 from hbjax.files.atomic import PathLike, check_target
 from hbjax.files.errors import FileError
@@ -19,7 +22,18 @@ FORMAT = "hbjax"
 VERSION = 1
 """Raise it with any change that an older release would misread, and keep reading every older version."""
 
-FAMILIES: dict[str, type[AbstractEmission]] = {"NormalGamma": NormalGamma}
+FAMILIES = (
+    families.NormalGamma,
+    families.NormalWishart,
+    families.GammaPoisson,
+    families.BetaBernoulli,
+    families.BetaBinomial,
+    families.Dirichlet,
+    families.InverseGamma,
+    families.Independent,
+    families.Product,
+)
+"""A file names its family by the class, so these names cannot change."""
 
 
 def _same_signal(a: Traces, b: Traces) -> bool:
@@ -45,17 +59,18 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
     hdf5.write_tree(path, tree, overwrite)
 
 
-def _family(source: Source, name: str, given: type[AbstractEmission] | None) -> type[AbstractEmission]:
-    family = given or FAMILIES.get(name)
-    if family is None or family.__name__ != name:
+def _family(source: Source, given: Any, name: str) -> type[AbstractEmission]:
+    known = *FAMILIES, *(given if isinstance(given, Sequence) else [given])
+    family = {kind.__name__: kind for kind in known if isinstance(kind, type)}.get(name)
+    if family is None:
         raise FileError(
             source, f"its emission family is {name}. Open it with hb.load(path, emission={name})."
         )
     return family
 
 
-def load(path: PathLike, *, emission: type[AbstractEmission] | None = None) -> Any:
-    """The `Fit` or the `Selection` that `hb.save` wrote. A family of your own must be given as `emission`."""
+def load(path: PathLike, *, emission: type[AbstractEmission] | Sequence[type] | None = None) -> Any:
+    """The `Fit` or the `Selection` that `hb.save` wrote. Families of your own must be given as `emission`."""
     source = Source(Path(path).expanduser())
     if not source.path.is_file():
         raise FileNotFoundError(f"{source}: there is no such file. Check the path.")
@@ -69,7 +84,7 @@ def load(path: PathLike, *, emission: type[AbstractEmission] | None = None) -> A
         tree = hdf5.read_tree(source, file)
         traces = encoding.decode_traces(tree["traces"])
         fits = [
-            encoding.decode_fit(fit, traces, _family(source, fit["family"], emission))
+            encoding.decode_fit(fit, traces, functools.partial(_family, source, emission))
             for fit in hdf5.in_order(tree["fits"])
         ]
         return Selection((fits[0], *fits[1:])) if tree["kind"] == "selection" else fits[0]

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 Value = TypeVar("Value")
+Other = TypeVar("Other")
 
 ROUNDING_ULPS = 16
 """A sum is trusted to this many units in the last place of the total size of its terms."""
@@ -21,6 +22,9 @@ PATIENCE = 5
 
 DEFAULT_TOLERANCE = 1e-6
 """A loop with no tolerance that runs out of steps has converged if it has met this one."""
+
+FIXED_POINT_TOLERANCE = 1e-9
+"""By default a fixed point is reached when the state moves by this fraction, or by rounding."""
 
 _RUNNING = -1
 
@@ -54,6 +58,10 @@ class Solution(eqx.Module, Generic[Value]):
     num_steps: Int[Array, ""]
     status: Int[Array, ""]
 
+    def holding(self, value: Other) -> "Solution[Other]":
+        """The same run, with its result in another form."""
+        return Solution(value, self.objective, self.history, self.num_steps, self.status)
+
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the loop ended at an optimum."""
@@ -84,6 +92,7 @@ def iterate(
     tolerance: Array | float | None,
     num_terms: Array | int = 1,
     stop_after: Array | int | None = None,
+    ascends: bool = True,
 ) -> Solution[Value]:
     """Repeat a step that never lowers its objective, until the objective stops rising.
 
@@ -97,6 +106,8 @@ def iterate(
         num_terms: how many terms the objective sums. A fall within `rounding_error` is forgiven.
         stop_after: a lower limit on the steps that may be traced, so that short and long runs
             share one compilation.
+        ascends: if False, the step seeks a fixed point, and may lower the objective on its way. The loop has
+            then converged when a step moves the state by no more than the fraction `tolerance`.
     """
     if max_steps < 1:
         raise ValueError(f"max_steps must be at least 1; got {max_steps}.")
@@ -109,7 +120,10 @@ def iterate(
         count = solution.num_steps
         gain = objective - solution.history[jnp.maximum(count - PATIENCE, 0)]
         final = count + 1 >= limit
-        if tolerance is None:
+        if not ascends:
+            least = max(ROUNDING_ULPS * float(jnp.finfo(dtype).eps), FIXED_POINT_TOLERANCE)
+            settled = _movement(solution.value, value) <= (least if tolerance is None else tolerance)
+        elif tolerance is None:
             movement = _movement(solution.value, value).astype(dtype)
             stalled = (movement >= movements[0]) | (movement <= jnp.finfo(dtype).eps)
             settled = jnp.where(final, gain <= DEFAULT_TOLERANCE, stalled & (gain <= 0))
@@ -118,7 +132,8 @@ def iterate(
             settled = gain <= tolerance
         outcomes = {
             Status.NOT_FINITE: ~jnp.isfinite(objective),
-            Status.BOUND_FELL: objective < solution.objective - rounding_error(objective, num_terms),
+            Status.BOUND_FELL: ascends
+            & (objective < solution.objective - rounding_error(objective, num_terms)),
             Status.CONVERGED: (count >= PATIENCE) & settled,
             Status.OUT_OF_STEPS: final,
         }

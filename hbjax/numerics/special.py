@@ -126,6 +126,19 @@ def log_gamma_gap(x: Array, y: Array, difference: Array) -> Array:
     return leading + (remainder - difference * log_minus_digamma(x))
 
 
+def shape_gap(x: Array, y: Array) -> Array:
+    """The KL divergence between two Gamma distributions of one mean, whose shapes are x and y."""
+    remainder = stirling_remainder(y) - stirling_remainder(x)
+    return log_ratio(x, y, x - y) / 2 + (remainder - (x - y) * log_minus_digamma(x))
+
+
+def log_poisson(count: Array, mean: Array) -> Array:
+    """ln(mean^count exp(-mean) / count!), with no term as large as the count."""
+    above, mean = count + 1, jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.75)
+    spread = (jnp.log(above) + LOG_TWO_PI) / 2 + stirling_remainder(above)
+    return count * log_ratio(mean, above, mean - above) + (above - mean) - spread
+
+
 def log_sum_exp(x: Array, axis: int) -> Array:
     """ln sum exp(x), whose gradient is zero, not NaN, where every entry is -inf."""
     peak = jax.lax.stop_gradient(jnp.max(x, axis, keepdims=True))

@@ -70,6 +70,17 @@ def align(array: AnyArray, like: Array | np.ndarray) -> AnyArray:
     return array.reshape(array.shape + (1,) * (like.ndim - array.ndim))
 
 
+def is_observed(values: np.ndarray) -> Bool[np.ndarray, "traces frames"]:
+    """Which frames are not NaN, where a frame is missing in all its columns or in none."""
+    return ~np.isnan(values.reshape(*values.shape[:2], -1)[..., 0])
+
+
+def same_rank(*trees: Any) -> tuple:
+    """The trees with leading axes added, so that the first leaves of all have one rank."""
+    ranks = [jax.tree.leaves(tree)[0].ndim for tree in trees]
+    return tuple(take(tree, (None,) * (max(ranks) - rank)) for tree, rank in zip(trees, ranks, strict=True))
+
+
 def select(condition: Bool[Array, "..."], chosen: Tree, other: Tree) -> Tree:
     """`chosen` where `condition` holds and `other` elsewhere, along the leaves' leading axes."""
     return jax.tree.map(lambda a, b: jnp.where(align(condition, a), a, b), chosen, other)

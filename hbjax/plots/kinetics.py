@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hbjax.analysis import Fit, Population
-from hbjax.analysis.options import check_whole_number
-from hbjax.analysis.per_trace import frames_in_states
+from hbjax.analysis.per_trace import frames_in_states, one_channel
 from hbjax.analysis.selection import Result, best_of
-from hbjax.analysis.text import figure
-from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, time_unit, used_states
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.text import figure
+from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,10 +28,10 @@ def transition_density(result: Result, *, bins: int = 50, ax: "Axes | None" = No
         edges, edges, np.ma.masked_equal(counts.T, 0), cmap="viridis", vmin=0, vmax=max(counts.max(), 1)
     )
     ax.figure.colorbar(image, ax=ax, label="Jumps")
-    for level in fit.means[used]:
+    for level in one_channel(fit, fit.means)[used]:
         ax.axvline(level, color=GREY, linewidth=0.5, linestyle=":")
         ax.axhline(level, color=GREY, linewidth=0.5, linestyle=":")
-    label = literal(fit.traces.label)
+    label = literal(signal_label(fit))
     ax.set(xlabel=f"{label} before the jump", ylabel=f"{label} after the jump", aspect="equal")
     return ax
 
@@ -110,7 +110,7 @@ def scheme(result: Result, population: Population | None = None, *, ax: "Axes | 
             markeredgewidth=2.5,
             clip_on=False,
         )
-        words = f"State {k}\n{states.level[k]:z.3g}\n{states.occupancy[k]:.0%}"
+        words = f"State {k}\n{one_channel(fit, states.level)[k]:z.3g}\n{states.occupancy[k]:.0%}"
         ax.text(place[0], place[1], words, ha="center", va="center", fontsize=size / 6.5)
     for i, j in itertools.permutations(used, 2):
         if rates.value[i, j] > 0:

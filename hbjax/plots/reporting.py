@@ -3,8 +3,6 @@
 import base64
 import hashlib
 import importlib.resources
-import io
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -12,17 +10,20 @@ from typing import Any
 import numpy as np
 
 from hbjax.analysis import Fit, summary
-from hbjax.analysis.per_trace import own_levels
+from hbjax.analysis.per_trace import one_channel, own_levels, signal_of
 from hbjax.analysis.selection import Result, Selection, best_of
-from hbjax.analysis.text import as_html
 from hbjax.files.atomic import PathLike, check_target, write_bytes
+from hbjax.numerics.text import as_html
 from hbjax.plots import diagnostics, kinetics, signal
-from hbjax.plots.style import COLOURS, signal_edges
+from hbjax.plots.style import COLOURS, as_png, signal_edges, signal_label
 
 __all__ = ["report"]
 
 MAX_FRAMES = 2_000_000
 """The report's browser holds the first traces, up to this many frames."""
+
+MAX_CHANNELS = 4
+"""This many channels get a histogram."""
 
 Drawing = tuple[Callable[..., Any], str]
 
@@ -30,10 +31,13 @@ Drawing = tuple[Callable[..., Any], str]
 def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
     """Each figure and its caption."""
     if np.isfinite(fit.elbo):
-        yield (
-            partial(signal.histogram, fit),
-            "The signal, and the frames that the best paths put in each state.",
-        )
+        family = fit.prior.emission
+        several = family.frame_shape and family.sources.ndim
+        for channel in range(min(family.sources.size, MAX_CHANNELS)) if several else [None]:
+            yield (
+                partial(signal.histogram, fit, channel=channel),
+                "The signal, and the frames that the best paths put in each state.",
+            )
         if fit.states.used.sum() > 1:
             for population in (p for p in fit.populations if p.used):
                 whom = population if len(fit.populations) > 1 else None
@@ -60,25 +64,16 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
         )
 
 
-def _image(draw: Callable[..., Any]) -> str:
-    from matplotlib.figure import Figure
-
-    figure, stream = Figure(figsize=(5.2, 3.8), layout="constrained"), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw(ax=figure.add_subplot())
-        figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
-    return base64.b64encode(stream.getvalue()).decode()
-
-
 def _browsable(fit: Fit) -> dict[str, Any]:
     """The traces for the page's script: arrays end to end, as little-endian bytes in base 64."""
     traces, lengths = fit.traces, np.asarray(fit.traces.lengths)
     shown = max(int(np.searchsorted(np.cumsum(lengths), MAX_FRAMES, "right")), 1)
-    inside = (np.arange(traces.mask.shape[1]) < np.minimum(lengths, MAX_FRAMES)[:, None])[:shown]
+    inside = (np.arange(lengths.max()) < np.minimum(lengths, MAX_FRAMES)[:, None])[:shown]
 
     def packed(padded: Any, dtype: str = "<f4") -> str | None:
-        values = None if padded is None else np.asarray(padded)[:shown][inside].astype(dtype)
+        values = (
+            None if padded is None else np.asarray(padded)[:shown, : inside.shape[1]][inside].astype(dtype)
+        )
         return None if values is None else base64.b64encode(values.tobytes()).decode()
 
     paths = np.zeros(traces.mask.shape, np.uint8)
@@ -90,12 +85,12 @@ def _browsable(fit: Fit) -> dict[str, Any]:
         "total": len(traces),
         "lengths": inside.sum(1).tolist(),
         "dt": traces.dt,
-        "label": traces.label,
+        "label": signal_label(fit),
         "range": signal_edges(fit, 1).tolist(),
-        "levels": np.nan_to_num(own_levels(fit))[:shown].tolist(),
+        "levels": np.nan_to_num(one_channel(fit, own_levels(fit)))[:shown].tolist(),
         "owners": [f"{kind} {fit.populations[m].name}" for m in owners] if len(fit.populations) > 1 else None,
         "colours": COLOURS,
-        "signal": packed(np.where(traces.mask, traces.values, np.nan)),
+        "signal": packed(signal_of(fit)),
         "donor": packed(traces.donor),
         "acceptor": packed(traces.acceptor),
         "path": packed(paths, "u1"),
@@ -128,7 +123,9 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
         results=as_html(summary.results(fit)),
         compared=as_html(compared),
         ending=as_html(summary.ending(fit)),
-        figures=[(_image(draw), caption) for draw, caption in _drawings(result, fit)],
+        figures=[
+            (base64.b64encode(as_png(draw)).decode(), caption) for draw, caption in _drawings(result, fit)
+        ],
         traces=_browsable(fit),
         style=style,
         script=script,

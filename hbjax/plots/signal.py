@@ -1,14 +1,14 @@
-"""Figures of the signal and its levels."""
+"""Figures of the signal and its levels. Of several channels each shows one: `channel`, or else the first."""
 
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from hbjax.analysis.options import check_whole_number
-from hbjax.analysis.per_trace import frames_in_states, own_levels
+from hbjax.analysis.per_trace import frames_in_states, one_channel, own_levels, own_noises, signal_of
 from hbjax.analysis.selection import Result, best_of
-from hbjax.families import NormalGamma
-from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, time_unit, used_states
+from hbjax.families import Independent, NormalGamma, NormalWishart
+from hbjax.numerics.checks import check_whole_number
+from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +17,9 @@ MIN_VISIT = 3
 """A trace with fewer frames than this in a state has only the prior's word for that state."""
 
 
-def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> "Axes":
+def trace(
+    result: Result, which: int | str = 0, *, channel: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """One trace, by number or name, with its best path at its own levels, on the range of all traces."""
     fit = best_of(result)
     data = fit.traces
@@ -28,8 +30,12 @@ def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> 
         if isinstance(which, str)
         else check_whole_number("which", which, 0, len(data) - 1)
     )
-    signal, path, ax = data.to_list()[n], fit.paths()[n], axes(ax, (9, 2.8))
-    time, ideal = np.arange(len(path)) * (data.dt or 1), own_levels(fit)[n, path]
+    path = fit.paths()[n]
+    signal, ideal = (
+        signal_of(fit, channel)[n, : len(path)],
+        one_channel(fit, own_levels(fit)[n, path], channel),
+    )
+    time, ax = np.arange(len(path)) * (data.dt or 1), axes(ax, (9, 2.8))
     ax.plot(
         time, signal, ".-" if len(time) < 200 else "-", color=GREY, linewidth=0.6, markersize=2, label="Data"
     )
@@ -46,17 +52,20 @@ def trace(result: Result, which: int | str = 0, *, ax: "Axes | None" = None) -> 
             label=f"State {k}",
         )
     title = literal(data.names[n]) if data.names else f"Trace {n}"
-    ax.set(title=title, xlabel=f"Time ({time_unit(fit)})", ylabel=literal(data.label))
-    ax.set_ylim(*signal_edges(fit, 1))
+    ax.set(title=title, xlabel=f"Time ({time_unit(fit)})", ylabel=literal(signal_label(fit, channel)))
+    ax.set_ylim(*signal_edges(fit, 1, channel))
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
-def histogram(result: Result, *, bins: int = 80, ax: "Axes | None" = None) -> "Axes":
+def histogram(
+    result: Result, *, bins: int = 80, channel: int | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """All frames, those that the best paths put in each state, and for Gaussian states the model's curve."""
     fit = best_of(result)
-    used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1))
-    signals, paths, ax = fit.traces.to_list(), fit.paths(), axes(ax)
+    used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1), channel)
+    paths, ax = fit.paths(), axes(ax)
+    signals = [row[: len(path)] for row, path in zip(signal_of(fit, channel), paths, strict=True)]
     signal, path = np.concatenate(signals), np.concatenate(paths)
     ax.stairs(
         np.histogram(signal[~np.isnan(signal)], edges)[0],
@@ -70,7 +79,10 @@ def histogram(result: Result, *, bins: int = 80, ax: "Axes | None" = None) -> "A
         ax.stairs(
             counts, edges, color=colour(k), linewidth=1.5, label=f"State {k}: {fit.states.occupancy[k]:.0%}"
         )
-    if isinstance(emission := fit.posterior.emission, NormalGamma):
+    family = fit.posterior.emission
+    if isinstance(
+        family.channels if isinstance(family, Independent) else family, NormalGamma | NormalWishart
+    ):
         from scipy.special import ndtr
 
         visits = np.array(
@@ -79,16 +91,20 @@ def histogram(result: Result, *, bins: int = 80, ax: "Axes | None" = None) -> "A
                 for x, z in zip(signals, paths, strict=True)
             ]
         )
-        level, noise = own_levels(fit), np.asarray(emission.noise, float)[:, fit.posterior.level_index]
+        level, noise = (one_channel(fit, own(fit), channel) for own in (own_levels, own_noises))
         below = [np.sum(visits * ndtr((edge - level) / noise)) for edge in edges]
         ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(below), "--", color="black", linewidth=1, label="Model")
-    ax.set(xlabel=literal(fit.traces.label), ylabel="Frames", ylim=(0, 1.35 * ax.get_ylim()[1]))
+    ax.set(xlabel=literal(signal_label(fit, channel)), ylabel="Frames", ylim=(0, 1.35 * ax.get_ylim()[1]))
     ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
     return ax
 
 
 def spread(
-    result: Result, quantity: Literal["level", "lifetime"] = "level", *, ax: "Axes | None" = None
+    result: Result,
+    quantity: Literal["level", "lifetime"] = "level",
+    *,
+    channel: int = 0,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Each molecule's own level or lifetime in each state that it visits, beside the ensemble's.
 
@@ -101,8 +117,12 @@ def spread(
     visits = frames_in_states(fit)
     staying = np.diagonal(np.asarray(fit.posterior.transition.mean, float), axis1=1, axis2=2)
     with np.errstate(divide="ignore"):
-        own = own_levels(fit) if quantity == "level" else (fit.traces.dt or 1) / np.abs(np.log(staying))
-    centres = fit.means if quantity == "level" else fit.lifetimes().value
+        own = (
+            one_channel(fit, own_levels(fit), channel)
+            if quantity == "level"
+            else (fit.traces.dt or 1) / np.abs(np.log(staying))
+        )
+    centres = one_channel(fit, fit.means, channel) if quantity == "level" else fit.lifetimes().value
     offsets = (np.arange(len(own)) * 0.618 % 1 - 0.5) / 2
     for k in used:
         shown = visits[:, k] >= MIN_VISIT
@@ -112,14 +132,14 @@ def spread(
         ax.errorbar(
             np.add(used, 0.35),
             centres[used],
-            fit.states.spread[used],
+            one_channel(fit, fit.states.spread, channel)[used],
             fmt="none",
             color="black",
             capsize=3,
             label="Spread between molecules (s.d.)",
         )
     label = (
-        f"Each molecule's level ({literal(fit.traces.label)})"
+        f"Each molecule's level ({literal(signal_label(fit, channel))})"
         if quantity == "level"
         else f"Each molecule's lifetime ({time_unit(fit)})"
     )

@@ -1,10 +1,14 @@
 """What the figures have in common."""
 
-from typing import TYPE_CHECKING
+import io
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hbjax.analysis import Fit
+from hbjax.analysis.per_trace import signal_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +36,18 @@ def axes(ax: "Axes | None", size: tuple[float, float] = (5.5, 4.0)) -> "Axes":
     return ax
 
 
+def as_png(draw: Callable[..., Any]) -> bytes:
+    """What `draw(ax=...)` draws, with no window and no global state."""
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure(figsize=(5.2, 3.8), layout="constrained"), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax=figure.add_subplot())
+        figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
+    return stream.getvalue()
+
+
 def time_unit(fit: Fit) -> str:
     return "s" if fit.traces.dt else "frames"
 
@@ -42,9 +58,22 @@ def used_states(fit: Fit) -> list[int]:
     return np.flatnonzero(fit.states.used).tolist()
 
 
-def signal_edges(fit: Fit, num_bins: int) -> np.ndarray:
-    """Bins over all but the most extreme values."""
-    seen = np.asarray(fit.traces.values, float)[np.asarray(fit.traces.mask)]
+def signal_edges(fit: Fit, num_bins: int, channel: int | None = None) -> np.ndarray:
+    """About this many bins over all but the most extreme values. Each holds equally many whole numbers."""
+    signal = signal_of(fit, channel)
+    seen = signal[~np.isnan(signal)]
     low, high = np.quantile(seen, [0.001, 0.999])
+    if num_bins > 1 and np.array_equal(seen, np.round(seen)):
+        step = np.ceil((high - low + 1) / num_bins)
+        return np.arange(np.floor(low) - 0.5, np.ceil(high) + 0.5 + step, step)
     margin = (high - low) / 20 or 0.5
     return np.linspace(low - margin, high + margin, num_bins + 1)
+
+
+def signal_label(fit: Fit, channel: int | None = None) -> str:
+    """A label that has a name for each channel, with commas between, gives that channel's."""
+    family, label = fit.prior.emission, fit.traces.label
+    if not family.sources.ndim or (channel is None and not family.frame_shape):
+        return label
+    names = [name.strip() for name in label.split(",")]
+    return names[channel or 0] if len(names) == family.sources.size else f"{label}, channel {channel or 0}"

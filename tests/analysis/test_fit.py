@@ -270,7 +270,7 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
         ([Y], {"key": 0.5}, "key must be"),
         ([Y], {"tied": True}, "one trace is too few"),
         ([Y, Y], {"tied": True, "shared": True}, "none is learned"),
-        ([Y], {"emission": hb.Dirichlet}, "family with levels"),
+        ([Y], {"emission": "poisson"}, "family with levels"),
         ([Y], {"prior": "flat"}, "must be an hb.HMMDistribution"),
         ([Y], {"blurr": True}, "blurr"),
     ],

@@ -17,7 +17,10 @@ from tests.oracles import Inputs, approx, assert_trees_close, digest, simple_pri
 HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "train_prior"} | {
     "clean",
     "load",
+    "fit_tracks",
     "read_prior",
+    "read_tracks",
+    "simulate_tracks",
     "report",
     "save",
 }

@@ -1,5 +1,6 @@
 """A fit's results as CSV files, and its traces as SMD."""
 
+import functools
 import gzip
 import hashlib
 import json
@@ -13,9 +14,10 @@ import numpy as np
 from hbjax.analysis import Fit
 from hbjax.analysis.per_trace import own_levels
 from hbjax.analysis.selection import Result, best_of
+from hbjax.analysis.switching import is_diffusion
 from hbjax.ensemble import Traces
 from hbjax.files.atomic import PathLike, check_target, replacing, write_bytes
-from hbjax.io.export import frames
+from hbjax.io.export import frames, tracks
 from hbjax.io.fret import FRET
 
 TABLES = ("states", "rates", "traces", "paths", "dwells")
@@ -29,11 +31,19 @@ def _as_text(cell: Any) -> Any:
     return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
-def csv(folder: PathLike, result: Result, *, overwrite: bool = False) -> list[Path]:
-    """Write states.csv, rates.csv, traces.csv, paths.csv and dwells.csv, and return their paths."""
-    targets = [check_target(Path(folder) / f"{name}.csv", overwrite) for name in TABLES]
-    for name, target in zip(TABLES, targets, strict=True):
-        table = getattr(frames, name)(result)
+def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]:
+    """Write states.csv, rates.csv, traces.csv, paths.csv and dwells.csv, and return their paths.
+
+    A fit to particle tracks has states.csv, tracks.csv and, if they switch, rates.csv.
+    """
+    makers = (
+        tracks.tables(result)
+        if is_diffusion(result)
+        else {name: functools.partial(getattr(frames, name), result) for name in TABLES}
+    )
+    targets = [check_target(Path(folder) / f"{name}.csv", overwrite) for name in makers]
+    for make, target in zip(makers.values(), targets, strict=True):
+        table = make()
         for column in {"name", "population"} & set(table.columns):
             table[column] = table[column].map(_as_text)
         with replacing(target, overwrite) as partial:
@@ -44,7 +54,9 @@ def csv(folder: PathLike, result: Result, *, overwrite: bool = False) -> list[Pa
 def _series(traces: Traces, fit: Fit | None) -> list[dict[str, np.ndarray]]:
     """Each trace's columns, as ebFRET names them. It numbers states from 1."""
     signals = traces.to_list()
-    found = [{"fret" if traces.label == FRET else "signal": x.astype(float)} for x in signals]
+    found = [
+        frames.by_channel("fret" if traces.label == FRET else "signal", x.astype(float)) for x in signals
+    ]
     if traces.donor is not None:
         pairs = zip(
             np.asarray(traces.donor, float), np.asarray(traces.acceptor, float), found, signals, strict=True
@@ -52,7 +64,7 @@ def _series(traces: Traces, fit: Fit | None) -> list[dict[str, np.ndarray]]:
         found = [{"donor": d[: len(x)], "acceptor": a[: len(x)], **columns} for d, a, columns, x in pairs]
     if fit is not None:
         for columns, path, level in zip(found, fit.paths(), own_levels(fit), strict=True):
-            columns |= {"viterbi_state": path + 1.0, "viterbi_mean": level[path]}
+            columns |= {"viterbi_state": path + 1.0} | frames.by_channel("viterbi_mean", level[path])
     return found
 
 
@@ -111,7 +123,7 @@ def _write_tmaven(path: Path, traces: Traces) -> None:
         if traces.donor is not None
         else [1 - values, values]
         if traces.label == FRET
-        else [values]
+        else list(np.moveaxis(np.atleast_3d(values), -1, 0))
     )
     inside = np.arange(mask.shape[1]) < lengths[:, None]
     raw = np.where(

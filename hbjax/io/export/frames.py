@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hbjax.analysis import Fit, Population
-from hbjax.analysis.per_trace import frames_in_states
+from hbjax.analysis.per_trace import frames_in_states, own_levels, own_noises
 from hbjax.analysis.selection import Result, Selection, best_of
 
 if TYPE_CHECKING:
@@ -19,18 +19,29 @@ WHOLE = "all"
 Row = dict[str, Any]
 
 
-def _frame(data: Any, columns: list[str] | None = None) -> "DataFrame":
+def data_frame(data: Any, columns: list[str] | None = None) -> "DataFrame":
     import pandas as pd
 
     return pd.DataFrame(data, columns=columns)
 
 
-def _with_ends(name: str, interval: Any, index: Any) -> Row:
+def with_ends(name: str, interval: Any, index: Any) -> Row:
     return {
         name: interval.value[index],
         f"{name}_lower": interval.lower[index],
         f"{name}_upper": interval.upper[index],
     }
+
+
+def by_channel(name: str, values: np.ndarray, rank: int = 1) -> Row:
+    """One entry or, if the values have an axis beyond `rank`, entries name_c0, name_c1 and so on."""
+    if np.ndim(values) <= rank:
+        return {name: values}
+    return {f"{name}_c{channel}": own for channel, own in enumerate(np.moveaxis(values, -1, 0))}
+
+
+def _flattened(row: Row) -> Row:
+    return {key: item for name, value in row.items() for key, item in by_channel(name, value, 0).items()}
 
 
 def _state_rows(population: Population) -> list[Row]:
@@ -46,19 +57,19 @@ def _state_rows(population: Population) -> list[Row]:
         | {
             key: value
             for name, interval in intervals.items()
-            for key, value in _with_ends(name, interval, k).items()
+            for key, value in with_ends(name, interval, k).items()
         }
         for k, used in enumerate(own.used)
     ]
 
 
-def _rate_rows(population: Population) -> list[Row]:
+def rate_rows(population: Population) -> list[Row]:
     found = population.rates()
     return [
         {
             "from_state": i,
             "to_state": j,
-            **_with_ends("rate", found, (i, j)),
+            **with_ends("rate", found, (i, j)),
             "spread": found.spread[i, j],
             "per": found.unit,
         }
@@ -69,18 +80,18 @@ def _rate_rows(population: Population) -> list[Row]:
 def _by_population(fit: Fit, rows: Any) -> list[Row]:
     parts = [population for population in fit.populations if population.used and len(fit.populations) > 1]
     named = [(WHOLE, fit.ensemble), *((population.name, population) for population in parts)]
-    return [{"population": name, **row} for name, population in named for row in rows(population)]
+    return [{"population": name, **_flattened(row)} for name, population in named for row in rows(population)]
 
 
 def states(result: Result) -> "DataFrame":
     """A row for each state, of the whole ensemble and then of each population, with 95% intervals."""
-    return _frame(_by_population(best_of(result), _state_rows))
+    return data_frame(_by_population(best_of(result), _state_rows))
 
 
 def rates(result: Result) -> "DataFrame":
     """A row for each jump, of the whole ensemble and then of each population, with 95% intervals."""
     columns = ["population", "from_state", "to_state", "rate", "rate_lower", "rate_upper", "spread", "per"]
-    return _frame(_by_population(best_of(result), _rate_rows), columns)
+    return data_frame(_by_population(best_of(result), rate_rows), columns)
 
 
 def _identity(fit: Fit, index: np.ndarray) -> Row:
@@ -99,11 +110,14 @@ def traces(result: Result) -> "DataFrame":
         columns["population"] = [fit.populations[m].name for m in fit.memberships.argmax(1)]
         columns |= {f"membership_{m}": share for m, share in enumerate(fit.memberships.T) if not fit.groups}
     visits = frames_in_states(fit)
-    level, noise = (np.asarray(part)[:, own.level_index] for part in (own.emission.level, own.emission.noise))
+    level, noise = (part(fit).astype(own.dtype) for part in (own_levels, own_noises))
     for name, values in (("frames", visits), ("level", level), ("noise", noise)):
-        columns |= {f"{name}_{k}": values[:, k] for k in range(size)}
+        for k in range(size):
+            columns |= by_channel(f"{name}_{k}", values[:, k])
     moves = np.asarray(own.transition.mean)
-    return _frame(columns | {f"probability_{i}_to_{j}": moves[:, i, j] for i, j in np.ndindex(size, size)})
+    return data_frame(
+        columns | {f"probability_{i}_to_{j}": moves[:, i, j] for i, j in np.ndindex(size, size)}
+    )
 
 
 def paths(result: Result) -> "DataFrame":
@@ -116,11 +130,11 @@ def paths(result: Result) -> "DataFrame":
         | {"frame": frame}
         | ({"time_s": np.round(frame * data.dt, 12)} if data.dt else {})
     )
-    columns["signal"] = np.concatenate(data.to_list())
+    columns |= by_channel("signal", np.concatenate(data.to_list()))
     if data.donor is not None:
         columns |= {name: np.asarray(getattr(data, name))[trace, frame] for name in ("donor", "acceptor")}
     level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior.level_index[state]]
-    return _frame(columns | {"state": state, "level": level})
+    return data_frame(columns | {"state": state} | by_channel("level", level))
 
 
 def dwells(result: Result) -> "DataFrame":
@@ -129,7 +143,7 @@ def dwells(result: Result) -> "DataFrame":
     found = fit.dwells()
     names = ("state", "start", "frames", "previous", "following", "left_censored", "right_censored", "signal")
     columns = _identity(fit, found.trace) | {name: getattr(found, name) for name in names}
-    return _frame(columns | ({"duration_s": np.round(found.duration, 12)} if found.dt else {}))
+    return data_frame(columns | ({"duration_s": np.round(found.duration, 12)} if found.dt else {}))
 
 
 def plain(value: Any) -> Any:
@@ -144,7 +158,7 @@ def plain(value: Any) -> Any:
 
 
 def summary(result: Result) -> dict[str, Any]:
-    """The answer as plain values, which `--json` prints. Infinite and undefined numbers are None."""
+    """`hb.export.summary` for traces."""
     fit = best_of(result)
     finite = math.isfinite(fit.elbo)
 
@@ -152,13 +166,14 @@ def summary(result: Result) -> dict[str, Any]:
         known = finite and population.used
         return {
             "states": _state_rows(population) if known else [],
-            "rates": _rate_rows(population) if known else [],
+            "rates": rate_rows(population) if known else [],
         }
 
     table = result.table if isinstance(result, Selection) else Selection((fit,)).table
     return plain(
         {
             "model": fit.model,
+            "emission": type(fit.prior.emission).__name__,
             "blur": fit.prior.blur,
             "outliers": fit.prior.outliers is not None,
             "num_states": fit.num_states,

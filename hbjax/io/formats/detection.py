@@ -1,7 +1,8 @@
 """Which format a file has, by its content. Its name only decides whether a strange file is a damaged one."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from hbjax.files import hdf5
 from hbjax.files.conventions import LAYOUTS
@@ -17,6 +18,8 @@ from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.reading import read_table
+
+Found = TypeVar("Found")
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 
@@ -98,8 +101,13 @@ def _read_one(source: Source, members: list[str] | None, options: Options, lenie
         return _read_text(source, options, lenient)
 
 
-def read_source(source: Source, options: Options, lenient: bool) -> Iterator[tuple[Source, Contents | None]]:
-    """The contents of a file, or of each in an archive. If `lenient`, None for one that holds no traces."""
+def each_file(
+    source: Source, lenient: bool, read: Callable[[Source, list[str] | None, bool], Found]
+) -> Iterator[tuple[Source, Found | None]]:
+    """`read(source, its zip members, lenient)` on a file, or on each in an archive.
+
+    If `lenient`, a file that holds something else gives None.
+    """
     if lenient and _DOCUMENTS.fullmatch(source.name):
         yield source, None
         return
@@ -110,9 +118,22 @@ def read_source(source: Source, options: Options, lenient: bool) -> Iterator[tup
             if excel.MARKER not in members and not all(name.endswith(".npy") for name in members):
                 visible = [name for name in members if not any(map(is_hidden, name.split("/")))]
                 for member in source.members(sorted(visible, key=by_number)):
-                    yield from read_source(member, options, lenient or len(visible) > 1)
+                    yield from each_file(member, lenient or len(visible) > 1, read)
                 return
     try:
+        found = read(source, members, lenient)
+    except OtherFileError:
+        if not lenient:
+            raise
+        yield source, None
+    else:
+        yield source, found
+
+
+def read_source(source: Source, options: Options, lenient: bool) -> Iterator[tuple[Source, Contents | None]]:
+    """The traces in a file, or in each of an archive's."""
+
+    def read(source: Source, members: list[str] | None, lenient: bool) -> Contents:
         contents = _read_one(source, members, options, lenient)
         if options.format not in (None, contents.format, *LAYOUTS):
             raise OtherFileError(
@@ -120,9 +141,6 @@ def read_source(source: Source, options: Options, lenient: bool) -> Iterator[tup
             )
         if not contents.recordings:
             raise OtherFileError(source, "it holds no traces.")
-    except OtherFileError:
-        if not lenient:
-            raise
-        yield source, None
-    else:
-        yield source, contents
+        return contents
+
+    return each_file(source, lenient, read)

@@ -1,7 +1,7 @@
 """Excel workbooks. Each sheet is read as the table that its cells would make as text."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from hbjax.files.errors import FileError, OtherFileError
@@ -11,6 +11,7 @@ from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.reading import read_table
+from hbjax.io.tables.table import Table
 
 MARKER = "xl/workbook.xml"
 OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -39,7 +40,8 @@ def _blocks(where: str, sheet: Any) -> Iterator[str]:
     yield "".join(lines)
 
 
-def read_excel(source: Source, options: Options) -> Contents:
+def each_sheet(source: Source, decimal: str | None, read: Callable[[Table], Any]) -> tuple[list, list[str]]:
+    """What `read` makes of each sheet, and the titles of those that hold something else."""
     import openpyxl
 
     parts, passed = [], {}
@@ -50,12 +52,16 @@ def read_excel(source: Source, options: Options) -> Contents:
             where = f"{source}, sheet {sheet.title}"
             name = f"{source.name}:{sheet.title}" if len(sheets) > 1 else source.name
             try:
-                table = parse_table(where, name, _blocks(where, sheet), options.decimal, full_rows=True)
-                parts.append(read_table(table, options))
+                parts.append(read(parse_table(where, name, _blocks(where, sheet), decimal, full_rows=True)))
             except OtherFileError as error:
                 passed[sheet.title] = error
     if not parts:
         raise next(iter(passed.values()), OtherFileError(source, "it has no sheet of cells."))
+    return parts, list(passed)
+
+
+def read_excel(source: Source, options: Options) -> Contents:
+    parts, passed = each_sheet(source, options.decimal, lambda table: read_table(table, options))
     notes = [f"Skipped as not holding traces: the sheets {', '.join(passed)} of {source.name}."] * bool(
         passed
     )

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.analysis.text import count
 from hbjax.files import hdf5
 from hbjax.files.errors import FileError
 from hbjax.files.source import Source
@@ -14,6 +13,7 @@ from hbjax.io.recording import Contents, extent
 from hbjax.io.tables.names import meaning
 from hbjax.io.tables.reading import read_table
 from hbjax.io.tables.table import Table
+from hbjax.numerics.text import count
 
 
 def listed(value: Any) -> list:

@@ -3,10 +3,7 @@
 import html
 import textwrap
 from collections.abc import Iterable, Sequence
-
-import numpy as np
-
-from hbjax.ensemble import Traces
+from typing import Any
 
 Block = str | Sequence[Sequence[object]]
 """A line, or a table whose first row names its columns."""
@@ -27,15 +24,19 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def some_names(traces: Traces, indices: np.ndarray) -> str:
+def some_names(known: Sequence[str], indices: Any) -> str:
     """Such as "2 traces (a.dat, b.dat)". Traces with no names go by their numbers."""
-    names = [traces.names[n] if traces.names else str(n) for n in indices[:5]] + ["..."] * (len(indices) > 5)
+    names = [known[n] if known else str(n) for n in indices[:5]] + ["..."] * (len(indices) > 5)
     return f"{count(len(indices), 'trace')} ({', '.join(names)})"
 
 
 def figure(value: float) -> str:
     """Three significant digits, with no exponent for a number in the thousands."""
     return f"{value:.0f}" if 999.5 <= abs(value) < 1e6 else f"{value:z.3g}"
+
+
+def percent(value: float) -> str:
+    return f"{value:.1%}"
 
 
 def as_text(blocks: Iterable[Block], notes: Iterable[str]) -> str:

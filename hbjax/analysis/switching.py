@@ -1,0 +1,191 @@
+"""`hb.fit_tracks`: particles that switch between states of diffusion, as an HMM on their jumps."""
+
+import dataclasses
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, final
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from hbjax.analysis import summary
+from hbjax.analysis.population import Rates
+from hbjax.analysis.result import Fit
+from hbjax.analysis.selection import Selection, select
+from hbjax.ensemble import Traces
+from hbjax.families import InverseGamma
+from hbjax.files.limits import MAX_FRAMES
+from hbjax.models.brownian_result import BrownianMixture, state_table
+from hbjax.models.brownian_selection import BrownianSelection
+from hbjax.models.optics import Optics
+from hbjax.models.tracks import Tracks
+from hbjax.numerics import Interval, Solution
+from hbjax.numerics.interval import CONFIDENCE
+from hbjax.numerics.text import Block, as_html, as_text, count
+
+LABEL = "Apparent diffusion (um^2/s)"
+
+
+@final
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class TrackFit:
+    """States of diffusion, from slow to fast, and the rates between them.
+
+    Attributes:
+        tracks: the data.
+        selection: the HMM for each number of states that was tried.
+        fitted: the track behind each of their traces. A track with no jump of one frame has none.
+    """
+
+    tracks: Tracks
+    selection: Selection
+    fitted: Int[np.ndarray, " traces"]
+    _optics: Optics
+
+    @property
+    def fit(self) -> Fit:
+        """The best HMM. Its signal is a jump's r^2 / (2 d dt), so its levels are D + error^2 / dt."""
+        return self.selection.best
+
+    @property
+    def diffusion(self) -> Float[np.ndarray, " states"]:
+        """The coefficients, in square micrometres per second."""
+        return self._optics.diffusion(2 * self.tracks.dt * self.fit.means)
+
+    @property
+    def occupancy(self) -> Float[np.ndarray, " states"]:
+        """The share of the time that the tracks spend in each state."""
+        return self.fit.states.occupancy
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Assumptions and warnings."""
+        return *self.fit.notes, *self._optics.cautions(self._variances())
+
+    def _variances(self, confidence: float = CONFIDENCE) -> Interval:
+        return Interval(*(2 * self.tracks.dt * part for part in vars(self.fit.levels(confidence)).values()))
+
+    def _jump_shares(self) -> Float[np.ndarray, " states"]:
+        return self.occupancy
+
+    def coefficients(self, confidence: float = CONFIDENCE) -> Interval:
+        """`diffusion`, with intervals."""
+        return self._optics.coefficients(self._variances(confidence))
+
+    def occupancies(self, confidence: float = CONFIDENCE) -> Interval:
+        """`occupancy`, with intervals."""
+        return self.fit.occupancies(confidence)
+
+    def rates(self, confidence: float = CONFIDENCE) -> Rates:
+        """The rates of switching, per second."""
+        return self.fit.rates(confidence)
+
+    def paths(self) -> list[Int[np.ndarray, " jumps"]]:
+        """For each track, the most probable state at the start of each jump, or -1 if it was not fitted."""
+        jumps, first = self.tracks.jumps, _first_frames(self.tracks)
+        states, paths = np.full(len(jumps.track), -1), self.fit.paths()
+        begins = np.full(len(self.tracks), -1)
+        begins[self.fitted] = np.cumsum([0, *map(len, paths[:-1])])
+        known = begins[jumps.track] >= 0
+        states[known] = np.concatenate(paths)[(begins[jumps.track] + jumps.start - first[jumps.track])[known]]
+        return np.split(states, np.cumsum(np.maximum(self.tracks.lengths - 1, 0))[:-1])
+
+    def _summary(self) -> list[Block]:
+        fit, kind = (
+            self.fit,
+            "shared" if self.fit.model == "shared" else "hierarchical",
+        )
+        return [
+            f"Switching diffusion, {kind}: {count(fit.num_states, 'state')}, {self.tracks.headline}",
+            "",
+            state_table(self.coefficients(), self.occupancies()),
+            *summary.kinetic_tables(fit.ensemble, fit.model != "shared"),
+            "In brackets: 95% intervals.",
+            *summary.ending(fit),
+        ]
+
+    def __repr__(self) -> str:
+        return as_text(self._summary(), self.notes)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._summary(), self.notes)
+
+
+Diffusion = BrownianMixture | TrackFit
+
+
+def _within(result: Any) -> Any:
+    result = result.best if isinstance(result, BrownianSelection) else result
+    return result.value if isinstance(result, Solution) else result
+
+
+def is_diffusion(result: Any) -> bool:
+    return isinstance(_within(result), Diffusion)
+
+
+def diffusion_of(result: Any) -> Diffusion:
+    """The states in any result of a fit to tracks. A selection stands for its best fit."""
+    if not is_diffusion(result):
+        raise TypeError(
+            f"Expected a result of brownian_mixture or hb.fit_tracks; got {type(result).__name__}."
+        )
+    return _within(result)
+
+
+def _first_frames(tracks: Tracks) -> Int[np.ndarray, " tracks"]:
+    return tracks.frames[np.minimum(np.cumsum(tracks.lengths) - tracks.lengths, len(tracks.frames) - 1)]
+
+
+def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
+    """A frame for each frame time of a track. A state may change within a gap, so its frames are missing."""
+    every = tracks.jumps
+    jumps, first = every.where(every.frames == 1), _first_frames(tracks)
+    if len(jumps.track) == 0:
+        raise ValueError("Every jump skips a frame. Number the frames 0, 1, 2 and so on, and set dt to suit.")
+    fitted, rows = np.unique(jumps.track, return_inverse=True)
+    lengths = (tracks.frames[np.cumsum(tracks.lengths) - 1] - first)[fitted]
+    if len(fitted) * int(lengths.max()) > MAX_FRAMES:
+        raise ValueError(
+            f"Track {tracks.names[fitted[lengths.argmax()]]} spans {lengths.max():,} frames, too many "
+            f"beside {count(len(fitted), 'track')}. Cut it into pieces, or check its frame numbers."
+        )
+    values = np.full((len(fitted), lengths.max()), np.nan)
+    values[rows, jumps.start - first[jumps.track]] = jumps.squares / (2 * tracks.dimensions * tracks.dt)
+    gaps = len(every.track) - len(jumps.track)
+    notes = [*tracks.notes] + [f"Treated as missing: {count(gaps, 'jump')} over a gap."] * bool(gaps)
+    names = [tracks.names[n] for n in fitted]
+    return Traces(values, None, lengths, tracks.dt, names=names, notes=notes, label=LABEL), fitted
+
+
+def fit_tracks(
+    tracks: Tracks,
+    num_states: int | Iterable[int],
+    *,
+    localization_error: float,
+    shared: bool = True,
+    groups: Sequence[Hashable] | None = None,
+    **options: Any,
+) -> TrackFit:
+    """Fit an HMM to the jumps of every track. The other options go to `hb.fit`.
+
+    Args:
+        num_states: K, or several to choose from as `hb.select` does.
+        localization_error: the standard deviation of a spot's position along one axis, in micrometres.
+        shared: all tracks have the same coefficients and rates. With False they vary about a learned prior,
+            which takes tracks of some tens of frames.
+        groups: a label for each track.
+    """
+    optics = Optics.of(tracks, localization_error)
+    traces, fitted = _as_traces(tracks)
+    if groups is not None:
+        if len(groups) != len(tracks):
+            raise ValueError(
+                f"groups must have a label for each of the {len(tracks)} tracks; got {len(groups)}."
+            )
+        groups = [
+            label for label, kept in zip(groups, np.isin(range(len(tracks)), fitted), strict=True) if kept
+        ]
+    emission = InverseGamma(1.0, 1.0, dimensions=tracks.dimensions)
+    selection = select(
+        traces, num_states, emission=emission, shared=shared, groups=groups, keep_constant=True, **options
+    )
+    return TrackFit(tracks, selection, fitted, optics)

@@ -1,0 +1,123 @@
+"""`hbjax diffusion`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import hbjax as hb
+from hbjax.cli import common
+from hbjax.cli.common import switch
+
+FIGURE = "jumps.png"
+
+
+def _write(folder: Path, result: Any, overwrite: bool) -> None:
+    from hbjax.analysis.switching import diffusion_of
+    from hbjax.cli import outputs
+    from hbjax.files.atomic import write_bytes
+    from hbjax.plots.style import as_png
+
+    found = diffusion_of(result)
+    if isinstance(found, hb.TrackFit):
+        hb.save(folder / outputs.SAVED, found.fit, overwrite=overwrite)
+    outputs.write_summary(folder, result, overwrite)
+    hb.export.csv(folder, result, overwrite=overwrite)
+    write_bytes(folder / FIGURE, as_png(lambda ax: hb.plots.jumps(result, ax=ax)), overwrite)
+
+
+def diffusion(
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Track files, folders or patterns.")],
+    states: Annotated[
+        str, typer.Option(metavar="K", help="The number of states, or a range to choose from.")
+    ] = "1-4",
+    dt: common.FrameTime = None,
+    pixel_size: Annotated[
+        str | None, typer.Option(metavar="UM", help="Micrometres in a unit of position; one, or one an axis.")
+    ] = None,
+    localization_error: Annotated[
+        float | None, typer.Option(metavar="UM", help="Of a spot along one axis, in micrometres. [required]")
+    ] = None,
+    focal_depth: Annotated[
+        float | None, typer.Option(metavar="UM", help="Correct the occupancies for jumps out of this depth.")
+    ] = None,
+    weighting: Annotated[
+        str | None,
+        typer.Option(metavar="BY", help="Occupancy as a share of jumps or tracks. [default: jumps]"),
+    ] = None,
+    max_gap: Annotated[
+        int | None, typer.Option(help="Leave out jumps over more missed frames. [default: 5]", min=0)
+    ] = None,
+    switching: Annotated[bool, switch("--switching", "Let tracks switch state, and find the rates.")] = False,
+    hierarchical: Annotated[bool, switch("--hierarchical", "With --switching: let tracks differ.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the figure and CSV files here.")
+    ] = None,
+    overwrite: common.Overwrite = False,
+    json: common.Json = False,
+    dimensions: Annotated[
+        int | None, typer.Option(help="How many of x, y and z to use. [default: x and y]")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        typer.Option(metavar="ROLES", help="What the columns hold, such as track,frame,-,x,y or track=id."),
+    ] = None,
+    encoding: common.Encoding = None,
+    decimal: common.Decimal = None,
+    key: common.Key = 0,
+    progress: common.Progress = None,
+) -> None:
+    """Find the diffusion coefficients and occupancies in particle tracks."""
+    from hbjax.analysis.switching import diffusion_of
+    from hbjax.cli import outputs, parsing
+
+    given = {"focal_depth": focal_depth, "weighting": weighting, "max_gap": max_gap}
+    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    with common.one_line_errors():
+        if switching and options:
+            raise ValueError(
+                f"--{next(iter(options)).replace('_', '-')} does not apply with --switching. Drop it."
+            )
+        if hierarchical and not switching:
+            raise ValueError("--hierarchical is a kind of switching model. Add --switching.")
+        sizes = parsing.sizes("--states", states)
+        pixels = None if pixel_size is None else parsing.numbers("--pixel-size", pixel_size, 3)
+        if out is not None:
+            names = [
+                outputs.SUMMARY,
+                FIGURE,
+                "states.csv",
+                "tracks.csv",
+                *[outputs.SAVED, "rates.csv"] * switching,
+            ]
+            outputs.check_folder(out, overwrite, names)
+        tracks = hb.read_tracks(
+            paths,
+            dt=dt,
+            pixel_size=pixels[0] if pixels and len(pixels) == 1 else pixels,
+            dimensions=dimensions,
+            columns=columns,
+            encoding=encoding,
+            decimal=decimal,
+        )
+        if localization_error is None:
+            raise ValueError(
+                "Give the localisation error in micrometres, as --localization-error. It may be 0."
+            )
+        options |= {"localization_error": localization_error, "key": key}
+        result: Any
+        if switching:
+            result = hb.fit_tracks(tracks, sizes, shared=not hierarchical, progress=progress, **options)
+        elif len(sizes) > 1:
+            result = hb.models.brownian_mixture.select(tracks, sizes, **options)
+        else:
+            result = hb.models.brownian_mixture.fit(tracks, sizes[0], **options)
+        summary = hb.export.summary(result)
+    compared = f"{result.selection if switching else result}\n\n" if len(sizes) > 1 else ""
+    typer.echo(outputs.as_json(summary) if json else f"{compared}{diffusion_of(result)}")
+    if out is not None:
+        with common.one_line_errors():
+            _write(out, result, overwrite)
+        typer.echo(f"\nFigure: {out / FIGURE}", err=json)
+    if not summary["converged"]:
+        raise typer.Exit(common.NOT_CONVERGED)

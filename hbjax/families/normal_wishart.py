@@ -1,0 +1,292 @@
+"""The Normal-Wishart distribution, conjugate to a Gaussian of several channels that vary together."""
+
+import math
+from typing import ClassVar, NamedTuple, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from hbjax.families.base import AbstractPriorSpace, Scores, refuse_tied
+from hbjax.families.emission import AbstractEmission
+from hbjax.families.normal_gamma import NormalStatistics
+from hbjax.families.survey import Survey, survey_signal
+from hbjax.numerics import matrices
+from hbjax.numerics.matrices import Factors, Matrix, Vector, apply, diagonal_of, outer, product, transposed
+from hbjax.numerics.special import (
+    LOG_TWO_PI,
+    log_gamma,
+    log_gamma_ratio,
+    log_gap,
+    log_minus_digamma,
+    log_ratio,
+    shape_gap,
+)
+from hbjax.numerics.trees import add_up, as_floats, same_rank, take
+
+MIN_INDEPENDENCE = 1e-5
+"""Channels are refused if their correlation matrix has an eigenvalue below this."""
+
+
+class MultivariateNormalParameters(NamedTuple):
+    """The mean of a Gaussian, and the lower triangular W for which W (x - mean) is standard normal."""
+
+    mean: Vector
+    whitening: Matrix
+
+    @property
+    def precision(self) -> Matrix:
+        return product(transposed(self.whitening), self.whitening)
+
+    @property
+    def covariance(self) -> Matrix:
+        return Factors.of(self.precision).inverse
+
+    @property
+    def log_peak(self) -> Float[Array, "*batch"]:
+        """The log density at the mean."""
+        return jnp.sum(jnp.log(diagonal_of(self.whitening)) - LOG_TWO_PI / 2, -1)
+
+
+def _squared_length(whitening: Matrix, offset: Vector) -> Array:
+    size = offset.shape[-1]
+    if size > matrices.MAX_UNROLLED:
+        return jnp.sum(apply(whitening, offset) ** 2, -1)
+    rows = (add_up(whitening[..., i, j] * offset[..., j] for j in range(i + 1)) for i in range(size))
+    return add_up(row**2 for row in rows)
+
+
+def _completed(
+    point: MultivariateNormalParameters, offset: Vector, seen: Array
+) -> tuple[Vector, Matrix, Array]:
+    """The offsets with the missing ones at their conditional mean, their covariance, and their log volume."""
+    precision, known = point.precision, jnp.where(seen, offset, 0)
+    hidden = outer(~seen, ~seen)
+    factors = Factors.of(jnp.where(hidden, precision, matrices.diagonal_matrix(seen.astype(offset.dtype))))
+    covariance = jnp.where(hidden, factors.inverse, 0)
+    volume = (jnp.sum(~seen, -1, offset.dtype) * LOG_TWO_PI - factors.log_determinant) / 2
+    return known - apply(covariance, apply(precision, known)), covariance, volume
+
+
+@final
+class NormalWishart(AbstractEmission):
+    """Lambda ~ Wishart(dof, scatter^-1) and mu ~ Normal(mean, (count Lambda)^-1), for D channels.
+
+    `mean` is `[..., D]`, `scatter` is `[..., D, D]`, and the leading axes of all four broadcast. `dof`
+    exceeds D - 1. With D = 1 it is `NormalGamma(mean, count, dof / 2, scatter / 2)`.
+    """
+
+    mean: Vector
+    count: Float[Array, "*batch"]
+    dof: Float[Array, "*batch"]
+    scatter: Matrix
+
+    num_columns: ClassVar[int | None] = None
+
+    def __init__(self, mean: ArrayLike, count: ArrayLike, dof: ArrayLike, scatter: ArrayLike) -> None:
+        arrays = m, beta, nu, psi = [jnp.asarray(value) for value in (mean, count, dof, scatter)]
+        if m.ndim < 1 or psi.shape[-2:] != m.shape[-1:] * 2:
+            raise ValueError(f"mean must be [..., D] and scatter [..., D, D]; got {m.shape} and {psi.shape}.")
+        batch = jnp.broadcast_shapes(m.shape[:-1], beta.shape, nu.shape, psi.shape[:-2])
+        dtype = jnp.result_type(float, *(a for a in arrays if jnp.issubdtype(a.dtype, jnp.floating)))
+        self.mean, self.count, self.dof, self.scatter = (
+            jnp.broadcast_to(array.astype(dtype), batch + m.shape[-1:] * rank)
+            for array, rank in zip(arrays, (1, 0, 0, 2), strict=True)
+        )
+
+    @classmethod
+    def around(cls, level: ArrayLike, spread: ArrayLike, noise: ArrayLike, shape: ArrayLike = 1.0) -> Self:
+        """As `NormalGamma.around`, with uncorrelated channels. One count sets all their spreads."""
+        level, spread, noise = as_floats(level, spread, noise)
+        dof = jnp.broadcast_to(2 * jnp.asarray(shape, level.dtype) + level.shape[-1] - 1, level.shape[:-1])
+        count = 1 / jnp.mean((spread / noise) ** 2, -1)
+        return cls(level, count, dof, matrices.diagonal_matrix(dof[..., None] * noise**2))
+
+    def survey(self, values: Float[np.ndarray, "traces frames channels"], num_states: int) -> Survey:
+        found = Survey.joined(survey_signal(channel, num_states) for channel in np.moveaxis(values, -1, 0))
+        seen = (values[~np.isnan(values[..., 0])] - found.shift) / found.scale
+        testable = len(seen) > seen.shape[1] > 1 and np.ptp(seen, 0).all()
+        if testable and np.linalg.eigvalsh(np.corrcoef(seen.T))[0] < MIN_INDEPENDENCE:
+            raise ValueError(
+                "One channel follows from the others, as when fractions add up to 1, so they have no joint "
+                "density. Leave one out."
+            )
+        return found
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.count.shape
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return self.mean.shape[-1:]
+
+    @property
+    def covariance(self) -> Matrix:
+        """E[Lambda]^-1."""
+        return self.scatter / self.dof[..., None, None]
+
+    @property
+    def level(self) -> Vector:
+        return self.mean
+
+    @property
+    def spread(self) -> Vector:
+        return self.noise / jnp.sqrt(self.count)[..., None]
+
+    @property
+    def noise(self) -> Vector:
+        return jnp.sqrt(diagonal_of(self.covariance))
+
+    @property
+    def _offsets(self) -> Vector:
+        return jnp.broadcast_to(jnp.arange(self.mean.shape[-1], dtype=self.mean.dtype) / 2, self.mean.shape)
+
+    @property
+    def shapes(self) -> Vector:
+        """(dof - i) / 2 for i from 0: the shapes of the Gammas that make up the Wishart."""
+        return self.dof[..., None] / 2 - self._offsets
+
+    def determinant_gap(self) -> Float[Array, "*batch"]:
+        """ln |E[Lambda]| - E[ln |Lambda|]."""
+        return jnp.sum(jnp.log1p(self._offsets / self.shapes) + log_minus_digamma(self.shapes), -1)
+
+    def rescaled(self, shift: Array, scale: Array) -> "NormalWishart":
+        shift, scale, mean = jnp.broadcast_arrays(shift, scale, self.mean)
+        return NormalWishart(shift + scale * mean, self.count, self.dof, self.scatter * outer(scale, scale))
+
+    def statistics(self, x: Array) -> tuple[Array, Vector, Matrix]:
+        """1, x - m and its outer product."""
+        offset = jnp.subtract(*same_rank(x, self.mean))
+        return jnp.ones_like(offset[..., 0]), offset, outer(offset, offset)
+
+    def _expected(self) -> tuple[MultivariateNormalParameters, Float[Array, "*batch"]]:
+        """E[ln p(x)] is the log density of this Gaussian, less this number."""
+        point = MultivariateNormalParameters(self.mean, Factors.of(self.covariance).whitening)
+        return point, (self.determinant_gap() + self.mean.shape[-1] / self.count) / 2
+
+    def expected_parameters(self) -> tuple[Array, Vector, Matrix]:
+        point, doubt = self._expected()
+        return point.log_peak - doubt, jnp.zeros_like(self.mean), -point.precision / 2
+
+    def collect(self, sums: tuple[Array, Vector, Matrix]) -> NormalStatistics:
+        return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[1].shape))
+
+    def _changes(self, statistics: NormalStatistics) -> tuple[Vector, Matrix]:
+        """What the statistics add to the mean and to the scatter, as in `NormalGamma.changes`."""
+        weight, first, second, origin = statistics
+        n, beta, offset = weight[..., None], self.count[..., None], origin - self.mean
+        move, miss = (first + n * offset) / (beta + n), (first - beta * offset) / (beta + n)
+        cross = outer(miss, first - n * miss / 2)
+        return move, second - (cross + transposed(cross)) + beta[..., None] * outer(move, move)
+
+    def update(self, statistics: NormalStatistics) -> "NormalWishart":
+        (move, added), n = self._changes(statistics), statistics.weight
+        return NormalWishart(self.mean + move, self.count + n, self.dof + n, self.scatter + added)
+
+    def log_partition(self) -> Float[Array, "*batch"]:
+        """ln Gamma_D(dof / 2) - (dof / 2) ln |scatter / 2| + (D / 2) ln(2 pi / count)."""
+        size, factors = self.mean.shape[-1], Factors.of(self.scatter / 2)
+        gamma = jnp.sum(log_gamma(self.shapes) + self._offsets * math.log(math.pi), -1)
+        return gamma - self.dof / 2 * factors.log_determinant + size * (LOG_TWO_PI - jnp.log(self.count)) / 2
+
+    def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
+        added, n = self._changes(statistics)[1], statistics.weight
+        pivots = Factors.of((self.scatter + added) / 2).pivots
+        return (
+            jnp.sum(log_gamma_ratio(self.shapes, n[..., None] / 2, pivots), -1)
+            - self.dof / 2 * matrices.relative_change(self.scatter, added)[1]
+            - self.mean.shape[-1] * jnp.log1p(n / self.count) / 2
+        )
+
+    def kl(self, other: Self) -> Float[Array, "*batch"]:
+        trace, log_determinant = matrices.relative_change(self.covariance, other.covariance - self.covariance)
+        # What is left between Wisharts of one mean: their Gammas, each of mean shape / (dof / 2).
+        offsets, mine, theirs = self._offsets, self.shapes, other.shapes
+        step = (self.dof - other.dof)[..., None] / 2
+        ratio = log_ratio(
+            mine / self.dof[..., None],
+            theirs / other.dof[..., None],
+            offsets * step / (self.dof * other.dof / 2)[..., None],
+        )
+        rest = (
+            shape_gap(mine, theirs)
+            + offsets * log_ratio(mine, theirs, step)
+            - other.dof[..., None] / 2 * ratio
+        )
+        wishart = other.dof / 2 * (trace - log_determinant) + jnp.sum(rest, -1)
+        width = self.mean.shape[-1] * log_gap(self.count, other.count, self.count - other.count)
+        distance = _squared_length(Factors.of(self.covariance).whitening, self.mean - other.mean)
+        return wishart + (width + other.count * distance) / 2
+
+    def log_likelihood(self, parameters: MultivariateNormalParameters, x: Array) -> Array:
+        point, x = same_rank(parameters, x)
+        return point.log_peak - _squared_length(point.whitening, x - point.mean) / 2
+
+    def log_density(self, parameters: MultivariateNormalParameters) -> Float[Array, "*batch"]:
+        """The density of the mean and the precision."""
+        size, whitening = self.mean.shape[-1], parameters.whitening
+        trace = jnp.sum(self.scatter * parameters.precision, (-1, -2))
+        exponent = trace + self.count * _squared_length(whitening, parameters.mean - self.mean)
+        power = (self.dof - size) * jnp.sum(jnp.log(diagonal_of(whitening)), -1)
+        return power - exponent / 2 - self.log_partition()
+
+    def mode(self) -> MultivariateNormalParameters:
+        excess = jnp.sqrt(jnp.maximum(self.dof - self.mean.shape[-1], 0))
+        return MultivariateNormalParameters(
+            self.mean, Factors.of(self.scatter).whitening * excess[..., None, None]
+        )
+
+    def estimate(
+        self, statistics: NormalStatistics, min_noise: Array | float = 0.0
+    ) -> MultivariateNormalParameters:
+        count, first, second, origin = statistics
+        move = first / count[..., None]
+        factors = Factors.of(second / count[..., None, None] - outer(move, move), min_noise**2)
+        return MultivariateNormalParameters(origin + move, factors.whitening)
+
+    def score(
+        self,
+        x: Float[Array, "1 rows channels"],
+        seen: Bool[Array, "1 rows channels"] | None,
+        parameters: MultivariateNormalParameters | None = None,
+    ) -> Scores:
+        """Missing entries are integrated out, and enter the statistics by their conditional moments."""
+        point, doubt = self._expected() if parameters is None else (parameters, 0.0)
+        offset, covariance = x - point.mean, None
+        volume, used = jnp.zeros((), x.dtype), jnp.array(True)
+        if seen is not None:
+            (offset, covariance, volume), used = _completed(point, offset, seen), jnp.any(seen, -1)
+        whitened = product(offset, transposed(take(point.whitening, (slice(None), 0))))
+        logs = point.log_peak - doubt + volume - jnp.sum(whitened**2, -1) / 2
+
+        def statistics(shares: Array) -> NormalStatistics:
+            shares = jnp.where(used, shares, 0)[..., None]
+            second = product(transposed(shares * offset), offset)
+            if covariance is not None:
+                second += jnp.sum(shares[..., None] * covariance, 1)
+            first = jnp.sum(shares * offset, 1, keepdims=True)
+            return NormalStatistics(jnp.sum(shares, 1), first, second[:, None], point.mean)
+
+        return Scores(jnp.where(used, logs, 0), statistics)
+
+    def sample(self, key: PRNGKeyArray) -> MultivariateNormalParameters:
+        """By Bartlett's decomposition, in the order that keeps the whitening lower triangular."""
+        gamma_key, normal_key, mean_key = jax.random.split(key, 3)
+        dtype = self.mean.dtype
+        diagonal = jnp.sqrt(2 * jax.random.gamma(gamma_key, self.shapes[..., ::-1], dtype=dtype))
+        below = jnp.tril(jax.random.normal(normal_key, self.scatter.shape, dtype), -1)
+        whitening = product(below + matrices.diagonal_matrix(diagonal), Factors.of(self.scatter).whitening)
+        narrow = MultivariateNormalParameters(self.mean, whitening * jnp.sqrt(self.count)[..., None, None])
+        return MultivariateNormalParameters(self.emit(mean_key, narrow), whitening)
+
+    def emit(self, key: PRNGKeyArray, parameters: MultivariateNormalParameters) -> Array:
+        mean, root = parameters.mean, Factors.of(parameters.precision).whitening
+        return mean + apply(transposed(root), jax.random.normal(key, mean.shape, mean.dtype))
+
+    def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
+        from hbjax.families.normal_wishart_space import NormalWishartSpace  # It imports this module.
+
+        refuse_tied(self, tied)
+        return NormalWishartSpace(jnp.broadcast_to(jnp.asarray(min_noise, self.mean.dtype), self.frame_shape))

@@ -1,0 +1,90 @@
+"""The results of a fit to particle tracks, as rows and as plain values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hbjax.analysis.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
+from hbjax.io.export import frames
+from hbjax.io.export.frames import Row, data_frame, plain, rate_rows, with_ends
+from hbjax.models.brownian_selection import BrownianSelection
+
+
+def state_rows(found: Diffusion) -> list[Row]:
+    diffusion, occupancy = found.coefficients(), found.occupancies()
+    return [
+        {"state": k} | with_ends("diffusion", diffusion, k) | with_ends("occupancy", occupancy, k)
+        for k in range(len(found.diffusion))
+    ]
+
+
+def track_columns(found: Diffusion) -> Row:
+    """Each track's probability of each state or, if it switches, its jumps in each along the best path."""
+    tracks, size = found.tracks, len(found.diffusion)
+    columns = {
+        "track": np.arange(len(tracks)),
+        "name": np.array(tracks.names, object),
+        "spots": tracks.lengths,
+    }
+    if isinstance(found, TrackFit):
+        states = np.concatenate(found.paths())
+        return columns | {
+            f"jumps_{k}": np.bincount(tracks.jumps.track[states == k], minlength=len(tracks))
+            for k in range(size)
+        }
+    return (
+        columns
+        | {"state": found.states}
+        | {f"probability_{k}": found.probabilities[:, k] for k in range(size)}
+    )
+
+
+def tables(result: Any) -> dict[str, Callable[[], Any]]:
+    """A function that makes each of its data frames."""
+    found = diffusion_of(result)
+    makers = {
+        "states": lambda: data_frame(state_rows(found)),
+        "tracks": lambda: data_frame(track_columns(found)),
+    }
+    return makers | ({"rates": lambda: frames.rates(found.fit)} if isinstance(found, TrackFit) else {})
+
+
+def summary(result: Any) -> dict[str, Any]:
+    """The answer as plain values, which `--json` prints. Infinite and undefined numbers are None."""
+    if not is_diffusion(result):
+        return frames.summary(result)
+    found = diffusion_of(result)
+    if isinstance(found, TrackFit):
+        model, status, elbo, table = (
+            f"switching, {found.fit.model}",
+            found.fit.status,
+            found.fit.elbo,
+            found.selection.table,
+        )
+        extra: Row = {"rates": rate_rows(found.fit.ensemble)}
+    else:
+        model, status, elbo = "mixture", found.status, sum(found.terms)
+        table = result.table if isinstance(result, BrownianSelection) else {}
+        extra = {
+            "weighting": found.weighting,
+            "focal_depth": found._optics.depth,
+            "terms": found.terms._asdict(),
+        }
+    return plain(
+        {
+            "model": model,
+            "num_states": len(found.diffusion),
+            "dt": found.tracks.dt,
+            "dimensions": found.tracks.dimensions,
+            "localization_error": found._optics.error,
+            "counts": found.tracks.counts,
+            "status": str(status),
+            "converged": status == 0,
+            "elbo": elbo,
+            "states": state_rows(found),
+            **extra,
+            "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
+            "notes": found.notes,
+        }
+    )

@@ -1,0 +1,206 @@
+"""A table with a row for each spot of a particle: which columns hold what, and in which units."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hbjax.files.errors import FileError, OtherFileError
+from hbjax.io.options import Columns, paired_columns
+from hbjax.io.tables.names import meaning
+from hbjax.io.tables.table import Table
+
+AXES = ("x", "y", "z")
+
+_NAMES = {
+    "track": "track id, trajectory, particle, track, trajectory id, particle id, track n, track index, traj, "
+    "traj id, molecule, molecule id",
+    "frame": "frame, frames, frame number, frame index, frame id, slice, slice n",
+    "time": "position t, time, t",
+    **{
+        axis: f"position {axis}, {axis}, pos {axis}, {axis} pos, {axis} position, centroid {axis}"
+        for axis in AXES
+    },
+}
+_MICROMETRES = {
+    **dict.fromkeys(
+        ("um", "\N{GREEK SMALL LETTER MU}m", "micron", "microns", "micrometer", "micrometre"), 1.0
+    ),
+    **{"nm": 1e-3, "nanometer": 1e-3, "nanometre": 1e-3, "mm": 1e3, "m": 1e6},
+}
+_UNITS = {*_MICROMETRES, "px", "pix", "pixel", "pixels", "s", "sec", "ms"}
+
+MAX_JITTER = 0.25
+"""With times but no frame numbers, a spot may be off its frame by this fraction of the frame time."""
+
+
+class Spots(NamedTuple):
+    """One table's spots.
+
+    Attributes:
+        ids: text or numbers, with NaN for a spot in no track.
+        micrometres: the unit of each axis, or NaN where the table does not say.
+        dt: the frame time in seconds, if the table says.
+    """
+
+    where: str
+    name: str
+    ids: np.ndarray
+    frames: Float[np.ndarray, " spots"]
+    positions: Float[np.ndarray, "spots axes"]
+    micrometres: Float[np.ndarray, " axes"]
+    dt: float | None
+    notes: tuple[str, ...]
+
+
+def checked_columns(columns: Columns) -> dict[str, str | int]:
+    chosen = paired_columns(columns)
+    found = {str(role).lower(): column for role, column in chosen}
+    if not found or len(found) < len(chosen) or set(found) - set(_NAMES):
+        raise ValueError(
+            f"columns takes each of {', '.join(_NAMES)} at most once: in order, such as track,frame,-,x,y, "
+            f"or by name, such as track=id,x=col; got {columns!r}."
+        )
+    return found
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", name.casefold())
+
+
+def _key(name: str) -> str:
+    """Without its unit, its case and its punctuation."""
+    words = _words(re.sub(r"\(.*?\)|\[.*?\]", " ", name))
+    return "".join(words[:-1] if len(words) > 1 and words[-1] in _UNITS else words)
+
+
+def _position(table: Table, role: str, column: str | int) -> int:
+    # TrackMate names each column three times.
+    lines = [table.header, *(re.split(r"[,;\t]", line) for line in table.preamble)]
+    named = [[_key(name) for name in line] for line in lines if len(line) == len(table.header)]
+    if isinstance(column, str) and (
+        found := [line.index(_key(column)) for line in named if _key(column) in line]
+    ):
+        return found[0]
+    if str(column).isdecimal() and int(column) < table.width:
+        return int(column)
+    raise table.error(f"it has no column {column!r} for {role}. Its columns are {_listed(table)}.")
+
+
+def _listed(table: Table) -> str:
+    return (
+        ", ".join(table.header[:12]) + ", ..." * (len(table.header) > 12)
+        or f"0 to {table.width - 1}, unnamed"
+    )
+
+
+def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
+    keys, given = (
+        list(map(_key, table.header)),
+        {role: _position(table, role, c) for role, c in chosen.items()},
+    )
+    roles = {
+        role: found[0]
+        for role, names in _NAMES.items()
+        if (found := [keys.index(key) for key in map(_key, names.split(", ")) if key in keys])
+        and found[0] not in given.values()
+    } | given
+    missing = [role for role in ("track", "x") if role not in roles] + ["frame"] * (
+        not {"frame", "time"} & set(roles)
+    )
+    if missing:
+        advice = "Link the spots into tracks, or name" if missing == ["track"] else "Name"
+        raise OtherFileError(
+            table.where,
+            f"it has no column for {' or '.join(missing)}; it has {_listed(table)}. {advice} them with "
+            "columns (--columns), such as track=id,frame=n,x=col,y=row.",
+        )
+    return roles
+
+
+def _ids(table: Table, column: int) -> np.ndarray:
+    numbers = table.rows[:, column]
+    if column not in table.words:
+        return numbers
+    rows, texts = table.words[column]
+    if len(rows) < np.sum(~np.isnan(numbers)):
+        table.require_numbers([column])
+    ids = np.array([f"{number:.15g}" if number >= 0 else "" for number in numbers], object)
+    ids[rows] = texts
+    return ids
+
+
+def _require(table: Table, sound: np.ndarray, message: str) -> None:
+    if not sound.all():
+        raise table.error(message, int(np.argmin(sound)))
+
+
+def _frames_from_times(table: Table, times: np.ndarray) -> np.ndarray:
+    moments, index = np.unique(times, return_inverse=True)
+    steps = np.diff(moments)
+    if not len(steps):
+        return np.zeros(len(times))
+    counts = steps / np.median(steps[steps < 1.5 * steps.min()])
+    regular = np.append(True, np.abs(counts - np.round(counts)) <= MAX_JITTER)[index]
+    _require(table, regular, "this time is not a whole number of frames after the last. Add a frame column.")
+    return np.append(0, np.cumsum(np.round(counts)))[index]
+
+
+def _frame_time(name: str, times: np.ndarray, frames: np.ndarray) -> float | None:
+    """None unless the column names its unit. Exactly 1 s is what an image with no calibration gives."""
+    seconds, known = meaning(name).seconds, np.isfinite(times)
+    if seconds is None or not known.any() or np.ptp(frames[known]) == 0:
+        return None
+    dt = float(f"{seconds * np.ptp(times[known]) / np.ptp(frames[known]):.6g}")
+    return dt if 0 < dt < np.inf and dt != 1 else None
+
+
+def _axes(table: Table, roles: Mapping[str, int], dimensions: int | None) -> tuple[Sequence[str], list[str]]:
+    varies = {axis: len(np.unique(table.rows[:, roles[axis]])) > 1 for axis in AXES if axis in roles}
+    axes = AXES[: dimensions or 1 + ("y" in roles)]
+    for axis in axes[1:]:
+        if not varies.get(axis) and (axis not in roles or len(table.rows) > 2):
+            lack = f"its {axis} never changes" if axis in roles else f"it has no column for {axis}"
+            raise FileError(table.where, f"{lack}. Lower dimensions (--dimensions) to {AXES.index(axis)}.")
+    unused = dimensions is None and varies.get("z")
+    return axes, [
+        "The z column was not used. For three dimensions, set dimensions=3 (--dimensions 3)."
+    ] * bool(unused)
+
+
+def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int | None) -> Spots:
+    roles = _roles(table, columns)
+    table = dataclasses.replace(table, header=table.header + ("",) * (table.width - len(table.header)))
+    table.require_whole_rows()
+    (axes, notes), clock = _axes(table, roles, dimensions), roles.get("frame", roles.get("time", 0))
+    places = [roles[axis] for axis in axes]
+    table.require_numbers([clock, *places])
+    frames, positions = table.rows[:, clock], table.rows[:, places]
+    _require(table, np.isfinite(frames), "the frame is missing. Correct or remove the line.")
+    _require(table, ~np.isinf(positions).any(1), "a position is infinite. Correct it, or leave it empty.")
+    if "frame" not in roles:
+        frames = _frames_from_times(table, frames)
+    _require(
+        table,
+        (frames == np.floor(frames)) & (np.abs(frames) < 2**53),
+        "the frame is not a whole number. If it is a time, say so with columns.",
+    )
+    dt = (
+        _frame_time(table.header[roles["time"]], table.rows[:, roles["time"]], frames)
+        if "time" in roles
+        else None
+    )
+    units = [_MICROMETRES.get(["", *_words(table.header[column])][-1], np.nan) for column in places]
+    return Spots(
+        table.where,
+        table.name,
+        _ids(table, roles["track"]),
+        frames,
+        positions,
+        np.array(units),
+        dt,
+        tuple(notes),
+    )

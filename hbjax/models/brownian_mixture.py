@@ -1,0 +1,314 @@
+"""Tracks that each keep one of K states of free diffusion, by variational Bayes: Heckert's vbdiff.
+
+A track enters by the sum of its squared jumps and their number, as a row of a mixture of inverse gammas.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from hbjax.families import Dirichlet, InverseGamma
+from hbjax.families.inverse_gamma import VAGUE_SHAPE
+from hbjax.models import mixture_steps as steps
+from hbjax.models.brownian_result import BrownianMixture, bound_terms, parameters_of, variance_interval
+from hbjax.models.brownian_selection import BrownianSelection, criterion
+from hbjax.models.mixture_steps import Mixture, MixtureDistribution
+from hbjax.models.optics import Optics
+from hbjax.models.rows import Rows
+from hbjax.models.tracks import Jumps, Tracks
+from hbjax.numerics import Interval, Solution, Status, checks
+from hbjax.numerics.interval import CONFIDENCE
+from hbjax.numerics.sizes import round_up
+from hbjax.numerics.text import count
+from hbjax.numerics.trees import as_key, cast, repeat
+
+__all__ = [
+    "BrownianMixture",
+    "BrownianSelection",
+    "fit",
+    "init",
+    "select",
+    "single_state",
+    "step",
+    "summarize",
+]
+
+Weighting = Literal["jumps", "tracks"]
+
+MAX_GAP = 5
+"""By default, a jump over more missed frames than this is left out. It is more likely a false link."""
+
+TRIAL_STEPS = 10
+"""The steps that each start gets, weighted by tracks, before the best goes on."""
+
+MIN_ROWS = 2048
+"""Fewer tracks are padded to this many, so that all small data sets share a compilation."""
+
+MIN_TRACKS = 1.0
+"""A state that is expected to hold fewer tracks than this gets a note."""
+
+
+class Summary(NamedTuple):
+    """All that the steps need: a row for each track that has a jump, and then rows that count for nothing.
+
+    Attributes:
+        rows: pairs of a track's summed squares and how many squares that is.
+        votes: what each row adds to the occupancies, unless each adds 1.
+    """
+
+    rows: Rows
+    votes: Float[Array, " rows"] | None
+
+
+class _Data(NamedTuple):
+    optics: Optics
+    jumps: Jumps
+    num_jumps: np.ndarray
+    sums: Float[np.ndarray, "moving 2"]
+    summary: Summary
+
+
+def _prepare(
+    tracks: Tracks, error: float, weighting: Weighting, focal_depth: float | None, max_gap: int
+) -> _Data:
+    optics = Optics.of(tracks, error, focal_depth)
+    checks.check_choice("weighting", weighting, ("jumps", "tracks"))
+    if focal_depth is not None and weighting == "tracks":
+        raise ValueError('The focal depth corrects a count of jumps, not of tracks. Use weighting="jumps".')
+    jumps = tracks.jumps.where(tracks.jumps.frames <= checks.check_whole_number("max_gap", max_gap, 0) + 1)
+    if not jumps.displacement.any():
+        raise ValueError(
+            f"Every jump skips more than {max_gap} frames. Raise max_gap, or check the frame numbers."
+        )
+    per_track = functools.partial(np.bincount, jumps.track, minlength=len(tracks))
+    num_jumps = per_track()
+    sums = np.stack([per_track(optics.one_frame_squares(jumps)), num_jumps * tracks.dimensions], 1)[
+        num_jumps > 0
+    ]
+    # Only a jump of one frame says that the particle stayed in focus.
+    votes = (num_jumps if focal_depth is None else per_track(jumps.frames == 1))[num_jumps > 0]
+
+    def padded(column: np.ndarray, fill: int) -> Any:
+        whole = np.full(
+            (round_up(len(sums), MIN_ROWS), *column.shape[1:]), fill, jax.dtypes.canonicalize_dtype(float)
+        )
+        whole[: len(sums)] = column
+        return whole
+
+    rows = Rows(padded(sums, 1), None, padded(np.ones(len(sums)), 0))
+    return _Data(
+        optics, jumps, num_jumps, sums, Summary(rows, padded(votes, 0) if weighting == "jumps" else None)
+    )
+
+
+def summarize(
+    tracks: Tracks,
+    *,
+    localization_error: float,
+    weighting: Weighting = "jumps",
+    focal_depth: float | None = None,
+    max_gap: int = MAX_GAP,
+) -> Summary:
+    """The tracks as `init` and `step` take them. The options are those of `fit`."""
+    return _prepare(tracks, localization_error, weighting, focal_depth, max_gap).summary
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _prior(rows: Rows, size: int, variances: Array | None) -> MixtureDistribution:
+    if variances is None:
+        emission = repeat(
+            InverseGamma(1.0, 1.0, dimensions=None).vague(rows.values, rows.weights, size), size
+        )
+    else:
+        emission = InverseGamma(VAGUE_SHAPE, (VAGUE_SHAPE - 1) * variances, dimensions=None)
+    return cast(MixtureDistribution(Dirichlet(jnp.full(size, VAGUE_SHAPE)), emission), rows.weights.dtype)
+
+
+@jax.jit
+def _seeded(prior: MixtureDistribution, rows: Rows, key: PRNGKeyArray) -> Mixture:
+    return steps.seeded(prior, rows, jnp.zeros(2, rows.weights.dtype), "variational", key)
+
+
+def init(summary: Summary, num_states: int, *, key: int | PRNGKeyArray = 0) -> Mixture:
+    """One random start. Its emission is over the variance of a jump along one axis."""
+    size = checks.check_whole_number("num_states", num_states, 1)
+    return _seeded(_prior(summary.rows, size, None), summary.rows, as_key(key))
+
+
+@jax.jit
+def step(mixture: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]:
+    """The next mixture, and the bound at the one that was given. Weighted by tracks, it never falls."""
+    return steps.advance(mixture, *summary)
+
+
+@functools.partial(jax.jit, static_argnames=("num_starts", "max_steps"))
+def _fit(
+    prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, *, num_starts: int, max_steps: int
+) -> tuple:
+    """The run, each row's probabilities, and the Jacobian of a step in the logarithms of the posterior."""
+    rows = summary.rows
+    start = steps.best_start(functools.partial(_seeded, prior, rows), rows, key, num_starts, TRIAL_STEPS)
+    run = steps.converge(
+        start, *summary, max_steps=max_steps, tolerance=None if summary.votes is not None else 1e-6
+    )
+    emission = run.value.posterior.emission
+    best = run.value.relabelled(jnp.argsort(emission.scale / (emission.shape - 1)))
+
+    def stepped(logs: Float[Array, "3 states"]) -> Float[Array, "3 states"]:
+        posterior = jax.tree.unflatten(jax.tree.structure(prior), list(jnp.exp(logs)))
+        following = step(dataclasses.replace(best, posterior=posterior), summary)[0]
+        return jnp.log(jnp.stack(jax.tree.leaves(following.posterior)))
+
+    jacobian = jax.jacfwd(stepped)(jnp.log(jnp.stack(jax.tree.leaves(best.posterior))))
+    return run.holding(best), steps.e_step(best, rows).responsibilities, jacobian
+
+
+def _changes(data: _Data, posterior: np.ndarray, shares: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """Linear response: what each track adds to the posterior, carried to the fixed point, and compacted."""
+    votes = data.summary.rows.weights if data.summary.votes is None else data.summary.votes
+    added = np.array([votes[: len(shares)], data.sums[:, 1] / 2, data.sums[:, 0] / 2])
+    direct = (added[:, None] * shares.T[None] / posterior[..., None]).reshape(posterior.size, -1)
+    direct -= direct.mean(1, keepdims=True)
+    values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))
+    response = np.linalg.pinv(np.eye(posterior.size) - jacobian.reshape(posterior.size, -1))
+    return (response @ (axes * np.sqrt(np.abs(values)))).T.reshape(-1, *posterior.shape)
+
+
+def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: int) -> np.ndarray | None:
+    if prior_diffusion is None:
+        return None
+    variances = optics.variance(guesses := np.sort(np.ravel(np.asarray(prior_diffusion, float))))
+    if len(guesses) not in (1, size) or not np.all((guesses >= 0) & (variances > 0) & (variances < np.inf)):
+        raise ValueError(
+            f"prior_diffusion takes one positive coefficient, or {size}; got {prior_diffusion!r}."
+        )
+    return np.broadcast_to(variances, size)
+
+
+def _notes(found: BrownianMixture, data: _Data, shares: np.ndarray) -> list[str]:
+    gaps, lost = int(np.sum(data.jumps.frames > 1)), len(found.tracks.jumps.track) - len(data.jumps.track)
+    notes = [f"Scaled to one frame: {count(gaps, 'jump')} over a gap."] * bool(gaps)
+    notes += [f"Left out: {count(lost, 'jump')} over a long gap. To keep them, raise max_gap."] * bool(lost)
+    notes += ["The fit had not converged when its steps ran out. Allow more with max_steps."] * (
+        found.status == Status.OUT_OF_STEPS
+    )
+    empty = np.flatnonzero(shares.sum(0) < MIN_TRACKS)
+    notes += [
+        f"State {k} holds no track, so its coefficient is only the prior's. Try fewer states." for k in empty
+    ]
+    return notes + data.optics.cautions(found._variances())
+
+
+def fit(
+    tracks: Tracks,
+    num_states: int,
+    *,
+    localization_error: float,
+    key: int | PRNGKeyArray = 0,
+    weighting: Weighting = "jumps",
+    focal_depth: float | None = None,
+    max_gap: int = MAX_GAP,
+    prior_diffusion: ArrayLike | None = None,
+    num_starts: int = 4,
+    max_steps: int = 10_000,
+) -> Solution[BrownianMixture]:
+    """Find the states' coefficients and occupancies. `print(solution.value)` shows them.
+
+    Args:
+        localization_error: the standard deviation of a spot's position along one axis, in micrometres.
+        weighting: an occupancy is a share of the "jumps" or of the "tracks". Fast particles leave many short
+            tracks, so the first is nearer to a share of the molecules. Only the second maximises the bound.
+        focal_depth: in micrometres. It corrects the occupancies for the jumps that end out of focus.
+        max_gap: a jump over more missed frames than this is left out.
+        prior_diffusion: the prior mean of all coefficients, or of each. By default it comes from the data.
+        num_starts, max_steps: how many starts compete, and the most steps that the best takes.
+    """
+    data = _prepare(tracks, localization_error, weighting, focal_depth, max_gap)
+    size = checks.check_whole_number("num_states", num_states, 1)
+    efforts = {
+        name: checks.check_whole_number(name, n, 1)
+        for name, n in {"num_starts": num_starts, "max_steps": max_steps}.items()
+    }
+    prior = _prior(data.summary.rows, size, _prior_variances(data.optics, prior_diffusion, size))
+    run, probabilities, jacobian = _fit(prior, data.summary, as_key(key), **efforts)
+    if not np.isfinite(run.objective):
+        raise ValueError(
+            "The bound is not finite, so some jumps must be of an extreme size. Check the units."
+        )
+
+    prior, posterior = run.value.prior, run.value.posterior
+    shares, parameters = np.asarray(probabilities, float)[:, : len(data.sums)].T, parameters_of(posterior)
+    probabilities = np.tile(parameters[0] / parameters[0].sum(), (len(tracks), 1))
+    probabilities[data.num_jumps > 0] = shares
+    found = BrownianMixture(
+        tracks,
+        weighting,
+        prior,
+        posterior,
+        probabilities,
+        bound_terms(parameters_of(prior), parameters, data.sums, shares),
+        Status(int(run.status)),
+        (),
+        data.optics,
+        data.num_jumps,
+        _changes(data, parameters, shares, np.asarray(jacobian, float)),
+    )
+    found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, shares)))
+    return run.holding(found)
+
+
+def select(
+    tracks: Tracks,
+    num_states: int | Iterable[int] = range(1, 6),
+    *,
+    localization_error: float,
+    **options: Any,
+) -> BrownianSelection:
+    """Fit each number of states, and compare them. The other options go to `fit`.
+
+    The comparison is of fits weighted by tracks, since only their bounds are maximised.
+    """
+    each: Any = functools.partial(fit, tracks, localization_error=localization_error)
+    sizes, exact = (
+        checks.check_sizes("num_states", num_states),
+        options | {"weighting": "tracks", "focal_depth": None},
+    )
+    fits = [each(size, **options) for size in sizes]
+    compared = fits if options.get("weighting") == "tracks" else [each(size, **exact) for size in sizes]
+    data = _prepare(tracks, localization_error, "tracks", None, options.get("max_gap", MAX_GAP))
+    columns: dict[str, list] = {
+        "num_states": sizes,
+        "elbo": [sum(run.value.terms) for run in compared],
+        "criterion": [criterion(run.value, data.jumps, data.sums) for run in compared],
+        "converged": [bool(a.converged & b.converged) for a, b in zip(fits, compared, strict=True)],
+    }
+    return BrownianSelection(tuple(fits), {name: np.array(column) for name, column in columns.items()})
+
+
+def single_state(
+    tracks: Tracks,
+    *,
+    localization_error: float,
+    confidence: float = CONFIDENCE,
+    max_gap: int = MAX_GAP,
+    prior_diffusion: float | None = None,
+) -> Interval:
+    """Each track's own coefficient, with its credible interval, from the exact posterior of a single state.
+
+    It is NaN for a track with no jump. For all tracks together, `fit(tracks, 1, ...)` is exact.
+    """
+    data = _prepare(tracks, localization_error, "tracks", None, max_gap)
+    _, shape, scale = parameters_of(
+        _prior(data.summary.rows, 1, _prior_variances(data.optics, prior_diffusion, 1))
+    )
+    sums = np.full((len(tracks), 2), np.nan)
+    sums[data.num_jumps > 0] = data.sums
+    return data.optics.coefficients(
+        variance_interval(shape + sums[:, 1] / 2, scale + sums[:, 0] / 2, confidence)
+    )

@@ -1,0 +1,56 @@
+"""Where the components of a mixture start: k-means++, with a family's own log likelihood for the distance."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from hbjax.families import AbstractEmission, AbstractFamily
+from hbjax.models.rows import Rows
+from hbjax.numerics.trees import take
+
+NUM_CANDIDATES = 1024
+"""Seeds are chosen among this many rows, drawn by weight."""
+
+SEED_WEIGHT = 4.0
+"""A seed counts as this many rows, which outweighs a vague prior."""
+
+
+def _draw(odds: Float[Array, " rows"], positions: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """By the inverse of the distribution function, so that rows with no weight change no draw."""
+    below = jnp.cumsum(odds)
+    return jnp.minimum(jnp.searchsorted(below, positions * below[-1], side="right"), jnp.argmax(below))
+
+
+def _seeded(prior: AbstractFamily, row: tuple[Array, Array | None]) -> Any:
+    """One distribution, updated by one row, as a batch `[1, 1]`."""
+    prior, (x, seen) = take((prior, row), (None, None))
+    logs, statistics = prior.score(x, seen)
+    return prior.update(statistics(jnp.full_like(logs, SEED_WEIGHT)))
+
+
+def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray) -> Any:
+    """Each component's prior, updated by a row that those before it explain badly."""
+    (size,), common, dtype = prior.batch_shape, take(prior, 0), rows.weights.dtype
+    positions = jax.random.uniform(key, (size + 1,), dtype)
+    grid = (jnp.arange(NUM_CANDIDATES, dtype=dtype) + positions[0]) / NUM_CANDIDATES
+    candidates = take((rows.values, rows.seen), _draw(rows.weights, grid))
+    own = jax.vmap(lambda row: _seeded(common, row).score(*take(row, (None, None))).log_weights[0, 0])(
+        candidates
+    )
+
+    def add(shortfall: Array, position: Array) -> tuple[Array, tuple[Array, Any]]:
+        odds = jnp.where(jnp.isfinite(shortfall), shortfall, 1) + jnp.finfo(dtype).tiny ** 0.5
+        chosen = _draw(odds, position)
+        component = _seeded(common, take(candidates, chosen))
+        logs = component.score(*take(candidates, None)).log_weights[0]
+        return jnp.minimum(shortfall, jnp.maximum(own - logs, 0)), (chosen, take(component, (0, 0)))
+
+    chosen, found = lax.scan(add, jnp.full_like(own, jnp.inf), positions[1:])[1]
+    if isinstance(prior, AbstractEmission):  # Where the priors differ, the lowest gets the lowest seed.
+        chosen = chosen[jnp.argsort(found.rank(found.level))][
+            jnp.argsort(jnp.argsort(prior.rank(prior.level)))
+        ]
+    return take(jax.vmap(_seeded)(prior, take(candidates, chosen)), (slice(None), 0, 0))

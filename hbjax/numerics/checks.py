@@ -1,0 +1,63 @@
+"""Checks of single options, on the host. Each error names the cause and the remedy."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def check_whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
+    """`value` as an int."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        allowed = f"at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number, {allowed}; got {value!r}.")
+    return int(value)
+
+
+def check_quantity(name: str, meaning: str, value: Any, *, zero: bool = False) -> float:
+    """A finite, positive `value` as a float."""
+    real = not isinstance(value, str | bool) and np.ndim(value) == 0 and value is not None
+    if not real or not 0 <= float(value) < math.inf or (float(value) == 0 and not zero):
+        kind = "number that is not negative" if zero else "positive number"
+        raise ValueError(f"{name} is {meaning}, and must be one {kind}; got {value!r}.")
+    return float(value)
+
+
+def check_frame_time(dt: Any) -> Any:
+    """`dt` as a float. None and traced values pass through."""
+    if dt is None or isinstance(dt, jax.core.Tracer):
+        return dt
+    return check_quantity("dt", "the frame time in seconds", dt)
+
+
+def check_tolerance(tolerance: float) -> float:
+    """A number of nats."""
+    if not 0 <= tolerance < math.inf:
+        raise ValueError(
+            f"tolerance is a number of nats, and cannot be negative or infinite; got {tolerance!r}."
+        )
+    return tolerance
+
+
+def check_switches(**switches: Any) -> None:
+    """Refuse a value such as `outliers=0.01`, which would otherwise just mean True."""
+    for name, value in switches.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_sizes(name: str, values: int | Iterable[int], most: float = math.inf) -> list[int]:
+    """One number or several, in ascending order."""
+    listed = values if isinstance(values, Iterable) else [values]
+    sizes = sorted({check_whole_number(name, value, 1, most) for value in listed})
+    if not sizes:
+        raise ValueError(f"{name} is empty. Give the numbers to try, such as range(1, 5).")
+    return sizes

@@ -1,0 +1,134 @@
+"""Batches of small symmetric matrices, by elimination that is written out, so that it fuses."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from hbjax.numerics.trees import add_up
+
+Matrix = Float[Array, "*batch size size"]
+Vector = Float[Array, "*batch size"]
+
+MAX_UNROLLED = 4
+"""Up to this size, loops and sums over a matrix's own axes are written out."""
+
+PIVOT_ULPS = 4
+"""A pivot is at least this many epsilons of its diagonal entry. A smaller one is all rounding."""
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    return jnp.swapaxes(matrix, -1, -2)
+
+
+def diagonal_of(matrix: Matrix) -> Vector:
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
+
+
+def diagonal_matrix(entries: Vector) -> Matrix:
+    size = entries.shape[-1]
+    return jnp.where(np.eye(size, dtype=bool), entries[..., None], 0)
+
+
+def outer(left: Vector, right: Vector) -> Matrix:
+    return left[..., :, None] * right[..., None, :]
+
+
+def product(left: Array, right: Array) -> Array:
+    """The matrix product, at full precision on every device."""
+    if left.shape[-1] > MAX_UNROLLED:
+        return jnp.matmul(left, right, precision="highest")
+    return add_up(outer(left[..., :, i], right[..., i, :]) for i in range(left.shape[-1]))
+
+
+def apply(matrix: Matrix, vector: Vector) -> Vector:
+    return product(matrix, vector[..., None])[..., 0]
+
+
+def _each_pivot(step: Callable[[Any, Any], Any], size: int, state: Any) -> Any:
+    if size > MAX_UNROLLED:
+        return lax.fori_loop(0, size, step, state)
+    for index in range(size):
+        state = step(index, state)
+    return state
+
+
+def _line(array: Array, index: Any, axis: int) -> Array:
+    return lax.dynamic_index_in_dim(array, index, array.ndim + axis, keepdims=False)
+
+
+class Factors(NamedTuple):
+    """S = lower diag(pivots) lower', where `lower` has a unit diagonal and `unmixing` is its inverse.
+
+    For a covariance, pivot i is the variance of entry i given those before it.
+    """
+
+    lower: Matrix
+    unmixing: Matrix
+    pivots: Vector
+
+    @classmethod
+    def of(cls, matrix: Matrix, floor: Vector | float = 0.0) -> "Factors":
+        """Of a positive definite matrix, with no pivot below `floor`."""
+        diagonal = diagonal_of(matrix)
+        least = jnp.maximum(
+            jnp.broadcast_to(floor, diagonal.shape), PIVOT_ULPS * jnp.finfo(matrix.dtype).eps * diagonal
+        )
+        position = lax.broadcasted_iota(jnp.int32, diagonal.shape, diagonal.ndim - 1)
+
+        def eliminate(index: Any, state: tuple[Matrix, Factors]) -> tuple[Matrix, Factors]:
+            rest, (lower, unmixing, pivots) = state
+            column, here = _line(rest, index, -1), position == index
+            pivot = jnp.maximum(_line(column, index, -1), _line(least, index, -1))[..., None]
+            ratios = jnp.where(position > index, column / pivot, 0)
+            return rest - outer(ratios, column), Factors(
+                lower + jnp.where(here[..., None, :], ratios[..., None], 0),
+                unmixing - outer(ratios, _line(unmixing, index, -2)),
+                jnp.where(here, pivot, pivots),
+            )
+
+        identity = diagonal_matrix(jnp.ones_like(diagonal))
+        start = (matrix + transposed(matrix)) / 2, cls(identity, identity, diagonal)
+        return _each_pivot(eliminate, matrix.shape[-1], start)[1]
+
+    @property
+    def whitening(self) -> Matrix:
+        """The lower triangular W with W S W' = I."""
+        return self.unmixing * lax.rsqrt(self.pivots)[..., None]
+
+    @property
+    def inverse(self) -> Matrix:
+        return product(transposed(self.unmixing), self.unmixing / self.pivots[..., None])
+
+    @property
+    def log_determinant(self) -> Float[Array, "*batch"]:
+        return jnp.sum(jnp.log(self.pivots), -1)
+
+
+def composed(lower: Matrix, pivots: Vector) -> Matrix:
+    """The matrix that has these factors."""
+    return product(lower * pivots[..., None, :], transposed(lower))
+
+
+def relative_change(base: Matrix, change: Matrix) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """The trace of base^-1 change, and ln |base + change| - ln |base|. A small change keeps its digits."""
+    factors = Factors.of(base)
+    whitened = product(factors.whitening, product(change, transposed(factors.whitening)))
+    diagonal = diagonal_of(whitened)
+    position = lax.broadcasted_iota(jnp.int32, diagonal.shape, diagonal.ndim - 1)
+
+    def eliminate(index: Any, rest: Matrix) -> Matrix:
+        # The identity is never added, so each pivot is known as its excess over 1.
+        column = _line(rest, index, -1)
+        below = jnp.where(position > index, column, 0)
+        return rest - outer(below, below) / (1 + _line(column, index, -1))[..., None, None]
+
+    small = jnp.sum(whitened**2, (-1, -2)) < 0.25
+    excess = diagonal_of(
+        _each_pivot(eliminate, base.shape[-1], jnp.where(small[..., None, None], whitened, 0))
+    )
+    directly = jnp.log(Factors.of(base + change).pivots / factors.pivots)
+    return jnp.sum(diagonal, -1), jnp.sum(jnp.where(small[..., None], jnp.log1p(excess), directly), -1)

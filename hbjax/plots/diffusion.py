@@ -1,0 +1,50 @@
+"""The figure of a fit to particle tracks."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.special import chdtr
+
+from hbjax.analysis.switching import diffusion_of
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.text import count, figure
+from hbjax.plots.style import axes, colour
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MICRO = "\N{MICRO SIGN}m"
+
+
+def jumps(result: Any, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
+    """The lengths of the jumps of one frame, against the model's and each state's share of that.
+
+    `result` comes from `brownian_mixture` or `hb.fit_tracks`. The axis is logarithmic, so that slow and fast
+    states are equally wide.
+    """
+    found = diffusion_of(result)
+    every = found.tracks.jumps
+    lengths = np.sqrt(every.squares[every.frames == 1])
+    if not lengths.any():
+        raise ValueError(
+            "No jump takes just one frame, so there is nothing to draw. Check the frame numbers."
+        )
+    low, high = np.quantile(lengths[lengths > 0], [0.002, 1])
+    edges, ax = np.geomspace(low / 1.2, high * 1.2, check_whole_number("bins", bins, 1) + 1), axes(ax)
+    ax.stairs(
+        np.histogram(lengths, edges)[0], edges, fill=True, color="#dddddd", label=count(len(lengths), "jump")
+    )
+    below = chdtr(found.tracks.dimensions, edges**2 / found._variances().value[:, None])
+    curves, centres = (
+        len(lengths) * found._jump_shares()[:, None] * np.diff(below),
+        np.sqrt(edges[1:] * edges[:-1]),
+    )
+    for k, curve in enumerate(curves):
+        label = f"{figure(found.diffusion[k])} {MICRO}\N{SUPERSCRIPT TWO}/s: {found.occupancy[k]:.0%}"
+        ax.plot(centres, curve, color=colour(k), linewidth=1.5, label=label)
+    ax.plot(centres, curves.sum(0), "--", color="black", linewidth=1, label="Model")
+    ax.set(xscale="log", xlabel=f"Jump length in {found.tracks.dt:g} s ({MICRO})", ylabel="Jumps")
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.legend(frameon=False, ncols=2, loc="upper left", fontsize="small")
+    return ax

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
         fit,
         fit_tracks,
         select,
+        select_tracks,
         train_prior,
     )
     from hbjax.ensemble import (
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
         Product,
     )
     from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
+    from hbjax.models.track_selection import TrackSelection
     from hbjax.models.track_simulation import simulate_tracks
     from hbjax.models.tracks import Tracks
     from hbjax.numerics import Interval, Solution, Status
@@ -106,6 +108,7 @@ __all__ = [
     "Survival",
     "Traces",
     "TrackFit",
+    "TrackSelection",
     "Tracks",
     "TransitionDensity",
     "best_paths",
@@ -134,6 +137,7 @@ __all__ = [
     "report",
     "save",
     "select",
+    "select_tracks",
     "simulate",
     "simulate_tracks",
     "state_probabilities",
@@ -144,7 +148,13 @@ __all__ = [
 ]
 
 _PACKAGES = ("numerics", "families", "ensemble", "analysis", "io", "plots", "chains", "files", "models")
-_HOMES = (*_PACKAGES[:5], "models.tracks", "models.track_simulation", "plots.reporting")
+_HOMES = (
+    *_PACKAGES[:5],
+    "models.tracks",
+    "models.track_selection",
+    "models.track_simulation",
+    "plots.reporting",
+)
 
 
 def _load(name: str) -> Any:

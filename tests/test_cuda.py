@@ -1,5 +1,6 @@
 """Every jitted function lowers for a GPU. That proves nothing about its speed, or its results there."""
 
+import dataclasses
 import importlib
 import pkgutil
 import re
@@ -13,6 +14,7 @@ import pytest
 import hbjax as hb
 from hbjax.chains.lanes import plan_for_frames
 from hbjax.ensemble.compiling import Step
+from tests.kinds import KINDS
 from tests.oracles import simple_prior, two_levels
 
 TINY = True
@@ -59,6 +61,23 @@ def use_everything():
     hb.fit(arrays, 2, shared=True, prior=fit.prior, search_rounds=0).rates()
     hb.clean(hb.fret_traces([800 * (1.5 - x) for x in arrays], [800 * (0.5 + x) for x in arrays]))
     hb.train_prior(simple_prior(), hb.Traces.from_list(arrays), max_steps=2)
+
+
+def use_the_models():
+    mixture, brownian = hb.models.mixture, hb.models.brownian_mixture
+    parts = hb.Product(*(KINDS[name].make() for name in ("wishart", "categorical", "scale", "product")))
+    prior, given = dataclasses.replace(simple_prior(), emission=parts), [0] * 7 + [12, 0]
+    traces = hb.simulate(prior, 2, 8, given=given).traces
+    assert not faults(
+        jax.jit(lambda p, t: hb.update_prior(p, hb.m_step(p, hb.e_step(p, t)[0]))), prior, traces
+    )
+    x = np.c_[two_levels(0), two_levels(1)]
+    x[0, 0] = np.nan
+    found = mixture.fit(x, 2, num_starts=2).value
+    mixture.step(mixture.init(x, 2, method="ml"), x), mixture.log_density(found, x), mixture.sample(found, 2)
+    tracks = hb.simulate_tracks([1], [1], 9, 5, dt=0.01, localization_error=0).tracks
+    summary = brownian.summarize(tracks, localization_error=0)
+    brownian.fit(tracks, 2, localization_error=0), brownian.step(brownian.init(summary, 2), summary)
 
 
 def trace_the_pure_functions(prior, traces):
@@ -110,6 +129,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
         monkeypatch.setattr(module, name, watched(function))
     jax.clear_caches()
     use_everything()
+    use_the_models()
     traces = hb.Traces.from_list([two_levels(n, 90 - n) for n in range(3)])
     with monkeypatch.context() as on_a_gpu:
         on_a_gpu.setattr(jax, "default_backend", lambda: "gpu")

@@ -17,7 +17,10 @@ def examples_of(page):
 
 def run(page):
     # The others share their compilations with the tests of hb.fit.
-    jax.config.update("jax_disable_most_optimizations", page in ("jax.md", "composing.md", "families.md"))
+    jax.config.update(
+        "jax_disable_most_optimizations",
+        page in ("jax.md", "composing.md", "families.md", "signals.md", "models.md"),
+    )
     examples, names = examples_of(page), {"__name__": "example"}
     assert len(examples) >= 2
     with jax.numpy_rank_promotion("allow"):
@@ -26,7 +29,9 @@ def run(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["kinetics.md", "fitting.md", "results.md", "jax.md"])
+@pytest.mark.parametrize(
+    "page", ["kinetics.md", "fitting.md", "results.md", "jax.md", "signals.md", "diffusion.md", "models.md"]
+)
 def test_the_examples_run(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

@@ -84,11 +84,18 @@ def test_the_benchmark_with_the_compiler_as_users_have_it(tmp_path, monkeypatch)
     assert shape == [30, 120] and text.count("ns a frame") == 2 and "Second fit" in text
 
 
+@pytest.mark.slow
+def test_the_diffusion_of_tracks(tmp_path):
+    _, figures, (diffusion, rates) = execute(5, tmp_path, "[mixture.diffusion, switching.rates().value]")
+    assert diffusion == approx([0.1, 3.0], rel=0.1) and figures == 2
+    assert [rates[0][1], rates[1][0]] == approx([2, 3], rel=0.15)
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_install_cell_takes_an_address_or_a_wheel(path, tmp_path, monkeypatch):
     notebook, commands = nbformat.read(path, 4), []
     nbformat.validate(notebook)
-    assert len(NOTEBOOKS) == 4 and not any(cell.get("outputs") for cell in notebook.cells)
+    assert len(NOTEBOOKS) == 5 and not any(cell.get("outputs") for cell in notebook.cells)
     source = tagged(notebook, "install").source
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(subprocess, "run", lambda command, check: commands.append(command))

@@ -7,6 +7,7 @@ from hbjax.analysis.scheme import Scheme
 from hbjax.analysis.selection import Selection, select
 from hbjax.analysis.states import States
 from hbjax.analysis.switching import TrackFit, fit_tracks
+from hbjax.analysis.switching_selection import select_tracks
 from hbjax.analysis.training import train_prior
 
 __all__ = [
@@ -26,5 +27,6 @@ __all__ = [
     "fit",
     "fit_tracks",
     "select",
+    "select_tracks",
     "train_prior",
 ]

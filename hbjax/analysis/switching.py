@@ -1,22 +1,22 @@
 """`hb.fit_tracks`: particles that switch between states of diffusion, as an HMM on their jumps."""
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, final
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.analysis import summary
+from hbjax.analysis.fitting import fit
 from hbjax.analysis.population import Rates
 from hbjax.analysis.result import Fit
-from hbjax.analysis.selection import Selection, select
 from hbjax.ensemble import Traces
 from hbjax.families import InverseGamma
 from hbjax.files.limits import MAX_FRAMES
 from hbjax.models.brownian_result import BrownianMixture, state_table
-from hbjax.models.brownian_selection import BrownianSelection
 from hbjax.models.optics import Optics
+from hbjax.models.track_selection import TrackSelection
 from hbjax.models.tracks import Tracks
 from hbjax.numerics import Interval, Solution
 from hbjax.numerics.interval import CONFIDENCE
@@ -32,19 +32,14 @@ class TrackFit:
 
     Attributes:
         tracks: the data.
-        selection: the HMM for each number of states that was tried.
-        fitted: the track behind each of their traces. A track with no jump of one frame has none.
+        fit: the HMM. Its signal is a jump's r^2 / (2 d dt), so its levels are D + error^2 / dt.
+        fitted: the track behind each of its traces. A track with no jump of one frame has none.
     """
 
     tracks: Tracks
-    selection: Selection
+    fit: Fit
     fitted: Int[np.ndarray, " traces"]
     _optics: Optics
-
-    @property
-    def fit(self) -> Fit:
-        """The best HMM. Its signal is a jump's r^2 / (2 d dt), so its levels are D + error^2 / dt."""
-        return self.selection.best
 
     @property
     def diffusion(self) -> Float[np.ndarray, " states"]:
@@ -114,7 +109,7 @@ Diffusion = BrownianMixture | TrackFit
 
 
 def _within(result: Any) -> Any:
-    result = result.best if isinstance(result, BrownianSelection) else result
+    result = result.best if isinstance(result, TrackSelection) else result
     return result.value if isinstance(result, Solution) else result
 
 
@@ -135,10 +130,15 @@ def _first_frames(tracks: Tracks) -> Int[np.ndarray, " tracks"]:
     return tracks.frames[np.minimum(np.cumsum(tracks.lengths) - tracks.lengths, len(tracks.frames) - 1)]
 
 
-def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
-    """A frame for each frame time of a track. A state may change within a gap, so its frames are missing."""
-    every = tracks.jumps
-    jumps, first = every.where(every.frames == 1), _first_frames(tracks)
+def on_frames(
+    tracks: Tracks, values: Float[np.ndarray, "jumps ..."]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Values of the jumps as traces with a frame for each frame time, their lengths, and their tracks.
+
+    A state may change within a gap, so its frames are NaN.
+    """
+    single = tracks.jumps.frames == 1
+    jumps, first = tracks.jumps.where(single), _first_frames(tracks)
     if len(jumps.track) == 0:
         raise ValueError("Every jump skips a frame. Number the frames 0, 1, 2 and so on, and set dt to suit.")
     fitted, rows = np.unique(jumps.track, return_inverse=True)
@@ -148,9 +148,14 @@ def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
             f"Track {tracks.names[fitted[lengths.argmax()]]} spans {lengths.max():,} frames, too many "
             f"beside {count(len(fitted), 'track')}. Cut it into pieces, or check its frame numbers."
         )
-    values = np.full((len(fitted), lengths.max()), np.nan)
-    values[rows, jumps.start - first[jumps.track]] = jumps.squares / (2 * tracks.dimensions * tracks.dt)
-    gaps = len(every.track) - len(jumps.track)
+    padded = np.full((len(fitted), lengths.max(), *values.shape[1:]), np.nan)
+    padded[rows, jumps.start - first[jumps.track]] = values[single]
+    return padded, lengths, fitted
+
+
+def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
+    values, lengths, fitted = on_frames(tracks, tracks.jumps.squares / (2 * tracks.dimensions * tracks.dt))
+    gaps = tracks.counts["jumps_over_gaps"]
     notes = [*tracks.notes] + [f"Treated as missing: {count(gaps, 'jump')} over a gap."] * bool(gaps)
     names = [tracks.names[n] for n in fitted]
     return Traces(values, None, lengths, tracks.dt, names=names, notes=notes, label=LABEL), fitted
@@ -158,7 +163,7 @@ def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
 
 def fit_tracks(
     tracks: Tracks,
-    num_states: int | Iterable[int],
+    num_states: int,
     *,
     localization_error: float,
     shared: bool = True,
@@ -168,7 +173,6 @@ def fit_tracks(
     """Fit an HMM to the jumps of every track. The other options go to `hb.fit`.
 
     Args:
-        num_states: K, or several to choose from as `hb.select` does.
         localization_error: the standard deviation of a spot's position along one axis, in micrometres.
         shared: all tracks have the same coefficients and rates. With False they vary about a learned prior,
             which takes tracks of some tens of frames.
@@ -185,7 +189,7 @@ def fit_tracks(
             label for label, kept in zip(groups, np.isin(range(len(tracks)), fitted), strict=True) if kept
         ]
     emission = InverseGamma(1.0, 1.0, dimensions=tracks.dimensions)
-    selection = select(
+    found = fit(
         traces, num_states, emission=emission, shared=shared, groups=groups, keep_constant=True, **options
     )
-    return TrackFit(tracks, selection, fitted, optics)
+    return TrackFit(tracks, found, fitted, optics)

@@ -105,15 +105,14 @@ def diffusion(
                 "Give the localisation error in micrometres, as --localization-error. It may be 0."
             )
         options |= {"localization_error": localization_error, "key": key}
-        result: Any
+        model, several = hb.models.brownian_mixture, len(sizes) > 1
+        run: Any = model.select if several else model.fit
         if switching:
-            result = hb.fit_tracks(tracks, sizes, shared=not hierarchical, progress=progress, **options)
-        elif len(sizes) > 1:
-            result = hb.models.brownian_mixture.select(tracks, sizes, **options)
-        else:
-            result = hb.models.brownian_mixture.fit(tracks, sizes[0], **options)
+            run = hb.select_tracks if several else hb.fit_tracks
+            options |= {"shared": not hierarchical, "progress": progress}
+        result = run(tracks, sizes if several else sizes[0], **options)
         summary = hb.export.summary(result)
-    compared = f"{result.selection if switching else result}\n\n" if len(sizes) > 1 else ""
+    compared = f"{result}\n\n" if several else ""
     typer.echo(outputs.as_json(summary) if json else f"{compared}{diffusion_of(result)}")
     if out is not None:
         with common.one_line_errors():

@@ -16,11 +16,17 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from hbjax.families import Dirichlet, InverseGamma
 from hbjax.families.inverse_gamma import VAGUE_SHAPE
 from hbjax.models import mixture_steps as steps
-from hbjax.models.brownian_result import BrownianMixture, bound_terms, parameters_of, variance_interval
-from hbjax.models.brownian_selection import BrownianSelection, criterion
+from hbjax.models.brownian_result import (
+    BrownianMixture,
+    bound_terms,
+    parameters_of,
+    sampling_changes,
+    variance_interval,
+)
 from hbjax.models.mixture_steps import Mixture, MixtureDistribution
 from hbjax.models.optics import Optics
 from hbjax.models.rows import Rows
+from hbjax.models.track_selection import TrackSelection, mixture_criterion
 from hbjax.models.tracks import Jumps, Tracks
 from hbjax.numerics import Interval, Solution, Status, checks
 from hbjax.numerics.interval import CONFIDENCE
@@ -30,7 +36,6 @@ from hbjax.numerics.trees import as_key, cast, repeat
 
 __all__ = [
     "BrownianMixture",
-    "BrownianSelection",
     "fit",
     "init",
     "select",
@@ -47,8 +52,11 @@ MAX_GAP = 5
 TRIAL_STEPS = 10
 """The steps that each start gets, weighted by tracks, before the best goes on."""
 
-MIN_ROWS = 2048
+MIN_ROWS = 512
 """Fewer tracks are padded to this many, so that all small data sets share a compilation."""
+
+MIN_DIFFERENCE = 0.05
+"""Two states whose jumps differ in variance by less than this fraction get a note."""
 
 MIN_TRACKS = 1.0
 """A state that is expected to hold fewer tracks than this gets a note."""
@@ -151,7 +159,7 @@ def step(mixture: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]
 def _fit(
     prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, *, num_starts: int, max_steps: int
 ) -> tuple:
-    """The run, each row's probabilities, and the Jacobian of a step in the logarithms of the posterior."""
+    """The run, and each row's probabilities."""
     rows = summary.rows
     start = steps.best_start(functools.partial(_seeded, prior, rows), rows, key, num_starts, TRIAL_STEPS)
     run = steps.converge(
@@ -160,24 +168,7 @@ def _fit(
     emission = run.value.posterior.emission
     best = run.value.relabelled(jnp.argsort(emission.scale / (emission.shape - 1)))
 
-    def stepped(logs: Float[Array, "3 states"]) -> Float[Array, "3 states"]:
-        posterior = jax.tree.unflatten(jax.tree.structure(prior), list(jnp.exp(logs)))
-        following = step(dataclasses.replace(best, posterior=posterior), summary)[0]
-        return jnp.log(jnp.stack(jax.tree.leaves(following.posterior)))
-
-    jacobian = jax.jacfwd(stepped)(jnp.log(jnp.stack(jax.tree.leaves(best.posterior))))
-    return run.holding(best), steps.e_step(best, rows).responsibilities, jacobian
-
-
-def _changes(data: _Data, posterior: np.ndarray, shares: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """Linear response: what each track adds to the posterior, carried to the fixed point, and compacted."""
-    votes = data.summary.rows.weights if data.summary.votes is None else data.summary.votes
-    added = np.array([votes[: len(shares)], data.sums[:, 1] / 2, data.sums[:, 0] / 2])
-    direct = (added[:, None] * shares.T[None] / posterior[..., None]).reshape(posterior.size, -1)
-    direct -= direct.mean(1, keepdims=True)
-    values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))
-    response = np.linalg.pinv(np.eye(posterior.size) - jacobian.reshape(posterior.size, -1))
-    return (response @ (axes * np.sqrt(np.abs(values)))).T.reshape(-1, *posterior.shape)
+    return run.holding(best), steps.e_step(best, rows).responsibilities
 
 
 def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: int) -> np.ndarray | None:
@@ -202,7 +193,12 @@ def _notes(found: BrownianMixture, data: _Data, shares: np.ndarray) -> list[str]
     notes += [
         f"State {k} holds no track, so its coefficient is only the prior's. Try fewer states." for k in empty
     ]
-    return notes + data.optics.cautions(found._variances())
+    variances = found._variances()
+    alike = np.flatnonzero(variances.value[1:] < (1 + MIN_DIFFERENCE) * variances.value[:-1])
+    notes += [
+        f"States {k} and {k + 1} move alike, so their shares are arbitrary. Try fewer states." for k in alike
+    ]
+    return notes + data.optics.cautions(variances)
 
 
 def fit(
@@ -236,7 +232,7 @@ def fit(
         for name, n in {"num_starts": num_starts, "max_steps": max_steps}.items()
     }
     prior = _prior(data.summary.rows, size, _prior_variances(data.optics, prior_diffusion, size))
-    run, probabilities, jacobian = _fit(prior, data.summary, as_key(key), **efforts)
+    run, probabilities = _fit(prior, data.summary, as_key(key), **efforts)
     if not np.isfinite(run.objective):
         raise ValueError(
             "The bound is not finite, so some jumps must be of an extreme size. Check the units."
@@ -246,6 +242,7 @@ def fit(
     shares, parameters = np.asarray(probabilities, float)[:, : len(data.sums)].T, parameters_of(posterior)
     probabilities = np.tile(parameters[0] / parameters[0].sum(), (len(tracks), 1))
     probabilities[data.num_jumps > 0] = shares
+    votes = data.summary.rows.weights if data.summary.votes is None else data.summary.votes
     found = BrownianMixture(
         tracks,
         weighting,
@@ -257,7 +254,7 @@ def fit(
         (),
         data.optics,
         data.num_jumps,
-        _changes(data, parameters, shares, np.asarray(jacobian, float)),
+        sampling_changes(parameters, np.array([votes[: len(shares)], *data.sums.T[::-1] / 2]), shares),
     )
     found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, shares)))
     return run.holding(found)
@@ -269,7 +266,7 @@ def select(
     *,
     localization_error: float,
     **options: Any,
-) -> BrownianSelection:
+) -> TrackSelection[Solution[BrownianMixture]]:
     """Fit each number of states, and compare them. The other options go to `fit`.
 
     The comparison is of fits weighted by tracks, since only their bounds are maximised.
@@ -282,13 +279,16 @@ def select(
     fits = [each(size, **options) for size in sizes]
     compared = fits if options.get("weighting") == "tracks" else [each(size, **exact) for size in sizes]
     data = _prepare(tracks, localization_error, "tracks", None, options.get("max_gap", MAX_GAP))
-    columns: dict[str, list] = {
-        "num_states": sizes,
-        "elbo": [sum(run.value.terms) for run in compared],
-        "criterion": [criterion(run.value, data.jumps, data.sums) for run in compared],
-        "converged": [bool(a.converged & b.converged) for a, b in zip(fits, compared, strict=True)],
-    }
-    return BrownianSelection(tuple(fits), {name: np.array(column) for name, column in columns.items()})
+    rows = [
+        (
+            size,
+            sum(b.value.terms),
+            mixture_criterion(b.value, data.jumps, data.sums),
+            bool(a.converged & b.converged),
+        )
+        for size, a, b in zip(sizes, fits, compared, strict=True)
+    ]
+    return TrackSelection.of(fits, rows)
 
 
 def single_state(

@@ -83,6 +83,31 @@ def bound_terms(prior: Parameters, posterior: Parameters, sums: np.ndarray, shar
     return BoundTerms(*map(float, terms))
 
 
+def sampling_changes(
+    posterior: Parameters, added: Float[np.ndarray, "3 tracks"], shares: Float[np.ndarray, "tracks states"]
+) -> Float[np.ndarray, "changes 3 states"]:
+    """Changes in the posterior's log-parameters, whose squares add up to their sampling variance.
+
+    By linear response: what each track has `added` is carried through the Jacobian J of a step, as
+    (1 - J)^-1, because it also moves the other tracks' shares.
+    """
+    (alpha, a, b), size = posterior[..., None], posterior.size
+    direct = added[:, None] * shares.T[None] / posterior[..., None]
+    # The derivatives of each track's log-weight for a state, in that state's log-parameters.
+    pull = added[2] * a / b
+    slopes = np.broadcast_arrays(
+        alpha * special.zeta(2, alpha), added[1] * a * special.zeta(2, a) - pull, pull - added[1]
+    )
+    own = np.einsum("ikn,jkn->ikj", direct, slopes)[..., None] * np.eye(len(a))[None, :, None]
+    direct, others = direct.reshape(size, -1), (slopes * shares.T[None]).reshape(size, -1)
+    jacobian = own.reshape(size, size) - np.einsum("in,jn->ij", direct, others)
+    direct -= direct.mean(1, keepdims=True)
+    values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))
+    return (np.linalg.pinv(np.eye(size) - jacobian) @ (axes * np.sqrt(np.abs(values)))).T.reshape(
+        -1, *posterior.shape
+    )
+
+
 def state_table(coefficients: Interval, occupancies: Interval) -> Block:
     rows = [
         [k, with_ends(coefficients, k, figure), with_ends(occupancies, k, percent)]
@@ -118,7 +143,6 @@ class BrownianMixture:
     _optics: Optics
     _num_jumps: Int[np.ndarray, " tracks"]
     _changes: Float[np.ndarray, "changes 3 states"]
-    """Changes in the posterior's log-parameters, whose squares add up to their sampling variance."""
 
     @property
     def diffusion(self) -> Float[np.ndarray, " states"]:

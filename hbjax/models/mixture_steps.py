@@ -12,12 +12,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.families import AbstractFamily, Dirichlet
 from hbjax.models.rows import Rows
-from hbjax.models.seeding import seed_components
+from hbjax.models.seeding import seed_components, thinned
 from hbjax.numerics import Solution, iterate
 from hbjax.numerics.special import log_sum_exp
 from hbjax.numerics.trees import take
 
 Method = Literal["variational", "map", "ml"]
+
+MAX_TRIAL_ROWS = 4096
+"""Starts compete on at most this many rows, drawn by weight."""
 
 
 @final
@@ -151,8 +154,10 @@ def best_start(
 ) -> Mixture:
     """The best of several starts, after each has had some steps."""
 
+    some = thinned(rows, MAX_TRIAL_ROWS) if len(rows.weights) > MAX_TRIAL_ROWS else rows
+
     def trial(key: PRNGKeyArray) -> tuple[Mixture, Array]:
-        last, values = lax.scan(lambda mixture, _: advance(mixture, rows), begin(key), length=num_steps)
+        last, values = lax.scan(lambda mixture, _: advance(mixture, some), begin(key), length=num_steps)
         return last, jnp.where(jnp.isfinite(values[-1]), values[-1], -jnp.inf)
 
     if num_starts == 1:

@@ -24,6 +24,12 @@ def _draw(odds: Float[Array, " rows"], positions: Float[Array, "*shape"]) -> Int
     return jnp.minimum(jnp.searchsorted(below, positions * below[-1], side="right"), jnp.argmax(below))
 
 
+def thinned(rows: Rows, size: int, offset: Array | float = 0.5) -> Rows:
+    """This many rows, drawn evenly by weight, which together weigh as much as all."""
+    chosen = _draw(rows.weights, (jnp.arange(size, dtype=rows.weights.dtype) + offset) / size)
+    return take(rows, chosen)._replace(weights=jnp.full(size, jnp.sum(rows.weights) / size))
+
+
 def _seeded(prior: AbstractFamily, row: tuple[Array, Array | None]) -> Any:
     """One distribution, updated by one row, as a batch `[1, 1]`."""
     prior, (x, seen) = take((prior, row), (None, None))
@@ -35,8 +41,7 @@ def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray) -> Any:
     """Each component's prior, updated by a row that those before it explain badly."""
     (size,), common, dtype = prior.batch_shape, take(prior, 0), rows.weights.dtype
     positions = jax.random.uniform(key, (size + 1,), dtype)
-    grid = (jnp.arange(NUM_CANDIDATES, dtype=dtype) + positions[0]) / NUM_CANDIDATES
-    candidates = take((rows.values, rows.seen), _draw(rows.weights, grid))
+    candidates = thinned(rows, NUM_CANDIDATES, positions[0])[:2]
     own = jax.vmap(lambda row: _seeded(common, row).score(*take(row, (None, None))).log_weights[0, 0])(
         candidates
     )

@@ -41,7 +41,7 @@ class Jumps(NamedTuple):
         return np.einsum("jd,jd->j", self.displacement, self.displacement)
 
     def where(self, chosen: np.ndarray) -> "Jumps":
-        return self if chosen.all() else Jumps(*(column[chosen] for column in self))
+        return self if chosen.all() else Jumps(*(np.compress(chosen, column, 0) for column in self))
 
 
 def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
@@ -57,7 +57,9 @@ def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
     distinct, inverse = np.unique(labels[assigned], return_inverse=True)
     track = np.full(len(labels), -1)
     track[assigned] = inverse
-    return track, [f"{label:.15g}" if isinstance(label, float) else str(label) for label in distinct.tolist()]
+    if distinct.dtype.kind == "f" and np.all((distinct == np.floor(distinct)) & (distinct < MAX_FRAME)):
+        distinct = distinct.astype(np.int64)
+    return track, list(map(str, distinct.tolist()))
 
 
 def _checked_columns(ids: Any, frames: Any, positions: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -75,7 +77,7 @@ def _checked_columns(ids: Any, frames: Any, positions: Any) -> tuple[np.ndarray,
         raise ValueError(
             f"Spot {bad[0]} is in frame {times[bad[0]]:g}. Give frames as whole numbers, not times."
         )
-    if len(bad := np.flatnonzero(np.isinf(places).any(1))):
+    if len(bad := np.flatnonzero(np.isinf(places)) // places.shape[1]):
         raise ValueError(f"Spot {bad[0]} has an infinite position. Mark it as missing by NaN.")
     return times.astype(np.int64), places
 
@@ -123,7 +125,7 @@ class Tracks:
         track, labels = numbered_tracks(ids)
         if len(names) not in (0, len(labels)):
             raise ValueError(f"There are {len(labels)} tracks but {len(names)} names. Give one name each.")
-        placed = ~np.isnan(places).any(1)
+        placed = ~functools.reduce(np.logical_or, np.isnan(places.T))
         kept = np.flatnonzero((track >= 0) & placed)
         order = kept[np.lexsort((times[kept], track[kept]))]
         linked = np.diff(track[order]) == 0
@@ -142,15 +144,13 @@ class Tracks:
         order = order[~np.isin(track[order], branching)]
         if len(order) == 0:
             raise ValueError("No spot has both a track and a position. Link the spots into tracks first.")
-        sound, known = (
-            np.setdiff1d(np.arange(len(labels)), branching),
-            np.array(names if len(names) else labels, object),
-        )
+        sound = np.delete(np.arange(len(labels)), branching)
+        known = np.array(list(map(str, names)) or labels, object)
         lengths = np.bincount(track[order], minlength=len(labels))[sound]
         vars(self).update(
-            positions=places[order], frames=times[order], lengths=lengths, dt=dt, _tidied=tidied
+            positions=np.take(places, order, 0), frames=times[order], lengths=lengths, dt=dt, _tidied=tidied
         )
-        vars(self).update(names=tuple(map(str, known[sound])), notes=(*notes, *_remarks(self.counts)))
+        vars(self).update(names=tuple(known[sound]), notes=(*notes, *_remarks(self.counts)))
 
     @classmethod
     def from_list(
@@ -223,7 +223,7 @@ def _remarks(counts: dict[str, int]) -> list[str]:
             "track",
             "Left out: {} with several spots in one frame, as where a track splits.",
         ),
-        "unsorted_spots": ("spot", "Sorted by frame: {} came before the one that it follows."),
+        "unsorted_spots": ("spot", "Sorted by frame: {} out of order."),
         "single_point_tracks": ("track", "With a single point, and so no part in a fit: {}."),
         "zero_length_jumps": (
             "jump",

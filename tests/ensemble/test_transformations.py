@@ -20,6 +20,7 @@ HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "trai
     "fit_tracks",
     "read_prior",
     "read_tracks",
+    "select_tracks",
     "simulate_tracks",
     "report",
     "save",

@@ -8,7 +8,7 @@ import numpy as np
 from hbjax.analysis.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
 from hbjax.io.export import frames
 from hbjax.io.export.frames import Row, data_frame, plain, rate_rows, with_ends
-from hbjax.models.brownian_selection import BrownianSelection
+from hbjax.models.track_selection import TrackSelection
 
 
 def state_rows(found: Diffusion) -> list[Row]:
@@ -55,17 +55,12 @@ def summary(result: Any) -> dict[str, Any]:
     if not is_diffusion(result):
         return frames.summary(result)
     found = diffusion_of(result)
+    table = result.table if isinstance(result, TrackSelection) else {}
     if isinstance(found, TrackFit):
-        model, status, elbo, table = (
-            f"switching, {found.fit.model}",
-            found.fit.status,
-            found.fit.elbo,
-            found.selection.table,
-        )
+        model, status, elbo = f"switching, {found.fit.model}", found.fit.status, found.fit.elbo
         extra: Row = {"rates": rate_rows(found.fit.ensemble)}
     else:
         model, status, elbo = "mixture", found.status, sum(found.terms)
-        table = result.table if isinstance(result, BrownianSelection) else {}
         extra = {
             "weighting": found.weighting,
             "focal_depth": found._optics.depth,

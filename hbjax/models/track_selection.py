@@ -2,18 +2,24 @@
 
 import dataclasses
 import math
-from typing import final
+from collections.abc import Sequence
+from typing import Generic, TypeVar, final
 
 import numpy as np
 from scipy import special
 
 from hbjax.models.brownian_result import BrownianMixture
 from hbjax.models.tracks import Jumps
-from hbjax.numerics import Solution
 from hbjax.numerics.text import Block, as_html, as_text, count
 
+__all__ = ["TrackSelection"]
 
-def criterion(found: BrownianMixture, jumps: Jumps, sums: np.ndarray) -> float:
+Found = TypeVar("Found")
+
+COLUMNS = ("num_states", "elbo", "criterion", "converged")
+
+
+def mixture_criterion(found: BrownianMixture, jumps: Jumps, sums: np.ndarray) -> float:
     """The bound of a fit weighted by tracks, plus ln K! for the labels, with the exact likelihood in it.
 
     The mixture takes a track's jumps as independent, but each spot's error enters two of them. Slow tracks
@@ -34,14 +40,19 @@ def criterion(found: BrownianMixture, jumps: Jumps, sums: np.ndarray) -> float:
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class BrownianSelection:
+class TrackSelection(Generic[Found]):
     """Fits of several sizes, from small to large, and columns with an entry for each."""
 
-    fits: tuple[Solution[BrownianMixture], ...]
+    fits: tuple[Found, ...]
     table: dict[str, np.ndarray]
 
+    @classmethod
+    def of(cls, fits: Sequence[Found], rows: Sequence[tuple]) -> "TrackSelection[Found]":
+        """From a row of `COLUMNS` for each fit."""
+        return cls(tuple(fits), dict(zip(COLUMNS, map(np.array, zip(*rows, strict=True)), strict=True)))
+
     @property
-    def best(self) -> Solution[BrownianMixture]:
+    def best(self) -> Found:
         """The fit with the highest criterion."""
         return self.fits[int(np.nanargmax(self.table["criterion"]))]
 

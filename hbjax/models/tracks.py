@@ -53,7 +53,7 @@ def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
             labels = np.where(texts == "", "nan", texts).astype(float)
         except ValueError:
             labels = texts
-    assigned = labels != "" if labels.dtype.kind == "U" else labels >= 0
+    assigned = labels != "" if labels.dtype.kind == "U" else (labels >= 0) & np.isfinite(labels)
     distinct, inverse = np.unique(labels[assigned], return_inverse=True)
     track = np.full(len(labels), -1)
     track[assigned] = inverse

@@ -65,7 +65,7 @@ if TYPE_CHECKING:
         Product,
     )
     from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
-    from hbjax.models.track_selection import TrackSelection
+    from hbjax.models.ranking import Ranking
     from hbjax.models.track_simulation import simulate_tracks
     from hbjax.models.tracks import Tracks
     from hbjax.numerics import Interval, Solution, Status
@@ -98,6 +98,7 @@ __all__ = [
     "Population",
     "PredictiveCheck",
     "Product",
+    "Ranking",
     "Rates",
     "Scheme",
     "Selection",
@@ -108,7 +109,6 @@ __all__ = [
     "Survival",
     "Traces",
     "TrackFit",
-    "TrackSelection",
     "Tracks",
     "TransitionDensity",
     "best_paths",
@@ -151,7 +151,7 @@ _PACKAGES = ("numerics", "families", "ensemble", "analysis", "io", "plots", "cha
 _HOMES = (
     *_PACKAGES[:5],
     "models.tracks",
-    "models.track_selection",
+    "models.ranking",
     "models.track_simulation",
     "plots.reporting",
 )

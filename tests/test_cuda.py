@@ -19,6 +19,7 @@ from tests.oracles import simple_prior, two_levels
 
 TINY = True
 
+IN_THE_CONTRACT = re.compile(r"hbjax\.(__main__|models\.(?!brownian).*)")
 HOST_WORK = re.compile(r"callback|stablehlo\.(infeed|outfeed|send|recv)\b|@lapack_")
 NARROW_TYPES = re.compile(r"[<x](bf16|f16|tf32|f8\w+)>")
 
@@ -64,17 +65,14 @@ def use_everything():
 
 
 def use_the_models():
-    mixture, brownian = hb.models.mixture, hb.models.brownian_mixture
+    """Those that `tests/models/test_contract.py` does not export."""
+    brownian = hb.models.brownian_mixture
     parts = hb.Product(*(KINDS[name].make() for name in ("wishart", "categorical", "scale", "product")))
     prior, given = dataclasses.replace(simple_prior(), emission=parts), [0] * 7 + [12, 0]
     traces = hb.simulate(prior, 2, 8, given=given).traces
     assert not faults(
         jax.jit(lambda p, t: hb.update_prior(p, hb.m_step(p, hb.e_step(p, t)[0]))), prior, traces
     )
-    x = np.c_[two_levels(0), two_levels(1)]
-    x[0, 0] = np.nan
-    found = mixture.fit(x, 2, num_starts=2).value
-    mixture.step(mixture.init(x, 2, method="ml"), x), mixture.log_density(found, x), mixture.sample(found, 2)
     tracks = hb.simulate_tracks([1], [1], 9, 5, dt=0.01, localization_error=0).tracks
     summary = brownian.summarize(tracks, localization_error=0)
     brownian.fit(tracks, 2, localization_error=0), brownian.step(brownian.init(summary, 2), summary)
@@ -101,12 +99,12 @@ def trace_the_pure_functions(prior, traces):
 @pytest.mark.slow
 def test_every_jitted_function_exports(float32, monkeypatch):
     names = [found.name for found in pkgutil.walk_packages(hb.__path__, "hbjax.")]
-    modules = [importlib.import_module(name) for name in names if not name.endswith("__main__")]
+    modules = [importlib.import_module(name) for name in names if not IN_THE_CONTRACT.fullmatch(name)]
     places = [
         (module, name, value)
         for module in [hb, *modules]
         for name, value in vars(module).items()
-        if isinstance(value, Step) or (callable(value) and hasattr(value, "lower"))
+        if isinstance(value, Step) or (callable(value) and callable(getattr(value, "lower", None)))
     ]
     reached, calls = set(), {}
 

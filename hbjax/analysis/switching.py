@@ -16,7 +16,7 @@ from hbjax.families import InverseGamma
 from hbjax.files.limits import MAX_FRAMES
 from hbjax.models.brownian_result import BrownianMixture, state_table
 from hbjax.models.optics import Optics
-from hbjax.models.track_selection import TrackSelection
+from hbjax.models.ranking import Ranking
 from hbjax.models.tracks import Tracks
 from hbjax.numerics import Interval, Solution
 from hbjax.numerics.interval import CONFIDENCE
@@ -109,7 +109,7 @@ Diffusion = BrownianMixture | TrackFit
 
 
 def _within(result: Any) -> Any:
-    result = result.best if isinstance(result, TrackSelection) else result
+    result = result.best if isinstance(result, Ranking) else result
     return result.value if isinstance(result, Solution) else result
 
 

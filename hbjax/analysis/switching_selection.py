@@ -14,7 +14,7 @@ from jaxtyping import Float
 from hbjax.analysis import selection
 from hbjax.analysis.per_trace import own_levels
 from hbjax.analysis.switching import TrackFit, fit_tracks, on_frames
-from hbjax.models.track_selection import TrackSelection
+from hbjax.models.ranking import Ranking
 from hbjax.models.tracks import Tracks
 from hbjax.numerics.checks import check_sizes
 
@@ -80,9 +80,9 @@ def select_tracks(
     *,
     localization_error: float,
     **options: Any,
-) -> TrackSelection[TrackFit]:
+) -> Ranking[TrackFit]:
     """Fit each number of states, and compare them. The other options go to `hb.fit_tracks`."""
     sizes = check_sizes("num_states", num_states)
     fits = [fit_tracks(tracks, size, localization_error=localization_error, **options) for size in sizes]
     rows = [(each.fit.num_states, each.fit.elbo, criterion(each), each.fit.converged) for each in fits]
-    return TrackSelection.of(fits, rows)
+    return Ranking.of(fits, rows)

@@ -30,6 +30,10 @@ from hbjax.chains.tape import Tape, read_row
 from hbjax.chains.transfer import boundaries, transfer_matrices
 from hbjax.numerics.trees import add_up, align, flatten
 
+MAX_DOUBT_ULPS = 100
+"""A caller that wants exact results falls back on the log-space scan if this one may be off by more than this
+many epsilons."""
+
 REVIVAL_COUNT = 0.1
 """A raised transition that a chain uses this much keeps its count, from which an M-step gives it
 real weight. Smaller counts are scaled back to the true weight."""

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from hbjax.chains import forward_backward, log_normalizer
-from hbjax.chains.batched import forward_backward_batched
+from hbjax.chains.batched import MAX_DOUBT_ULPS, forward_backward_batched
 from hbjax.chains.lanes import Plan, plan_lanes
 from hbjax.chains.tape import MAX_CELLS, Tape, read_row
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
@@ -22,9 +22,6 @@ from hbjax.ensemble.traces import Frames
 from hbjax.numerics.trees import align, take
 
 Expectation = tuple[HMMStatistics, Float[Array, " traces"]]
-
-MAX_DOUBT_ULPS = 100
-"""`expect` takes the exact path if the tuned one may be off by more than this many epsilons."""
 
 
 def observer_of_one(posterior: HMMDistribution) -> Observer:

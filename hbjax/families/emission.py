@@ -82,6 +82,10 @@ class AbstractEmission(AbstractFamily):
         """The number by which levels are ordered, which is linear in them: by default, the first channel."""
         return level[..., 0] if self.sources.ndim else level
 
+    def level_at(self, parameters: Any) -> Float[Array, "*batch_and_channels"]:
+        """The mean signal, given the parameters. By default they are that mean."""
+        return parameters
+
     def noise_factor(self, frames: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "*channels"]:
         """The noise of these frames' signal over `noise`, where a frame is the mean of several draws."""
         return np.ones(self.sources.shape)

@@ -86,6 +86,9 @@ class Independent(AbstractEmission):
     def noise(self) -> Float[Array, "*batch channels"]:
         return self.channels.noise
 
+    def level_at(self, parameters: Any) -> Array:
+        return self.channels.level_at(parameters)
+
     def statistics(self, x: Array) -> PyTree[Array]:
         return self.channels.statistics(x)
 

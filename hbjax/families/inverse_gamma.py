@@ -109,6 +109,9 @@ class InverseGamma(AbstractGamma):
     def noise(self) -> Float[Array, "*batch"]:
         return math.sqrt(2 * self._terms) / self._mean
 
+    def level_at(self, parameters: Array) -> Array:
+        return self._terms * parameters
+
     def _halves(self, x: Array) -> GammaStatistics:
         x = x.astype(self.shape.dtype) / 2
         if self.dimensions:

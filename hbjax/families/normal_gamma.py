@@ -88,6 +88,9 @@ class NormalGamma(AbstractEmission):
         """E[lambda]^(-1/2)."""
         return jnp.sqrt(self.rate / self.shape)
 
+    def level_at(self, parameters: NormalParameters) -> Array:
+        return parameters.mean
+
     def rescaled(self, shift: Array, scale: Array) -> "NormalGamma":
         return NormalGamma(shift + scale * self.mean, self.count, self.shape, self.rate * scale**2)
 

@@ -57,7 +57,7 @@ def _squared_length(whitening: Matrix, offset: Vector) -> Array:
     return add_up(row**2 for row in rows)
 
 
-def _completed(
+def completed(
     point: MultivariateNormalParameters, offset: Vector, seen: Array
 ) -> tuple[Vector, Matrix, Array]:
     """The offsets with the missing ones at their conditional mean, their covariance, and their log volume."""
@@ -151,6 +151,9 @@ class NormalWishart(AbstractEmission):
     def determinant_gap(self) -> Float[Array, "*batch"]:
         """ln |E[Lambda]| - E[ln |Lambda|]."""
         return jnp.sum(jnp.log1p(self._offsets / self.shapes) + log_minus_digamma(self.shapes), -1)
+
+    def level_at(self, parameters: MultivariateNormalParameters) -> Array:
+        return parameters.mean
 
     def rescaled(self, shift: Array, scale: Array) -> "NormalWishart":
         shift, scale, mean = jnp.broadcast_arrays(shift, scale, self.mean)
@@ -257,7 +260,7 @@ class NormalWishart(AbstractEmission):
         offset, covariance = x - point.mean, None
         volume, used = jnp.zeros((), x.dtype), jnp.array(True)
         if seen is not None:
-            (offset, covariance, volume), used = _completed(point, offset, seen), jnp.any(seen, -1)
+            (offset, covariance, volume), used = completed(point, offset, seen), jnp.any(seen, -1)
         whitened = product(offset, transposed(take(point.whitening, (slice(None), 0))))
         logs = point.log_peak - doubt + volume - jnp.sum(whitened**2, -1) / 2
 

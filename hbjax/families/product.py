@@ -134,6 +134,9 @@ class Product(AbstractEmission):
     def noise(self) -> Float[Array, "*batch channels"]:
         return _joined((part.noise for part in self.parts), self._channels)
 
+    def level_at(self, parameters: tuple) -> Array:
+        return _joined(self._each("level_at", parameters), self._channels)
+
     def statistics(self, x: Array) -> tuple:
         return self._each("statistics", self._split(x))
 

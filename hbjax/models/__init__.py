@@ -1,5 +1,43 @@
 """`hb.models`: standalone models. Each has a `fit` that returns a `Solution`, and pure `init` and `step`."""
 
-from hbjax.models import brownian_mixture, mixture
+from hbjax.models import (
+    bernoulli_mixture,
+    block_model,
+    brownian_mixture,
+    epicentre,
+    failing_components,
+    gaussian_mixture,
+    hmm,
+    kmeans,
+    lds,
+    markov_chain,
+    mixture,
+    multivariate_normal,
+    normal,
+    potts,
+    ppca,
+    ppca_mixture,
+    tree,
+    tree_mixture,
+)
 
-__all__ = ["brownian_mixture", "mixture"]
+__all__ = [
+    "bernoulli_mixture",
+    "block_model",
+    "brownian_mixture",
+    "epicentre",
+    "failing_components",
+    "gaussian_mixture",
+    "hmm",
+    "kmeans",
+    "lds",
+    "markov_chain",
+    "mixture",
+    "multivariate_normal",
+    "normal",
+    "potts",
+    "ppca",
+    "ppca_mixture",
+    "tree",
+    "tree_mixture",
+]

@@ -8,6 +8,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,17 +20,20 @@ from hbjax.models import mixture_steps as steps
 from hbjax.models.brownian_result import (
     BrownianMixture,
     bound_terms,
+    mixture_criterion,
     parameters_of,
     sampling_changes,
     variance_interval,
 )
+from hbjax.models.climbing import Effort, best_start, converge
 from hbjax.models.mixture_steps import Mixture, MixtureDistribution
 from hbjax.models.optics import Optics
+from hbjax.models.ranking import Ranking
 from hbjax.models.rows import Rows
-from hbjax.models.track_selection import TrackSelection, mixture_criterion
 from hbjax.models.tracks import Jumps, Tracks
 from hbjax.numerics import Interval, Solution, Status, checks
 from hbjax.numerics.interval import CONFIDENCE
+from hbjax.numerics.loop import DEFAULT_TOLERANCE
 from hbjax.numerics.sizes import round_up
 from hbjax.numerics.text import count
 from hbjax.numerics.trees import as_key, cast, repeat
@@ -155,16 +159,15 @@ def step(mixture: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]
     return steps.advance(mixture, *summary)
 
 
-@functools.partial(jax.jit, static_argnames=("num_starts", "max_steps"))
-def _fit(
-    prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, *, num_starts: int, max_steps: int
-) -> tuple:
+@eqx.filter_jit
+def _fit(prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, effort: Effort) -> tuple:
     """The run, and each row's probabilities."""
-    rows = summary.rows
-    start = steps.best_start(functools.partial(_seeded, prior, rows), rows, key, num_starts, TRIAL_STEPS)
-    run = steps.converge(
-        start, *summary, max_steps=max_steps, tolerance=None if summary.votes is not None else 1e-6
+    rows, by_tracks, count = summary.rows, summary.votes is None, jnp.sum(summary.rows.weights)
+    start = best_start(
+        steps.advance, functools.partial(_seeded, prior), steps.for_trials(rows), key, effort, count
     )
+    tolerance = effort.tolerance if by_tracks else None
+    run = converge(step, start, summary, count, effort.max_steps, tolerance=tolerance, ascends=by_tracks)
     emission = run.value.posterior.emission
     best = run.value.relabelled(jnp.argsort(emission.scale / (emission.shape - 1)))
 
@@ -227,12 +230,9 @@ def fit(
     """
     data = _prepare(tracks, localization_error, weighting, focal_depth, max_gap)
     size = checks.check_whole_number("num_states", num_states, 1)
-    efforts = {
-        name: checks.check_whole_number(name, n, 1)
-        for name, n in {"num_starts": num_starts, "max_steps": max_steps}.items()
-    }
+    effort = Effort.of(max_steps, DEFAULT_TOLERANCE, num_starts, TRIAL_STEPS)
     prior = _prior(data.summary.rows, size, _prior_variances(data.optics, prior_diffusion, size))
-    run, probabilities = _fit(prior, data.summary, as_key(key), **efforts)
+    run, probabilities = _fit(prior, data.summary, as_key(key), effort)
     if not np.isfinite(run.objective):
         raise ValueError(
             "The bound is not finite, so some jumps must be of an extreme size. Check the units."
@@ -266,7 +266,7 @@ def select(
     *,
     localization_error: float,
     **options: Any,
-) -> TrackSelection[Solution[BrownianMixture]]:
+) -> Ranking[Solution[BrownianMixture]]:
     """Fit each number of states, and compare them. The other options go to `fit`.
 
     The comparison is of fits weighted by tracks, since only their bounds are maximised.
@@ -288,7 +288,7 @@ def select(
         )
         for size, a, b in zip(sizes, fits, compared, strict=True)
     ]
-    return TrackSelection.of(fits, rows)
+    return Ranking.of(fits, rows)
 
 
 def single_state(

@@ -1,6 +1,7 @@
 """What a Brownian mixture says of its states and its tracks. This part runs on the host, in float64."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
@@ -10,7 +11,7 @@ from scipy import special
 
 from hbjax.models.mixture_steps import MixtureDistribution
 from hbjax.models.optics import Optics
-from hbjax.models.tracks import Tracks
+from hbjax.models.tracks import Jumps, Tracks
 from hbjax.numerics import Interval, Status
 from hbjax.numerics.interval import CONFIDENCE, tails, with_ends
 from hbjax.numerics.text import Block, as_html, as_text, count, figure, percent
@@ -217,3 +218,22 @@ class BrownianMixture:
 
 def _variance(parameters: Parameters) -> Float[np.ndarray, " states"]:
     return parameters[2] / (parameters[1] - 1)
+
+
+def mixture_criterion(found: BrownianMixture, jumps: Jumps, sums: np.ndarray) -> float:
+    """The bound of a fit weighted by tracks, plus ln K! for the labels, with the exact likelihood in it.
+
+    The mixture takes a track's jumps as independent, but each spot's error enters two of them. Slow tracks
+    then scatter more than it expects, and the bound alone would pay for a second slow state.
+    """
+    variances, log_shares = found._variances().value, np.log(found.occupancy)
+    exact = np.stack([found._optics.log_likelihood(jumps, v, len(found.tracks)) for v in variances], 1)
+    x, m = sums[:, :1], sums[:, 1:] / 2
+    assumed = (
+        (m - 1) * np.log(np.where(x > 0, x, 2))
+        - special.gammaln(m)
+        - m * np.log(2 * variances)
+        - x / (2 * variances)
+    )
+    gain = special.logsumexp(log_shares + exact, 1).sum() - special.logsumexp(log_shares + assumed, 1).sum()
+    return sum(found.terms) + float(gain) + math.lgamma(len(variances) + 1)

@@ -4,24 +4,22 @@ In `data` each row is an observation, and NaN is missing, as is whatever `mask` 
 entry is integrated out. A row with `weights` w counts as w copies of itself.
 """
 
-import functools
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from hbjax.families import AbstractEmission, Dirichlet, NormalGamma, NormalWishart
-from hbjax.families.choosing import Emission, family_for, first_refused
-from hbjax.families.emission import moments
-from hbjax.families.natural import Coefficients
-from hbjax.families.survey import MIN_RELATIVE_NOISE
+from hbjax.families.choosing import Emission
 from hbjax.models import mixture_steps as steps
+from hbjax.models.climbing import Effort, solve
+from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
 from hbjax.models.mixture_steps import Method, Mixture, MixtureDistribution
-from hbjax.models.rows import Rows, is_traced
+from hbjax.models.rows import Rows
 from hbjax.numerics import Solution, checks
-from hbjax.numerics.trees import as_key, cast, repeat, take
+from hbjax.numerics.trees import as_key
 
 __all__ = [
     "Mixture",
@@ -34,97 +32,39 @@ __all__ = [
     "step",
 ]
 
-METHODS = ("variational", "map", "ml")
+
+@eqx.filter_jit
+def _init(rows: Rows, model: Any, min_noise: Any, key: PRNGKeyArray, size: int, method: Method) -> Mixture:
+    prior, floor = prior_and_floor(rows, model, min_noise, size)
+    return steps.seeded(prior, rows, floor, method, key)
 
 
-def _check_rows(family: Any, rows: Rows) -> None:
-    if family.frame_shape != rows.values.shape[1:]:
-        raise ValueError(
-            f"The emission takes rows of shape {family.frame_shape}; got {rows.values.shape[1:]}."
-        )
-    checkable = isinstance(family, AbstractEmission) and not is_traced(rows)
-    if checkable and (refused := first_refused(family, np.asarray(rows.with_gaps()))):
-        raise ValueError(f"Row {refused[0]} {refused[1]}")
+def _advance(mixture: Mixture, given: tuple[Rows, MixtureDistribution, Array]) -> tuple[Mixture, Array]:
+    return steps.advance(dataclasses.replace(mixture, prior=given[1], min_noise=given[2]), given[0])
 
 
-def _check_prior(prior: Any, size: int, method: Method) -> None:
-    if not isinstance(prior, MixtureDistribution):
-        raise TypeError(
-            f"prior must be a MixtureDistribution(weights, emission); got {type(prior).__name__}."
-        )
-    if prior.emission.batch_shape != (size,):
-        raise ValueError(
-            f"The prior has shape {prior.emission.batch_shape}, but there are {size} components."
-        )
-    with jax.ensure_compile_time_eval():
-        for part in () if is_traced(prior) else (prior.weights, prior.emission):
-            if not np.isfinite(part.log_partition()).all():
-                raise ValueError(
-                    f"The prior's {type(part).__name__} is not a distribution. Check its parameters."
-                )
-            if method == "map" and not np.isfinite(part.log_density(part.mode())).all():
-                raise ValueError(
-                    f"The prior's {type(part).__name__} has an unbounded density, so there is no MAP. "
-                    'Raise its counts to 1 or more, or use method="variational".'
-                )
-
-
-def _model(rows: Rows, size: int, emission: Emission | None, prior: Any, method: Method) -> Any:
-    """The checked prior, or else the form of the family."""
-    checks.check_whole_number("num_components", size, 1)
-    checks.check_choice("method", method, METHODS)
-    if not is_traced(rows) and not np.any(rows.weights):
-        raise ValueError("No row has both an observed value and a weight. Check the data.")
-    if prior is None:
-        default = NormalGamma if rows.values.ndim == 1 else NormalWishart
-        model = family = family_for(default if emission is None else emission, rows.with_gaps())
-    elif emission is not None:
-        raise ValueError("The prior brings its own family. Drop emission.")
-    else:
-        _check_prior(prior, size, method)
-        model, family = prior, prior.emission
-    _check_rows(family, rows)
-    return model
-
-
-def _beginning(rows: Rows, model: Any, min_noise: Any, size: int, method: Method) -> Any:
-    values, dtype = rows.with_gaps(), rows.weights.dtype
-    if not isinstance(model, MixtureDistribution):
-        model = MixtureDistribution(
-            Dirichlet(jnp.ones(size)), repeat(model.vague(values, rows.weights, size), size)
-        )
-    floor = MIN_RELATIVE_NOISE * moments(values, rows.weights)[1] if min_noise is None else min_noise
-    floor = jnp.broadcast_to(jnp.asarray(floor, dtype), values.shape[1:])
-    return functools.partial(steps.seeded, cast(model, dtype), rows, floor, method)
-
-
-@functools.partial(jax.jit, static_argnames=("size", "method"))
-def _init(rows: Rows, model: Any, min_noise: Any, key: PRNGKeyArray, *, size: int, method: Method) -> Mixture:
-    return _beginning(rows, model, min_noise, size, method)(key)
-
-
-@functools.partial(jax.jit, static_argnames=("size", "method", "num_starts", "trial_steps", "max_steps"))
+@eqx.filter_jit
 def _fit(
-    rows: Rows,
-    model: Any,
-    min_noise: Any,
-    key: PRNGKeyArray,
-    tolerance: float | None,
-    *,
-    size: int,
-    method: Method,
-    num_starts: int,
-    trial_steps: int,
-    max_steps: int,
+    rows: Rows, model: Any, min_noise: Any, key: PRNGKeyArray, size: int, method: Method, effort: Effort
 ) -> Solution[Mixture]:
-    start = steps.best_start(
-        _beginning(rows, model, min_noise, size, method), rows, key, num_starts, trial_steps
+    def begin(given: tuple, key: PRNGKeyArray) -> Mixture:
+        return steps.seeded(given[1], given[0], given[2], method, key)
+
+    given, some = (rows, *prior_and_floor(rows, model, min_noise, size)), steps.for_trials(rows)
+    run = solve(
+        _advance,
+        begin,
+        given,
+        key,
+        effort,
+        jnp.sum(rows.weights),
+        None if some is rows else (some, *given[1:]),
     )
-    run = steps.converge(start, rows, max_steps=max_steps, tolerance=tolerance)
-    if isinstance(model, MixtureDistribution):
-        return run
-    family = run.value.posterior.emission
-    return run.holding(run.value.relabelled(jnp.argsort(family.rank(family.level))))
+    return (
+        run
+        if isinstance(model, MixtureDistribution)
+        else run.holding(run.value.relabelled(run.value.ascending))
+    )
 
 
 def fit(
@@ -156,18 +96,12 @@ def fit(
         max_steps, tolerance: it stops when five steps together gain no more nats than this. With None,
             rounding decides.
     """
-    rows = Rows.of(data, weights, mask)
-    efforts = {"num_starts": num_starts, "trial_steps": trial_steps, "max_steps": max_steps}
-    return _fit(
-        rows,
-        _model(rows, num_components, emission, prior, method),
-        min_noise,
-        as_key(key),
-        tolerance and checks.check_tolerance(tolerance),
-        size=int(num_components),
-        method=method,
-        **{name: checks.check_whole_number(name, value, 1) for name, value in efforts.items()},
+    rows, size = Rows.of(data, weights, mask), checks.check_whole_number("num_components", num_components, 1)
+    model, effort = (
+        checked_model(rows, size, emission, prior, method),
+        Effort.of(max_steps, tolerance, num_starts, trial_steps),
     )
+    return _fit(rows, model, as_floor(min_noise), as_key(key), size, method, effort)
 
 
 def init(
@@ -183,17 +117,13 @@ def init(
     min_noise: ArrayLike | None = None,
 ) -> Mixture:
     """One random start. The arguments are those of `fit`."""
-    rows = Rows.of(data, weights, mask)
-    model = _model(rows, num_components, emission, prior, method)
-    return _init(rows, model, min_noise, as_key(key), size=int(num_components), method=method)
+    rows, size = Rows.of(data, weights, mask), checks.check_whole_number("num_components", num_components, 1)
+    model = checked_model(rows, size, emission, prior, method)
+    return _init(rows, model, as_floor(min_noise), as_key(key), size, method)
 
 
 def _rows_for(mixture: Mixture, data: Any, weights: ArrayLike | None, mask: ArrayLike | None) -> Rows:
-    rows = Rows.of(data, weights, mask)
-    _check_rows(mixture.posterior.emission, rows)
-    return rows._replace(
-        values=rows.values.astype(mixture.weights.dtype), weights=rows.weights.astype(mixture.weights.dtype)
-    )
+    return rows_for(mixture, Rows.of(data, weights, mask))
 
 
 _step = jax.jit(steps.advance)
@@ -231,23 +161,11 @@ def responsibilities(
     return _scores(mixture, _rows_for(mixture, data, None, mask))[1]
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@eqx.filter_jit
 def _sample(mixture: Mixture, key: PRNGKeyArray, num_rows: int, given: Array | None) -> tuple[Array, Array]:
-    label_key, parameter_key, value_key = jax.random.split(key, 3)
+    label_key, value_key = jax.random.split(key)
     labels = jax.random.categorical(label_key, jnp.log(mixture.weights), shape=(num_rows,))
-    family, parameters = take((mixture.posterior.emission, mixture.parameters), labels)
-    if any(
-        isinstance(part, Coefficients)
-        for part in jax.tree.leaves(parameters, lambda p: isinstance(p, Coefficients))
-    ):
-        raise ValueError(
-            'These point estimates are coefficients, which nothing emits from. Use method="variational".'
-        )
-    parameters = family.sample(parameter_key) if parameters is None else parameters
-    if given is None:
-        return family.emit(value_key, parameters), labels
-    frames = jnp.broadcast_to(given.astype(mixture.weights.dtype), (num_rows, *family.frame_shape))
-    return family.emit_given(value_key, parameters, frames), labels
+    return mixture.emit(value_key, labels, given), labels
 
 
 def sample(

@@ -7,13 +7,13 @@ from typing import Any, Literal, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.families import AbstractFamily, Dirichlet
+from hbjax.families.base import Scores
+from hbjax.families.natural import Coefficients
 from hbjax.models.rows import Rows
 from hbjax.models.seeding import seed_components, thinned
-from hbjax.numerics import Solution, iterate
 from hbjax.numerics.special import log_sum_exp
 from hbjax.numerics.trees import take
 
@@ -59,6 +59,34 @@ class Mixture(eqx.Module):
     min_noise: Float[Array, "*columns"]
     method: Method = eqx.field(static=True)
 
+    @property
+    def means(self) -> Float[Array, "components ..."]:
+        """Each component's mean signal."""
+        family = self.posterior.emission
+        return family.level if self.parameters is None else family.level_at(self.parameters)
+
+    @property
+    def ascending(self) -> Array:
+        """The components in the order of their levels."""
+        return jnp.argsort(self.posterior.emission.rank(self.posterior.emission.level))
+
+    def emit(self, key: PRNGKeyArray, labels: Array, given: Array | None = None) -> Array:
+        """A frame from each of these components; from its predictive distribution, if there are no points."""
+        parameter_key, value_key = jax.random.split(key)
+        family, parameters = take((self.posterior.emission, self.parameters), labels)
+        if any(
+            isinstance(part, Coefficients)
+            for part in jax.tree.leaves(parameters, lambda p: isinstance(p, Coefficients))
+        ):
+            raise ValueError('These estimates are coefficients, which cannot emit. Use method="variational".')
+        parameters = family.sample(parameter_key) if parameters is None else parameters
+        if given is None:
+            return family.emit(value_key, parameters)
+        frames = jnp.broadcast_to(
+            jnp.asarray(given, self.weights.dtype), (*labels.shape, *family.frame_shape)
+        )
+        return family.emit_given(value_key, parameters, frames)
+
     def relabelled(self, order: Array) -> "Mixture":
         """New component k is old component `order[k]`."""
         parts = take((self.weights, self.parameters, self.prior, self.posterior), order)
@@ -73,17 +101,30 @@ class Expectation(NamedTuple):
     statistics: Callable[[Float[Array, "components rows"]], Any]
 
 
-def e_step(mixture: Mixture, rows: Rows) -> Expectation:
-    """Rows are the last axis, along which every kernel then vectorises."""
+def share_out(
+    logs: Float[Array, "components rows"],
+) -> tuple[Float[Array, " rows"], Float[Array, "components rows"]]:
+    """Each row's log normaliser, and its normalised weights."""
+    total = log_sum_exp(logs, 0)
+    return total, jnp.exp(logs - jnp.where(jnp.isneginf(total), 0, total)[None])
+
+
+def score(mixture: Mixture, rows: Rows) -> Scores:
+    """The components without their weights.
+
+    Rows are the last axis, along which every kernel then vectorises.
+    """
     family, parameters = take((mixture.posterior.emission, mixture.parameters), (slice(None), None))
     logs, statistics = family.score(*take((rows.values, rows.seen), None), parameters)
+    return Scores(logs, lambda shares: take(statistics(shares), (slice(None), 0)))
+
+
+def e_step(mixture: Mixture, rows: Rows) -> Expectation:
+    (logs, statistics), parameters = score(mixture, rows), mixture.parameters
     chances = (
         mixture.posterior.weights.expected_parameters() if parameters is None else jnp.log(mixture.weights)
     )
-    logs = logs + chances[:, None]
-    total = log_sum_exp(logs, 0)
-    shares = jnp.exp(logs - jnp.where(jnp.isneginf(total), 0, total)[None])
-    return Expectation(total, shares, lambda shares: take(statistics(shares), (slice(None), 0)))
+    return Expectation(*share_out(logs + chances[:, None]), statistics)
 
 
 def m_step(mixture: Mixture, counts: Float[Array, " components"], statistics: Any) -> Mixture:
@@ -104,7 +145,7 @@ def m_step(mixture: Mixture, counts: Float[Array, " components"], statistics: An
 def objective(mixture: Mixture, rows: Rows, log_normalizer: Float[Array, " rows"]) -> Float[Array, ""]:
     """The log likelihood; with the log prior density, for MAP; or the bound on the log evidence."""
     prior, posterior = mixture.prior, mixture.posterior
-    total = jnp.sum(rows.weights * jnp.where(rows.weights > 0, log_normalizer, 0))
+    total = rows.total(log_normalizer)
     if mixture.method == "map":
         return (
             total
@@ -138,29 +179,5 @@ def seeded(
     return Mixture(weights.mean, parameters, prior, MixtureDistribution(weights, emission), min_noise, method)
 
 
-def converge(start: Mixture, rows: Rows, votes: Array | None = None, **options: Any) -> Solution[Mixture]:
-    """`advance` in the shared loop, which takes the `options`."""
-
-    def step(pair: tuple[Mixture, Mixture]) -> tuple[tuple[Mixture, Mixture], Array]:
-        following, value = advance(pair[1], rows, votes)
-        return (pair[1], following), value
-
-    run = iterate(step, (start, start), num_terms=jnp.sum(rows.weights), ascends=votes is None, **options)
-    return run.holding(run.value[0])
-
-
-def best_start(
-    begin: Callable[[PRNGKeyArray], Mixture], rows: Rows, key: PRNGKeyArray, num_starts: int, num_steps: int
-) -> Mixture:
-    """The best of several starts, after each has had some steps."""
-
-    some = thinned(rows, MAX_TRIAL_ROWS) if len(rows.weights) > MAX_TRIAL_ROWS else rows
-
-    def trial(key: PRNGKeyArray) -> tuple[Mixture, Array]:
-        last, values = lax.scan(lambda mixture, _: advance(mixture, some), begin(key), length=num_steps)
-        return last, jnp.where(jnp.isfinite(values[-1]), values[-1], -jnp.inf)
-
-    if num_starts == 1:
-        return begin(key)
-    mixtures, values = lax.map(trial, jax.random.split(key, num_starts))
-    return take(mixtures, jnp.argmax(values))
+def for_trials(rows: Rows) -> Rows:
+    return thinned(rows, MAX_TRIAL_ROWS) if len(rows.weights) > MAX_TRIAL_ROWS else rows

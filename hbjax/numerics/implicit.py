@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hbjax.numerics.loop import ROUNDING_ULPS, movement
+
 ON_LIMIT = 1e-4
 """A coordinate this close to a limit is on it: a round trip through exp and log moves it a little."""
 
@@ -136,6 +138,30 @@ def _damped_inverse(matrices: Matrices, *_: Any) -> Matrices:
 def follow_fixed_point(step: Callable[[Vectors, Any], Vectors], point: Vectors, inputs: Any) -> Vectors:
     """`point`, which `step(point, inputs)` leaves in place. Along a flat direction it does not move."""
     return _follow_root(lambda x, inputs: step(x, inputs) - x, _damped_inverse, point, inputs)
+
+
+def follow_iteration(step: Callable[[Any, Any], Any], point: Any, inputs: Any, max_steps: int) -> Any:
+    """`follow_fixed_point` for a pytree of any size, by iterating the linear step as the solver did its
+    own."""
+    moving, rest = eqx.partition(point, eqx.is_inexact_array)
+
+    def residual(x: Any) -> Any:
+        stepped = eqx.filter(step(eqx.combine(x, rest), inputs), eqx.is_inexact_array)
+        return jax.tree.map(jnp.subtract, x, stepped)
+
+    def iterated(linear: Callable[[Any], Any], target: Any) -> Any:
+        def improve(state: tuple) -> tuple:
+            count, _, x = state
+            better = jax.tree.map(lambda own, b, image: own + (b - image), x, target, linear(x))
+            change = movement(x, better)
+            return count + 1, change > ROUNDING_ULPS * jnp.finfo(change.dtype).eps, better
+
+        return lax.while_loop(lambda s: s[1] & (s[0] < max_steps), improve, (0, jnp.array(True), target))[2]
+
+    def solve(linear: Callable[[Any], Any], target: Any) -> Any:
+        return lax.custom_linear_solve(linear, target, iterated, iterated)
+
+    return eqx.combine(lax.custom_root(residual, moving, lambda _, x: x, solve), rest)
 
 
 def inverse_curvature(

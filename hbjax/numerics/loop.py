@@ -74,7 +74,7 @@ def rounding_error(objective: Any, num_terms: Array | int) -> Float[Array, ""]:
     return ROUNDING_ULPS * float(jnp.finfo(objective.dtype).eps) * size
 
 
-def _movement(before: Value, after: Value) -> Float[Array, ""]:
+def movement(before: Value, after: Value) -> Float[Array, ""]:
     """The largest change in an array of the state, relative to that array's size."""
     changes = [
         jnp.sum(jnp.abs(new - old)) / (jnp.sum(jnp.abs(new)) + jnp.finfo(new.dtype).tiny)
@@ -122,12 +122,12 @@ def iterate(
         final = count + 1 >= limit
         if not ascends:
             least = max(ROUNDING_ULPS * float(jnp.finfo(dtype).eps), FIXED_POINT_TOLERANCE)
-            settled = _movement(solution.value, value) <= (least if tolerance is None else tolerance)
+            settled = movement(solution.value, value) <= (least if tolerance is None else tolerance)
         elif tolerance is None:
-            movement = _movement(solution.value, value).astype(dtype)
-            stalled = (movement >= movements[0]) | (movement <= jnp.finfo(dtype).eps)
+            moved = movement(solution.value, value).astype(dtype)
+            stalled = (moved >= movements[0]) | (moved <= jnp.finfo(dtype).eps)
             settled = jnp.where(final, gain <= DEFAULT_TOLERANCE, stalled & (gain <= 0))
-            movements = jnp.append(movements[1:], movement)
+            movements = jnp.append(movements[1:], moved)
         else:
             settled = gain <= tolerance
         outcomes = {

@@ -1,5 +1,6 @@
 """Batches of small symmetric matrices, by elimination that is written out, so that it fuses."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +19,9 @@ MAX_UNROLLED = 4
 
 PIVOT_ULPS = 4
 """A pivot is at least this many epsilons of its diagonal entry. A smaller one is all rounding."""
+
+
+einsum = functools.partial(jnp.einsum, precision="highest")
 
 
 def transposed(matrix: Matrix) -> Matrix:
@@ -46,6 +50,11 @@ def product(left: Array, right: Array) -> Array:
 
 def apply(matrix: Matrix, vector: Vector) -> Vector:
     return product(matrix, vector[..., None])[..., 0]
+
+
+def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
+    """outside inside outside'."""
+    return product(outside, product(inside, transposed(outside)))
 
 
 def _each_pivot(step: Callable[[Any, Any], Any], size: int, state: Any) -> Any:
@@ -100,6 +109,11 @@ class Factors(NamedTuple):
         return self.unmixing * lax.rsqrt(self.pivots)[..., None]
 
     @property
+    def root(self) -> Matrix:
+        """The lower triangular L with L L' = S."""
+        return self.lower * jnp.sqrt(self.pivots)[..., None, :]
+
+    @property
     def inverse(self) -> Matrix:
         return product(transposed(self.unmixing), self.unmixing / self.pivots[..., None])
 
@@ -116,7 +130,7 @@ def composed(lower: Matrix, pivots: Vector) -> Matrix:
 def relative_change(base: Matrix, change: Matrix) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """The trace of base^-1 change, and ln |base + change| - ln |base|. A small change keeps its digits."""
     factors = Factors.of(base)
-    whitened = product(factors.whitening, product(change, transposed(factors.whitening)))
+    whitened = sandwich(factors.whitening, change)
     diagonal = diagonal_of(whitened)
     position = lax.broadcasted_iota(jnp.int32, diagonal.shape, diagonal.ndim - 1)
 

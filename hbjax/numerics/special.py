@@ -139,6 +139,11 @@ def log_poisson(count: Array, mean: Array) -> Array:
     return count * log_ratio(mean, above, mean - above) + (above - mean) - spread
 
 
+def entropy(chances: Array) -> Array:
+    """-p ln p, with a finite derivative at 0."""
+    return -chances * jnp.log(jnp.where(chances > 0, chances, 1))
+
+
 def log_sum_exp(x: Array, axis: int) -> Array:
     """ln sum exp(x), whose gradient is zero, not NaN, where every entry is -inf."""
     peak = jax.lax.stop_gradient(jnp.max(x, axis, keepdims=True))

@@ -8,7 +8,7 @@ import numpy as np
 from hbjax.analysis.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
 from hbjax.io.export import frames
 from hbjax.io.export.frames import Row, data_frame, plain, rate_rows, with_ends
-from hbjax.models.track_selection import TrackSelection
+from hbjax.models.ranking import Ranking
 
 
 def state_rows(found: Diffusion) -> list[Row]:
@@ -55,7 +55,7 @@ def summary(result: Any) -> dict[str, Any]:
     if not is_diffusion(result):
         return frames.summary(result)
     found = diffusion_of(result)
-    table = result.table if isinstance(result, TrackSelection) else {}
+    table = result.table if isinstance(result, Ranking) else {}
     if isinstance(found, TrackFit):
         model, status, elbo = f"switching, {found.fit.model}", found.fit.status, found.fit.elbo
         extra: Row = {"rates": rate_rows(found.fit.ensemble)}

@@ -1,0 +1,217 @@
+"""The stochastic block model, by variational EM.
+
+`data` is an adjacency matrix, dense or from `scipy.sparse`, or a list of edges `[edges, 2]`. A pair that is
+listed twice is one edge. NaN in a dense matrix is a pair that was not observed, and `mask` marks the nodes
+that count.
+"""
+
+from collections.abc import Iterable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from hbjax.models import kmeans
+from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.graphs import Graph
+from hbjax.models.ranking import Ranking
+from hbjax.numerics import Solution, rounding_error
+from hbjax.numerics.checks import check_sizes, check_whole_number
+from hbjax.numerics.matrices import einsum
+from hbjax.numerics.special import entropy
+from hbjax.numerics.trees import as_key
+
+__all__ = ["Blocks", "Graph", "fit", "graph", "init", "log_density", "sample", "select", "step"]
+
+MIN_PROBABILITY, MAX_PROBABILITY = 1e-12, 1 - 1e-6
+"""The limits on the probability of an edge, which keep a node free to change its block. The first is also the
+floor on a block's share."""
+
+STRIDES = np.append(0.5 ** np.arange(8), 0)
+"""All nodes move at once, which can overshoot. They take the best of these fractions of the move."""
+
+Shares = Float[Array, "nodes blocks"]
+
+
+@final
+class Blocks(eqx.Module):
+    """Each block's share, the probability of an edge from each block to each, and each node's block."""
+
+    weights: Float[Array, " blocks"]
+    connections: Float[Array, "blocks blocks"]
+    memberships: Shares
+    directed: bool = eqx.field(static=True)
+
+    @property
+    def labels(self) -> Int[Array, " nodes"]:
+        """The most probable blocks, with -1 for a node that is masked."""
+        return jnp.where(jnp.any(self.memberships > 0, 1), jnp.argmax(self.memberships, 1), -1)
+
+
+def graph(
+    data: Any, *, directed: bool | None = None, num_nodes: int | None = None, mask: ArrayLike | None = None
+) -> Graph:
+    """The data, checked, as a pytree that every function here also takes.
+
+    A matrix is directed if it is not symmetric, and a list is undirected, unless `directed` says otherwise.
+    """
+    return Graph.of(data, directed, num_nodes, mask)
+
+
+def _around(shares: Shares, data: Graph) -> Float[Array, "sides 2 nodes blocks"]:
+    """How many of each block a node links to, and is known not to; if directed, also in reverse."""
+
+    def side(reverse: bool) -> Array:
+        linked = data.edges.times(shares, reverse)
+        return jnp.stack(
+            [
+                linked,
+                jnp.sum(shares, 0, keepdims=True) - shares - linked - data.unknown.times(shares, reverse),
+            ]
+        )
+
+    return jnp.stack([side(False), side(True)] if data.directed else [side(False)])
+
+
+def _field(model: Blocks, around: Array) -> Shares:
+    logs = jnp.stack([jnp.log(model.connections), jnp.log1p(-model.connections)])
+    return einsum("senl,sekl->nk", around, jnp.stack([logs, jnp.swapaxes(logs, 1, 2)])[: len(around)])
+
+
+def _bound(model: Blocks, shares: Shares, field: Shares) -> Float[Array, ""]:
+    return jnp.sum(shares * (jnp.log(model.weights)[None] + field / 2) + entropy(shares))
+
+
+def _maximize(shares: Shares, around: Array, directed: bool) -> Blocks:
+    edges, others = einsum("nk,enl->ekl", shares, around[0])
+    chances = edges / jnp.maximum(edges + jnp.maximum(others, 0), jnp.finfo(edges.dtype).tiny ** 0.5)
+    chances = jnp.clip(chances if directed else (chances + chances.T) / 2, MIN_PROBABILITY, MAX_PROBABILITY)
+    return Blocks(
+        jnp.maximum(jnp.sum(shares, 0) / jnp.sum(shares), MIN_PROBABILITY), chances, shares, directed
+    )
+
+
+@jax.jit
+def _advance(model: Blocks, data: Graph) -> tuple[Blocks, Array]:
+    now = model.memberships, (around := _around(model.memberships, data)), (field := _field(model, around))
+    shares = jax.nn.softmax(jnp.log(model.weights)[None] + field) * data.nodes[:, None]
+    goal = shares, (around := _around(shares, data)), _field(model, around)
+
+    def partway(stride: Array) -> tuple[Array, Array, Array]:
+        return jax.tree.map(lambda here, there: (1 - stride) * here + stride * there, now, goal)
+
+    strides = jnp.asarray(STRIDES, field.dtype)
+    bounds = lax.stop_gradient(lax.map(lambda stride: _bound(model, *partway(stride)[::2]), strides))
+    stride = strides[jnp.argmax(bounds >= jnp.max(bounds) - rounding_error(bounds[-1], 1) / 4)]
+    return _maximize(*partway(stride)[:2], data.directed), _bound(model, model.memberships, field)
+
+
+@eqx.filter_jit
+def _embedded(data: Graph, key: PRNGKeyArray, size: int) -> tuple[Graph, Array]:
+    return data, lax.stop_gradient(data).embedding(size, key)
+
+
+@eqx.filter_jit
+def _begin(given: tuple[Graph, Array], key: PRNGKeyArray, size: int) -> Blocks:
+    data, places = given
+    clusters = kmeans.fit(places, size, key=key, mask=data.nodes, num_starts=1, max_steps=TRIAL_STEPS).value
+    shares = jax.nn.one_hot(kmeans.labels(clusters, places), size, dtype=places.dtype) * data.nodes[:, None]
+    shares = 0.99 * shares + 0.01 / size * data.nodes[:, None].astype(places.dtype)
+    return _maximize(shares, _around(shares, data), data.directed)
+
+
+@eqx.filter_jit
+def _fit(data: Graph, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Blocks]:
+    first, second = jax.random.split(key)
+    given, count = _embedded(data, first, size), jnp.sum(data.edges.weights) + len(data.nodes) * size
+    run = solve(
+        lambda model, own: _advance(model, own[0]),
+        lambda *both: _begin(*both, size),
+        given,
+        second,
+        effort,
+        count,
+    )
+    best, order = run.value, jnp.argsort(-run.value.weights)
+    return run.holding(
+        Blocks(
+            best.weights[order], best.connections[order][:, order], best.memberships[:, order], best.directed
+        )
+    )
+
+
+def fit(
+    data: Any,
+    num_blocks: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    num_starts: int = NUM_STARTS,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+    tolerance: float | None = TOLERANCE,
+    **options: Any,
+) -> Solution[Blocks]:
+    """Raise the bound from spectral starts.
+
+    The largest block comes first. The other options go to `graph`.
+    """
+    own, effort = graph(data, **options), Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    return _fit(own, as_key(key), check_whole_number("num_blocks", num_blocks, 1, len(own.nodes)), effort)
+
+
+def init(data: Any, num_blocks: int, *, key: int | PRNGKeyArray = 0, **options: Any) -> Blocks:
+    """k-means on the leading singular vectors."""
+    own, (first, second) = graph(data, **options), jax.random.split(as_key(key))
+    size = check_whole_number("num_blocks", num_blocks, 1, len(own.nodes))
+    return _begin(_embedded(own, first, size), second, size)
+
+
+def step(model: Blocks, data: Any, *, mask: ArrayLike | None = None) -> tuple[Blocks, Float[Array, ""]]:
+    """Move the memberships, and then the parameters."""
+    size = len(model.memberships)
+    own = graph(
+        data, directed=model.directed, num_nodes=None if np.shape(data) == (size, size) else size, mask=mask
+    )
+    if len(own.nodes) != size:
+        raise ValueError(f"The model has {size} nodes, but the graph has {len(own.nodes)}.")
+    return _advance(model, own)
+
+
+def log_density(model: Blocks, data: Any, *, mask: ArrayLike | None = None) -> Float[Array, ""]:
+    """The lower bound that these memberships give on the log probability of a graph on the same nodes."""
+    return step(model, data, mask=mask)[1]
+
+
+def sample(
+    model: Blocks, num_nodes: int, *, key: int | PRNGKeyArray = 0
+) -> tuple[Float[Array, "nodes nodes"], Int[Array, " nodes"]]:
+    """A new dense adjacency matrix, and its nodes' blocks."""
+    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_nodes", num_nodes, 2)
+    labels = jax.random.categorical(first, jnp.log(model.weights), shape=(size,))
+    links = jax.random.bernoulli(second, model.connections[labels][:, labels]).astype(model.weights.dtype)
+    return jnp.triu(links, 1) + jnp.tril(links if model.directed else links.T, -1), labels
+
+
+def select(
+    data: Any,
+    num_blocks: int | Iterable[int] = range(1, 7),
+    *,
+    directed: bool | None = None,
+    num_nodes: int | None = None,
+    mask: ArrayLike | None = None,
+    **options: Any,
+) -> Ranking[Solution[Blocks]]:
+    """Fit each number of blocks, and compare them by the integrated classification likelihood."""
+    own = graph(data, directed=directed, num_nodes=num_nodes, mask=mask)
+    nodes, ways = float(np.sum(own.nodes)), 1 if own.directed else 2
+    pairs, fits, rows = (nodes * (nodes - 1) - float(np.sum(own.unknown.weights))) / ways, [], []
+    for size in check_sizes("num_blocks", num_blocks):
+        fits.append(run := fit(own, size, **options))
+        price = (size - 1) * np.log(nodes) + size * (size + ways - 1) / ways * np.log(max(pairs, 1))
+        value = float(run.objective - jnp.sum(entropy(run.value.memberships))) - price / 2
+        rows.append((size, float(run.objective), value, bool(run.converged)))
+    return Ranking.of(fits, rows, "num_blocks")

@@ -1,0 +1,172 @@
+"""A hidden path of failing parts through a grid, by structured variational inference.
+
+`data` is `[grids, rows, columns]` of 0 and 1. One part in each column fails, the same in every grid. From
+column to column the path keeps its row or moves by one, each with probability 1/3, and the rows wrap around.
+Failing parts share one probability of 1, and each other part has its own. Those are integrated out given the
+path, so the only approximation is that the path and the shared probability are independent.
+"""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from hbjax import chains
+from hbjax.families import BetaBernoulli
+from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.rows import Rows, is_traced, num_outcomes_of
+from hbjax.numerics import Solution
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.trees import as_key, cast, take
+
+__all__ = ["Failures", "fit", "init", "log_density", "sample", "step"]
+
+START_COUNT = 20.0
+"""A start is as sure of its random probability as this many observations would make it."""
+
+Priors = tuple[BetaBernoulli, BetaBernoulli]
+
+
+@final
+class Failures(eqx.Module):
+    """
+    Attributes:
+        failing: the posterior of the failing parts' probability.
+        working: that of each part's own, `[rows, columns]`, if it is not on the path.
+        log_weights: how much better each part is explained as failing.
+        priors: those of the failing and of the working parts.
+    """
+
+    failing: BetaBernoulli
+    working: BetaBernoulli
+    log_weights: Float[Array, "rows columns"]
+    priors: Priors
+
+    @property
+    def probabilities(self) -> Float[Array, "rows columns"]:
+        """That each part is on the path."""
+        return chains.forward_backward(*_chain(self.log_weights)).marginals.T
+
+    @property
+    def path(self) -> Int[Array, " columns"]:
+        """The most probable rows."""
+        return chains.viterbi(*_chain(self.log_weights))
+
+
+def _chain(log_weights: Float[Array, "rows columns"]) -> tuple[Array, Array, Array]:
+    identity = np.eye(len(log_weights), dtype=log_weights.dtype)
+    moves = sum(np.roll(identity, shift, 1) for shift in (-1, 0, 1)) / 3
+    return jnp.full_like(log_weights[:, 0], -np.log(len(identity))), jnp.log(moves), log_weights.T
+
+
+def _scored(
+    failing: BetaBernoulli, given: tuple[Rows, Priors]
+) -> tuple[Failures, tuple[Array, Array], Array]:
+    """Also each part's ones and zeros, and the log evidence if none failed."""
+    rows, priors = given
+    ones, zeros = (
+        jnp.sum(rows.weights[:, None, None] * rows.observed(x), 0) for x in (rows.values, 1 - rows.values)
+    )
+    prior, (of_one, of_zero) = take(priors[1], (None, None)), failing.expected_parameters()
+    alone = prior.log_marginal((ones, zeros))
+    return (
+        Failures(failing, prior.update((ones, zeros)), ones * of_one + zeros * of_zero - alone, priors),
+        (ones, zeros),
+        jnp.sum(alone),
+    )
+
+
+@jax.jit
+def _begin(given: tuple[Rows, Priors], key: PRNGKeyArray) -> Failures:
+    chance = jax.random.uniform(key, (), given[0].values.dtype)
+    return _scored(given[1][0].update((START_COUNT * chance, START_COUNT * (1 - chance))), given)[0]
+
+
+@jax.jit
+def _advance(model: Failures, given: tuple[Rows, Priors]) -> tuple[Failures, Array]:
+    model, counts, alone = _scored(model.failing, given)
+    total, marginals, _ = chains.forward_backward(*_chain(model.log_weights))
+    failing = model.priors[0].update(jax.tree.map(lambda own: jnp.sum(marginals.T * own), counts))
+    return _scored(failing, given)[0], alone + total - model.failing.kl(model.priors[0])
+
+
+@eqx.filter_jit
+def _fit(given: tuple[Rows, Priors], key: PRNGKeyArray, effort: Effort) -> Solution[Failures]:
+    return solve(_advance, _begin, given, key, effort, jnp.sum(given[0].weights) * given[0].values[0].size)
+
+
+def _given(data: ArrayLike, mask: ArrayLike | None, *priors: BetaBernoulli | None) -> tuple[Rows, Any]:
+    rows = Rows.of(data, None, mask)
+    if rows.values.ndim != 3:
+        raise ValueError(
+            f"data must be [grids, rows, columns]; got shape {rows.values.shape}. For one grid, pass [x]."
+        )
+    num_outcomes_of(rows, "outcomes", 2)
+    for prior in filter(None, priors):
+        if not isinstance(prior, BetaBernoulli) or prior.batch_shape:
+            raise TypeError(f"A prior must be one hb.BetaBernoulli(alpha, beta); got {prior!r}.")
+        if not is_traced(prior) and not min(float(prior.alpha), float(prior.beta)) > 0:
+            raise ValueError("A prior's alpha and beta must be positive.")
+    return rows, cast(tuple(prior or BetaBernoulli(1, 1) for prior in priors), rows.values.dtype)
+
+
+def fit(
+    data: Float[ArrayLike, "grids rows columns"],
+    *,
+    key: int | PRNGKeyArray = 0,
+    failing_prior: BetaBernoulli | None = None,
+    working_prior: BetaBernoulli | None = None,
+    mask: ArrayLike | None = None,
+    num_starts: int = 2 * NUM_STARTS,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+    tolerance: float | None = TOLERANCE,
+) -> Solution[Failures]:
+    """Raise the bound on the log evidence. The priors are flat by default."""
+    effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    return _fit(_given(data, mask, failing_prior, working_prior), as_key(key), effort)
+
+
+def init(
+    data: Float[ArrayLike, "grids rows columns"],
+    *,
+    key: int | PRNGKeyArray = 0,
+    failing_prior: BetaBernoulli | None = None,
+    working_prior: BetaBernoulli | None = None,
+    mask: ArrayLike | None = None,
+) -> Failures:
+    """A random guess at the failing parts' probability."""
+    return _begin(_given(data, mask, failing_prior, working_prior), as_key(key))
+
+
+def step(
+    model: Failures, data: ArrayLike, *, mask: ArrayLike | None = None
+) -> tuple[Failures, Float[Array, ""]]:
+    """Forward-backward along the columns, and then the shared probability."""
+    return _advance(model, _given(data, mask, *model.priors))
+
+
+def log_density(model: Failures, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " grids"]:
+    """Of each further grid, summed over the posterior of the path, at the mean probabilities."""
+    rows = _given(data, mask)[0].suiting(model.log_weights.shape, model.log_weights.dtype)
+    failing, working = (
+        jnp.where(jnp.isnan(rows.with_gaps()), 0, part.log_likelihood(part.level, rows.values))
+        for part in (model.failing, model.working)
+    )
+    totals = jax.vmap(lambda more: chains.log_normalizer(*_chain(model.log_weights + more)))(
+        failing - working
+    )
+    return jnp.sum(working, (1, 2)) + totals - chains.log_normalizer(*_chain(model.log_weights))
+
+
+def sample(
+    model: Failures, num_grids: int, *, key: int | PRNGKeyArray = 0
+) -> tuple[Array, Int[Array, " columns"]]:
+    """Further grids at the mean probabilities, and the one path that was drawn for them."""
+    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_grids", num_grids, 1)
+    path = chains.sample_path(*_chain(model.log_weights), key=first)
+    chances = model.working.level.at[path, jnp.arange(len(path))].set(model.failing.level)
+    return model.failing.emit(second, jnp.broadcast_to(chances, (size, *chances.shape))), path

@@ -1,0 +1,67 @@
+"""A mixture of Gaussians, by EM or by variational Bayes. The other options are those of `mixture`."""
+
+from typing import Any, Literal
+
+from jaxtyping import Array, ArrayLike, Float
+
+from hbjax.families import NormalGamma, NormalWishart
+from hbjax.families.spherical import SphericalNormalGamma
+from hbjax.models import mixture
+from hbjax.models.mixture import Mixture, log_density, responsibilities, sample, step
+from hbjax.models.mixture_steps import Method
+from hbjax.models.rows import as_array
+from hbjax.numerics import Solution
+from hbjax.numerics.checks import check_choice
+from hbjax.numerics.matrices import diagonal_matrix
+
+__all__ = ["covariances", "fit", "init", "log_density", "responsibilities", "sample", "step"]
+
+Covariance = Literal["full", "diagonal", "spherical"]
+
+_FAMILIES = {"full": NormalWishart, "diagonal": NormalGamma, "spherical": SphericalNormalGamma}
+
+
+def _family(data: Any, covariance: Covariance, options: dict[str, Any]) -> Any:
+    check_choice("covariance", covariance, tuple(_FAMILIES))
+    if options.get("prior") is not None:
+        if covariance != "full":
+            raise ValueError("The prior brings its own form of covariance. Drop covariance.")
+        return None
+    return NormalGamma if as_array("data", data).ndim == 1 else _FAMILIES[covariance]
+
+
+def fit(
+    data: Float[ArrayLike, "rows ..."],
+    num_components: int,
+    *,
+    covariance: Covariance = "full",
+    method: Method = "ml",
+    **options: Any,
+) -> Solution[Mixture]:
+    """`value.weights`, `value.means` and `covariances(value)` are the result."""
+    return mixture.fit(
+        data, num_components, emission=_family(data, covariance, options), method=method, **options
+    )
+
+
+def init(
+    data: Float[ArrayLike, "rows ..."],
+    num_components: int,
+    *,
+    covariance: Covariance = "full",
+    method: Method = "ml",
+    **options: Any,
+) -> Mixture:
+    """One random start."""
+    return mixture.init(
+        data, num_components, emission=_family(data, covariance, options), method=method, **options
+    )
+
+
+def covariances(found: Mixture) -> Float[Array, "components columns columns"]:
+    """Each component's full matrix; at its mean precision, for a variational fit."""
+    family, point = found.posterior.emission, found.parameters
+    if isinstance(family, NormalWishart):
+        return (family if point is None else point).covariance
+    variances = family.noise**2 if point is None else 1 / point.precision
+    return diagonal_matrix(variances.reshape(len(variances), -1))

@@ -1,0 +1,156 @@
+"""A graph as lists of pairs, so that work on it grows with its edges."""
+
+import warnings
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from hbjax.models.rows import as_array, is_traced
+from hbjax.numerics.checks import check_switches, check_whole_number
+from hbjax.numerics.matrices import Factors, einsum
+
+SPECTRAL_STEPS = 40
+"""The steps of the subspace iteration. Each applies the adjacency matrix twice."""
+
+
+class Pairs(NamedTuple):
+    """A sparse matrix."""
+
+    senders: Int[Array, " pairs"]
+    receivers: Int[Array, " pairs"]
+    weights: Float[Array, " pairs"]
+
+    def times(self, columns: Float[Array, "nodes size"], reverse: bool = False) -> Float[Array, "nodes size"]:
+        """Its product, or that of its transpose."""
+        rows, others = (self.receivers, self.senders) if reverse else self[:2]
+        return jax.ops.segment_sum(self.weights[:, None] * columns[others], rows, len(columns))
+
+
+@final
+class Graph(eqx.Module):
+    """The edges, the unobserved pairs, and the nodes that count. Undirected pairs appear both ways."""
+
+    edges: Pairs
+    unknown: Pairs
+    nodes: Bool[Array, " nodes"]
+    directed: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, data: Any, directed: bool | None, num_nodes: int | None, mask: ArrayLike | None) -> "Graph":
+        if isinstance(data, Graph):
+            return data
+        if directed is not None:
+            check_switches(directed=directed)
+        if hasattr(data, "tocoo"):
+            sparse = data.tocoo()
+            _check_matrix(sparse.shape, sparse.data)
+            data, num_nodes = np.c_[sparse.row, sparse.col][sparse.data != 0], sparse.shape[0]
+            directed = (sparse != sparse.T).nnz > 0 if directed is None else directed
+        shape = np.shape(data)
+        listed = len(shape) == 2 and shape[1] == 2 and (shape[0] != 2 or num_nodes is not None)
+        edges, unknown, size, directed = (
+            _from_list(data, directed, num_nodes) if listed else _from_matrix(data, directed)
+        )
+        if mask is not None and np.shape(mask) != (size,):
+            raise ValueError(
+                f"mask must have an entry for each of the {size} nodes; got shape {np.shape(mask)}."
+            )
+        nodes: Any = np.ones(size, bool) if mask is None else as_array("mask", mask) > 0
+        kept = (
+            pairs._replace(weights=pairs.weights * (nodes[pairs.senders] & nodes[pairs.receivers]))
+            for pairs in (edges, unknown)
+        )
+        return cls(*kept, nodes, bool(directed))  # type: ignore[call-arg]
+
+    def embedding(self, size: int, key: PRNGKeyArray) -> Float[Array, "nodes columns"]:
+        """Each node on the unit sphere, by the leading singular vectors of the degree-normalised adjacency.
+
+        The mean degree is added to every node's, or small loose pieces of a sparse graph would lead.
+        """
+        ones = self.nodes[:, None].astype(self.edges.weights.dtype)
+        sides = [False, True] if self.directed else [False]
+        degrees = sum(self.edges.times(ones, side) for side in sides)
+        scale, floor = (
+            ones * lax.rsqrt(degrees + (jnp.sum(degrees) + 1) / jnp.sum(ones)),
+            jnp.finfo(ones.dtype).eps ** 2,
+        )
+
+        def through(columns: Array, side: bool) -> Array:
+            return scale * self.edges.times(scale * columns, side)
+
+        def improve(columns: Array, _: None) -> tuple[Array, None]:
+            columns = sum(through(through(columns, side), not side) for side in sides)
+            return einsum(
+                "nk,jk->nj", columns, Factors.of(einsum("nk,nj->kj", columns, columns), floor).whitening
+            ), None
+
+        columns = lax.scan(
+            improve, jax.random.normal(key, (len(ones), size), ones.dtype), length=SPECTRAL_STEPS
+        )[0]
+        places = jnp.concatenate([through(columns, side) for side in sides], 1)
+        return places * lax.rsqrt(jnp.sum(places**2, 1, keepdims=True) + floor)
+
+
+def _check_matrix(shape: tuple[int, ...], entries: Any) -> None:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] < 2:
+        raise ValueError(f"A graph is a square matrix or a list of edges [edges, 2]; got shape {shape}.")
+    if not is_traced(entries) and not np.all((entries == 0) | (entries == 1) | np.isnan(entries)):
+        raise ValueError(
+            "An adjacency matrix holds 1, 0, or NaN for a pair not observed. For weights, pass weights > 0."
+        )
+
+
+def _pairs(senders: np.ndarray, receivers: np.ndarray, dtype: Any) -> Any:
+    if loops := int(np.sum(senders == receivers)):
+        warnings.warn(f"Left out, as the model has none: {loops} edges from a node to itself.", stacklevel=5)
+    others = senders != receivers
+    return Pairs(
+        senders[others].astype(np.int32), receivers[others].astype(np.int32), np.ones(others.sum(), dtype)
+    )  # type: ignore[arg-type]
+
+
+def _from_list(
+    data: Any, directed: bool | None, num_nodes: int | None
+) -> tuple[Pairs, Pairs, int, bool | None]:
+    if is_traced(data):
+        raise TypeError(
+            "A list of edges cannot be traced. Make it a block_model.graph(...) first, and pass that."
+        )
+    ends, dtype = np.asarray(data), jax.dtypes.canonicalize_dtype(float)
+    if ends.dtype.kind not in "iuf" or not np.all(
+        (ends >= 0) & (ends == np.floor(ends)) & (ends < (num_nodes or 2**31))
+    ):
+        raise ValueError("Each edge is a pair of nodes, which are numbered from 0 and lie below num_nodes.")
+    ends = ends.astype(np.int64)
+    size = check_whole_number("num_nodes", num_nodes or int(ends.max(initial=0)) + 1, 2)
+    ends = ends if directed else np.concatenate([ends, ends[:, ::-1]])
+    codes = np.sort(ends[:, 0] * size + ends[:, 1])
+    senders, receivers = np.divmod(codes[np.diff(codes, prepend=-1) > 0], size)
+    return _pairs(senders, receivers, dtype), _pairs(senders[:0], receivers[:0], dtype), size, directed
+
+
+def _from_matrix(data: Any, directed: bool | None) -> tuple[Pairs, Pairs, int, bool | None]:
+    matrix = as_array("data", data)
+    _check_matrix(matrix.shape, matrix)
+    others = ~np.eye(len(matrix), dtype=bool)
+    if is_traced(matrix):
+        if directed is None:
+            raise TypeError("A traced matrix does not tell whether it is symmetric. Give directed.")
+        every = [part.astype(np.int32) for part in np.nonzero(others)]
+        entries = matrix[*every]
+        parts = jnp.nan_to_num(entries), jnp.isnan(entries).astype(matrix.dtype)
+        return Pairs(every[0], every[1], parts[0]), Pairs(every[0], every[1], parts[1]), len(matrix), directed  # type: ignore[arg-type]
+    symmetric = np.array_equal(matrix, matrix.T, equal_nan=True)
+    if directed is False and not symmetric:
+        raise ValueError(
+            "The matrix is not symmetric, so the graph is directed. Drop directed, or make it symmetric."
+        )
+    edges, unknown = (
+        _pairs(*np.nonzero(part), matrix.dtype) for part in (matrix == 1, np.isnan(matrix) & others)
+    )  # type: ignore[call-arg]
+    return edges, unknown, len(matrix), directed or not symmetric

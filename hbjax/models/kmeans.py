@@ -1,0 +1,139 @@
+"""k-means: the limit of a spherical Gaussian mixture whose rows each belong to one component.
+
+The objective is minus the summed squared distance to the nearest centre, over the observed entries.
+"""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from hbjax.families.emission import moments
+from hbjax.families.spherical import SphericalNormalGamma
+from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TRIAL_STEPS, Effort, solve
+from hbjax.models.mixture_steps import for_trials, share_out
+from hbjax.models.rows import Rows
+from hbjax.models.seeding import seed_components
+from hbjax.numerics import Solution
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.matrices import einsum
+from hbjax.numerics.trees import as_key, repeat
+
+__all__ = ["Clusters", "fit", "init", "labels", "log_density", "sample", "step"]
+
+
+@final
+class Clusters(eqx.Module):
+    """The centres, each one's share of the rows, and the variance of an entry about its centre."""
+
+    means: Float[Array, "clusters columns"]
+    weights: Float[Array, " clusters"]
+    variance: Float[Array, ""]
+
+
+def _distances(clusters: Clusters, rows: Rows) -> Float[Array, "clusters rows"]:
+    return jax.vmap(lambda mean: jnp.sum(rows.observed(rows.values - mean[None]) ** 2, 1))(clusters.means)
+
+
+@eqx.filter_jit
+def _begin(rows: Rows, key: PRNGKeyArray, size: int) -> Clusters:
+    mean, deviation = moments(rows.with_gaps(), rows.weights)
+    # So vague a mean that each seed lands on its row.
+    prior = repeat(SphericalNormalGamma.around(mean, 100 * deviation, deviation), size)
+    weights = jnp.full(size, 1 / size, mean.dtype)
+    return Clusters(seed_components(prior, rows, key).mean, weights, jnp.mean(deviation**2))
+
+
+@jax.jit
+def _advance(clusters: Clusters, rows: Rows) -> tuple[Clusters, Array]:
+    distances, seen = _distances(clusters, rows), rows.observed(jnp.ones_like(rows.values))
+    nearest, inertia = jnp.argmin(distances, 0), rows.total(jnp.min(distances, 0))
+    shares = jax.nn.one_hot(nearest, len(distances), dtype=seen.dtype, axis=0) * rows.weights[None]
+    counts = einsum("kn,nd->kd", shares, seen)
+    moves = einsum("kn,nd->kd", shares, seen * (rows.values - clusters.means[nearest]))
+    means = clusters.means + moves / jnp.where(counts > 0, counts, 1)
+    return Clusters(means, jnp.sum(shares, 1) / jnp.sum(shares), inertia / jnp.sum(counts)), -inertia
+
+
+@eqx.filter_jit
+def _fit(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Clusters]:
+    some, count = for_trials(rows), jnp.sum(rows.weights)
+    run = solve(
+        _advance, lambda *both: _begin(*both, size), rows, key, effort, count, None if some is rows else some
+    )
+    order = jnp.argsort(run.value.means[:, 0])
+    return run.holding(Clusters(run.value.means[order], run.value.weights[order], run.value.variance))
+
+
+def fit(
+    data: Float[ArrayLike, "rows columns"],
+    num_clusters: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    num_starts: int = 2 * NUM_STARTS,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+) -> Solution[Clusters]:
+    """Lloyd's steps from k-means++ starts, until none gains. The centres ascend in their first column."""
+    size, effort = (
+        check_whole_number("num_clusters", num_clusters, 1),
+        Effort.of(max_steps, 0, num_starts, trial_steps),
+    )
+    return _fit(Rows.table(data, weights, mask), as_key(key), size, effort)
+
+
+def init(
+    data: Float[ArrayLike, "rows columns"],
+    num_clusters: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> Clusters:
+    """k-means++."""
+    return _begin(
+        Rows.table(data, weights, mask), as_key(key), check_whole_number("num_clusters", num_clusters, 1)
+    )
+
+
+def _rows(clusters: Clusters, data: ArrayLike, weights: ArrayLike | None, mask: ArrayLike | None) -> Rows:
+    return Rows.table(data, weights, mask).suiting(clusters.means.shape[1:], clusters.means.dtype)
+
+
+def step(
+    clusters: Clusters, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
+) -> tuple[Clusters, Float[Array, ""]]:
+    """Assign the rows and move the centres. A centre with no row stays."""
+    return _advance(clusters, _rows(clusters, data, weights, mask))
+
+
+def labels(clusters: Clusters, data: ArrayLike, *, mask: ArrayLike | None = None) -> Int[Array, " rows"]:
+    """Each row's nearest centre, or -1 if nothing in it was observed."""
+    rows = _rows(clusters, data, None, mask)
+    return jnp.where(rows.weights > 0, jnp.argmin(_distances(clusters, rows), 0), -1)
+
+
+def log_density(
+    clusters: Clusters, data: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, " rows"]:
+    """Under the spherical mixture that has these centres, shares and variance."""
+    rows = _rows(clusters, data, None, mask)
+    logs = jnp.log(clusters.weights)[:, None] - _distances(clusters, rows) / (2 * clusters.variance)
+    count = jnp.sum(rows.observed(jnp.ones_like(rows.values)), 1)
+    return jnp.where(
+        rows.weights > 0, share_out(logs)[0] - count * jnp.log(2 * jnp.pi * clusters.variance) / 2, 0
+    )
+
+
+def sample(
+    clusters: Clusters, num_rows: int, *, key: int | PRNGKeyArray = 0
+) -> tuple[Array, Int[Array, " rows"]]:
+    """Rows from that mixture, and their clusters."""
+    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_rows", num_rows, 1)
+    chosen = jax.random.categorical(first, jnp.log(clusters.weights), shape=(size,))
+    means = clusters.means[chosen]
+    return means + jnp.sqrt(clusters.variance) * jax.random.normal(second, means.shape, means.dtype), chosen

@@ -1,0 +1,136 @@
+"""EM for a linear dynamical system.
+
+Each regression is of the present residuals, so no large moment cancels.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from hbjax.families.emission import moments
+from hbjax.families.survey import MIN_RELATIVE_NOISE
+from hbjax.models.kalman import LDS, Smoothed, filter_one, smooth_one
+from hbjax.models.sequences import Sequences
+from hbjax.numerics.matrices import Factors, apply, composed, diagonal_of, einsum, outer, product, sandwich
+from hbjax.numerics.trees import align
+
+
+def masks(
+    data: Sequences, ends: Array
+) -> tuple[Bool[Array, "#sequences frames columns"], Bool[Array, "#sequences frames"]]:
+    """The observed entries and the active frames. Complete sequences share theirs, and so all covariances."""
+    if data.complete:
+        return jnp.ones((1, *data.values.shape[1:]), bool), jnp.ones((1, data.values.shape[1]), bool)
+    seen = jnp.broadcast_to(data.observed[..., None], data.values.shape)
+    active = jnp.arange(seen.shape[1], dtype=ends.dtype)[None] < ends[:, None]
+    return seen if data.rows.seen is None else data.by_sequence(data.rows.seen), active
+
+
+def each_sequence(function: Any, data: Sequences, ends: Array) -> Any:
+    """`function(values, seen, active)`."""
+    seen, active = masks(data, ends)
+    if data.complete:
+        return jax.vmap(function, (0, None, None))(data.values, seen[0], active[0])
+    return jax.vmap(function)(data.values, seen, active)
+
+
+def _floored(covariance: Array, floor: Array) -> Array:
+    lower, _, pivots = Factors.of(covariance, floor)
+    return composed(lower, pivots)
+
+
+def _regress(
+    gram: Array, cross: Array, squares: Array, count: Array, free: Bool[Array, " features"]
+) -> tuple[Array, Array]:
+    """The change in the coefficients of the `free` features, and the covariance that is then left."""
+    floor = jnp.finfo(gram.dtype).tiny ** 0.5
+    inverse = Factors.of(
+        jnp.where(outer(free, free), gram, jnp.diag((~free).astype(gram.dtype))), floor
+    ).inverse
+    change = product(cross := jnp.where(free[None], cross, 0), inverse)
+    return change, (squares - product(change, cross.T)) / jnp.maximum(count, 1)
+
+
+def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smoothed, tuple, tuple]:
+    """One sequence's sums for the two regressions: the features' moments, cross moments, squares and
+    count."""
+    found, gains, doubts = smooth_one(model, filter_one(model, values, seen, active), active)
+    (means, covariances), dynamics, size = found[:2], model.dynamics[None], found.means.shape[1]
+
+    def total(weights: Array, terms: Array) -> Array:
+        return jnp.sum(jnp.where(align(weights, terms), terms, 0), 0)
+
+    def summed(
+        used: Array, features: Array, residuals: Array, gram: Array, cross: Array, squares: Array
+    ) -> tuple:
+        features, residuals = (jnp.where(used[:, None], part, 0) for part in (features, residuals))
+        return (
+            einsum("ti,tj->ij", features, features).at[:size, :size].add(total(used, gram)),
+            einsum("ti,tj->ij", residuals, features).at[:, :size].add(total(used, cross)),
+            einsum("ti,tj->ij", residuals, residuals) + total(used, squares),
+            jnp.sum(used, dtype=values.dtype),
+        )
+
+    kept, later = jnp.eye(size, dtype=values.dtype)[None] - product(dynamics, gains[:-1]), covariances[1:]
+    of_dynamics = summed(
+        active[1:],
+        means[:-1],
+        means[1:] - apply(dynamics, means[:-1]),
+        covariances[:-1],
+        product(kept, found.pair_covariances) - product(dynamics, doubts[:-1]),
+        sandwich(kept, later) + sandwich(dynamics, doubts[:-1]),
+    )
+
+    # The noise of the missing entries, regressed on that of the observed ones.
+    noise = model.noise_covariance[None]
+    carried = product(
+        noise, jnp.where(outer(seen, seen), Factors.of(jax.vmap(model.noise_given)(seen)).inverse, 0)
+    )
+    carried = jnp.where(seen[..., None], jnp.eye(seen.shape[1], dtype=values.dtype)[None], carried)
+    unknown, slopes = (
+        jnp.where(outer(~seen, ~seen), noise - product(carried, noise), 0),
+        product(carried, model.loadings[None]),
+    )
+    residuals = jnp.where(seen, values - model.offset[None] - apply(model.loadings[None], means), 0)
+    of_frames = summed(
+        jnp.any(seen, 1),
+        jnp.concatenate([means, jnp.ones_like(means[:, :1])], 1),
+        apply(carried, residuals),
+        covariances,
+        -product(slopes, covariances),
+        sandwich(slopes, covariances) + unknown,
+    )
+    return found, of_dynamics, of_frames
+
+
+def advance(model: LDS, data: Sequences, fixed: tuple[str, ...]) -> tuple[LDS, Float[Array, ""]]:
+    found, *sums = each_sequence(lambda *own: _sums(model, *own), data, data.ends)
+    of_dynamics, of_frames = jax.tree.map(lambda part: jnp.sum(part, 0), sums)
+    size, used = len(model.dynamics), jnp.any(data.observed, 1).astype(model.offset.dtype)
+    turn, wander = _regress(*of_dynamics, jnp.full(size, "dynamics" not in fixed))  # type: ignore[call-arg]
+    change, noise = _regress(
+        *of_frames, jnp.array(["loadings" not in fixed] * size + ["offset" not in fixed])
+    )  # type: ignore[call-arg]
+
+    shares, first = used / jnp.sum(used), found.means[:, 0]
+    start = model.initial_mean if "initial_mean" in fixed else einsum("n,nq->q", shares, first)
+    scatter = einsum(
+        "n,nqr->qr", shares, found.covariances[:, 0] + outer(first - start[None], first - start[None])
+    )
+    least = MIN_RELATIVE_NOISE**2 * diagonal_of(of_frames[0])[:size] / of_frames[3]
+    following = {
+        "initial_mean": start,
+        "initial_covariance": _floored(scatter, least),
+        "dynamics": model.dynamics + turn,
+        "dynamics_covariance": jnp.where(
+            of_dynamics[3] > 0, _floored(wander, least), model.dynamics_covariance
+        ),
+        "loadings": model.loadings + change[:, :size],
+        "offset": model.offset + change[:, size],
+        "noise_covariance": _floored(
+            noise, (MIN_RELATIVE_NOISE * moments(data.rows.with_gaps(), data.rows.weights)[1]) ** 2
+        ),
+    }
+    return LDS(**following | {name: getattr(model, name) for name in fixed}), jnp.sum(found.log_likelihood)

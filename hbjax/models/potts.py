@@ -1,0 +1,228 @@
+"""A hidden Potts field on an image, by mean field, with the classes' emissions by maximum likelihood.
+
+Each pair of side-by-side pixels in one class adds `coupling` to the log prior. The objective is the mean-
+field bound, without that prior's normaliser, which depends only on the coupling, the shape and the number of
+classes. A pixel that is NaN is unobserved, and one that `mask` marks False lies outside the image.
+"""
+
+from typing import Any, NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from hbjax.families.choosing import Emission
+from hbjax.models import mixture_steps
+from hbjax.models.climbing import MAX_STEPS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
+from hbjax.models.mixture_steps import Mixture
+from hbjax.models.rows import Rows, as_array, is_traced
+from hbjax.numerics import Solution
+from hbjax.numerics.checks import check_quantity, check_whole_number
+from hbjax.numerics.special import entropy
+from hbjax.numerics.trees import as_key
+
+__all__ = ["Field", "fit", "init", "log_density", "sample", "step"]
+
+Shares = Float[Array, "height width classes"]
+
+
+@final
+class Field(eqx.Module):
+    """Each pixel's class probabilities, what the classes emit, and the coupling."""
+
+    probabilities: Shares
+    emission: Mixture
+    coupling: Float[Array, ""]
+
+    @property
+    def labels(self) -> Int[Array, "height width"]:
+        """The most probable classes, with -1 outside the image."""
+        return jnp.where(jnp.any(self.probabilities > 0, -1), jnp.argmax(self.probabilities, -1), -1)
+
+
+class _Image(NamedTuple):
+    rows: Rows
+    inside: Bool[Array, "height width"]
+    coupling: Float[Array, ""]
+
+
+def _image(data: ArrayLike, mask: ArrayLike | None, coupling: Any) -> _Image:
+    values = as_array("data", data)
+    if values.ndim < 2 or (mask is not None and np.shape(mask) != values.shape[:2]):
+        raise ValueError(
+            f"data must be [height, width, ...], and a mask [height, width]; got data {values.shape}."
+        )
+    inside: Any = np.ones(values.shape[:2], bool) if mask is None else as_array("mask", mask) > 0
+    coupling = (
+        coupling
+        if is_traced(coupling)
+        else check_quantity("coupling", "a pull toward like neighbours", coupling, zero=True)
+    )
+    rows = Rows.of(values.reshape(-1, *values.shape[2:]), None, inside.ravel())
+    return _Image(rows, inside, as_array("coupling", coupling, values.dtype))
+
+
+def _neighbours(shares: Shares) -> Shares:
+    padded = jnp.pad(shares, [(1, 1), (1, 1), (0, 0)])
+    return padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
+
+
+def _colours(shape: tuple[int, ...]) -> list[Bool[np.ndarray, "height width 1"]]:
+    """No two pixels of one colour are neighbours, so all of them can move at once and never lower the
+    bound."""
+    black = np.indices(shape[:2]).sum(0)[..., None] % 2 == 0
+    return [black, ~black]
+
+
+def _logs(emission: Mixture, image: _Image) -> tuple[Shares, Any]:
+    logs, statistics = mixture_steps.score(emission, image.rows)
+    return jnp.where(image.rows.weights[None] > 0, logs, 0).T.reshape(*image.inside.shape, -1), statistics
+
+
+def _bound(shares: Shares, logs: Shares, coupling: Array) -> Float[Array, ""]:
+    return jnp.sum(
+        shares * (jnp.where(shares > 0, logs, 0) + coupling / 2 * _neighbours(shares)) + entropy(shares)
+    )
+
+
+def _sweep(shares: Shares, logs: Shares, image: _Image) -> Shares:
+    for colour in _colours(shares.shape):
+        shares = jnp.where(
+            colour & image.inside[..., None],
+            jax.nn.softmax(logs + image.coupling * _neighbours(shares)),
+            shares,
+        )
+    return shares
+
+
+@eqx.filter_jit
+def _begin(image: _Image, key: PRNGKeyArray, model: Any, min_noise: Any, size: int) -> Field:
+    prior, floor = prior_and_floor(image.rows, model, lax.stop_gradient(min_noise), size)
+    emission = mixture_steps.seeded(prior, image.rows, floor, "ml", key)
+    return Field(
+        jax.nn.softmax(_logs(emission, image)[0]) * image.inside[..., None], emission, image.coupling
+    )
+
+
+@jax.jit
+def _advance(field: Field, image: _Image) -> tuple[Field, Array]:
+    logs, statistics = _logs(field.emission, image)
+    shares = _sweep(field.probabilities, logs, image)
+    counted = shares.reshape(-1, shares.shape[-1]).T * image.rows.weights[None]
+    emission = mixture_steps.m_step(field.emission, jnp.sum(counted, 1), statistics(counted))
+    return Field(shares, emission, image.coupling), _bound(field.probabilities, logs, image.coupling)
+
+
+@eqx.filter_jit
+def _fit(image: _Image, key: PRNGKeyArray, setup: tuple, effort: Effort) -> Solution[Field]:
+    count = jnp.sum(image.inside) * (1 + 2 * image.coupling)
+    run = solve(_advance, lambda *both: _begin(*both, *setup), image, key, effort, count)
+    order = run.value.emission.ascending
+    return run.holding(
+        Field(run.value.probabilities[..., order], run.value.emission.relabelled(order), run.value.coupling)
+    )
+
+
+def _setup(image: _Image, emission: Emission | None, min_noise: ArrayLike | None, num_classes: int) -> tuple:
+    size = check_whole_number("num_classes", num_classes, 1)
+    return checked_model(image.rows, size, emission, None, "ml"), as_floor(min_noise), size
+
+
+def fit(
+    data: Float[ArrayLike, "height width ..."],
+    num_classes: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    coupling: ArrayLike = 1.0,
+    emission: Emission | None = None,
+    mask: ArrayLike | None = None,
+    min_noise: ArrayLike | None = None,
+    num_starts: int = 4,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+    tolerance: float | None = TOLERANCE,
+) -> Solution[Field]:
+    """Segment the image. The classes ascend in level, and emit Gaussians unless `emission` says otherwise."""
+    image, effort = _image(data, mask, coupling), Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    return _fit(image, as_key(key), _setup(image, emission, min_noise, num_classes), effort)
+
+
+def init(
+    data: Float[ArrayLike, "height width ..."],
+    num_classes: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    coupling: ArrayLike = 1.0,
+    emission: Emission | None = None,
+    mask: ArrayLike | None = None,
+    min_noise: ArrayLike | None = None,
+) -> Field:
+    """Random classes, with each pixel judged alone."""
+    image = _image(data, mask, coupling)
+    return _begin(image, as_key(key), *_setup(image, emission, min_noise, num_classes))
+
+
+def _image_for(field: Field, data: ArrayLike, mask: ArrayLike | None) -> _Image:
+    image = _image(data, mask, field.coupling)
+    return image._replace(rows=rows_for(field.emission, image.rows))
+
+
+def step(field: Field, data: ArrayLike, *, mask: ArrayLike | None = None) -> tuple[Field, Float[Array, ""]]:
+    """A sweep over the pixels, and then the emissions."""
+    image = _image_for(field, data, mask)
+    if image.inside.shape != field.probabilities.shape[:2]:
+        raise ValueError(
+            f"The field has {field.probabilities.shape[:2]} pixels, but the image {image.inside.shape}."
+        )
+    return _advance(field, image)
+
+
+@eqx.filter_jit
+def _settled_bound(emission: Mixture, image: _Image, num_sweeps: int) -> Array:
+    logs = _logs(emission, image)[0]
+    start = jax.nn.softmax(logs) * image.inside[..., None]
+    return _bound(
+        lax.scan(lambda q, _: (_sweep(q, logs, image), None), start, length=num_sweeps)[0],
+        logs,
+        image.coupling,
+    )
+
+
+def log_density(
+    field: Field, data: ArrayLike, *, mask: ArrayLike | None = None, num_sweeps: int = 100
+) -> Float[Array, ""]:
+    """The objective for any image, under these emissions."""
+    return _settled_bound(
+        field.emission, _image_for(field, data, mask), check_whole_number("num_sweeps", num_sweeps, 0)
+    )
+
+
+def sample(
+    field: Field,
+    height: int,
+    width: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    num_sweeps: int = 200,
+    given: ArrayLike | None = None,
+) -> tuple[Float[Array, "height width ..."], Int[Array, "height width"]]:
+    """An image and its classes, after Gibbs sweeps from random ones. A strong coupling mixes slowly."""
+    shape, size = (
+        (check_whole_number("height", height, 1), check_whole_number("width", width, 1)),
+        field.probabilities.shape[-1],
+    )
+    keys = jax.random.split(as_key(key), 3)
+
+    def sweep(labels: Array, key: PRNGKeyArray) -> tuple[Array, None]:
+        for colour in _colours(shape):  # The colours read different entries of the same noise.
+            pull = field.coupling * _neighbours(jax.nn.one_hot(labels, size, dtype=field.coupling.dtype))
+            labels = jnp.where(colour[..., 0], jax.random.categorical(key, pull).astype(labels.dtype), labels)
+        return labels, None
+
+    turns = jax.random.split(keys[1], check_whole_number("num_sweeps", num_sweeps, 1))
+    labels = lax.scan(sweep, jax.random.randint(keys[0], shape, 0, size), turns)[0]
+    return field.emission.emit(keys[2], labels, None if given is None else jnp.asarray(given)), labels

@@ -1,0 +1,151 @@
+"""A mixture of probabilistic PCAs, by EM."""
+
+import dataclasses
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from hbjax.models import kmeans
+from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.mixture_steps import for_trials, share_out
+from hbjax.models.rows import Rows
+from hbjax.models.subspace import (
+    Latents,
+    Subspace,
+    check_latents,
+    expect,
+    maximize,
+    principal_axes,
+    random_subspace,
+)
+from hbjax.numerics import Solution
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.trees import as_key, take
+
+__all__ = ["SubspaceMixture", "fit", "init", "log_density", "responsibilities", "sample", "step"]
+
+
+@final
+class SubspaceMixture(eqx.Module):
+    """The probability of each component, and the components along a leading axis."""
+
+    weights: Float[Array, " components"]
+    components: Subspace
+
+
+@eqx.filter_jit
+def _begin(rows: Rows, key: PRNGKeyArray, size: int, num_latents: int) -> SubspaceMixture:
+    first, second = jax.random.split(key)
+    seeds = kmeans.init(rows, size, key=first)  # type: ignore[arg-type]
+    components = jax.vmap(lambda key: random_subspace(rows, key, num_latents))(jax.random.split(second, size))
+    return SubspaceMixture(seeds.weights, dataclasses.replace(components, mean=seeds.means))
+
+
+@jax.jit
+def _expect(model: SubspaceMixture, rows: Rows) -> tuple[Array, Float[Array, "components rows"], Latents]:
+    found = jax.vmap(expect, (0, None))(model.components, rows)
+    total, shares = share_out(found.log_density + jnp.log(model.weights)[:, None])
+    used = rows.weights > 0
+    return jnp.where(used, total, 0), jnp.where(used[None], shares, model.weights[:, None]), found
+
+
+@jax.jit
+def _advance(model: SubspaceMixture, rows: Rows) -> tuple[SubspaceMixture, Array]:
+    total, shares, found = _expect(model, rows)
+    shares = shares * rows.weights[None]
+    components = jax.vmap(maximize, (0, None, 0, 0))(model.components, rows, found, shares)
+    return SubspaceMixture(jnp.sum(shares, 1) / jnp.sum(shares), components), rows.total(total)
+
+
+@eqx.filter_jit
+def _fit(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int], effort: Effort) -> Solution[SubspaceMixture]:
+    some, count = for_trials(rows), jnp.sum(rows.weights)
+    run = solve(
+        _advance,
+        lambda *both: _begin(*both, *sizes),
+        rows,
+        key,
+        effort,
+        count,
+        None if some is rows else some,
+    )
+    best = take(run.value, jnp.argsort(run.value.components.mean[:, 0]))
+    return run.holding(SubspaceMixture(best.weights, jax.vmap(principal_axes)(best.components)))
+
+
+def _sizes(rows: Rows, num_components: int, num_latents: int) -> tuple[int, int]:
+    return check_whole_number("num_components", num_components, 1), check_latents(rows, num_latents)
+
+
+def fit(
+    data: Float[ArrayLike, "rows columns"],
+    num_components: int,
+    *,
+    num_latents: int,
+    key: int | PRNGKeyArray = 0,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    num_starts: int = NUM_STARTS,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+    tolerance: float | None = TOLERANCE,
+) -> Solution[SubspaceMixture]:
+    """Maximum likelihood. The components ascend in the first column of their means."""
+    rows, effort = Rows.table(data, weights, mask), Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    return _fit(rows, as_key(key), _sizes(rows, num_components, num_latents), effort)
+
+
+def init(
+    data: Float[ArrayLike, "rows columns"],
+    num_components: int,
+    *,
+    num_latents: int,
+    key: int | PRNGKeyArray = 0,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> SubspaceMixture:
+    """Random subspaces around the seeds of k-means++."""
+    rows = Rows.table(data, weights, mask)
+    return _begin(rows, as_key(key), *_sizes(rows, num_components, num_latents))
+
+
+def _rows(model: SubspaceMixture, data: ArrayLike, weights: ArrayLike | None, mask: ArrayLike | None) -> Rows:
+    return Rows.table(data, weights, mask).suiting(model.components.mean.shape[1:], model.weights.dtype)
+
+
+def step(
+    model: SubspaceMixture,
+    data: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> tuple[SubspaceMixture, Float[Array, ""]]:
+    """A step of EM."""
+    return _advance(model, _rows(model, data, weights, mask))
+
+
+def log_density(
+    model: SubspaceMixture, data: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, " rows"]:
+    """Of what was observed in each row."""
+    return _expect(model, _rows(model, data, None, mask))[0]
+
+
+def responsibilities(
+    model: SubspaceMixture, data: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, "rows components"]:
+    """The probability that each row came from each component."""
+    return _expect(model, _rows(model, data, None, mask))[1].T
+
+
+def sample(
+    model: SubspaceMixture, num_rows: int, *, key: int | PRNGKeyArray = 0
+) -> tuple[Array, Int[Array, " rows"]]:
+    """New rows, and their components."""
+    keys, size = jax.random.split(as_key(key), 3), check_whole_number("num_rows", num_rows, 1)
+    labels = jax.random.categorical(keys[0], jnp.log(model.weights), shape=(size,))
+    z = jax.random.normal(keys[1], (size, model.components.loadings.shape[-1]), model.weights.dtype)
+    return take(model.components, labels).emit(keys[2], z), labels

@@ -1,0 +1,188 @@
+"""Discrete variables on a given tree: the likelihood of observed nodes, EM, and the parity of the leaves.
+
+`data` is `[rows, nodes]`, with outcomes numbered from 0. NaN marks a hidden node, such as any but the leaves.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.hmm_steps import normalized
+from hbjax.models.rows import Rows, check_probabilities, num_outcomes_of
+from hbjax.models.tree_messages import Tree, checked_parents, draw, evidence_of, log_likelihood, random_tables
+from hbjax.numerics import Solution
+from hbjax.numerics.checks import check_whole_number
+from hbjax.numerics.trees import as_key
+
+__all__ = ["Tree", "fit", "init", "log_density", "make", "probability_odd", "sample", "sample_odd", "step"]
+
+
+def make(parents: Int[ArrayLike, " nodes"], tables: Float[ArrayLike, "nodes outcomes outcomes"]) -> Tree:
+    """A `Tree`, checked."""
+    parents = jnp.asarray(checked_parents(parents))
+    return Tree(parents, check_probabilities("tables", tables, (len(parents), *np.shape(tables)[-1:] * 2)))
+
+
+@eqx.filter_jit
+def _begin(given: tuple[Rows, Array], key: PRNGKeyArray, size: int) -> Tree:
+    rows, parents = given
+    # Children start out inclined to their parent's outcome, or a hidden node would learn nothing for long.
+    tables = random_tables(key, (len(parents), size, size), rows.values.dtype)
+    return Tree(
+        parents,
+        jnp.where(
+            (parents < 0)[:, None, None],
+            tables[:, :1],
+            (tables + jnp.eye(size, dtype=tables.dtype)[None]) / 2,
+        ),
+    )
+
+
+@jax.jit
+def _advance(tree: Tree, rows: Rows) -> tuple[Tree, Array]:
+    """The expected counts are the tables times the gradient in them."""
+    evidence = evidence_of(rows, tree.tables.shape[-1])
+    total, slopes = jax.value_and_grad(lambda t: rows.total(log_likelihood(Tree(tree.parents, t), evidence)))(
+        tree.tables
+    )
+    tables = normalized(tree.tables * slopes, tree.tables)
+    return Tree(tree.parents, jnp.where((tree.parents < 0)[:, None, None], tables[:, :1], tables)), total
+
+
+@eqx.filter_jit
+def _fit(given: tuple[Rows, Array], key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Tree]:
+    count = jnp.sum(given[0].weights) * len(given[1])
+    return solve(
+        lambda tree, own: _advance(tree, own[0]), lambda *both: _begin(*both, size), given, key, effort, count
+    )
+
+
+def _arguments(rows: Rows, parents: ArrayLike, key: int | PRNGKeyArray, num_outcomes: int | None) -> tuple:
+    listed = checked_parents(parents)
+    return (
+        (rows.suiting(listed.shape, rows.values.dtype), listed),
+        as_key(key),
+        num_outcomes_of(rows, "num_outcomes", num_outcomes),
+    )
+
+
+def fit(
+    data: Float[ArrayLike, "rows nodes"],
+    parents: Int[ArrayLike, " nodes"],
+    *,
+    key: int | PRNGKeyArray = 0,
+    num_outcomes: int | None = None,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    num_starts: int = NUM_STARTS,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+    tolerance: float | None = TOLERANCE,
+) -> Solution[Tree]:
+    """The tables of maximum likelihood, by EM."""
+    given, seed, size = _arguments(Rows.table(data, weights, mask), parents, key, num_outcomes)
+    return _fit(given, seed, size, Effort.of(max_steps, tolerance, num_starts, trial_steps))
+
+
+def init(
+    data: Float[ArrayLike, "rows nodes"],
+    parents: Int[ArrayLike, " nodes"],
+    *,
+    key: int | PRNGKeyArray = 0,
+    num_outcomes: int | None = None,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> Tree:
+    """Random tables."""
+    return _begin(*_arguments(Rows.table(data, weights, mask), parents, key, num_outcomes))
+
+
+def step(
+    tree: Tree, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
+) -> tuple[Tree, Float[Array, ""]]:
+    """A step of EM."""
+    return _advance(tree, tree.rows(data, weights, mask))
+
+
+@jax.jit
+def _log_density(tree: Tree, rows: Rows) -> Array:
+    return log_likelihood(tree, evidence_of(rows, tree.tables.shape[-1]))
+
+
+def log_density(tree: Tree, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " rows"]:
+    """Of the observed nodes in each row."""
+    return _log_density(tree, tree.rows(data, None, mask))
+
+
+def _keys(key: int | PRNGKeyArray, num_rows: int) -> PRNGKeyArray:
+    return jax.random.split(as_key(key), check_whole_number("num_rows", num_rows, 1))
+
+
+def sample(tree: Tree, num_rows: int, *, key: int | PRNGKeyArray = 0) -> Int[Array, "rows nodes"]:
+    """The outcomes of all nodes."""
+    return jax.vmap(draw, (None, 0))(tree, _keys(key, num_rows))
+
+
+def _parities(tree: Tree) -> tuple[Float[Array, "nodes+1 outcomes 2"], Array, Array]:
+    """The probability of each parity of the leaves below a node, given its outcome.
+
+    Also, in upward order, that of each node's own leaves given its parent's outcome, and that of the
+    siblings that came before it.
+    """
+
+    def merge(inside: Array, node: Array) -> tuple[Array, tuple[Array, Array]]:
+        own, before = (
+            jnp.sum(tree.tables[node][..., None] * inside[node][None], 1),
+            inside[tree.parents[node]],
+        )
+        return inside.at[tree.parents[node]].set(before * own[:, :1] + before[:, ::-1] * own[:, 1:]), (
+            own,
+            before,
+        )
+
+    parity = jnp.append(tree.leaves, False)[:, None] * (jnp.arange(tree.tables.shape[-1]) % 2)[None]
+    inside, (own, before) = lax.scan(merge, jax.nn.one_hot(parity, 2, dtype=tree.tables.dtype), tree.upward)
+    return inside, own, before
+
+
+@jax.jit
+def probability_odd(tree: Tree) -> Float[Array, ""]:
+    """That the outcomes of the leaves have an odd sum."""
+    return _parities(tree)[0][-1, 0, 1]
+
+
+@jax.jit
+def _sample_odd(tree: Tree, keys: PRNGKeyArray) -> Array:
+    (inside, own, before), size = _parities(tree), len(tree.parents)
+
+    def choose(state: tuple[Array, Array], turn: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        (values, owed), (node, mine, others, key) = state, turn
+        parent, (first, second) = tree.parents[node], jax.random.split(key)
+        above = values[parent]
+        parity = jax.random.categorical(
+            first, jnp.log(mine[above] * jnp.roll(others[above], owed[parent]))
+        ).astype(jnp.int32)
+        value = jax.random.categorical(
+            second, jnp.log(tree.tables[node, above] * inside[node, :, parity])
+        ).astype(jnp.int32)
+        return (
+            values.at[node].set(value),
+            owed.at[node].set(parity).at[parent].set(owed[parent] ^ parity),
+        ), None
+
+    def one(key: PRNGKeyArray) -> Array:
+        start = jnp.zeros(size + 1, jnp.int32), jnp.ones(size + 1, jnp.int32)
+        return lax.scan(choose, start, (tree.upward, own, before, jax.random.split(key, size)), reverse=True)[
+            0
+        ][0][:-1]
+
+    return jnp.where(inside[-1, 0, 1] > 0, jax.vmap(one)(keys), -1)
+
+
+def sample_odd(tree: Tree, num_rows: int, *, key: int | PRNGKeyArray = 0) -> Int[Array, "rows nodes"]:
+    """Exact draws of all nodes, given that the leaves have an odd sum. If they cannot, every entry is -1."""
+    return _sample_odd(tree, _keys(key, num_rows))

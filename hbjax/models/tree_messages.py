@@ -1,0 +1,106 @@
+"""Discrete variables on a tree, and the pass from its leaves to its root."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from hbjax.models.rows import Rows, is_traced, num_outcomes_of
+
+Evidence = Float[Array, "nodes outcomes rows"]
+
+
+@final
+class Tree(eqx.Module):
+    """Each node's parent, or -1 at a root, and `tables[v, a, b]`: the probability of b at v, given a at its
+    parent.
+
+    A root reads row 0 of its table.
+    """
+
+    parents: Int[Array, "*batch nodes"]
+    tables: Float[Array, "*batch nodes outcomes outcomes"]
+
+    @property
+    def leaves(self) -> Bool[Array, " nodes"]:
+        """Which nodes have no child."""
+        return jnp.ones(len(self.parents) + 1, bool).at[self.parents].set(False)[:-1]
+
+    def rows(self, data: Any, weights: Any, mask: Any) -> Rows:
+        """Data that were checked against the nodes and the outcomes."""
+        rows = Rows.table(data, weights, mask).suiting(self.parents.shape[-1:], self.tables.dtype)
+        num_outcomes_of(rows, "num_outcomes", self.tables.shape[-1])
+        return rows
+
+    @property
+    def upward(self) -> Int[Array, " nodes"]:
+        """The nodes, each before its parent."""
+        above = jnp.append(self.parents, -1)
+        depth = (above >= 0).astype(above.dtype)
+        for _ in range(len(self.parents).bit_length()):
+            depth, above = depth + depth[above], above[above]
+        return jnp.argsort(-depth[:-1])
+
+
+def checked_parents(parents: Any) -> Any:
+    if is_traced(parents):
+        return parents
+    listed = np.asarray(parents)
+    if (
+        listed.ndim != 1
+        or listed.dtype.kind not in "iu"
+        or not np.all((listed >= -1) & (listed < len(listed)))
+    ):
+        raise ValueError(
+            f"parents must give each node the number of its parent, or -1 at a root; got {parents!r}."
+        )
+    above = np.append(listed, -1).astype(np.int32)
+    for _ in range(len(listed).bit_length()):
+        above = above[above]
+    if np.any(above >= 0):
+        raise ValueError(
+            f"Node {np.argmax(above >= 0)} does not lead to a root, so parents has a cycle. Correct it."
+        )
+    return listed.astype(np.int32)
+
+
+def evidence_of(rows: Rows, size: int) -> Evidence:
+    """1 for each outcome that the data allow."""
+    allowed = jax.nn.one_hot(rows.values.T.astype(jnp.int32), size, dtype=rows.values.dtype, axis=1)
+    return jnp.where(jnp.isnan(rows.with_gaps()).T[:, None], 1, allowed)
+
+
+def log_likelihood(tree: Tree, evidence: Evidence) -> Float[Array, " rows"]:
+    """The roots are the children of one more node, whose outcome is 0."""
+
+    def merge(inside: Evidence, node: Array) -> tuple[Evidence, Array]:
+        merged = inside[tree.parents[node]] * jnp.sum(tree.tables[node][..., None] * inside[node][None], 1)
+        peak = lax.stop_gradient(jnp.max(merged, 0))
+        peak = jnp.where(peak > 0, peak, 1)
+        return inside.at[tree.parents[node]].set(merged / peak[None]), jnp.log(peak)
+
+    top = jnp.zeros_like(evidence[:1]).at[0, 0].set(1)
+    inside, scales = lax.scan(merge, jnp.concatenate([evidence, top]), tree.upward)
+    return jnp.sum(scales, 0) + jnp.log(inside[-1, 0])
+
+
+def draw(tree: Tree, key: PRNGKeyArray) -> Int[Array, " nodes"]:
+    """One outcome for every node."""
+
+    def choose(values: Array, own: tuple[Array, PRNGKeyArray]) -> tuple[Array, None]:
+        odds = tree.tables[own[0], values[tree.parents[own[0]]]]
+        return values.at[own[0]].set(jax.random.categorical(own[1], jnp.log(odds)).astype(jnp.int32)), None
+
+    size = len(tree.parents)
+    return lax.scan(choose, jnp.zeros(size + 1, jnp.int32), (tree.upward[::-1], jax.random.split(key, size)))[
+        0
+    ][:-1]
+
+
+def random_tables(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:
+    odds = jax.random.uniform(key, shape, dtype, 0.2, 1)
+    return odds / jnp.sum(odds, -1, keepdims=True)

@@ -70,10 +70,8 @@ def beside_peers(data, tmaven):
 
 
 def scale():
-    rows, first = (
-        [["frames", "cold, s", "warm, s", "cold, relative", "warm, relative", "peak memory, MB"]],
-        None,
-    )
+    rows = [["frames", "cold, s", "warm, s", "cold, relative", "warm, relative", "peak memory, MB"]]
+    first = None
     for count in 1000, 10_000:
         *seconds, peak = json.loads(subprocess.check_output([sys.executable, "-m", __name__, str(count)]))
         first = first or seconds

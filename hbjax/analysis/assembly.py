@@ -118,10 +118,8 @@ def make_fit(
         found = Picture.of(engine, estimate)
         whole, *parts = (view.states(found) for view in views)
         orders = state_order(design, whole), population_order(design, parts)
-        priors, estimate = (
-            reordered(estimate._replace(prior=priors), *orders).prior,
-            reordered(estimate, *orders),
-        )
+        priors = reordered(estimate._replace(prior=priors), *orders).prior
+        estimate = reordered(estimate, *orders)
 
     now, uncertainty = Picture.of(engine, estimate), Uncertainty(design, engine, estimate, views)
     # It takes every process to measure the errors, and later only one may ask for them.

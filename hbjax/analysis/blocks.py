@@ -54,10 +54,8 @@ def in_blocks(
 
     def run(block: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, Any]:
         chains, width, size = block
-        padded, ends = (
-            np.full((width, size, *values.shape[2:]), np.nan, values.dtype),
-            np.zeros(width, np.int32),
-        )
+        padded = np.full((width, size, *values.shape[2:]), np.nan, values.dtype)
+        ends = np.zeros(width, np.int32)
         padded[: len(chains), : values.shape[1]] = values[rows[chains], :size]
         ends[: len(chains)] = lengths[rows[chains]]
         frames = Frames(np.nan_to_num(padded), is_observed(padded), ends)  # type: ignore[arg-type]

@@ -201,10 +201,8 @@ class Engine:
         Under fixed priors the chains are independent, and each rests once it gains less than its share.
         """
         priors, log_weights, tasks = Table.of(start.prior), start.log_weights, self._tasks(start)
-        going, share = (
-            np.ones(len(self.traces), bool),
-            tolerance / patience / len(self.traces) / self.team.size,
-        )
+        going = np.ones(len(self.traces), bool)
+        share = tolerance / patience / len(self.traces) / self.team.size
         settled, history = self._sweep(tasks, going, 1, 0), []
         while True:
             estimate = self._estimate(priors.tree(), log_weights, settled)

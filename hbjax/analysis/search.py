@@ -278,10 +278,8 @@ class Search:
     def explore(self, start: Estimate | Mark, relocate: bool) -> Estimate:
         """Rounds, until several in a row end at the same optimum."""
         if isinstance(start, Mark):
-            estimate, (first, quiet, turn) = (
-                self.steps("resuming", start.position, 1).estimate,
-                start.counters,
-            )
+            estimate = self.steps("resuming", start.position, 1).estimate
+            first, quiet, turn = start.counters
         else:
             estimate, first, quiet, turn = start, 0, 0, 0
             self.history.append(self.total(estimate))

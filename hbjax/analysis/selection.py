@@ -117,10 +117,8 @@ def select(
 
     The other options go to `hb.fit`. A `scheme`, `prior` or `start` fixes the number of states.
     """
-    states, populations = (
-        check_sizes("num_states", num_states, MAX_STATES),
-        check_sizes("num_populations", num_populations),
-    )
+    states = check_sizes("num_states", num_states, MAX_STATES)
+    populations = check_sizes("num_populations", num_populations)
     for name in ("scheme", "prior", "start"):
         if options.get(name) is not None and len(states) > 1:
             raise ValueError(

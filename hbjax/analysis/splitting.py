@@ -78,10 +78,8 @@ def _widened(search: Search, single: Estimate) -> Estimate:
     """One population's estimate as a mixture in which the others are unused."""
     design, size = search.data.design, len(single.bounds)
     log_weights = search.data.number(np.repeat([0.0] + [-np.inf] * (design.copies - 1), size))
-    priors, posterior = (
-        take_on_host(single.prior, np.zeros(design.copies, int)),
-        take_on_host(single.posterior, np.tile(np.arange(size), design.copies)),
-    )
+    priors = take_on_host(single.prior, np.zeros(design.copies, int))
+    posterior = take_on_host(single.posterior, np.tile(np.arange(size), design.copies))
     return search.steps("splitting", Position(priors, jax.device_put(log_weights), posterior), 1).estimate
 
 

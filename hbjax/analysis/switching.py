@@ -85,10 +85,8 @@ class TrackFit:
         return np.split(states, np.cumsum(np.maximum(self.tracks.lengths - 1, 0))[:-1])
 
     def _summary(self) -> list[Block]:
-        fit, kind = (
-            self.fit,
-            "shared" if self.fit.model == "shared" else "hierarchical",
-        )
+        fit = self.fit
+        kind = "shared" if self.fit.model == "shared" else "hierarchical"
         return [
             f"Switching diffusion, {kind}: {count(fit.num_states, 'state')}, {self.tracks.headline}",
             "",

@@ -41,10 +41,8 @@ def filtered_log_likelihood(
         n = np.flatnonzero(ends > time)
         known, own = seen[n, time, None, None, None], error[n, None, None, None]
         surprise = np.nan_to_num(jumps[n, time])[:, None] + means[n]
-        variance, squares = (
-            motion[n] + own + doubts[n, :, None, None],
-            np.sum(surprise**2, -1)[..., None, None],
-        )
+        variance = motion[n] + own + doubts[n, :, None, None]
+        squares = np.sum(surprise**2, -1)[..., None, None]
         logs = np.where(known, -(squares / variance + size * np.log(2 * np.pi * variance)) / 2, 0)
         logs = logs + np.log((chances[n, :, None] * transition[n] + 1e-300) / motion.shape[-1])[..., None]
         peak = logs.max((1, 2, 3), keepdims=True)

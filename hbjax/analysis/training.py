@@ -136,10 +136,8 @@ def train_prior(
     if not np.any(traces.mask):
         raise ValueError(options.NOTHING_OBSERVED)
     task, num_traces = _checked(model, traces, covariates), len(traces)
-    max_steps, tolerance = (
-        checks.check_whole_number("max_steps", max_steps, 1),
-        checks.check_tolerance(tolerance),
-    )
+    max_steps = checks.check_whole_number("max_steps", max_steps, 1)
+    tolerance = checks.check_tolerance(tolerance)
     size = (
         num_traces
         if batch_size is None

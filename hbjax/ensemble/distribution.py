@@ -118,10 +118,8 @@ class HMMDistribution(eqx.Module):
         outliers = self.outliers
         if outliers is not None:
             outliers = dataclasses.replace(outliers, shares=Dirichlet(extra[0].concentration[..., 0, :]))
-        initial, transition = (
-            Dirichlet(rows.concentration[..., 0, :]),
-            Dirichlet(rows.concentration[..., 1:, :]),
-        )
+        initial = Dirichlet(rows.concentration[..., 0, :])
+        transition = Dirichlet(rows.concentration[..., 1:, :])
         return dataclasses.replace(
             self, initial=initial, transition=transition, emission=emission, outliers=outliers
         )

@@ -67,10 +67,8 @@ class GaussianEdges:
         self.height = jnp.exp(height - self.top)
 
         gap, width = level[:, None] - level[None], jnp.sqrt(noise[:, None] ** 2 + noise[None] ** 2)
-        sign, overlap = (
-            lax.erf(gap / width / math.sqrt(2)),
-            2 * _NORMAL_PEAK * jnp.exp(-((gap / width) ** 2) / 2),
-        )
+        sign = lax.erf(gap / width / math.sqrt(2))
+        overlap = 2 * _NORMAL_PEAK * jnp.exp(-((gap / width) ** 2) / 2)
         distance = gap * sign + width * overlap
         uncertainty = height + jnp.log(noise) + LOG_TWO_PI / 2
         plateau = jnp.exp((uncertainty[:, None] + uncertainty[None]) / 2 - self.top[None]) / distance

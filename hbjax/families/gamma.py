@@ -153,10 +153,8 @@ class GammaSpace(AbstractPriorSpace):
         posterior = prior.update(statistics)
         (a, b), (shape, rate) = prior._pair, posterior._pair
         # With r the posterior's mean over the prior's, this is 1 - r.
-        ratio, fall = (
-            posterior._mean / prior._mean,
-            (statistics.exposure - statistics.events * (b / a)) / rate,
-        )
+        ratio = posterior._mean / prior._mean
+        fall = (statistics.exposure - statistics.events * (b / a)) / rate
         share = statistics.exposure / rate
         slope = -a * (
             log_gap(jnp.ones_like(ratio), ratio, fall) + log_minus_digamma(shape) - log_minus_digamma(a)

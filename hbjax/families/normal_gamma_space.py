@@ -124,12 +124,10 @@ class NormalGammaSpace(AbstractPriorSpace):
         cc = shape * by_count * (by_count + 1 - 2 * count_share) - count_share * beta / (beta + n) / 2
         va = rate_share * variance_slope
         aa = shape_slope + a**2 * second + a * rate_share + va
-        mv, cv, ma, ca = (
-            kept * by_mean,
-            kept * by_count,
-            -variance_slope * by_mean,
-            -variance_slope * by_count,
-        )
+        mv = kept * by_mean
+        cv = kept * by_count
+        ma = -variance_slope * by_mean
+        ca = -variance_slope * by_count
         slopes = [
             -shape * by_mean,
             variance_slope,

@@ -82,10 +82,8 @@ class NormalWishartSpace(AbstractPriorSpace):
         for _ in range(2):  # The second pass recovers the digits that the first loses.
             mean += apply(covariance, jnp.sum(apply(weighted, posteriors.mean - mean[None]), 0))
         lower, _, pivots = Factors.of(covariance)
-        covariance, offsets = (
-            composed(lower, jnp.maximum(pivots, self.min_noise**2)),
-            posteriors.mean - mean[None],
-        )
+        covariance = composed(lower, jnp.maximum(pivots, self.min_noise**2))
+        offsets = posteriors.mean - mean[None]
         scatter = jnp.sum(weights * size / posteriors.count) + jnp.sum(offsets * apply(weighted, offsets))
         count = jnp.clip(size / scatter, MIN_CONCENTRATION, MAX_CONCENTRATION)
         trace, log_determinant = relative_change(
@@ -97,10 +95,8 @@ class NormalWishartSpace(AbstractPriorSpace):
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:
         # The information is diagonal in m whitened, ln d, the E of a change L -> L (I + E), and the counts.
-        prior, (by_mean, by_logs, by_lower, by_count, by_shape) = (
-            self.decode(coordinates),
-            self._parts(gradient),
-        )
+        prior = self.decode(coordinates)
+        by_mean, by_logs, by_lower, by_count, by_shape = self._parts(gradient)
         _, logs, below, _, _ = self._parts(coordinates)
         lower, shape, shapes = below + jnp.eye(len(logs), dtype=logs.dtype), prior.dof / 2, prior.shapes
         turned = jnp.tril(product(transposed(lower), by_lower), -1)

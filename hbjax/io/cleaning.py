@@ -83,10 +83,8 @@ def clean(
     _check_number("gamma", gamma, math.ulp(0))
     if min_fret is not None:
         _check_number("min_fret", min_fret, math.ulp(0), 1)
-    max_blink, min_frames = (
-        check_whole_number("max_blink", max_blink, 0),
-        check_whole_number("min_frames", min_frames, 1),
-    )
+    max_blink = check_whole_number("max_blink", max_blink, 0)
+    min_frames = check_whole_number("min_frames", min_frames, 1)
 
     lengths = np.asarray(traces.lengths)
     inside = np.arange(traces.mask.shape[1]) < lengths[:, None]

@@ -5,6 +5,7 @@ listed twice is one edge. NaN in a dense matrix is a pair that was not observed,
 that count.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import Any, final
 
@@ -67,12 +68,8 @@ def _around(shares: Shares, data: Graph) -> Float[Array, "sides 2 nodes blocks"]
 
     def side(reverse: bool) -> Array:
         linked = data.edges.times(shares, reverse)
-        return jnp.stack(
-            [
-                linked,
-                jnp.sum(shares, 0, keepdims=True) - shares - linked - data.unknown.times(shares, reverse),
-            ]
-        )
+        others = jnp.sum(shares, 0, keepdims=True) - shares
+        return jnp.stack([linked, others - linked - data.unknown.times(shares, reverse)])
 
     return jnp.stack([side(False), side(True)] if data.directed else [side(False)])
 
@@ -128,20 +125,11 @@ def _begin(given: tuple[Graph, Array], key: PRNGKeyArray, size: int) -> Blocks:
 def _fit(data: Graph, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Blocks]:
     first, second = jax.random.split(key)
     given, count = _embedded(data, first, size), jnp.sum(data.edges.weights) + len(data.nodes) * size
-    run = solve(
-        lambda model, own: _advance(model, own[0]),
-        lambda *both: _begin(*both, size),
-        given,
-        second,
-        effort,
-        count,
-    )
+    begin = functools.partial(_begin, size=size)
+    run = solve(lambda model, own: _advance(model, own[0]), begin, given, second, effort, count)
     best, order = run.value, jnp.argsort(-run.value.weights)
-    return run.holding(
-        Blocks(
-            best.weights[order], best.connections[order][:, order], best.memberships[:, order], best.directed
-        )
-    )
+    connections = best.connections[order][:, order]
+    return run.holding(Blocks(best.weights[order], connections, best.memberships[:, order], best.directed))
 
 
 def fit(

@@ -164,7 +164,7 @@ def _fit(prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, effort
     """The run, and each row's probabilities."""
     rows, by_tracks, count = summary.rows, summary.votes is None, jnp.sum(summary.rows.weights)
     start = best_start(
-        steps.advance, functools.partial(_seeded, prior), steps.for_trials(rows), key, effort, count
+        steps.advance, functools.partial(_seeded, prior), steps.for_trials(rows) or rows, key, effort, count
     )
     tolerance = effort.tolerance if by_tracks else None
     run = converge(step, start, summary, count, effort.max_steps, tolerance=tolerance, ascends=by_tracks)
@@ -272,10 +272,8 @@ def select(
     The comparison is of fits weighted by tracks, since only their bounds are maximised.
     """
     each: Any = functools.partial(fit, tracks, localization_error=localization_error)
-    sizes, exact = (
-        checks.check_sizes("num_states", num_states),
-        options | {"weighting": "tracks", "focal_depth": None},
-    )
+    sizes = checks.check_sizes("num_states", num_states)
+    exact = options | {"weighting": "tracks", "focal_depth": None}
     fits = [each(size, **options) for size in sizes]
     compared = fits if options.get("weighting") == "tracks" else [each(size, **exact) for size in sizes]
     data = _prepare(tracks, localization_error, "tracks", None, options.get("max_gap", MAX_GAP))

@@ -57,11 +57,9 @@ class BoundTerms(NamedTuple):
 def bound_terms(prior: Parameters, posterior: Parameters, sums: np.ndarray, shares: np.ndarray) -> BoundTerms:
     """`sums` holds each track's summed squares and their number, and `shares` its probabilities."""
     (alpha, a, b), x, m = posterior, sums[:, 0], sums[:, 1] / 2
-    log_tau, log_phi, inverse = (
-        special.psi(alpha) - special.psi(alpha.sum()),
-        np.log(2 * b) - special.psi(a),
-        a / b / 2,
-    )
+    log_tau = special.psi(alpha) - special.psi(alpha.sum())
+    log_phi = np.log(2 * b) - special.psi(a)
+    inverse = a / b / 2
 
     def dirichlet(counts: np.ndarray) -> float:
         return special.gammaln(counts.sum()) - special.gammaln(counts).sum() + (counts - 1) @ log_tau
@@ -100,7 +98,7 @@ def sampling_changes(
         alpha * special.zeta(2, alpha), added[1] * a * special.zeta(2, a) - pull, pull - added[1]
     )
     own = np.einsum("ikn,jkn->ikj", direct, slopes)[..., None] * np.eye(len(a))[None, :, None]
-    direct, others = direct.reshape(size, -1), (slopes * shares.T[None]).reshape(size, -1)
+    direct, others = direct.reshape(size, -1), (np.stack(slopes) * shares.T[None]).reshape(size, -1)
     jacobian = own.reshape(size, size) - np.einsum("in,jn->ij", direct, others)
     direct -= direct.mean(1, keepdims=True)
     values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))

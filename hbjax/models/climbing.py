@@ -64,10 +64,8 @@ def _race(
 
     def turn(best: Solution, own: tuple[PRNGKeyArray, Array]) -> tuple[Solution, None]:
         last = own[1] == effort.num_starts
-        start, limit = (
-            select(last, best.value, begin(data, own[0])),
-            jnp.where(last, steps, effort.trial_steps),
-        )
+        start = select(last, best.value, begin(data, own[0]))
+        limit = jnp.where(last, steps, effort.trial_steps)
         run = converge(step, start, data, num_terms, steps, tolerance=effort.tolerance, stop_after=limit)
         better = ~jnp.isfinite(best.objective) | (
             jnp.isfinite(run.objective) & (run.objective > best.objective)
@@ -76,10 +74,8 @@ def _race(
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(begin, data, key))
     history = jnp.full(steps, -jnp.inf, num_terms.dtype)
-    first, count = (
-        Solution(blank, history[0], history, jnp.int32(0), jnp.int32(0)),
-        effort.num_starts + finish,
-    )
+    first = Solution(blank, history[0], history, jnp.int32(0), jnp.int32(0))
+    count = effort.num_starts + finish
     return lax.scan(turn, first, (jax.random.split(key, count), jnp.arange(count)))[0]
 
 

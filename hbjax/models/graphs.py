@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from hbjax.models.rows import as_array, is_traced
 from hbjax.numerics.checks import check_switches, check_whole_number
 from hbjax.numerics.matrices import Factors, einsum
+from hbjax.numerics.trees import add_up
 
 SPECTRAL_STEPS = 40
 """The steps of the subspace iteration. Each applies the adjacency matrix twice."""
@@ -29,6 +30,10 @@ class Pairs(NamedTuple):
         """Its product, or that of its transpose."""
         rows, others = (self.receivers, self.senders) if reverse else self[:2]
         return jax.ops.segment_sum(self.weights[:, None] * columns[others], rows, len(columns))
+
+    def among(self, nodes: Bool[Array, " nodes"]) -> "Pairs":
+        """With no weight on a pair that has another node."""
+        return self._replace(weights=self.weights * (nodes[self.senders] & nodes[self.receivers]))
 
 
 @final
@@ -61,11 +66,7 @@ class Graph(eqx.Module):
                 f"mask must have an entry for each of the {size} nodes; got shape {np.shape(mask)}."
             )
         nodes: Any = np.ones(size, bool) if mask is None else as_array("mask", mask) > 0
-        kept = (
-            pairs._replace(weights=pairs.weights * (nodes[pairs.senders] & nodes[pairs.receivers]))
-            for pairs in (edges, unknown)
-        )
-        return cls(*kept, nodes, bool(directed))  # type: ignore[call-arg]
+        return cls(edges.among(nodes), unknown.among(nodes), nodes, bool(directed))
 
     def embedding(self, size: int, key: PRNGKeyArray) -> Float[Array, "nodes columns"]:
         """Each node on the unit sphere, by the leading singular vectors of the degree-normalised adjacency.
@@ -75,19 +76,16 @@ class Graph(eqx.Module):
         ones = self.nodes[:, None].astype(self.edges.weights.dtype)
         sides = [False, True] if self.directed else [False]
         degrees = sum(self.edges.times(ones, side) for side in sides)
-        scale, floor = (
-            ones * lax.rsqrt(degrees + (jnp.sum(degrees) + 1) / jnp.sum(ones)),
-            jnp.finfo(ones.dtype).eps ** 2,
-        )
+        scale = ones * lax.rsqrt(degrees + (jnp.sum(degrees) + 1) / jnp.sum(ones))
+        floor = float(jnp.finfo(ones.dtype).eps) ** 2
 
         def through(columns: Array, side: bool) -> Array:
             return scale * self.edges.times(scale * columns, side)
 
         def improve(columns: Array, _: None) -> tuple[Array, None]:
-            columns = sum(through(through(columns, side), not side) for side in sides)
-            return einsum(
-                "nk,jk->nj", columns, Factors.of(einsum("nk,nj->kj", columns, columns), floor).whitening
-            ), None
+            columns = add_up(through(through(columns, side), not side) for side in sides)
+            whitening = Factors.of(einsum("nk,nj->kj", columns, columns), floor).whitening
+            return einsum("nk,jk->nj", columns, whitening), None
 
         columns = lax.scan(
             improve, jax.random.normal(key, (len(ones), size), ones.dtype), length=SPECTRAL_STEPS
@@ -105,13 +103,13 @@ def _check_matrix(shape: tuple[int, ...], entries: Any) -> None:
         )
 
 
-def _pairs(senders: np.ndarray, receivers: np.ndarray, dtype: Any) -> Any:
+def _pairs(ends: Any, dtype: Any) -> Pairs:
+    senders, receivers = ends
     if loops := int(np.sum(senders == receivers)):
         warnings.warn(f"Left out, as the model has none: {loops} edges from a node to itself.", stacklevel=5)
     others = senders != receivers
-    return Pairs(
-        senders[others].astype(np.int32), receivers[others].astype(np.int32), np.ones(others.sum(), dtype)
-    )  # type: ignore[arg-type]
+    weights: Any = np.ones(others.sum(), dtype)
+    return Pairs(senders[others].astype(np.int32), receivers[others].astype(np.int32), weights)
 
 
 def _from_list(
@@ -130,8 +128,8 @@ def _from_list(
     size = check_whole_number("num_nodes", num_nodes or int(ends.max(initial=0)) + 1, 2)
     ends = ends if directed else np.concatenate([ends, ends[:, ::-1]])
     codes = np.sort(ends[:, 0] * size + ends[:, 1])
-    senders, receivers = np.divmod(codes[np.diff(codes, prepend=-1) > 0], size)
-    return _pairs(senders, receivers, dtype), _pairs(senders[:0], receivers[:0], dtype), size, directed
+    codes = codes[np.diff(codes, prepend=-1) > 0]
+    return _pairs(np.divmod(codes, size), dtype), _pairs(np.empty((2, 0)), dtype), size, directed
 
 
 def _from_matrix(data: Any, directed: bool | None) -> tuple[Pairs, Pairs, int, bool | None]:
@@ -141,16 +139,16 @@ def _from_matrix(data: Any, directed: bool | None) -> tuple[Pairs, Pairs, int, b
     if is_traced(matrix):
         if directed is None:
             raise TypeError("A traced matrix does not tell whether it is symmetric. Give directed.")
-        every = [part.astype(np.int32) for part in np.nonzero(others)]
-        entries = matrix[*every]
-        parts = jnp.nan_to_num(entries), jnp.isnan(entries).astype(matrix.dtype)
-        return Pairs(every[0], every[1], parts[0]), Pairs(every[0], every[1], parts[1]), len(matrix), directed  # type: ignore[arg-type]
+        ends: Any = np.array(np.nonzero(others), np.int32)
+        entries = matrix[*ends]
+        every = Pairs(ends[0], ends[1], jnp.nan_to_num(entries))
+        return every, every._replace(weights=jnp.isnan(entries).astype(matrix.dtype)), len(matrix), directed
     symmetric = np.array_equal(matrix, matrix.T, equal_nan=True)
     if directed is False and not symmetric:
         raise ValueError(
             "The matrix is not symmetric, so the graph is directed. Drop directed, or make it symmetric."
         )
     edges, unknown = (
-        _pairs(*np.nonzero(part), matrix.dtype) for part in (matrix == 1, np.isnan(matrix) & others)
-    )  # type: ignore[call-arg]
+        _pairs(np.nonzero(part), matrix.dtype) for part in (matrix == 1, np.isnan(matrix) & others)
+    )
     return edges, unknown, len(matrix), directed or not symmetric

@@ -27,7 +27,7 @@ from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS,
 from hbjax.models.hmm_steps import HMM, advance, normalized, sample_paths
 from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
 from hbjax.models.mixture_steps import Mixture, MixtureDistribution, seeded
-from hbjax.models.rows import check_probabilities
+from hbjax.models.rows import check_probabilities, is_traced
 from hbjax.models.sequences import Sequences
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
@@ -54,10 +54,8 @@ __all__ = [
 
 def _assemble(initial: ArrayLike, transition: ArrayLike, family: Any, parameters: Any) -> HMM:
     size = family.batch_shape[0]
-    initial, transition = (
-        check_probabilities("initial", initial, (size,)),
-        check_probabilities("transition", transition, (size, size)),
-    )
+    initial = check_probabilities("initial", initial, (size,))
+    transition = check_probabilities("transition", transition, (size, size))
     vague = MixtureDistribution(Dirichlet(jnp.ones_like(initial)), family)
     return HMM(
         initial,
@@ -76,12 +74,23 @@ def discrete(
     return _assemble(initial, transition, Dirichlet(jnp.ones_like(table)), table)
 
 
+def _are_covariances(given: np.ndarray) -> bool:
+    matrices = given[:, None, None] if given.ndim == 1 else given
+    return bool(
+        np.allclose(matrices, matrices.mT, rtol=1e-4, atol=0) and np.linalg.eigvalsh(matrices).min() > 0
+    )
+
+
 def gaussian(initial: ArrayLike, transition: ArrayLike, means: ArrayLike, covariances: ArrayLike) -> HMM:
     """The model with these parameters: `[K]` means and variances, or `[K, D]` and `[K, D, D]`."""
     (mean,), (covariance,) = as_floats(means), as_floats(covariances)
     if mean.ndim not in (1, 2) or covariance.shape != mean.shape + mean.shape[1:]:
         raise ValueError(
             f"Give [K] and [K], or [K, D] and [K, D, D]; got {mean.shape} and {covariance.shape}."
+        )
+    if not is_traced(covariance) and not _are_covariances(np.asarray(covariance)):
+        raise ValueError(
+            "Each variance must be positive, and each covariance symmetric and positive definite."
         )
     if mean.ndim == 1:
         return _assemble(
@@ -93,10 +102,8 @@ def gaussian(initial: ArrayLike, transition: ArrayLike, means: ArrayLike, covari
 
 @eqx.filter_jit
 def _begin(data: Sequences, key: PRNGKeyArray, model: Any, min_noise: Any, size: int) -> HMM:
-    (prior, floor), (first, second) = (
-        prior_and_floor(data.rows, model, min_noise, size),
-        jax.random.split(key),
-    )
+    prior, floor = prior_and_floor(data.rows, model, min_noise, size)
+    first, second = jax.random.split(key)
     emission = seeded(prior, data.rows, floor, "ml", first)
     odds = jax.random.uniform(second, (size, size + 1), floor.dtype)
     transition = 0.5 + odds[:, 1:] + 2 * size * jnp.diag(odds[:, 0])
@@ -139,10 +146,7 @@ def fit(
     max_steps: int = MAX_STEPS,
     tolerance: float | None = TOLERANCE,
 ) -> Solution[HMM]:
-    """Maximum likelihood.
-
-    The states ascend in level. `emission` is Gaussian, or `hb.Dirichlet` for symbols.
-    """
+    """Maximum likelihood, with states that ascend in level. For symbols, pass `emission=hb.Dirichlet`."""
     effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
     return _fit(*_arguments(data, mask, key, emission, min_noise, num_states), effort)  # type: ignore[call-arg]
 
@@ -220,8 +224,7 @@ def viterbi(model: HMM, data: Any, *, mask: ArrayLike | None = None) -> Int[Arra
 
 
 class Prediction(NamedTuple):
-    """The probabilities of later states, and the mean of later frames: for symbols, the probability of
-    each."""
+    """The probabilities of later states, and the means of later frames, or their symbols' probabilities."""
 
     states: Float[Array, "sequences steps states"]
     means: Float[Array, "sequences steps ..."]

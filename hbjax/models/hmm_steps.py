@@ -102,12 +102,10 @@ def _exactly(model: HMM, data: Sequences) -> Counts:
 def expect(model: HMM, data: Sequences) -> Counts:
     (count, size), family = data.observed.shape, model.emission.posterior.emission
     emitter = _Emitter(*take((family, model.emission.parameters), (slice(None), None)))
-    (log_initial, log_transition), ends, first, seen = (
-        model.log_chain(),
-        data.ends,
-        data.values[:, 0],
-        data.observed[:, 0],
-    )
+    log_initial, log_transition = model.log_chain()
+    ends = data.ends
+    first = data.values[:, 0]
+    seen = data.observed[:, 0]
     opening = jnp.where(seen[:, None], emitter.family.log_likelihood(emitter.parameters, first[None]).T, 0)
     found = forward_backward_batched(
         log_initial[None] + opening,

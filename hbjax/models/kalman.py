@@ -1,28 +1,40 @@
 """The Kalman filter and smoother on one sequence.
 
-Every covariance is a sum of positive terms, for float32.
+Covariances are carried as factors, so that in float32 a vague state can meet a precise sensor.
 """
 
 from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from hbjax.numerics.matrices import Factors, apply, diagonal_matrix, outer, product, sandwich, transposed
+from hbjax.numerics.matrices import (
+    Factors,
+    apply,
+    composed,
+    diagonal_matrix,
+    outer,
+    product,
+    sandwich,
+    transposed,
+)
 from hbjax.numerics.special import LOG_TWO_PI
 from hbjax.numerics.trees import as_floats, select
 
-Means, Covariances = Float[Array, "*sequences frames size"], Float[Array, "*sequences frames size size"]
+Means = Float[Array, "*sequences frames size"]
+Covariances = Float[Array, "*sequences frames size size"]
 
 
 @final
 class LDS(eqx.Module):
-    """z' = dynamics z + Normal(0, dynamics_covariance), and x = loadings z + offset + Normal(0,
-    noise_covariance).
+    """A linear dynamical system, with latents z and frames x.
 
-    The first z is Normal(initial_mean, initial_covariance).
+    first z = Normal(initial_mean, initial_covariance)
+    next z = dynamics z + Normal(0, dynamics_covariance)
+    x = loadings z + offset + Normal(0, noise_covariance)
     """
 
     initial_mean: Float[Array, " latents"]
@@ -43,16 +55,8 @@ class LDS(eqx.Module):
         offset: ArrayLike,
         noise_covariance: ArrayLike,
     ) -> None:
-        given = (
-            initial_mean,
-            initial_covariance,
-            dynamics,
-            dynamics_covariance,
-            loadings,
-            offset,
-            noise_covariance,
-        )
-        arrays = [as_floats(part)[0] for part in given]
+        of_latents = initial_mean, initial_covariance, dynamics, dynamics_covariance
+        arrays = [as_floats(part)[0] for part in (*of_latents, loadings, offset, noise_covariance)]
         q, d = arrays[0].size, arrays[5].size
         shapes = (q,), (q, q), (q, q), (q, q), (d, q), (d,), (d, d)
         for name, array, shape in zip(self.__annotations__, arrays, shapes, strict=True):
@@ -90,54 +94,65 @@ class Smoothed(NamedTuple):
     log_likelihood: Float[Array, "*sequences"]
 
 
+def _forward(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Filtered, Factors]:
+    (num_columns, size), dtype = model.loadings.shape, values.dtype
+    first, wander = Factors.of(model.initial_covariance), Factors.of(model.dynamics_covariance)
+
+    def resting(mean: Array, factors: Factors) -> tuple[Array, Array, Array]:
+        return mean, jnp.pad(factors.lower, [(0, 0), (0, size)]), jnp.pad(factors.pivots, (0, size))
+
+    def step(predicted: tuple[Array, Array, Array], frame: tuple[Array, Array, Factors, Array]) -> tuple:
+        # The predicted z is its mean, plus `sources` times independent terms of these variances.
+        (mean, sources, variances), (x, own, noise, continues) = predicted, frame
+        loadings = jnp.where(own[:, None], model.loadings, 0)
+        both = jnp.block([[noise.lower, product(loadings, sources)], [jnp.zeros_like(loadings.T), sources]])
+        joint = Factors.of_columns(both, jnp.append(noise.pivots, variances))
+        of_frame, filtered = joint.block(slice(num_columns)), joint.block(slice(num_columns, None))
+        surprise = jnp.where(own, x - model.offset - apply(loadings, mean), 0)
+        mean = mean + apply(joint.slopes(num_columns), surprise)
+        squares = jnp.sum(apply(of_frame.whitening, surprise) ** 2 + LOG_TWO_PI * own.astype(dtype))
+        sources = jnp.hstack([product(model.dynamics, filtered.lower), wander.lower])
+        moved = apply(model.dynamics, mean), sources, jnp.append(filtered.pivots, wander.pivots)
+        following = select(continues, moved, resting(mean, filtered))
+        return following, (mean, filtered, -(squares + of_frame.log_determinant) / 2)
+
+    frames = values, seen, Factors.of(jax.vmap(model.noise_given)(seen)), jnp.append(active[1:], False)
+    found: tuple = lax.scan(step, resting(model.initial_mean, first), frames)[1]
+    means, factors, logs = found
+    return Filtered(means, composed(factors.lower, factors.pivots), jnp.sum(logs)), factors
+
+
 def filter_one(
     model: LDS, values: Means, seen: Bool[Array, "frames columns"], active: Bool[Array, " frames"]
 ) -> Filtered:
     """On frames that are not `active` the distribution rests."""
-    identity = jnp.eye(len(model.dynamics), dtype=values.dtype)
-
-    def step(predicted: tuple[Array, Array], frame: tuple[Array, Array, Array]) -> tuple:
-        (mean, covariance), (x, own, continues) = predicted, frame
-        loadings, noise = jnp.where(own[:, None], model.loadings, 0), model.noise_given(own)
-        factors = Factors.of(sandwich(loadings, covariance) + noise)
-        surprise = jnp.where(own, x - model.offset - apply(loadings, mean), 0)
-        gain = product(product(covariance, loadings.T), factors.inverse)
-        mean = mean + apply(gain, surprise)
-        covariance = sandwich(identity - product(gain, loadings), covariance) + sandwich(gain, noise)
-        covariance = (covariance + covariance.T) / 2
-        squares = jnp.sum(apply(factors.whitening, surprise) ** 2 + LOG_TWO_PI * own.astype(x.dtype))
-        following = select(continues, model.advanced(mean, covariance), (mean, covariance))
-        return following, (mean, covariance, -(squares + factors.log_determinant) / 2)
-
-    start = model.initial_mean, model.initial_covariance
-    means, covariances, logs = lax.scan(step, start, (values, seen, jnp.append(active[1:], False)))[1]
-    return Filtered(means, covariances, jnp.sum(logs))
+    return _forward(model, values, seen, active)[0]
 
 
 def smooth_one(
-    model: LDS, filtered: Filtered, active: Bool[Array, " frames"]
+    model: LDS, values: Means, seen: Bool[Array, "frames columns"], active: Bool[Array, " frames"]
 ) -> tuple[Smoothed, Covariances, Covariances]:
     """Also G and L, where z[t] given z[t + 1] has the slope G and the covariance L."""
-    means, covariances, total = filtered
-    dynamics, noise = model.dynamics[None], model.dynamics_covariance[None]
-    floor = jnp.finfo(means.dtype).tiny ** 0.5
-    gains = product(
-        product(covariances, transposed(dynamics)),
-        Factors.of(sandwich(dynamics, covariances) + noise, floor).inverse,
-    )
-    gains = jnp.where(jnp.append(active[1:], False)[:, None, None], gains, 0)
-    kept = jnp.eye(means.shape[1], dtype=means.dtype)[None] - product(gains, dynamics)
-    doubts = sandwich(kept, covariances) + sandwich(gains, noise)
+    (means, covariances, total), factors = _forward(model, values, seen, active)
+    wander, size = Factors.of(model.dynamics_covariance), len(model.dynamics)
+
+    def given_next(own: Factors) -> tuple[Array, Array]:
+        moved = product(model.dynamics, own.lower)
+        both = jnp.block([[moved, wander.lower], [own.lower, jnp.zeros_like(moved)]])
+        joint = Factors.of_columns(both, jnp.append(own.pivots, wander.pivots))
+        left = joint.block(slice(size, None))
+        return joint.slopes(size), composed(left.lower, left.pivots)
+
+    gains, doubts = jax.vmap(given_next)(factors)
+    continues = jnp.append(active[1:], False)[:, None, None]
+    gains, doubts = jnp.where(continues, gains, 0), jnp.where(continues, doubts, covariances)
 
     def step(later: tuple[Array, Array], frame: tuple[Array, ...]) -> tuple:
         mean, predicted, gain, doubt = frame
         own = mean + apply(gain, later[0] - predicted), doubt + sandwich(gain, later[1])
         return own, own
 
-    frames = means, apply(dynamics, means), gains, doubts
+    frames = means, apply(model.dynamics[None], means), gains, doubts
     means, covariances = lax.scan(step, (means[-1], covariances[-1]), frames, reverse=True)[1]
-    return (
-        Smoothed(means, covariances, product(covariances[1:], transposed(gains[:-1])), total),
-        gains,
-        doubts,
-    )
+    pairs = product(covariances[1:], transposed(gains[:-1]))
+    return Smoothed(means, covariances, pairs, total), gains, doubts

@@ -3,6 +3,7 @@
 The objective is minus the summed squared distance to the nearest centre, over the observed entries.
 """
 
+import functools
 from typing import final
 
 import equinox as eqx
@@ -38,7 +39,7 @@ def _distances(clusters: Clusters, rows: Rows) -> Float[Array, "clusters rows"]:
 
 
 @eqx.filter_jit
-def _begin(rows: Rows, key: PRNGKeyArray, size: int) -> Clusters:
+def seeded(rows: Rows, key: PRNGKeyArray, size: int) -> Clusters:
     mean, deviation = moments(rows.with_gaps(), rows.weights)
     # So vague a mean that each seed lands on its row.
     prior = repeat(SphericalNormalGamma.around(mean, 100 * deviation, deviation), size)
@@ -59,10 +60,8 @@ def _advance(clusters: Clusters, rows: Rows) -> tuple[Clusters, Array]:
 
 @eqx.filter_jit
 def _fit(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Clusters]:
-    some, count = for_trials(rows), jnp.sum(rows.weights)
-    run = solve(
-        _advance, lambda *both: _begin(*both, size), rows, key, effort, count, None if some is rows else some
-    )
+    begin = functools.partial(seeded, size=size)
+    run = solve(_advance, begin, rows, key, effort, jnp.sum(rows.weights), for_trials(rows))
     order = jnp.argsort(run.value.means[:, 0])
     return run.holding(Clusters(run.value.means[order], run.value.weights[order], run.value.variance))
 
@@ -79,10 +78,8 @@ def fit(
     max_steps: int = MAX_STEPS,
 ) -> Solution[Clusters]:
     """Lloyd's steps from k-means++ starts, until none gains. The centres ascend in their first column."""
-    size, effort = (
-        check_whole_number("num_clusters", num_clusters, 1),
-        Effort.of(max_steps, 0, num_starts, trial_steps),
-    )
+    size = check_whole_number("num_clusters", num_clusters, 1)
+    effort = Effort.of(max_steps, 0, num_starts, trial_steps)
     return _fit(Rows.table(data, weights, mask), as_key(key), size, effort)
 
 
@@ -95,7 +92,7 @@ def init(
     mask: ArrayLike | None = None,
 ) -> Clusters:
     """k-means++."""
-    return _begin(
+    return seeded(
         Rows.table(data, weights, mask), as_key(key), check_whole_number("num_clusters", num_clusters, 1)
     )
 

@@ -70,8 +70,7 @@ def _checked(fixed: Collection[str]) -> tuple[str, ...]:
 
 @eqx.filter_jit
 def _begin(data: Sequences, key: PRNGKeyArray, size: int) -> LDS:
-    """Loadings that lean toward the principal axes, and latents of unit variance that fade at different
-    rates."""
+    """Loadings that lean toward the principal axes, and latents that fade at different rates."""
     rows = data.rows
     mean, deviation = moments(rows.with_gaps(), rows.weights)
     scores = jnp.nan_to_num((rows.with_gaps() - mean[None]) / deviation[None])
@@ -112,11 +111,9 @@ def fit(
     tolerance: float | None = TOLERANCE,
 ) -> Solution[LDS]:
     """Maximum likelihood by EM. The parameters that `fixed` names keep the values that `start` has."""
-    sequences, size, names = (
-        _sequences(data, mask, start),
-        check_whole_number("num_latents", num_latents, 1),
-        _checked(fixed),
-    )
+    sequences = _sequences(data, mask, start)
+    size = check_whole_number("num_latents", num_latents, 1)
+    names = _checked(fixed)
     if names and start is None:
         raise ValueError("fixed keeps parameters at their first values. Give those as start.")
     if start is not None and len(start.dynamics) != size:
@@ -147,9 +144,7 @@ def _filter(model: LDS, data: Sequences) -> Filtered:
 
 @jax.jit
 def _smooth(model: LDS, data: Sequences) -> Smoothed:
-    return each_sequence(
-        lambda *own: smooth_one(model, filter_one(model, *own), own[2])[0], data, data.lengths
-    )
+    return each_sequence(lambda *own: smooth_one(model, *own)[0], data, data.lengths)
 
 
 def filter(model: LDS, data: Any, *, mask: ArrayLike | None = None) -> Filtered:
@@ -178,12 +173,10 @@ class Forecast(NamedTuple):
 
 def forecast(model: LDS, data: Any, num_steps: int, *, mask: ArrayLike | None = None) -> Forecast:
     """The frames that follow each sequence's last."""
-    size, (means, covariances, _) = (
-        check_whole_number("num_steps", num_steps, 1),
-        filter(model, data, mask=mask),
-    )
+    size = check_whole_number("num_steps", num_steps, 1)
+    means, covariances, _ = filter(model, data, mask=mask)
 
-    def later(now: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Forecast]:
+    def later(now: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Forecast]:
         mean, covariance = model.advanced(*now)
         frame = (
             apply(model.loadings, mean) + model.offset,
@@ -198,13 +191,11 @@ def sample(
     model: LDS, num_sequences: int, num_frames: int, *, key: int | PRNGKeyArray = 0
 ) -> tuple[Means, Means]:
     """New sequences, and their latents."""
-    count, size = (
-        check_whole_number("num_sequences", num_sequences, 1),
-        check_whole_number("num_frames", num_frames, 1),
-    )
+    count = check_whole_number("num_sequences", num_sequences, 1)
+    size = check_whole_number("num_frames", num_frames, 1)
 
     def noise(key: PRNGKeyArray, covariance: Array, *shape: int) -> Array:
-        root = Factors.of(covariance, jnp.finfo(covariance.dtype).tiny).root
+        root = Factors.of(covariance).root
         return einsum("ij,...j->...i", root, jax.random.normal(key, (*shape, len(root)), root.dtype))
 
     keys = jax.random.split(as_key(key), 3)

@@ -3,7 +3,7 @@
 Each regression is of the present residuals, so no large moment cancels.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from hbjax.families.emission import moments
 from hbjax.families.survey import MIN_RELATIVE_NOISE
-from hbjax.models.kalman import LDS, Smoothed, filter_one, smooth_one
+from hbjax.models.kalman import LDS, Smoothed, smooth_one
 from hbjax.models.sequences import Sequences
 from hbjax.numerics.matrices import Factors, apply, composed, diagonal_of, einsum, outer, product, sandwich
 from hbjax.numerics.trees import align
@@ -41,22 +41,27 @@ def _floored(covariance: Array, floor: Array) -> Array:
     return composed(lower, pivots)
 
 
-def _regress(
-    gram: Array, cross: Array, squares: Array, count: Array, free: Bool[Array, " features"]
-) -> tuple[Array, Array]:
+class _Sums(NamedTuple):
+    """The expected products of features and residuals."""
+
+    gram: Float[Array, "features features"]
+    cross: Float[Array, "targets features"]
+    squares: Float[Array, "targets targets"]
+    num_frames: Float[Array, ""]
+
+
+def _regress(sums: _Sums, free: Bool[Array, " features"]) -> tuple[Array, Array]:
     """The change in the coefficients of the `free` features, and the covariance that is then left."""
-    floor = jnp.finfo(gram.dtype).tiny ** 0.5
-    inverse = Factors.of(
-        jnp.where(outer(free, free), gram, jnp.diag((~free).astype(gram.dtype))), floor
-    ).inverse
-    change = product(cross := jnp.where(free[None], cross, 0), inverse)
-    return change, (squares - product(change, cross.T)) / jnp.maximum(count, 1)
+    dtype = sums.gram.dtype
+    gram = jnp.where(outer(free, free), sums.gram, jnp.diag((~free).astype(dtype)))
+    cross = jnp.where(free[None], sums.cross, 0)
+    change = product(cross, Factors.of(gram, jnp.finfo(dtype).tiny ** 0.5).inverse)
+    return change, (sums.squares - product(change, cross.T)) / jnp.maximum(sums.num_frames, 1)
 
 
-def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smoothed, tuple, tuple]:
-    """One sequence's sums for the two regressions: the features' moments, cross moments, squares and
-    count."""
-    found, gains, doubts = smooth_one(model, filter_one(model, values, seen, active), active)
+def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smoothed, _Sums, _Sums]:
+    """One sequence's sums for the regressions of the next z and of x."""
+    found, gains, doubts = smooth_one(model, values, seen, active)
     (means, covariances), dynamics, size = found[:2], model.dynamics[None], found.means.shape[1]
 
     def total(weights: Array, terms: Array) -> Array:
@@ -64,9 +69,9 @@ def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smooth
 
     def summed(
         used: Array, features: Array, residuals: Array, gram: Array, cross: Array, squares: Array
-    ) -> tuple:
+    ) -> _Sums:
         features, residuals = (jnp.where(used[:, None], part, 0) for part in (features, residuals))
-        return (
+        return _Sums(
             einsum("ti,tj->ij", features, features).at[:size, :size].add(total(used, gram)),
             einsum("ti,tj->ij", residuals, features).at[:, :size].add(total(used, cross)),
             einsum("ti,tj->ij", residuals, residuals) + total(used, squares),
@@ -85,14 +90,11 @@ def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smooth
 
     # The noise of the missing entries, regressed on that of the observed ones.
     noise = model.noise_covariance[None]
-    carried = product(
-        noise, jnp.where(outer(seen, seen), Factors.of(jax.vmap(model.noise_given)(seen)).inverse, 0)
-    )
-    carried = jnp.where(seen[..., None], jnp.eye(seen.shape[1], dtype=values.dtype)[None], carried)
-    unknown, slopes = (
-        jnp.where(outer(~seen, ~seen), noise - product(carried, noise), 0),
-        product(carried, model.loadings[None]),
-    )
+    precision = jnp.where(outer(seen, seen), Factors.of(jax.vmap(model.noise_given)(seen)).inverse, 0)
+    identity = jnp.eye(seen.shape[1], dtype=values.dtype)[None]
+    carried = jnp.where(seen[..., None], identity, product(noise, precision))
+    unknown = jnp.where(outer(~seen, ~seen), noise - product(carried, noise), 0)
+    slopes = product(carried, model.loadings[None])
     residuals = jnp.where(seen, values - model.offset[None] - apply(model.loadings[None], means), 0)
     of_frames = summed(
         jnp.any(seen, 1),
@@ -109,28 +111,25 @@ def advance(model: LDS, data: Sequences, fixed: tuple[str, ...]) -> tuple[LDS, F
     found, *sums = each_sequence(lambda *own: _sums(model, *own), data, data.ends)
     of_dynamics, of_frames = jax.tree.map(lambda part: jnp.sum(part, 0), sums)
     size, used = len(model.dynamics), jnp.any(data.observed, 1).astype(model.offset.dtype)
-    turn, wander = _regress(*of_dynamics, jnp.full(size, "dynamics" not in fixed))  # type: ignore[call-arg]
-    change, noise = _regress(
-        *of_frames, jnp.array(["loadings" not in fixed] * size + ["offset" not in fixed])
-    )  # type: ignore[call-arg]
+    turn, wander = _regress(of_dynamics, jnp.full(size, "dynamics" not in fixed))
+    change, noise = _regress(of_frames, jnp.array(["loadings" not in fixed] * size + ["offset" not in fixed]))
 
     shares, first = used / jnp.sum(used), found.means[:, 0]
     start = model.initial_mean if "initial_mean" in fixed else einsum("n,nq->q", shares, first)
     scatter = einsum(
         "n,nqr->qr", shares, found.covariances[:, 0] + outer(first - start[None], first - start[None])
     )
-    least = MIN_RELATIVE_NOISE**2 * diagonal_of(of_frames[0])[:size] / of_frames[3]
+    least = MIN_RELATIVE_NOISE**2 * diagonal_of(of_frames.gram)[:size] / of_frames.num_frames
+    deviation = moments(data.rows.with_gaps(), data.rows.weights)[1]
     following = {
         "initial_mean": start,
         "initial_covariance": _floored(scatter, least),
         "dynamics": model.dynamics + turn,
         "dynamics_covariance": jnp.where(
-            of_dynamics[3] > 0, _floored(wander, least), model.dynamics_covariance
+            of_dynamics.num_frames > 0, _floored(wander, least), model.dynamics_covariance
         ),
         "loadings": model.loadings + change[:, :size],
         "offset": model.offset + change[:, size],
-        "noise_covariance": _floored(
-            noise, (MIN_RELATIVE_NOISE * moments(data.rows.with_gaps(), data.rows.weights)[1]) ** 2
-        ),
+        "noise_covariance": _floored(noise, (MIN_RELATIVE_NOISE * deviation) ** 2),
     }
     return LDS(**following | {name: getattr(model, name) for name in fixed}), jnp.sum(found.log_likelihood)

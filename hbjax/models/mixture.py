@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.families.choosing import Emission
 from hbjax.models import mixture_steps as steps
-from hbjax.models.climbing import Effort, solve
+from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
 from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
 from hbjax.models.mixture_steps import Method, Mixture, MixtureDistribution
 from hbjax.models.rows import Rows
@@ -51,20 +51,10 @@ def _fit(
         return steps.seeded(given[1], given[0], given[2], method, key)
 
     given, some = (rows, *prior_and_floor(rows, model, min_noise, size)), steps.for_trials(rows)
-    run = solve(
-        _advance,
-        begin,
-        given,
-        key,
-        effort,
-        jnp.sum(rows.weights),
-        None if some is rows else (some, *given[1:]),
-    )
-    return (
-        run
-        if isinstance(model, MixtureDistribution)
-        else run.holding(run.value.relabelled(run.value.ascending))
-    )
+    run = solve(_advance, begin, given, key, effort, jnp.sum(rows.weights), some and (some, *given[1:]))
+    if isinstance(model, MixtureDistribution):
+        return run
+    return run.holding(run.value.relabelled(run.value.ascending))
 
 
 def fit(
@@ -78,10 +68,10 @@ def fit(
     weights: Float[ArrayLike, " rows"] | None = None,
     mask: ArrayLike | None = None,
     min_noise: ArrayLike | None = None,
-    num_starts: int = 10,
-    trial_steps: int = 20,
-    max_steps: int = 1000,
-    tolerance: float | None = 1e-4,
+    num_starts: int = NUM_STARTS,
+    trial_steps: int = TRIAL_STEPS,
+    max_steps: int = MAX_STEPS,
+    tolerance: float | None = TOLERANCE,
 ) -> Solution[Mixture]:
     """Fit a mixture. Its components are numbered by ascending level, or as a given prior has them.
 
@@ -97,10 +87,8 @@ def fit(
             rounding decides.
     """
     rows, size = Rows.of(data, weights, mask), checks.check_whole_number("num_components", num_components, 1)
-    model, effort = (
-        checked_model(rows, size, emission, prior, method),
-        Effort.of(max_steps, tolerance, num_starts, trial_steps),
-    )
+    model = checked_model(rows, size, emission, prior, method)
+    effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
     return _fit(rows, model, as_floor(min_noise), as_key(key), size, method, effort)
 
 

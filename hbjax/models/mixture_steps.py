@@ -171,13 +171,12 @@ def seeded(
     prior: MixtureDistribution, rows: Rows, min_noise: Array, method: Method, key: PRNGKeyArray
 ) -> Mixture:
     """Components of equal weight around random rows."""
-    weights, emission = (
-        Dirichlet(prior.weights.support.astype(rows.weights.dtype)),
-        seed_components(prior.emission, rows, key),
-    )
+    weights = Dirichlet(prior.weights.support.astype(rows.weights.dtype))
+    emission = seed_components(prior.emission, rows, key)
     parameters = None if method == "variational" else emission.mode()
     return Mixture(weights.mean, parameters, prior, MixtureDistribution(weights, emission), min_noise, method)
 
 
-def for_trials(rows: Rows) -> Rows:
-    return thinned(rows, MAX_TRIAL_ROWS) if len(rows.weights) > MAX_TRIAL_ROWS else rows
+def for_trials(rows: Rows) -> Rows | None:
+    """Fewer rows for the starts to compete on, or None if they are few already."""
+    return thinned(rows, MAX_TRIAL_ROWS) if len(rows.weights) > MAX_TRIAL_ROWS else None

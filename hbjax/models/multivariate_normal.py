@@ -62,10 +62,8 @@ def _conditional_mean(point: MultivariateNormalParameters, values: Array, seen: 
 
 def impute(model: Mixture, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, "rows columns"]:
     """The data, with each missing entry at its mean given the rest of its row."""
-    rows, point = (
-        rows_for(model, Rows.of(data, None, mask)),
-        model.parameters or model.posterior.emission.mode(),
-    )
+    rows = rows_for(model, Rows.of(data, None, mask))
+    point = model.parameters or model.posterior.emission.mode()
     return rows.filled(jnp.where(rows.weights[:, None] > 0, _conditional_mean(point, *rows[:2]), point.mean))
 
 
@@ -102,9 +100,7 @@ def gibbs(
     The result has `mean` and `covariance`, with a leading axis of draws. The default prior is vague.
     """
     rows = _arguments(data, prior, {"mask": mask})["data"]
-    size, skipped = (
-        check_whole_number("num_samples", num_samples, 1),
-        check_whole_number("num_warmup", num_warmup, 0),
-    )
+    size = check_whole_number("num_samples", num_samples, 1)
+    skipped = check_whole_number("num_warmup", num_warmup, 0)
     model = checked_model(rows, 1, None, _as_mixture(prior), "variational")
     return take(_gibbs(rows, model, as_key(key), skipped + size), slice(skipped, None))

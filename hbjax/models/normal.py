@@ -129,10 +129,8 @@ def step(
 
 def log_density(q: Factorized, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " rows"]:
     """E[ln p(x)] under q, which is a lower bound on the log predictive density."""
-    rows, same = (
-        _given(data, q.prior, None, mask)[0],
-        NormalGamma(q.mean, q.precision * q.rate / q.shape, q.shape, q.rate),
-    )
+    rows = _given(data, q.prior, None, mask)[0]
+    same = NormalGamma(q.mean, q.precision * q.rate / q.shape, q.shape, q.rate)
     return jnp.where(rows.weights > 0, same.expected_log_weights(rows.values), 0)
 
 

@@ -1,8 +1,8 @@
 """A hidden Potts field on an image, by mean field, with the classes' emissions by maximum likelihood.
 
-Each pair of side-by-side pixels in one class adds `coupling` to the log prior. The objective is the mean-
-field bound, without that prior's normaliser, which depends only on the coupling, the shape and the number of
-classes. A pixel that is NaN is unobserved, and one that `mask` marks False lies outside the image.
+Each pair of side-by-side pixels in one class adds `coupling` to the log prior. The objective is the
+mean-field bound, without that prior's normaliser, which depends only on the coupling, the shape and the
+number of classes. A pixel that is NaN is unobserved, and one that `mask` marks False lies outside the image.
 """
 
 from typing import Any, NamedTuple, final
@@ -72,8 +72,7 @@ def _neighbours(shares: Shares) -> Shares:
 
 
 def _colours(shape: tuple[int, ...]) -> list[Bool[np.ndarray, "height width 1"]]:
-    """No two pixels of one colour are neighbours, so all of them can move at once and never lower the
-    bound."""
+    """No two pixels of one colour are neighbours, so all can move at once without lowering the bound."""
     black = np.indices(shape[:2]).sum(0)[..., None] % 2 == 0
     return [black, ~black]
 
@@ -211,10 +210,8 @@ def sample(
     given: ArrayLike | None = None,
 ) -> tuple[Float[Array, "height width ..."], Int[Array, "height width"]]:
     """An image and its classes, after Gibbs sweeps from random ones. A strong coupling mixes slowly."""
-    shape, size = (
-        (check_whole_number("height", height, 1), check_whole_number("width", width, 1)),
-        field.probabilities.shape[-1],
-    )
+    shape = check_whole_number("height", height, 1), check_whole_number("width", width, 1)
+    size = field.probabilities.shape[-1]
     keys = jax.random.split(as_key(key), 3)
 
     def sweep(labels: Array, key: PRNGKeyArray) -> tuple[Array, None]:

@@ -1,5 +1,6 @@
 """Probabilistic PCA: in closed form, or by EM, which also takes missing entries."""
 
+import functools
 from typing import Literal
 
 import equinox as eqx
@@ -29,7 +30,7 @@ def _advance(model: Subspace, rows: Rows) -> tuple[Subspace, Array]:
 
 @eqx.filter_jit
 def _by_em(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Subspace]:
-    run = solve(_advance, lambda *both: _begin(*both, size), rows, key, effort, jnp.sum(rows.weights))
+    run = solve(_advance, functools.partial(_begin, size=size), rows, key, effort, jnp.sum(rows.weights))
     return run.holding(principal_axes(run.value))
 
 

@@ -1,6 +1,7 @@
 """A mixture of probabilistic PCAs, by EM."""
 
 import dataclasses
+import functools
 from typing import final
 
 import equinox as eqx
@@ -39,7 +40,7 @@ class SubspaceMixture(eqx.Module):
 @eqx.filter_jit
 def _begin(rows: Rows, key: PRNGKeyArray, size: int, num_latents: int) -> SubspaceMixture:
     first, second = jax.random.split(key)
-    seeds = kmeans.init(rows, size, key=first)  # type: ignore[arg-type]
+    seeds = kmeans.seeded(rows, first, size)
     components = jax.vmap(lambda key: random_subspace(rows, key, num_latents))(jax.random.split(second, size))
     return SubspaceMixture(seeds.weights, dataclasses.replace(components, mean=seeds.means))
 
@@ -62,16 +63,8 @@ def _advance(model: SubspaceMixture, rows: Rows) -> tuple[SubspaceMixture, Array
 
 @eqx.filter_jit
 def _fit(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int], effort: Effort) -> Solution[SubspaceMixture]:
-    some, count = for_trials(rows), jnp.sum(rows.weights)
-    run = solve(
-        _advance,
-        lambda *both: _begin(*both, *sizes),
-        rows,
-        key,
-        effort,
-        count,
-        None if some is rows else some,
-    )
+    begin = functools.partial(_begin, size=sizes[0], num_latents=sizes[1])
+    run = solve(_advance, begin, rows, key, effort, jnp.sum(rows.weights), for_trials(rows))
     best = take(run.value, jnp.argsort(run.value.components.mean[:, 0]))
     return run.holding(SubspaceMixture(best.weights, jax.vmap(principal_axes)(best.components)))
 

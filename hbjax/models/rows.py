@@ -52,18 +52,14 @@ class Rows(NamedTuple):
     weights: Float[Array, " rows"]
 
     @classmethod
-    def of(cls, data: Any, weights: ArrayLike | None = None, mask: ArrayLike | None = None) -> "Rows":
+    def of(cls, data: Any, weights: Any = None, mask: ArrayLike | None = None) -> "Rows":
         """From an array in which NaN is missing, as is any row or entry that `mask` marks False."""
         if isinstance(data, Rows):
             return data
         values = as_array("data", data)
         if values.ndim == 0 or 0 in values.shape:
             raise ValueError(f"data must have a row for each observation; got shape {values.shape}.")
-        weights = (
-            np.ones(len(values), values.dtype)
-            if weights is None
-            else as_array("weights", weights, values.dtype)
-        )
+        weights = as_array("weights", np.ones(len(values)) if weights is None else weights, values.dtype)
         if weights.shape != values.shape[:1]:
             raise ValueError(
                 f"weights must have one entry for each of the {len(values)} rows; got {weights.shape}."

@@ -18,7 +18,7 @@ SEED_WEIGHT = 4.0
 """A seed counts as this many rows, which outweighs a vague prior."""
 
 
-def _draw(odds: Float[Array, " rows"], positions: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+def draw_by_weight(odds: Float[Array, " rows"], positions: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """By the inverse of the distribution function, so that rows with no weight change no draw."""
     below = jnp.cumsum(odds)
     return jnp.minimum(jnp.searchsorted(below, positions * below[-1], side="right"), jnp.argmax(below))
@@ -26,7 +26,7 @@ def _draw(odds: Float[Array, " rows"], positions: Float[Array, "*shape"]) -> Int
 
 def thinned(rows: Rows, size: int, offset: Array | float = 0.5) -> Rows:
     """This many rows, drawn evenly by weight, which together weigh as much as all."""
-    chosen = _draw(rows.weights, (jnp.arange(size, dtype=rows.weights.dtype) + offset) / size)
+    chosen = draw_by_weight(rows.weights, (jnp.arange(size, dtype=rows.weights.dtype) + offset) / size)
     return take(rows, chosen)._replace(weights=jnp.full(size, jnp.sum(rows.weights) / size))
 
 
@@ -48,7 +48,7 @@ def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray) -> Any:
 
     def add(shortfall: Array, position: Array) -> tuple[Array, tuple[Array, Any]]:
         odds = jnp.where(jnp.isfinite(shortfall), shortfall, 1) + jnp.finfo(dtype).tiny ** 0.5
-        chosen = _draw(odds, position)
+        chosen = draw_by_weight(odds, position)
         component = _seeded(common, take(candidates, chosen))
         logs = component.score(*take(candidates, None)).log_weights[0]
         return jnp.minimum(shortfall, jnp.maximum(own - logs, 0)), (chosen, take(component, (0, 0)))

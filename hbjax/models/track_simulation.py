@@ -65,11 +65,9 @@ def simulate_tracks(
         focal_depth: particles move in a layer ten times as thick, and each visit to the focus is a track.
     """
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
-    coefficients, shares, dt = (
-        np.ravel(diffusion),
-        np.ravel(occupancy),
-        check_quantity("dt", "the frame time", dt),
-    )
+    coefficients = np.ravel(diffusion)
+    shares = np.ravel(occupancy)
+    dt = check_quantity("dt", "the frame time", dt)
     size, count = len(coefficients), check_whole_number("num_particles", num_particles, 1)
     moves = np.zeros((size, size)) if rates is None else np.asarray(rates, float)
     if shares.shape != (size,) or moves.shape != (size, size):
@@ -88,10 +86,8 @@ def simulate_tracks(
     depth = None if focal_depth is None else check_quantity("focal_depth", "in micrometres", focal_depth)
 
     state, particle, spots = _choose(rng, np.tile(shares, (count, 1))), np.arange(count), []
-    place, visits = (
-        np.zeros((count, check_whole_number("dimensions", dimensions, 1) + 1)),
-        np.zeros(count, int),
-    )
+    place = np.zeros((count, check_whole_number("dimensions", dimensions, 1) + 1))
+    visits = np.zeros(count, int)
     place[:, -1] = rng.uniform(0, 10 * (depth or 0), count)
     for frame in range(lengths.max()):
         alive = lengths[particle] > frame

@@ -3,6 +3,8 @@
 `data` is `[rows, nodes]`, with outcomes numbered from 0. NaN marks a hidden node, such as any but the leaves.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,15 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
 from hbjax.models.hmm_steps import normalized
 from hbjax.models.rows import Rows, check_probabilities, num_outcomes_of
-from hbjax.models.tree_messages import Tree, checked_parents, draw, evidence_of, log_likelihood, random_tables
+from hbjax.models.tree_messages import (
+    Tree,
+    checked_parents,
+    choice,
+    draw,
+    evidence_of,
+    log_likelihood,
+    random_tables,
+)
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import as_key
@@ -32,33 +42,27 @@ def _begin(given: tuple[Rows, Array], key: PRNGKeyArray, size: int) -> Tree:
     rows, parents = given
     # Children start out inclined to their parent's outcome, or a hidden node would learn nothing for long.
     tables = random_tables(key, (len(parents), size, size), rows.values.dtype)
-    return Tree(
-        parents,
-        jnp.where(
-            (parents < 0)[:, None, None],
-            tables[:, :1],
-            (tables + jnp.eye(size, dtype=tables.dtype)[None]) / 2,
-        ),
-    )
+    inclined = (tables + jnp.eye(size, dtype=tables.dtype)[None]) / 2
+    return Tree(parents, jnp.where((parents < 0)[:, None, None], tables[:, :1], inclined))
 
 
 @jax.jit
 def _advance(tree: Tree, rows: Rows) -> tuple[Tree, Array]:
     """The expected counts are the tables times the gradient in them."""
     evidence = evidence_of(rows, tree.tables.shape[-1])
-    total, slopes = jax.value_and_grad(lambda t: rows.total(log_likelihood(Tree(tree.parents, t), evidence)))(
-        tree.tables
-    )
+
+    def objective(tables: Array) -> Array:
+        return rows.total(log_likelihood(Tree(tree.parents, tables), evidence))
+
+    total, slopes = jax.value_and_grad(objective)(tree.tables)
     tables = normalized(tree.tables * slopes, tree.tables)
     return Tree(tree.parents, jnp.where((tree.parents < 0)[:, None, None], tables[:, :1], tables)), total
 
 
 @eqx.filter_jit
 def _fit(given: tuple[Rows, Array], key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Tree]:
-    count = jnp.sum(given[0].weights) * len(given[1])
-    return solve(
-        lambda tree, own: _advance(tree, own[0]), lambda *both: _begin(*both, size), given, key, effort, count
-    )
+    begin, count = functools.partial(_begin, size=size), jnp.sum(given[0].weights) * len(given[1])
+    return solve(lambda tree, own: _advance(tree, own[0]), begin, given, key, effort, count)
 
 
 def _arguments(rows: Rows, parents: ArrayLike, key: int | PRNGKeyArray, num_outcomes: int | None) -> tuple:
@@ -134,19 +138,15 @@ def _parities(tree: Tree) -> tuple[Float[Array, "nodes+1 outcomes 2"], Array, Ar
     siblings that came before it.
     """
 
-    def merge(inside: Array, node: Array) -> tuple[Array, tuple[Array, Array]]:
-        own, before = (
-            jnp.sum(tree.tables[node][..., None] * inside[node][None], 1),
-            inside[tree.parents[node]],
-        )
-        return inside.at[tree.parents[node]].set(before * own[:, :1] + before[:, ::-1] * own[:, 1:]), (
-            own,
-            before,
-        )
+    def merge(inside: Array, node: Array) -> tuple[Array, Array]:
+        parent = tree.parents[node]
+        own, before = jnp.sum(tree.tables[node][..., None] * inside[node][None], 1), inside[parent]
+        merged = before * own[:, :1] + before[:, ::-1] * own[:, 1:]
+        return inside.at[parent].set(merged), jnp.stack([own, before])
 
     parity = jnp.append(tree.leaves, False)[:, None] * (jnp.arange(tree.tables.shape[-1]) % 2)[None]
-    inside, (own, before) = lax.scan(merge, jax.nn.one_hot(parity, 2, dtype=tree.tables.dtype), tree.upward)
-    return inside, own, before
+    inside, parts = lax.scan(merge, jax.nn.one_hot(parity, 2, dtype=tree.tables.dtype), tree.upward)
+    return inside, parts[:, 0], parts[:, 1]
 
 
 @jax.jit
@@ -163,22 +163,16 @@ def _sample_odd(tree: Tree, keys: PRNGKeyArray) -> Array:
         (values, owed), (node, mine, others, key) = state, turn
         parent, (first, second) = tree.parents[node], jax.random.split(key)
         above = values[parent]
-        parity = jax.random.categorical(
-            first, jnp.log(mine[above] * jnp.roll(others[above], owed[parent]))
-        ).astype(jnp.int32)
-        value = jax.random.categorical(
-            second, jnp.log(tree.tables[node, above] * inside[node, :, parity])
-        ).astype(jnp.int32)
-        return (
-            values.at[node].set(value),
-            owed.at[node].set(parity).at[parent].set(owed[parent] ^ parity),
-        ), None
+        parity = choice(first, mine[above] * jnp.roll(others[above], owed[parent]))
+        value = choice(second, tree.tables[node, above] * inside[node, :, parity])
+        owed = owed.at[node].set(parity).at[parent].set(owed[parent] ^ parity)
+        return (values.at[node].set(value), owed), None
 
     def one(key: PRNGKeyArray) -> Array:
         start = jnp.zeros(size + 1, jnp.int32), jnp.ones(size + 1, jnp.int32)
-        return lax.scan(choose, start, (tree.upward, own, before, jax.random.split(key, size)), reverse=True)[
-            0
-        ][0][:-1]
+        turns = tree.upward, own, before, jax.random.split(key, size)
+        (values, _), _ = lax.scan(choose, start, turns, reverse=True)
+        return values[:-1]
 
     return jnp.where(inside[-1, 0, 1] > 0, jax.vmap(one)(keys), -1)
 

@@ -16,10 +16,10 @@ Evidence = Float[Array, "nodes outcomes rows"]
 
 @final
 class Tree(eqx.Module):
-    """Each node's parent, or -1 at a root, and `tables[v, a, b]`: the probability of b at v, given a at its
-    parent.
-
-    A root reads row 0 of its table.
+    """
+    Attributes:
+        parents: each node's, or -1 at a root.
+        tables: `[v, a, b]` is the probability of b at v, given a at its parent. A root reads row 0.
     """
 
     parents: Int[Array, "*batch nodes"]
@@ -88,17 +88,20 @@ def log_likelihood(tree: Tree, evidence: Evidence) -> Float[Array, " rows"]:
     return jnp.sum(scales, 0) + jnp.log(inside[-1, 0])
 
 
+def choice(key: PRNGKeyArray, odds: Float[Array, " outcomes"]) -> Int[Array, ""]:
+    return jax.random.categorical(key, jnp.log(odds)).astype(jnp.int32)
+
+
 def draw(tree: Tree, key: PRNGKeyArray) -> Int[Array, " nodes"]:
     """One outcome for every node."""
 
-    def choose(values: Array, own: tuple[Array, PRNGKeyArray]) -> tuple[Array, None]:
-        odds = tree.tables[own[0], values[tree.parents[own[0]]]]
-        return values.at[own[0]].set(jax.random.categorical(own[1], jnp.log(odds)).astype(jnp.int32)), None
+    def choose(values: Array, turn: tuple[Array, PRNGKeyArray]) -> tuple[Array, None]:
+        node, key = turn
+        return values.at[node].set(choice(key, tree.tables[node, values[tree.parents[node]]])), None
 
     size = len(tree.parents)
-    return lax.scan(choose, jnp.zeros(size + 1, jnp.int32), (tree.upward[::-1], jax.random.split(key, size)))[
-        0
-    ][:-1]
+    turns = tree.upward[::-1], jax.random.split(key, size)
+    return lax.scan(choose, jnp.zeros(size + 1, jnp.int32), turns)[0][:-1]
 
 
 def random_tables(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -3,6 +3,7 @@
 `data` is `[rows, nodes]`, with outcomes numbered from 0, and NaN where one is missing.
 """
 
+import functools
 from typing import final
 
 import equinox as eqx
@@ -13,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.mixture_steps import share_out
+from hbjax.models.mixture_steps import for_trials, share_out
 from hbjax.models.rows import Rows, num_outcomes_of
+from hbjax.models.seeding import draw_by_weight
 from hbjax.models.tree_messages import (
     Evidence,
     Tree,
@@ -43,6 +45,9 @@ __all__ = [
 MIN_PROBABILITY = 1e-10
 """The floor on the probability of a pair of outcomes, so that a row can always change its component."""
 
+NUM_SHAKES, SHAKEN_ROWS = 50, (16, 128)
+"""A start takes this many steps on resamples, which grow between these numbers of rows for each tree."""
+
 Pairs = Float[Array, "nodes outcomes nodes outcomes"]
 
 
@@ -54,10 +59,14 @@ class TreeMixture(eqx.Module):
     trees: Tree
 
 
+def _products(means: Evidence, weights: Float[Array, " rows"]) -> Pairs:
+    return einsum("van,ubn->vaub", means * weights[None, None], means)
+
+
 def _pair_counts(tree: Tree, evidence: Evidence, weights: Float[Array, " rows"], complete: bool) -> Pairs:
     """With missing values, the derivatives of the log likelihood in the log evidence give their moments."""
     if complete:
-        return einsum("van,ubn->vaub", evidence * weights[None, None], evidence)
+        return _products(evidence, weights)
 
     def marginals(tilt: Float[Array, "nodes outcomes"]) -> Evidence:
         tilted = evidence * jnp.exp(tilt)[..., None]
@@ -65,10 +74,8 @@ def _pair_counts(tree: Tree, evidence: Evidence, weights: Float[Array, " rows"],
 
     means, linear = jax.linearize(marginals, jnp.zeros_like(evidence[..., 0]))
     tilts = jnp.eye(means[..., 0].size, dtype=means.dtype).reshape(-1, *means.shape[:2])
-    covariance = lax.map(lambda tilt: jnp.sum(linear(tilt) * weights[None, None], -1), tilts).reshape(
-        means.shape[:2] * 2
-    )
-    return covariance + einsum("van,ubn->vaub", means * weights[None, None], means)
+    covariance = lax.map(lambda tilt: jnp.sum(linear(tilt) * weights[None, None], -1), tilts)
+    return covariance.reshape(means.shape[:2] * 2) + _products(means, weights)
 
 
 def _chow_liu(counts: Pairs) -> Tree:
@@ -86,23 +93,10 @@ def _chow_liu(counts: Pairs) -> Tree:
         return joined, jnp.where(better, node, parents), jnp.where(better, information[node], best)
 
     nodes = jnp.arange(len(joint), dtype=jnp.int32)
-    parents = lax.fori_loop(
-        1, len(joint), attach, (nodes == 0, jnp.where(nodes == 0, nodes - 1, 0), information[0])
-    )[1]
-    tables = (
-        joint[parents, :, nodes].at[0].set(jnp.broadcast_to(jnp.diag(joint[0, :, 0]), joint[0, :, 0].shape))
-    )
+    start = nodes == 0, jnp.where(nodes == 0, nodes - 1, 0), information[0]
+    parents, root = lax.fori_loop(1, len(joint), attach, start)[1], joint[0, :, 0]
+    tables = joint[parents, :, nodes].at[0].set(jnp.broadcast_to(jnp.diag(root), root.shape))
     return Tree(parents, tables / jnp.sum(tables, -1, keepdims=True))
-
-
-@eqx.filter_jit
-def _begin(rows: Rows, key: PRNGKeyArray, size: int, num_outcomes: int) -> TreeMixture:
-    (first, second), nodes = jax.random.split(key), jnp.arange(rows.values.shape[1], dtype=jnp.int32)
-    parents = jnp.where(
-        nodes[None] > 0, jax.random.randint(first, (size, len(nodes)), 0, nodes[None], jnp.int32), -1
-    )
-    tables = random_tables(second, (*parents.shape, num_outcomes, num_outcomes), rows.values.dtype)
-    return TreeMixture(jnp.full(size, 1 / size, tables.dtype), Tree(parents, tables))
 
 
 @jax.jit
@@ -121,23 +115,44 @@ def _advance(model: TreeMixture, rows: Rows) -> tuple[TreeMixture, Array]:
     return TreeMixture(jnp.sum(shares, 1) / jnp.sum(shares), trees), rows.total(total)
 
 
+def _shaken(model: TreeMixture, rows: Rows, key: PRNGKeyArray) -> TreeMixture:
+    """After EM on small resamples. On all rows a wrong edge attracts those that bear it out, and so stays."""
+    size, num_nodes, num_outcomes, _ = model.trees.tables.shape
+    dtype, most = model.weights.dtype, SHAKEN_ROWS[1] * size
+    same = jnp.eye(num_nodes, dtype=bool)[:, None, :, None]
+    even = jnp.where(same, jnp.eye(num_outcomes, dtype=dtype)[None, :, None], 1 / num_outcomes)
+
+    def shake(model: TreeMixture, turn: tuple[PRNGKeyArray, Array]) -> tuple[TreeMixture, None]:
+        some = take(rows, draw_by_weight(rows.weights, jax.random.uniform(turn[0], (most,), dtype)))
+        shares = jnp.where(jnp.arange(most, dtype=dtype)[None] < turn[1], _expect(model, some)[1], 0)
+        evidence = evidence_of(some, num_outcomes)
+        evidence /= jnp.sum(evidence, 1, keepdims=True)
+        trees = jax.vmap(lambda own: _chow_liu(_products(evidence, own) + even))(shares)
+        return TreeMixture(model.weights, trees), None
+
+    counts = size * np.geomspace(*SHAKEN_ROWS, NUM_SHAKES, dtype=dtype)
+    return lax.scan(shake, model, (jax.random.split(key, NUM_SHAKES), counts))[0]
+
+
+@eqx.filter_jit
+def _begin(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int]) -> TreeMixture:
+    (size, num_outcomes), keys = sizes, jax.random.split(key, 3)
+    nodes = jnp.arange(rows.values.shape[1], dtype=jnp.int32)[None]
+    parents = jnp.where(nodes > 0, jax.random.randint(keys[0], (size, nodes.size), 0, nodes, jnp.int32), -1)
+    tables = random_tables(keys[1], (*parents.shape, num_outcomes, num_outcomes), rows.values.dtype)
+    return _shaken(TreeMixture(jnp.full(size, 1 / size, tables.dtype), Tree(parents, tables)), rows, keys[2])
+
+
 @eqx.filter_jit
 def _fit(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int], effort: Effort) -> Solution[TreeMixture]:
-    run = solve(
-        _advance,
-        lambda *both: _begin(*both, *sizes),
-        rows,
-        key,
-        effort,
-        jnp.sum(rows.weights) * rows.values.shape[1],
-    )
+    begin, count = functools.partial(_begin, sizes=sizes), jnp.sum(rows.weights) * rows.values.shape[1]
+    run = solve(_advance, begin, rows, key, effort, count, for_trials(rows))
     return run.holding(take(run.value, jnp.argsort(-run.value.weights)))
 
 
 def _sizes(rows: Rows, num_components: int, num_outcomes: int | None) -> tuple[int, int]:
-    return check_whole_number("num_components", num_components, 1), num_outcomes_of(
-        rows, "num_outcomes", num_outcomes
-    )
+    size = check_whole_number("num_components", num_components, 1)
+    return size, num_outcomes_of(rows, "num_outcomes", num_outcomes)
 
 
 def fit(
@@ -148,7 +163,7 @@ def fit(
     num_outcomes: int | None = None,
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
-    num_starts: int = 3 * NUM_STARTS,
+    num_starts: int = 20 * NUM_STARTS,
     trial_steps: int = TRIAL_STEPS,
     max_steps: int = MAX_STEPS,
     tolerance: float | None = TOLERANCE,
@@ -167,9 +182,9 @@ def init(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> TreeMixture:
-    """Random trees with random tables."""
+    """Random trees, after some steps on small resamples of the rows."""
     rows = Rows.table(data, weights, mask)
-    return _begin(rows, as_key(key), *_sizes(rows, num_components, num_outcomes))
+    return _begin(rows, as_key(key), _sizes(rows, num_components, num_outcomes))
 
 
 def step(
@@ -218,9 +233,8 @@ def robinson_foulds(
 ) -> int:
     """How many ways of splitting the nodes by an edge only one of two trees has.
 
-    Where the roots are is ignored.
-
-    The trees are given by their `parents`. `labelled` lists the nodes that count, by default all.
+    The trees are given by their `parents`, and where their roots are is ignored. `labelled` lists the nodes
+    that count, by default all.
     """
     trees = checked_parents(first), checked_parents(second)
     nodes = frozenset(range(len(trees[0])) if labelled is None else np.ravel(labelled).tolist())

@@ -28,6 +28,10 @@ def transposed(matrix: Matrix) -> Matrix:
     return jnp.swapaxes(matrix, -1, -2)
 
 
+def symmetric(matrix: Matrix) -> Matrix:
+    return (matrix + transposed(matrix)) / 2
+
+
 def diagonal_of(matrix: Matrix) -> Vector:
     return jnp.diagonal(matrix, axis1=-2, axis2=-1)
 
@@ -86,22 +90,52 @@ class Factors(NamedTuple):
         least = jnp.maximum(
             jnp.broadcast_to(floor, diagonal.shape), PIVOT_ULPS * jnp.finfo(matrix.dtype).eps * diagonal
         )
-        position = lax.broadcasted_iota(jnp.int32, diagonal.shape, diagonal.ndim - 1)
 
         def eliminate(index: Any, state: tuple[Matrix, Factors]) -> tuple[Matrix, Factors]:
-            rest, (lower, unmixing, pivots) = state
-            column, here = _line(rest, index, -1), position == index
-            pivot = jnp.maximum(_line(column, index, -1), _line(least, index, -1))[..., None]
-            ratios = jnp.where(position > index, column / pivot, 0)
-            return rest - outer(ratios, column), Factors(
-                lower + jnp.where(here[..., None, :], ratios[..., None], 0),
-                unmixing - outer(ratios, _line(unmixing, index, -2)),
-                jnp.where(here, pivot, pivots),
-            )
+            column = _line(state[0], index, -1)
+            ratios, factors = state[1]._pivoted(index, column, least)
+            return state[0] - outer(ratios, column), factors
 
+        return _each_pivot(eliminate, matrix.shape[-1], (symmetric(matrix), cls._blank(diagonal)))[1]
+
+    @classmethod
+    def of_columns(cls, columns: Float[Array, "size terms"], weights: Float[Array, " terms"]) -> "Factors":
+        """Of columns diag(weights) columns', by Gram-Schmidt. Forming it would lose twice the digits."""
+        diagonal = apply(columns**2, weights)
+        least = (PIVOT_ULPS * jnp.finfo(columns.dtype).eps) ** 2 * diagonal
+
+        def eliminate(index: Any, state: tuple[Array, Factors]) -> tuple[Array, Factors]:
+            row = _line(state[0], index, -2)
+            ratios, factors = state[1]._pivoted(index, jnp.sum(state[0] * (row * weights)[None], 1), least)
+            return state[0] - outer(ratios, row), factors
+
+        return _each_pivot(eliminate, len(columns), (columns, cls._blank(diagonal)))[1]
+
+    @classmethod
+    def _blank(cls, diagonal: Vector) -> "Factors":
         identity = diagonal_matrix(jnp.ones_like(diagonal))
-        start = (matrix + transposed(matrix)) / 2, cls(identity, identity, diagonal)
-        return _each_pivot(eliminate, matrix.shape[-1], start)[1]
+        return cls(identity, identity, diagonal)
+
+    def _pivoted(self, index: Any, column: Vector, least: Vector) -> tuple[Vector, "Factors"]:
+        """The later entries' slopes on this one, whose covariances are `column`, and the factors so far."""
+        position = lax.broadcasted_iota(jnp.int32, column.shape, column.ndim - 1)
+        here = position == index
+        pivot = jnp.maximum(_line(column, index, -1), _line(least, index, -1))[..., None]
+        ratios = jnp.where(position > index, column / jnp.where(pivot == 0, 1, pivot), 0)
+        return ratios, Factors(
+            self.lower + jnp.where(here[..., None, :], ratios[..., None], 0),
+            self.unmixing - outer(ratios, _line(self.unmixing, index, -2)),
+            jnp.where(here, pivot, self.pivots),
+        )
+
+    def block(self, entries: slice) -> "Factors":
+        """Those of these consecutive entries, given all before them."""
+        square = (..., entries, entries)
+        return Factors(self.lower[square], self.unmixing[square], self.pivots[..., entries])
+
+    def slopes(self, size: int) -> Array:
+        """The regression of the later entries on the first `size`."""
+        return product(self.lower[..., size:, :size], self.unmixing[..., :size, :size])
 
     @property
     def whitening(self) -> Matrix:

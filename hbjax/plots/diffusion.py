@@ -35,10 +35,8 @@ def jumps(result: Any, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
         np.histogram(lengths, edges)[0], edges, fill=True, color="#dddddd", label=count(len(lengths), "jump")
     )
     below = chdtr(found.tracks.dimensions, edges**2 / found._variances().value[:, None])
-    curves, centres = (
-        len(lengths) * found._jump_shares()[:, None] * np.diff(below),
-        np.sqrt(edges[1:] * edges[:-1]),
-    )
+    curves = len(lengths) * found._jump_shares()[:, None] * np.diff(below)
+    centres = np.sqrt(edges[1:] * edges[:-1])
     for k, curve in enumerate(curves):
         label = f"{figure(found.diffusion[k])} {MICRO}\N{SUPERSCRIPT TWO}/s: {found.occupancy[k]:.0%}"
         ax.plot(centres, curve, color=colour(k), linewidth=1.5, label=label)

@@ -31,10 +31,8 @@ def trace(
         else check_whole_number("which", which, 0, len(data) - 1)
     )
     path = fit.paths()[n]
-    signal, ideal = (
-        signal_of(fit, channel)[n, : len(path)],
-        one_channel(fit, own_levels(fit)[n, path], channel),
-    )
+    signal = signal_of(fit, channel)[n, : len(path)]
+    ideal = one_channel(fit, own_levels(fit)[n, path], channel)
     time, ax = np.arange(len(path)) * (data.dt or 1), axes(ax, (9, 2.8))
     ax.plot(
         time, signal, ".-" if len(time) < 200 else "-", color=GREY, linewidth=0.6, markersize=2, label="Data"

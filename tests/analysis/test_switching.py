@@ -56,11 +56,9 @@ def test_the_number_of_states_is_chosen_on_the_command_line(truth, tmp_path):
 def test_the_filter_against_every_path(error, motion, accuracy):
     """It is exact with no error or with states that move alike, and close otherwise."""
     jumps = np.random.default_rng(0).normal(0, 2, (5, 2))
-    initial, moves, edges = (
-        np.array([0.3, 0.7]),
-        np.array([[0.8, 0.2], [0.4, 0.6]]),
-        np.add.outer(motion, motion) / 2,
-    )
+    initial = np.array([0.3, 0.7])
+    moves = np.array([[0.8, 0.2], [0.4, 0.6]])
+    edges = np.add.outer(motion, motion) / 2
     terms = []
     for path in map(np.array, itertools.product(range(2), repeat=6)):
         covariance = np.diag(edges[path[:-1], path[1:]] + 2 * error) - error * (

@@ -53,10 +53,8 @@ def check_by_finite_differences(name, given, step=1e-5):
     """Return the result, the direction, and the tangent."""
     direction = oracles.random_direction(given)
     here, up, down = (jax.device_get(derivatives(name, given, direction, t)) for t in (0.0, step, -step))
-    (value, tangent, slope, curvature), (change, _, slope_change, _) = (
-        here,
-        jax.tree.map(np.subtract, up, down),
-    )
+    value, tangent, slope, curvature = here
+    change, _, slope_change, _ = jax.tree.map(np.subtract, up, down)
     assert oracles.all_finite(here)
     assert_tangents_close(tangent, jax.tree.map(lambda leaf: leaf / (2 * step), change), value)
     assert slope == approx((digest(up[0]) - digest(down[0])) / (2 * step), rel=1e-5)

@@ -58,11 +58,9 @@ def test_the_closed_forms_equal_autodiff_of_the_log_partition(case):
         def along(family, t):
             return jax.value_and_grad(lambda t: family.update(summed(family, x, t)).log_partition())(t)
 
-        (start, first), (end, last), (other, slope) = (
-            along(prior, 0.0),
-            along(prior, 1.0),
-            along(posterior, 0.0),
-        )
+        start, first = along(prior, 0.0)
+        end, last = along(prior, 1.0)
+        other, slope = along(posterior, 0.0)
         statistics = summed(posterior, x)
         # The base measure is no part of A, and cancels between two distributions.
         closed = (

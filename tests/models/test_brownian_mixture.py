@@ -101,10 +101,8 @@ def test_one_state_has_the_exact_posterior_and_evidence():
     squares, jumps, mean = np.array([0.15, 0.13]), np.array([2, 1]), 4 * (1.5 * DT + ERROR**2)
     scales = np.geomspace(1e-3, 1e3, 200_001)
     logs = stats.gamma.logpdf(squares[:, None], jumps[:, None], scale=scales)
-    prior, grid = (
-        stats.invgamma.pdf(scales, 2, scale=mean) * np.gradient(scales),
-        (scales / 4 - ERROR**2) / DT,
-    )
+    prior = stats.invgamma.pdf(scales, 2, scale=mean) * np.gradient(scales)
+    grid = (scales / 4 - ERROR**2) / DT
 
     run, joint = fit(tracks, 1, prior_diffusion=1.5), prior * np.exp(logs.sum(0))
     assert run.objective == approx(np.log(joint.sum()), abs=1e-4)

@@ -11,7 +11,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from hbjax.models import block_model, failing_components, potts, tree, tree_mixture
 from tests.models.cases import communities
-from tests.oracles import approx
+from tests.oracles import approx, assert_trees_close
 
 TINY = True
 
@@ -92,19 +92,24 @@ def test_the_robinson_foulds_distance():
     assert tree_mixture.robinson_foulds([4, 4, 5, 5, -1, 4], [4, 5, 4, 5, -1, 4], labelled=range(4)) == 2
 
 
-def test_failing_components_against_every_path():
-    odds = np.array([[0.9, 0.1, 0.6, 0.5], [0.1, 0.8, 0.4, 0.9], [0.7, 0.9, 0.7, 0.8], [0.5, 0.6, 0.1, 0.3]])
-    x = np.random.default_rng(0).random((15, 4, 4)) < odds
+@pytest.mark.parametrize("num_grids", [15, 200])
+def test_failing_components_against_every_path(num_grids):
+    odds = np.array([[0.9, 0.1, 0.6, 0.5], [0.1, 0.8, 0.4, 0.9], [0.7, 0.9, 0.1, 0.8], [0.5, 0.6, 0.7, 0.1]])
+    x = np.random.default_rng(0).random((num_grids, 4, 4)) < odds
     ones, paths = x.sum(0), np.array([path for path in every(4, 4) if np.all(np.diff(path) % 4 != 2)])
-    alone, on = special.betaln(1 + ones, 16 - ones), ones[paths, range(4)].sum(1)
-    logs = alone.sum() - alone[paths, range(4)].sum(1) + special.betaln(1 + on, 61 - on) - np.log(4 * 27)
+    alone, on = special.betaln(1 + ones, 1 + num_grids - ones), ones[paths, range(4)].sum(1)
+    rest, off = alone.sum() - alone[paths, range(4)].sum(1) - np.log(4 * 27), 4 * num_grids - on
     run = failing_components.fit(x)
-    assert (
-        0 < special.logsumexp(logs) - run.objective < 0.4
-        and run.value.path.tolist() == paths[logs.argmax()].tolist()
+    a, b = float(run.value.failing.alpha), float(run.value.failing.beta)
+    logs = rest + on * special.digamma(a) + off * special.digamma(b) - (on + off) * special.digamma(a + b)
+    assert run.objective == approx(special.logsumexp(logs) + stats.beta.entropy(a, b))
+    assert_trees_close(
+        run.value.probabilities, np.einsum("p,pcr->rc", special.softmax(logs), np.eye(4)[paths])
     )
-    exact = np.einsum("p,pcr->rc", special.softmax(logs), np.eye(4)[paths])
-    assert np.abs(run.value.probabilities - exact).max() < 0.15
+
+    # Being sure of the best path is one of the factorised posteriors, so the bound lies above its share.
+    exact = rest + special.betaln(1 + on, 1 + off)
+    assert exact.max() - 1e-4 < run.objective < special.logsumexp(exact)
 
 
 @pytest.mark.parametrize(("coupling", "slack"), [(0, 1e-9), (0.5, 0.1)])
@@ -138,10 +143,8 @@ def test_a_small_graph_against_every_labelling(directed):
         rng.dirichlet([1, 1], 7),
         directed,
     )
-    z, counted = (
-        every(2, 7),
-        ~np.isnan(links) & ~(np.eye(7, dtype=bool) if directed else np.tri(7, dtype=bool)),
-    )
+    z = every(2, 7)
+    counted = ~np.isnan(links) & ~(np.eye(7, dtype=bool) if directed else np.tri(7, dtype=bool))
     logs = stats.bernoulli.logpmf(np.nan_to_num(links), model.connections[z[:, :, None], z[:, None]])[
         :, counted
     ].sum(1)

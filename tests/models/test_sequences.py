@@ -15,11 +15,9 @@ from tests.oracles import approx, assert_trees_close, brute_force, precision
 
 TINY = True
 
-INITIAL, MOVES, SYMBOLS = (
-    np.array([0.3, 0.7]),
-    np.array([[0.8, 0.2], [0.4, 0.6]]),
-    np.array([[0.6, 0.3, 0.1], [0.1, 0.2, 0.7]]),
-)
+INITIAL = np.array([0.3, 0.7])
+MOVES = np.array([[0.8, 0.2], [0.4, 0.6]])
+SYMBOLS = np.array([[0.6, 0.3, 0.1], [0.1, 0.2, 0.7]])
 
 
 def test_filtering_smoothing_and_prediction_against_every_path():
@@ -52,10 +50,8 @@ def test_baum_welch_takes_hmmlearns_steps(kind):
         peer.emissionprob_ = SYMBOLS
     else:
         means, covariances = np.array([[0.0, 0], [2, 1]]), np.array([[[1, 0.5], [0.5, 1]], np.eye(2)])
-        model, peer = (
-            hmm.gaussian(INITIAL, MOVES, means, covariances),
-            peers.GaussianHMM(2, "full", covars_prior=0, **options),
-        )
+        model = hmm.gaussian(INITIAL, MOVES, means, covariances)
+        peer = peers.GaussianHMM(2, "full", covars_prior=0, **options)
         peer.means_, peer.covars_ = means, covariances
     peer.startprob_, peer.transmat_, lengths = INITIAL, MOVES, [90, 1, 40]
     data = [x[:n] for x, n in zip(np.asarray(hmm.sample(model, 3, 90)[0]), lengths, strict=True)]
@@ -76,6 +72,12 @@ def test_the_earthquake_counts(public_data, float32):
     peer, run = max(fits, key=lambda each: each.score(counts)), hmm.fit(counts.T, 3, emission=hb.GammaPoisson)
     assert run.converged and run.objective > peer.score(counts) - 1e-3
     assert run.value.emission.means == approx(np.sort(peer.lambdas_.ravel()), rel=0.005)
+
+
+@pytest.mark.parametrize("covariances", [[1, -1], [[[1, 2], [2, 1]]] * 2, [[[1, 0.5], [0, 1]]] * 2])
+def test_a_gaussian_hmm_needs_covariances(covariances):
+    with pytest.raises(ValueError, match="positive"):
+        hmm.gaussian(INITIAL, MOVES, np.zeros(np.shape(covariances)[:2]), covariances)
 
 
 def test_a_markov_chain_is_its_normalised_counts():
@@ -134,10 +136,8 @@ def test_the_kalman_recursions_are_the_conditionals_of_one_gaussian():
             for t in range(size)
         ]
     )
-    mean, covariance = (
-        carry[:, :2] @ first,
-        carry @ linalg.block_diag(doubt, *[wander] * (size - 1)) @ carry.T,
-    )
+    mean = carry[:, :2] @ first
+    covariance = carry @ linalg.block_diag(doubt, *[wander] * (size - 1)) @ carry.T
     x = np.random.default_rng(0).normal(size=(5, 3))
     x[1, 0] = x[3] = np.nan
 
@@ -145,10 +145,8 @@ def test_the_kalman_recursions_are_the_conditionals_of_one_gaussian():
         seen = np.flatnonzero(~np.isnan(x[:end].ravel()))
         view = np.kron(np.eye(size), loadings)[seen]
         scatter = view @ covariance @ view.T + np.kron(np.eye(size), noise)[np.ix_(seen, seen)]
-        surprise, gain = (
-            (x - offset).ravel()[seen] - view @ mean,
-            covariance @ view.T @ np.linalg.inv(scatter),
-        )
+        surprise = (x - offset).ravel()[seen] - view @ mean
+        gain = covariance @ view.T @ np.linalg.inv(scatter)
         blocks = (covariance - gain @ view @ covariance).reshape(size, 2, size, 2).transpose(0, 2, 1, 3)
         return (
             (mean + gain @ surprise).reshape(size, 2),
@@ -215,6 +213,5 @@ def test_a_stiff_system_keeps_its_covariances_in_float32():
     assert np.linalg.eigvalsh(narrow.covariances).min() > 0 and narrow.log_likelihood == approx(
         wide.log_likelihood, abs=0.2
     )
-    assert_trees_close(
-        (narrow.means, narrow.covariances[:, 10:]), (wide.means, wide.covariances[:, 10:]), 1e-3, 1e-3
-    )
+    assert_trees_close(narrow.means, wide.means, 1e-3, 1e-3)
+    assert_trees_close(narrow.covariances, wide.covariances, 1e-3, 1e-7)

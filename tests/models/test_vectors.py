@@ -72,10 +72,8 @@ def test_kmeans_and_ppca_reach_scikit_learns_objectives(classic):
 def test_one_spherical_component_has_the_exact_evidence():
     x = np.random.default_rng(0).normal(1, 2, (6, 3))
     x[0, 1] = np.nan
-    run, seen = (
-        gaussian_mixture.fit(x, 1, covariance="spherical", method="variational", num_starts=1),
-        ~np.isnan(x.ravel()),
-    )
+    run = gaussian_mixture.fit(x, 1, covariance="spherical", method="variational", num_starts=1)
+    seen = ~np.isnan(x.ravel())
     mean, count, shape, rate = (np.asarray(part[0]) for part in vars(run.value.prior.emission).values())
     scatter = (np.eye(18) + np.kron(np.ones((6, 6)), np.diag(1 / count)))[np.ix_(seen, seen)]
     exact = stats.multivariate_t.logpdf(
@@ -91,10 +89,8 @@ def test_the_discrete_mixtures_have_scipys_densities(float32):
     assert mixture.log_density(found, x) == approx(special.logsumexp(logs, 1), rel=1e-5)
     x = CASES["epicentre"].simulate(np.random.default_rng(0))
     found = epicentre.fit(x, 2).value
-    (mean, precision), rate = (
-        (np.asarray(part) for part in found.parameters[0]),
-        np.asarray(found.parameters[1]),
-    )
+    mean, precision = (np.asarray(part) for part in found.parameters[0])
+    rate = np.asarray(found.parameters[1])
     logs = stats.norm.logpdf(x[:, None, :2], mean, precision**-0.5).sum(-1) + stats.poisson.logpmf(
         x[:, 2:], rate
     )

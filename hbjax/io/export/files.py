@@ -113,11 +113,9 @@ def _json(tree: dict[str, Any]) -> bytes:
 def _write_tmaven(path: Path, traces: Traces) -> None:
     import h5py
 
-    mask, lengths, values = (
-        np.asarray(traces.mask),
-        np.asarray(traces.lengths),
-        np.asarray(traces.values, float),
-    )
+    mask = np.asarray(traces.mask)
+    lengths = np.asarray(traces.lengths)
+    values = np.asarray(traces.values, float)
     colours = (
         [traces.donor, traces.acceptor]
         if traces.donor is not None

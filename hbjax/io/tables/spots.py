@@ -98,10 +98,8 @@ def _listed(table: Table) -> str:
 
 
 def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
-    keys, given = (
-        list(map(_key, table.header)),
-        {role: _position(table, role, c) for role, c in chosen.items()},
-    )
+    keys = list(map(_key, table.header))
+    given = {role: _position(table, role, c) for role, c in chosen.items()}
     roles = {
         role: found[0]
         for role, names in _NAMES.items()

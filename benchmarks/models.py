@@ -26,10 +26,16 @@ STEPS = 20
 
 def _row(model, name, ours, theirs, score):
     """`score` turns the peer's result into a log likelihood, outside the timing."""
-    seconds = race({"ours": ours, "theirs": theirs}, 5)
+    seconds = race({"ours": ours, "theirs": theirs}, 3, 0.3)
     times = (f"{1000 * each:.1f}" for each in seconds.values())
     gain = float(ours().objective) - float(score(theirs()))
-    return [model, name, *times, f"{seconds['theirs'] / seconds['ours']:.1f}", f"{gain:+z.1f}"]
+    return [
+        model,
+        name,
+        *times,
+        f"{seconds['theirs'] / seconds['ours']:.1f}",
+        f"{gain:+z.1f}" if np.isfinite(gain) else "its fit is NaN",
+    ]
 
 
 def _one_start(fit, x, size):
@@ -63,19 +69,20 @@ def mixtures(rng):
 
         peer = GaussianMixture(size, max_iter=steps, tol=0, init_params="k-means++", random_state=0)
         yield _row(f"{label}, {steps} steps", "scikit-learn", ours, functools.partial(peer.fit, x), score)
-        ours = functools.partial(gaussian_mixture.fit, x, size)
         peer = GaussianMixture(size, n_init=10, random_state=0)
+        # Its tolerance is for one row and one step.
+        ours = functools.partial(gaussian_mixture.fit, x, size, tolerance=peer.tol * rows)
         yield _row(f"{label}, 10 starts", "scikit-learn", ours, functools.partial(peer.fit, x), score)
 
 
 def subspaces(rng):
-    for rows, columns, size in (1000, 12, 2), (100_000, 50, 5):
+    for rows, columns, size, mean in (1000, 12, 2, 0), (100_000, 50, 5, 0), (100_000, 50, 5, 10):
         x = rng.normal(size=(rows, size)) @ rng.normal(size=(size, columns)) + rng.normal(
             size=(rows, columns)
         )
-        x = x.astype("float32")
+        x = (mean + x).astype("float32")
         yield _row(
-            f"PPCA, {rows:,} x {columns}, {size} latents",
+            f"PPCA, {rows:,} x {columns}, {size} latents, mean {mean}",
             "scikit-learn",
             functools.partial(ppca.fit, x, size),
             functools.partial(PCA(size).fit, x),

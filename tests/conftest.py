@@ -72,3 +72,12 @@ def _quick_compilation(request):
     """On tiny inputs, optimising the code takes longer than running it. The pure layers have no others."""
     pure = request.path.parent.name in ("numerics", "families", "chains", "ensemble")
     jax.config.update("jax_disable_most_optimizations", pure or getattr(request.module, "TINY", False))
+
+
+@pytest.fixture
+def optimized():
+    """For a test among tiny ones that runs for longer than it compiles."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)

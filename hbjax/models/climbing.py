@@ -1,5 +1,6 @@
 """What every model's `fit` does: restarts, the shared loop, and the derivatives of the optimum."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -57,7 +58,14 @@ def converge(
 
 
 def _race(
-    step: Step, begin: Begin, data: Any, key: PRNGKeyArray, effort: Effort, num_terms: Array, finish: bool
+    step: Step,
+    begin: Begin,
+    data: Any,
+    key: PRNGKeyArray,
+    effort: Effort,
+    num_terms: Array,
+    finish: bool,
+    judge: Any = None,
 ) -> Solution:
     """The trials and, to `finish`, the winner's run. They are turns of one loop, which compiles once."""
     begin, steps = jax.jit(begin), effort.max_steps if finish else effort.trial_steps
@@ -67,10 +75,10 @@ def _race(
         start = select(last, best.value, begin(data, own[0]))
         limit = jnp.where(last, steps, effort.trial_steps)
         run = converge(step, start, data, num_terms, steps, tolerance=effort.tolerance, stop_after=limit)
-        better = ~jnp.isfinite(best.objective) | (
-            jnp.isfinite(run.objective) & (run.objective > best.objective)
-        )
-        return select(last | better, run, best), None
+        if judge is not None:
+            run = dataclasses.replace(run, objective=step(run.value, judge)[1])
+        higher = jnp.isfinite(run.objective) & (run.objective > best.objective)
+        return select(last | higher | ~jnp.isfinite(best.objective), run, best), None
 
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(begin, data, key))
     history = jnp.full(steps, -jnp.inf, num_terms.dtype)
@@ -80,12 +88,19 @@ def _race(
 
 
 def best_start(
-    step: Step, begin: Begin, data: Any, key: PRNGKeyArray, effort: Effort, num_terms: Array
+    step: Step,
+    begin: Begin,
+    data: Any,
+    key: PRNGKeyArray,
+    effort: Effort,
+    num_terms: Array,
+    trial_data: Any = None,
 ) -> Any:
-    """The winner of the trials."""
+    """The winner of the trials. They run on `trial_data`, which they may overfit, so all the data judge."""
     if effort.num_starts == 1:
         return begin(data, key)
-    return _race(step, begin, data, key, effort, num_terms, False).value
+    some, judge = (data, None) if trial_data is None else (trial_data, data)
+    return _race(step, begin, some, key, effort, num_terms, False, judge).value
 
 
 def solve(
@@ -105,7 +120,7 @@ def solve(
     if effort.num_starts > 1 and some is None:
         run = _race(step, begin, held, key, effort, num_terms, True)
     else:
-        start = best_start(step, begin, held if some is None else some, key, effort, num_terms)
+        start = best_start(step, begin, held, key, effort, num_terms, some)
         run = converge(step, start, held, num_terms, effort.max_steps, tolerance=effort.tolerance)
 
     def follow(point: State, data: Any) -> State:

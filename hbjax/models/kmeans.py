@@ -44,7 +44,7 @@ def seeded(rows: Rows, key: PRNGKeyArray, size: int) -> Clusters:
     # So vague a mean that each seed lands on its row.
     prior = repeat(SphericalNormalGamma.around(mean, 100 * deviation, deviation), size)
     weights = jnp.full(size, 1 / size, mean.dtype)
-    return Clusters(seed_components(prior, rows, key).mean, weights, jnp.mean(deviation**2))
+    return Clusters(seed_components(prior, rows, key, 0).mean, weights, jnp.mean(deviation**2))
 
 
 @jax.jit

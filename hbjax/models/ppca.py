@@ -1,11 +1,12 @@
 """Probabilistic PCA: in closed form, or by EM, which also takes missing entries."""
 
 import functools
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hbjax.families.survey import MIN_RELATIVE_NOISE
@@ -18,6 +19,8 @@ from hbjax.numerics.matrices import einsum
 from hbjax.numerics.trees import as_key, repeat
 
 __all__ = ["Subspace", "fit", "impute", "init", "latents", "log_density", "sample", "step"]
+
+BLOCK_ROWS = 4096
 
 _begin, _expect = eqx.filter_jit(random_subspace), jax.jit(expect)
 
@@ -34,15 +37,36 @@ def _by_em(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution
     return run.holding(principal_axes(run.value))
 
 
-@eqx.filter_jit
-def _closed(rows: Rows, size: int) -> Solution[Subspace]:
-    total, x = jnp.sum(rows.weights), rows.values
+def _moments(rows: Rows) -> tuple[Array, Array]:
+    """The mean and the covariance."""
+    x, shares = rows.values, rows.weights / jnp.sum(rows.weights)
     if rows.seen is not None:  # A gap that could not be refused while tracing gives no answer.
-        x = jnp.where(rows.seen | (rows.weights == 0)[:, None], x, jnp.nan)
-    first = x[jnp.argmax(rows.weights)]
-    mean = first + einsum("n,nd->d", rows.weights, x - first[None]) / total
-    offsets = (x - mean[None]) * jnp.sqrt(rows.weights / total)[:, None]
-    values, axes = (part[..., ::-1] for part in jnp.linalg.eigh(einsum("nd,ne->de", offsets, offsets)))
+        x = jnp.where(rows.seen | (shares == 0)[:, None], x, jnp.nan)
+    first = x[jnp.argmax(shares)]
+    mean = first + einsum("n,nd->d", shares, x - first[None])
+    return mean, einsum("n,nd,ne->de", shares, x - mean[None], x - mean[None])
+
+
+def _moments_on_host(x: Any, weights: Any) -> tuple[Any, Any]:
+    """The same, for rows that would take longer to copy to a device than to sum where they are."""
+    total, weighted, first = weights.sum(dtype=float), np.any(weights != 1), x[:BLOCK_ROWS]
+    centre, sample = weights @ x / weights.sum(), first[:: len(first) // 64 + 1]
+    # Rows that lie about zero already lose no digits. Broadcasting one short row would be much slower.
+    near = not weighted and np.all(np.abs(centre) < np.median(np.abs(sample - centre), 0))
+    centres = None if near else np.tile(centre, (len(first), 1))
+    shift, squares = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
+    for start in range(0, len(x), BLOCK_ROWS):
+        own, block = weights[start : start + BLOCK_ROWS], x[start : start + BLOCK_ROWS]
+        block = block if centres is None else block - centres[: len(own)]
+        shift += own @ block / total
+        squares += (block * own[:, None] if weighted else block).T @ block / total
+    mean = shift if near else centre + shift
+    return mean.astype(x.dtype), (squares - np.outer(shift, shift)).astype(x.dtype)
+
+
+@eqx.filter_jit
+def _closed(mean: Array, covariance: Array, total: Array, size: int) -> Solution[Subspace]:
+    values, axes = (part[..., ::-1] for part in jnp.linalg.eigh(covariance))
     floor = MIN_RELATIVE_NOISE**2 * jnp.where(values[0] > 0, jnp.mean(values), 1)
     noise = jnp.maximum(jnp.mean(values[size:]), floor)
     fitted = jnp.where(jnp.arange(len(values)) < size, jnp.maximum(values, noise), noise)
@@ -74,7 +98,10 @@ def fit(
     check_choice("method", method, ("closed", "em"))
     if method == "closed" and rows.seen is not None and not is_traced(rows):
         raise ValueError('The closed form needs complete rows. Use method="em".')
-    return _closed(rows, size) if method == "closed" else _by_em(rows, as_key(key), size, effort)
+    if method == "em":
+        return _by_em(rows, as_key(key), size, effort)
+    mean, covariance = _moments(rows) if is_traced(rows) else _moments_on_host(rows.values, rows.weights)
+    return _closed(mean, covariance, rows.weights.sum(), size)
 
 
 def init(

@@ -9,13 +9,17 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hbjax.families import AbstractEmission, AbstractFamily
 from hbjax.models.rows import Rows
-from hbjax.numerics.trees import take
+from hbjax.numerics.trees import select, take
 
 NUM_CANDIDATES = 1024
 """Seeds are chosen among this many rows, drawn by weight."""
 
 SEED_WEIGHT = 4.0
 """A seed counts as this many rows, which outweighs a vague prior."""
+
+
+GATHERING_STEPS = 10
+"""Seeds then move as in k-means. Without that, a seed on a stray row stays a tiny component."""
 
 
 def draw_by_weight(odds: Float[Array, " rows"], positions: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
@@ -37,8 +41,8 @@ def _seeded(prior: AbstractFamily, row: tuple[Array, Array | None]) -> Any:
     return prior.update(statistics(jnp.full_like(logs, SEED_WEIGHT)))
 
 
-def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray) -> Any:
-    """Each component's prior, updated by a row that those before it explain badly."""
+def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray, num_steps: int = GATHERING_STEPS) -> Any:
+    """Each component's prior, updated by a row that those before it explain badly, and then moved."""
     (size,), common, dtype = prior.batch_shape, take(prior, 0), rows.weights.dtype
     positions = jax.random.uniform(key, (size + 1,), dtype)
     candidates = thinned(rows, NUM_CANDIDATES, positions[0])[:2]
@@ -53,9 +57,17 @@ def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray) -> Any:
         logs = component.score(*take(candidates, None)).log_weights[0]
         return jnp.minimum(shortfall, jnp.maximum(own - logs, 0)), (chosen, take(component, (0, 0)))
 
+    def gather(components: Any, _: None) -> tuple[Any, None]:
+        """Each takes the candidates that it explains best, which still count as only one seed."""
+        logs, statistics = components.score(*take(candidates, None))
+        own = jax.nn.one_hot(jnp.argmax(logs, 0), size, dtype=dtype, axis=0)
+        shares = SEED_WEIGHT * own / jnp.maximum(jnp.sum(own, 1, keepdims=True), 1)
+        moved = take(prior, (slice(None), None)).update(statistics(shares))
+        return select(jnp.all(jnp.any(own > 0, 1)), moved, components), None
+
     chosen, found = lax.scan(add, jnp.full_like(own, jnp.inf), positions[1:])[1]
     if isinstance(prior, AbstractEmission):  # Where the priors differ, the lowest gets the lowest seed.
-        chosen = chosen[jnp.argsort(found.rank(found.level))][
-            jnp.argsort(jnp.argsort(prior.rank(prior.level)))
-        ]
-    return take(jax.vmap(_seeded)(prior, take(candidates, chosen)), (slice(None), 0, 0))
+        chosen = chosen[jnp.argsort(found.rank(found.level))]
+        chosen = chosen[jnp.argsort(jnp.argsort(prior.rank(prior.level)))]
+    seeds = take(jax.vmap(_seeded)(prior, take(candidates, chosen)), (slice(None), 0))
+    return take(lax.scan(gather, seeds, length=num_steps)[0], (slice(None), 0))

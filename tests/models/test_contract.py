@@ -56,7 +56,9 @@ def test_bad_input_is_named(name):
 
 @pytest.mark.slow
 @each_model
-def test_a_fit_in_float32_rises_to_the_truth_compiles_once_and_stays_finite(name, caplog):
+def test_a_fit_in_float32_rises_to_the_truth_compiles_once_and_stays_finite(name, caplog, request):
+    if name == "tree_mixture":
+        request.getfixturevalue("optimized")
     case = CASES[name]
     data = simulated(case)
     with precision("float32"):

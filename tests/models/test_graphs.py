@@ -51,7 +51,7 @@ def test_a_trees_likelihood_parity_and_odd_draws():
 
 
 @pytest.mark.slow
-def test_a_tree_mixture_explains_its_data_at_least_as_well_as_their_source(float32):
+def test_a_tree_mixture_explains_its_data_at_least_as_well_as_their_source(float32, optimized):
     rng = np.random.default_rng(0)
     parents = np.array([[-1, *(rng.integers(node) for node in range(1, 10))] for _ in range(3)])
     tables, weights, x = rng.dirichlet(np.ones(2), (3, 10, 2)), np.array([0.5, 0.3, 0.2]), every(2, 10)

@@ -1,5 +1,8 @@
 """The models of independent rows, beside scikit-learn and exact posteriors."""
 
+import functools
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,3 +170,22 @@ def test_the_factorised_posterior_beside_the_exact_one():
         - stats.norm.logpdf(mu, q.mean, q.precision**-0.5)
     )
     assert run.objective == approx(terms.mean(), abs=4 * stats.sem(terms)) and run.objective < evidence - 0.03
+
+
+@pytest.mark.parametrize(("mean", "weighted"), [(0.1, False), (1000, False), (1000, True)])
+def test_the_closed_form_of_ppca_on_the_host_and_traced(float32, mean, weighted):
+    rng = np.random.default_rng(0)
+    x = (mean + rng.normal(size=(ppca.BLOCK_ROWS + 500, 2)) @ [[2, 1], [0, 1]]).astype("float32")
+    weights = rng.integers(0, 4, len(x)) if weighted else np.ones(len(x), int)
+    fit = functools.partial(ppca.fit, num_latents=1, method="closed", weights=weights)
+    for found in fit(x).value, jax.jit(fit)(x).value:
+        assert found.mean == approx(np.average(x.astype(float), 0, weights), rel=1e-5)
+        assert found.covariance.ravel() == approx(np.cov(x.T, fweights=weights, ddof=0).ravel(), rel=1e-5)
+
+
+def test_overlapping_components_are_not_lost_to_stray_seeds(float32, optimized):
+    rng = np.random.default_rng(5)
+    centres = rng.normal(size=(5, 10)) * 3 / 10**0.5
+    x = centres[rng.integers(5, size=20_000)] + rng.normal(size=(20_000, 10))
+    truth = log_mixture(x, np.full(5, 0.2), centres, [np.eye(10)] * 5).sum()
+    assert all(gaussian_mixture.fit(x, 5, key=key).objective > truth for key in range(3))

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
         PredictiveCheck,
         Rates,
         Scheme,
-        Selection,
         States,
         Survival,
         TrackFit,
@@ -60,14 +59,18 @@ if TYPE_CHECKING:
         GammaPoisson,
         Independent,
         InverseGamma,
+        MultivariateNormalParameters,
         NormalGamma,
+        NormalParameters,
+        NormalStatistics,
         NormalWishart,
         Product,
+        Survey,
     )
     from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
-    from hbjax.models.ranking import Ranking
-    from hbjax.models.track_simulation import simulate_tracks
-    from hbjax.models.tracks import Tracks
+    from hbjax.models.parts.selection import Selection
+    from hbjax.models.parts.track_simulation import simulate_tracks
+    from hbjax.models.parts.tracks import Tracks
     from hbjax.numerics import Interval, Solution, Status
     from hbjax.plots.reporting import report
 
@@ -92,13 +95,15 @@ __all__ = [
     "Independent",
     "Interval",
     "InverseGamma",
+    "MultivariateNormalParameters",
     "NormalGamma",
+    "NormalParameters",
+    "NormalStatistics",
     "NormalWishart",
     "Outliers",
     "Population",
     "PredictiveCheck",
     "Product",
-    "Ranking",
     "Rates",
     "Scheme",
     "Selection",
@@ -106,6 +111,7 @@ __all__ = [
     "Solution",
     "States",
     "Status",
+    "Survey",
     "Survival",
     "Traces",
     "TrackFit",
@@ -147,12 +153,16 @@ __all__ = [
     "vbem",
 ]
 
-_PACKAGES = ("numerics", "families", "ensemble", "analysis", "io", "plots", "chains", "files", "models")
+_PACKAGES = ("chains", "models", "plots")
 _HOMES = (
-    *_PACKAGES[:5],
-    "models.tracks",
-    "models.ranking",
-    "models.track_simulation",
+    "numerics",
+    "families",
+    "ensemble",
+    "analysis",
+    "io",
+    "models.parts.tracks",
+    "models.parts.selection",
+    "models.parts.track_simulation",
     "plots.reporting",
 )
 

@@ -30,12 +30,23 @@ def run(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["kinetics.md", "fitting.md", "results.md", "jax.md", "signals.md", "diffusion.md", "models.md"]
+    "page", ["kinetics.md", "fitting.md", "results.md", "jax.md", "signals.md", "diffusion.md", "models.md", "migrating.md"]
 )
 def test_the_examples_run(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     run(page)
+
+
+@pytest.mark.slow
+def test_the_readmes_example_runs(float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("experiment").mkdir()
+    rng, levels = np.random.default_rng(0), np.array([0.2, 0.5, 0.8])
+    np.save("experiment/fret.npy", levels[np.arange(120) // 20 % 3] + rng.normal(0, 0.04, (12, 120)))
+    (example,), names = examples_of("../README.md"), {}
+    exec(example, names)
+    assert names["fit"].means == approx(levels, abs=0.01)
 
 
 @pytest.mark.slow
@@ -58,7 +69,7 @@ def test_a_family_of_under_fifty_lines_fits_unchanged(float32):
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-            text = (page.parent / (target or page.name)).read_text(encoding="utf-8")
+            text = (page.parent / (target or page.name)).read_text(encoding="utf-8", errors="replace")
             headings = [
                 line.lstrip("# ").replace(".", "").lower().replace(" ", "-")
                 for line in re.findall("^#.*", text, re.M)

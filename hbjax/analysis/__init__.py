@@ -4,7 +4,7 @@ from hbjax.analysis.population import Population, Rates
 from hbjax.analysis.predictive import Comparison, PredictiveCheck
 from hbjax.analysis.result import Fit
 from hbjax.analysis.scheme import Scheme
-from hbjax.analysis.selection import Selection, select
+from hbjax.analysis.selection import select
 from hbjax.analysis.states import States
 from hbjax.analysis.switching import TrackFit, fit_tracks
 from hbjax.analysis.switching_selection import select_tracks
@@ -18,7 +18,6 @@ __all__ = [
     "PredictiveCheck",
     "Rates",
     "Scheme",
-    "Selection",
     "States",
     "Survival",
     "TrackFit",

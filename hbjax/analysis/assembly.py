@@ -108,7 +108,7 @@ def make_fit(
     team = data.engine.team
     engine, estimate = data.engine.whole(estimate)
     data = dataclasses.replace(data, engine=engine)
-    design, views = data.design, _viewpoints(data, estimate.prior.level_index)
+    design, views = data.design, _viewpoints(data, estimate.prior._level_index)
     priors = rescale(estimate.prior, *data.units)
     if given is not None:  # Not a copy that has been through two changes of units.
         priors = jax.tree.map(

@@ -39,7 +39,7 @@ _ADVICE = {
 
 
 def _about_states(fit: Fit) -> Iterator[str]:
-    states, used, rank = fit.states, np.flatnonzero(fit.states.used), fit.prior.level_index
+    states, used, rank = fit.states, np.flatnonzero(fit.states.used), fit.prior._level_index
     if len(used) < fit.num_states:
         yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
     for k in used[states.frames[used] < FEW_FRAMES]:
@@ -85,9 +85,9 @@ def _about_traces(fit: Fit, now: Picture, data: Prepared) -> Iterator[str]:
         if len(wild := np.flatnonzero(shares[:, 0] < (1 - MANY_OUTLIERS) * shares.sum(1))):
             where = some_names(fit.traces.names, wild)
             yield f"In {where} most frames count as outliers. A state may be missing."
-    used = np.unique(fit.prior.level_index[fit.states.used])
+    used = np.unique(fit.prior._level_index[fit.states.used])
     if (
-        family.has_blur
+        family._has_blur
         and not fit.prior.blur
         and shows_blur(data.values, now.level[:, used], now.noise[:, used])
     ):

@@ -59,7 +59,7 @@ def without_double_counting(states: States, template: HMMDistribution) -> States
     kinds = np.argsort(-frequency, None)[: min(np.count_nonzero(frequency), MAX_KINDS)]
     points, identity = _points(), np.eye(size)
     early, late = np.sort(points[:2], 0)
-    one_of_each = np.unique(template.level_index, return_index=True)[1]
+    one_of_each = np.unique(template._level_index, return_index=True)[1]
     emission = [value[one_of_each].astype(template.dtype) for value in (states.level, states.noise)]
 
     def counted(first: int, last: int, time_in: Float[np.ndarray, "points states"]) -> np.ndarray:

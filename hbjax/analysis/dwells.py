@@ -111,7 +111,7 @@ class Dwells:
         jumps = (self.state * self.num_states + self.following)[~self.right_censored]
         return np.bincount(jumps, minlength=self.num_states**2).reshape(self.num_states, -1)
 
-    def transition_density(self, bins: int | ArrayLike = 50) -> TransitionDensity:
+    def transition_density(self, *, bins: int | ArrayLike = 50) -> TransitionDensity:
         """The signal before each jump against the signal after it. `bins` is a number, or the edges."""
         joined = (self.trace[1:] == self.trace[:-1]) & (self.start[1:] == (self.start + self.frames)[:-1])
         before, after = self.signal[:-1], self.signal[1:]

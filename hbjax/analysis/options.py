@@ -40,7 +40,7 @@ def check_one_process(num_processes: int, **options: Any) -> None:
 def _is_proper(distribution: HMMDistribution) -> jax.Array:
     finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(distribution)]
     return jnp.stack(
-        finite + [jnp.isfinite(block.log_partition()).all() for block in distribution.blocks]
+        finite + [jnp.isfinite(block.log_partition()).all() for block in distribution._blocks]
     ).all()
 
 
@@ -84,7 +84,7 @@ def _emission_family(emission: Any, given: list[HMMDistribution], frames: np.nda
 
 def _check_extras(family: AbstractEmission, blur: bool, outliers: bool) -> None:
     name = type(family).__name__
-    if blur and not family.has_blur:
+    if blur and not family._has_blur:
         raise ValueError(f"{name} has no model of a jump in mid-frame. Fit it without blur.")
     if outliers and (family.frame_shape or not family.continuous):
         raise ValueError(f"Outliers need one real number a frame, which {name} does not have. Drop outliers.")
@@ -101,7 +101,7 @@ def check_tied(family: AbstractEmission) -> None:
 def _scheme_of(distribution: HMMDistribution) -> Scheme | None:
     allowed = np.asarray(distribution.transition.concentration) != 0
     plain = distribution.state_levels is None and (allowed | np.eye(len(allowed), dtype=bool)).all()
-    return None if plain else Scheme(distribution.level_index.tolist(), allowed)
+    return None if plain else Scheme(distribution._level_index.tolist(), allowed)
 
 
 def chain_design(

@@ -24,7 +24,7 @@ def state_order(design: Design, states: States) -> Int[np.ndarray, " states"]:
     if design.scheme is None:
         return np.argsort(design.family.rank(states.level), kind="stable")
     staying = np.diag(states.transition_matrix)
-    return min(design.scheme.symmetries(), key=lambda order: staying[order].tolist())
+    return min(design.scheme._symmetries(), key=lambda order: staying[order].tolist())
 
 
 def population_order(design: Design, populations: list[States]) -> Int[np.ndarray, " populations"]:

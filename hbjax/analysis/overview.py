@@ -70,7 +70,7 @@ class Overview:
         team: Team,
         shares: Float[np.ndarray, " processes"],
     ) -> "Overview":
-        signal = _running_mean(family.signal(values), family.smoothing)
+        signal = _running_mean(family.signal(values), family._smoothing)
         if signal.ndim == 2:
             ordered = np.sort(signal[~np.isnan(signal)])
             own = np.stack([np.nan_to_num(extreme.reduce(signal, 1)) for extreme in (np.fmin, np.fmax)], 1)
@@ -117,7 +117,7 @@ class Overview:
     def even_levels(self, size: int, tail: float) -> Float[np.ndarray, " levels"]:
         """Levels of one channel, evenly spaced between the quantiles `tail` and 1 - `tail`."""
         low, high = self.quantiles(np.array([tail, 1 - tail]))
-        return self.family.spaced(low, high, size) if size > 1 else self.family.spaced(low, high, 3)[1:2]
+        return self.family._spaced(low, high, size) if size > 1 else self.family._spaced(low, high, 3)[1:2]
 
     def clusters(self, size: int, units: np.ndarray, seed: int) -> Float[np.ndarray, "levels channels"]:
         """Centres by k-means++, with each channel measured in its `units`."""

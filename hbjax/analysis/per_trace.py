@@ -28,13 +28,13 @@ def signal_of(fit: "Fit", channel: int | None = None) -> Float[np.ndarray, "trac
 
 def own_levels(fit: "Fit") -> Float[np.ndarray, "traces states ..."]:
     """Each trace's level in each state."""
-    return np.asarray(fit.posterior.emission.level, float)[:, fit.posterior.level_index]
+    return np.asarray(fit.posterior.emission.level, float)[:, fit.posterior._level_index]
 
 
 def own_noises(fit: "Fit") -> Float[np.ndarray, "traces states ..."]:
     """Each trace's noise in each state."""
     family, frames = fit.posterior.emission, np.asarray(fit.traces.values)[np.asarray(fit.traces.mask)]
-    return np.asarray(family.noise, float)[:, fit.posterior.level_index] * family.noise_factor(frames)
+    return np.asarray(family.noise, float)[:, fit.posterior._level_index] * family._noise_factor(frames)
 
 
 def frames_in_states(fit: "Fit") -> Int[np.ndarray, "traces states"]:

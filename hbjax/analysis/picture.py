@@ -44,7 +44,7 @@ class Picture(NamedTuple):
         memberships, prior = engine.weigh(estimate)[0], estimate.prior
         # A blurred frame is split between the states at its two ends.
         frames = (counts.sum(1) + counts.sum(2)) / 2 if prior.blur else initial + counts.sum(1)
-        return cls(memberships, frames, frames @ np.eye(prior.num_levels)[prior.level_index], counts, *rest)
+        return cls(memberships, frames, frames @ np.eye(prior.num_levels)[prior._level_index], counts, *rest)
 
     def averages(
         self, weights: Float[np.ndarray, " chains"], total: Callable[[Any], np.ndarray] = np.asarray

@@ -114,7 +114,7 @@ class Population:
         possible = allowed & np.outer(used, used) & ~np.eye(len(used), dtype=bool)
         return value, np.where(possible | np.diag(possible.any(1)), ends, 0), exact
 
-    def rates(self, confidence: float = CONFIDENCE) -> Rates:
+    def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
         """The rate constants, per second if the traces have a frame time and per frame otherwise."""
         value, (lower, upper), exact = self._per_frame(confidence)
         moves, diagonal = self.states.transition_matrix, np.eye(len(value), dtype=bool)
@@ -124,7 +124,7 @@ class Population:
         value, lower, upper, spread = (part / (self.dt or 1) for part in (*signed, spread))
         return Rates(value, lower, upper, spread, "frame" if self.dt is None else "second", exact)
 
-    def lifetimes(self, confidence: float = CONFIDENCE) -> Interval:
+    def lifetimes(self, *, confidence: float = CONFIDENCE) -> Interval:
         """One over each state's total rate of leaving, in seconds or else in frames. NaN if it is unused."""
         value, (lower, upper), _ = self._per_frame(confidence)
         with np.errstate(divide="ignore"):
@@ -134,7 +134,7 @@ class Population:
             )
             return Interval(*times)
 
-    def levels(self, confidence: float = CONFIDENCE) -> Interval:
+    def levels(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The mean signal in each state."""
         level, width = self.states.level, self._half_width(lambda at: at.level, confidence)
         width = np.where(align(self.states.used, width), width, np.inf)
@@ -143,21 +143,21 @@ class Population:
     def _stationary(self, at: Measures) -> np.ndarray:
         return rates.stationary(at.transition_matrix, self.states.used, at.occupancy)
 
-    def stationary(self, confidence: float = CONFIDENCE) -> Interval:
+    def stationary(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The occupancies that the mean rates lead to in the long run."""
         states, width = self.states, self._half_width(self._stationary, confidence)
         return _fraction_interval(
             rates.stationary(states.transition_matrix, states.used, states.occupancy), width
         )
 
-    def occupancies(self, confidence: float = CONFIDENCE) -> Interval:
+    def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The fraction of frames in each state."""
         width = self._half_width(lambda at: at.occupancy, confidence)
         if self._errors.freedom < 1:  # One trace has no others to differ from, but its dwells scatter.
             width = self._half_width(self._stationary, confidence)
         return _fraction_interval(self.states.occupancy, width)
 
-    def fraction(self, confidence: float = CONFIDENCE) -> Interval:
+    def fraction(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`weight`, with its interval."""
         return _fraction_interval(
             np.array(self.weight), self._half_width(lambda at: np.array(at.weight), confidence)

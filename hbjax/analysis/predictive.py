@@ -94,7 +94,7 @@ def predictive_check(
             values = np.nan_to_num(
                 draw_ensemble(jax.random.fold_in(key, n), posterior, traces.lengths, mask.shape[1], given)[0]
             )
-        levels = posterior.level_index[
+        levels = posterior._level_index[
             np.asarray(best_paths(posterior, Traces(values, mask, traces.lengths)))
         ]
         signal = family.rank(family.signal(values))

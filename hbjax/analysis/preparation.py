@@ -128,7 +128,7 @@ def _survey(
     """The processes' surveys and noise factors, averaged by their shares of the frames."""
     family = design.family
     with team.together():
-        own = *family.survey(values, design.num_levels), family.noise_factor(values[is_observed(values)])
+        own = *family.survey(values, design.num_levels), family._noise_factor(values[is_observed(values)])
     columns, channels = family.frame_shape, family.sources.shape
     shifts, scales, noises, floors, factors = (
         team.stack(np.broadcast_to(np.asarray(part, float), shape))

@@ -92,25 +92,25 @@ class Fit:
         """Each population's fraction of the traces."""
         return np.array([population.weight for population in self.populations])
 
-    def rates(self, confidence: float = CONFIDENCE) -> Rates:
+    def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
         """The rate constants, per second if the traces have a frame time and per frame otherwise."""
-        return self.ensemble.rates(confidence)
+        return self.ensemble.rates(confidence=confidence)
 
-    def lifetimes(self, confidence: float = CONFIDENCE) -> Interval:
+    def lifetimes(self, *, confidence: float = CONFIDENCE) -> Interval:
         """One over each state's total rate of leaving."""
-        return self.ensemble.lifetimes(confidence)
+        return self.ensemble.lifetimes(confidence=confidence)
 
-    def levels(self, confidence: float = CONFIDENCE) -> Interval:
+    def levels(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`means`, with intervals."""
-        return self.ensemble.levels(confidence)
+        return self.ensemble.levels(confidence=confidence)
 
-    def occupancies(self, confidence: float = CONFIDENCE) -> Interval:
+    def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The fraction of frames in each state."""
-        return self.ensemble.occupancies(confidence)
+        return self.ensemble.occupancies(confidence=confidence)
 
-    def stationary(self, confidence: float = CONFIDENCE) -> Interval:
+    def stationary(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The occupancies that the rates lead to in the long run."""
-        return self.ensemble.stationary(confidence)
+        return self.ensemble.stationary(confidence=confidence)
 
     def paths(self) -> list[Int[np.ndarray, " frames"]]:
         """Each trace's most probable path: a state for every frame, missing frames included."""
@@ -135,7 +135,7 @@ class Fit:
         """
         max_gap = check_whole_number("max_gap", max_gap, 0)
         values = signal_of(self)
-        paths, rank = np.zeros(values.shape, np.int32), self.posterior.level_index
+        paths, rank = np.zeros(values.shape, np.int32), self.posterior._level_index
         for row, path in zip(paths, self.paths(), strict=True):
             row[: len(path)] = rank[path] if by_level else path
         size = self.posterior.num_levels if by_level else self.num_states

@@ -71,7 +71,7 @@ class Scheme:
         """K."""
         return len(self.levels)
 
-    def symmetries(self) -> Iterator[Int[np.ndarray, " states"]]:
+    def _symmetries(self) -> Iterator[Int[np.ndarray, " states"]]:
         """The orders of the states that give the same scheme, such as a symmetric chain read backwards."""
         classes = [np.flatnonzero(np.equal(self.levels, rank)) for rank in set(self.levels)]
         if math.prod(math.factorial(len(states)) for states in classes) > MAX_SYMMETRIES:

@@ -1,10 +1,9 @@
 """`hb.select`: how many states, and how many populations."""
 
-import dataclasses
 import itertools
 import math
-from collections.abc import Iterable
-from typing import Any, final
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,9 @@ from hbjax.analysis.fitting import fit
 from hbjax.analysis.options import MAX_STATES
 from hbjax.analysis.preparation import Data, as_traces
 from hbjax.analysis.result import Fit
+from hbjax.models.parts.selection import Selection
 from hbjax.numerics.checks import check_sizes
-from hbjax.numerics.text import Block, as_html, as_text, count
+from hbjax.numerics.text import count
 
 LEAST_PRICE = 1.5
 """The least nats that a parameter costs. With few traces, ln(N) / 2 is less than chance can gain."""
@@ -29,81 +29,42 @@ def criterion(result: Fit) -> float:
     return value if math.isfinite(value) else -math.inf
 
 
-@final
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Selection:
-    """Fits of several sizes, from small to large. `print` shows them side by side."""
-
-    fits: tuple[Fit, ...]
-
-    @property
-    def table(self) -> dict[str, np.ndarray]:
-        """Columns with an entry for each fit. `pandas.DataFrame` takes them as they are."""
-        columns: dict[str, list] = {
-            "num_states": [each.num_states for each in self.fits],
-            "num_populations": [1 if each.groups else len(each.populations) for each in self.fits],
-            "elbo": [each.elbo for each in self.fits],
-            "num_parameters": [each.num_parameters for each in self.fits],
-            "criterion": [criterion(each) for each in self.fits],
-            "effective_states": [each.states.effective_number for each in self.fits],
-            "converged": [each.converged for each in self.fits],
-        }
-        return {name: np.array(column) for name, column in columns.items()}
-
-    @property
-    def best(self) -> Fit:
-        """The fit with the highest criterion. A mixture with an unused population yields to one without."""
-        full = [each for each in self.fits if all(population.used for population in each.populations)]
-        sizes = {(each.num_states, len(each.populations)) for each in full}
-        distinct = [
-            each
-            for each in self.fits
-            if each in full or (each.num_states, sum(p.used for p in each.populations)) not in sizes
-        ]
-        return max(distinct, key=criterion)
-
-    def _summary(self) -> tuple[list[Block], list[str]]:
-        best = self.best
-        rows: list[list[object]] = [
-            ["states", "populations", "bound", "parameters", "criterion", "behind", "effective states", ""]
-        ]
-        for each, states, size, elbo, parameters, value, effective, converged in zip(
-            self.fits, *self.table.values(), strict=True
-        ):
-            used = size if each.groups else sum(population.used for population in each.populations)
-            remarks = ["best"] * (each is best) + [str(each.status)] * (not converged)
-            numbers = [
-                f"{elbo:.1f}",
-                parameters,
-                f"{value:.1f}",
-                f"{criterion(best) - value:z.1f}",
-                f"{effective:.2f}",
-            ]
-            rows.append(
-                [states, size if used == size else f"{size} ({used} used)", *numbers, ", ".join(remarks)]
-            )
-        notes = []
-        if best.num_states == self.fits[-1].num_states > self.fits[0].num_states:
-            notes.append(
-                f"The best fit has the most states that were tried, {best.num_states}. More may score higher."
-            )
-        return [f"{count(len(self.fits), 'fit')}; a higher criterion is better", "", rows], notes
-
-    def __repr__(self) -> str:
-        return as_text(*self._summary())
-
-    def _repr_html_(self) -> str:
-        return as_html(*self._summary())
+def _remark(each: Fit) -> str:
+    used = sum(population.used for population in each.populations)
+    spare = not each.groups and used < len(each.populations)
+    return ", ".join(
+        [f"{count(used, 'population')} used"] * spare + [str(each.status)] * (not each.converged)
+    )
 
 
-Result = Fit | Selection
+def compare(fits: Sequence[Fit]) -> Selection[Fit]:
+    """The best has the highest criterion, but a mixture with an unused population yields to one without."""
+    columns: dict[str, list] = {
+        "num_states": [each.num_states for each in fits],
+        "num_populations": [1 if each.groups else len(each.populations) for each in fits],
+        "elbo": [each.elbo for each in fits],
+        "num_parameters": [each.num_parameters for each in fits],
+        "criterion": [criterion(each) for each in fits],
+        "effective_states": [each.states.effective_number for each in fits],
+        "converged": [each.converged for each in fits],
+    }
+    used = [(each.num_states, sum(population.used for population in each.populations)) for each in fits]
+    full = [n for n, each in enumerate(fits) if used[n][1] == len(each.populations)]
+    distinct = [n for n in range(len(fits)) if n in full or used[n] not in {used[m] for m in full}]
+    table = {name: np.array(column) for name, column in columns.items()}
+    best = max(distinct, key=columns["criterion"].__getitem__)
+    return Selection(tuple(fits), table, best, tuple(map(_remark, fits)))
+
+
+Result = Fit | Selection[Fit]
 
 
 def best_of(result: Result) -> Fit:
     """The fit itself, or the best of a selection."""
-    if not isinstance(result, Fit | Selection):
-        raise TypeError(f"Expected the result of hb.fit or hb.select; got {type(result).__name__}.")
-    return result.best if isinstance(result, Selection) else result
+    best = result.best if isinstance(result, Selection) else result
+    if not isinstance(best, Fit):
+        raise TypeError(f"Expected the result of hb.fit or hb.select; got {type(best).__name__}.")
+    return best
 
 
 def select(
@@ -112,7 +73,7 @@ def select(
     *,
     num_populations: int | Iterable[int] = 1,
     **options: Any,
-) -> Selection:
+) -> Selection[Fit]:
     """Fit every combination of these numbers of states and of populations, and compare them.
 
     The other options go to `hb.fit`. A `scheme`, `prior` or `start` fixes the number of states.
@@ -134,4 +95,4 @@ def select(
 
     # The largest first, so that an option that is refused for a mixture is refused at once.
     fits = [one(*sizes) for sizes in itertools.product(states, populations[::-1])]
-    return Selection(tuple(sorted(fits, key=lambda each: (each.num_states, len(each.populations)))))
+    return compare(sorted(fits, key=lambda each: (each.num_states, len(each.populations))))

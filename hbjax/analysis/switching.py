@@ -14,10 +14,10 @@ from hbjax.analysis.result import Fit
 from hbjax.ensemble import Traces
 from hbjax.families import InverseGamma
 from hbjax.files.limits import MAX_FRAMES
-from hbjax.models.brownian_result import BrownianMixture, state_table
-from hbjax.models.optics import Optics
-from hbjax.models.ranking import Ranking
-from hbjax.models.tracks import Tracks
+from hbjax.models.parts.brownian_result import BrownianMixture, state_table
+from hbjax.models.parts.optics import Optics
+from hbjax.models.parts.selection import Selection
+from hbjax.models.parts.tracks import Tracks
 from hbjax.numerics import Interval, Solution
 from hbjax.numerics.interval import CONFIDENCE
 from hbjax.numerics.text import Block, as_html, as_text, count
@@ -57,26 +57,28 @@ class TrackFit:
         return *self.fit.notes, *self._optics.cautions(self._variances())
 
     def _variances(self, confidence: float = CONFIDENCE) -> Interval:
-        return Interval(*(2 * self.tracks.dt * part for part in vars(self.fit.levels(confidence)).values()))
+        return Interval(
+            *(2 * self.tracks.dt * part for part in vars(self.fit.levels(confidence=confidence)).values())
+        )
 
     def _jump_shares(self) -> Float[np.ndarray, " states"]:
         return self.occupancy
 
-    def coefficients(self, confidence: float = CONFIDENCE) -> Interval:
+    def coefficients(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`diffusion`, with intervals."""
         return self._optics.coefficients(self._variances(confidence))
 
-    def occupancies(self, confidence: float = CONFIDENCE) -> Interval:
+    def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`occupancy`, with intervals."""
-        return self.fit.occupancies(confidence)
+        return self.fit.occupancies(confidence=confidence)
 
-    def rates(self, confidence: float = CONFIDENCE) -> Rates:
+    def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
         """The rates of switching, per second."""
-        return self.fit.rates(confidence)
+        return self.fit.rates(confidence=confidence)
 
     def paths(self) -> list[Int[np.ndarray, " jumps"]]:
         """For each track, the most probable state at the start of each jump, or -1 if it was not fitted."""
-        jumps, first = self.tracks.jumps, _first_frames(self.tracks)
+        jumps, first = self.tracks._jumps, _first_frames(self.tracks)
         states, paths = np.full(len(jumps.track), -1), self.fit.paths()
         begins = np.full(len(self.tracks), -1)
         begins[self.fitted] = np.cumsum([0, *map(len, paths[:-1])])
@@ -88,7 +90,7 @@ class TrackFit:
         fit = self.fit
         kind = "shared" if self.fit.model == "shared" else "hierarchical"
         return [
-            f"Switching diffusion, {kind}: {count(fit.num_states, 'state')}, {self.tracks.headline}",
+            f"Switching diffusion, {kind}: {count(fit.num_states, 'state')}, {self.tracks._headline}",
             "",
             state_table(self.coefficients(), self.occupancies()),
             *summary.kinetic_tables(fit.ensemble, fit.model != "shared"),
@@ -107,7 +109,7 @@ Diffusion = BrownianMixture | TrackFit
 
 
 def _within(result: Any) -> Any:
-    result = result.best if isinstance(result, Ranking) else result
+    result = result.best if isinstance(result, Selection) else result
     return result.value if isinstance(result, Solution) else result
 
 
@@ -135,8 +137,8 @@ def on_frames(
 
     A state may change within a gap, so its frames are NaN.
     """
-    single = tracks.jumps.frames == 1
-    jumps, first = tracks.jumps.where(single), _first_frames(tracks)
+    single = tracks._jumps.frames == 1
+    jumps, first = tracks._jumps.where(single), _first_frames(tracks)
     if len(jumps.track) == 0:
         raise ValueError("Every jump skips a frame. Number the frames 0, 1, 2 and so on, and set dt to suit.")
     fitted, rows = np.unique(jumps.track, return_inverse=True)
@@ -152,7 +154,7 @@ def on_frames(
 
 
 def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
-    values, lengths, fitted = on_frames(tracks, tracks.jumps.squares / (2 * tracks.dimensions * tracks.dt))
+    values, lengths, fitted = on_frames(tracks, tracks._jumps.squares / (2 * tracks.dimensions * tracks.dt))
     gaps = tracks.counts["jumps_over_gaps"]
     notes = [*tracks.notes] + [f"Treated as missing: {count(gaps, 'jump')} over a gap."] * bool(gaps)
     names = [tracks.names[n] for n in fitted]

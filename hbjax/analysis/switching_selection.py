@@ -14,8 +14,8 @@ from jaxtyping import Float
 from hbjax.analysis import selection
 from hbjax.analysis.per_trace import own_levels
 from hbjax.analysis.switching import TrackFit, fit_tracks, on_frames
-from hbjax.models.ranking import Ranking
-from hbjax.models.tracks import Tracks
+from hbjax.models.parts.selection import Selection, by_criterion
+from hbjax.models.parts.tracks import Tracks
 from hbjax.numerics.checks import check_sizes
 
 SWITCH_TIMES = (np.arange(6) + 0.5) / 6
@@ -62,7 +62,7 @@ def criterion(found: TrackFit) -> float:
     fit, tracks = found.fit, found.tracks
     if not np.isfinite(fit.elbo):
         return -np.inf
-    jumps, variance = on_frames(tracks, tracks.jumps.displacement)[0], 2 * tracks.dt * own_levels(fit)
+    jumps, variance = on_frames(tracks, tracks._jumps.displacement)[0], 2 * tracks.dt * own_levels(fit)
     chain = [np.asarray(part.mean, float) for part in (fit.posterior.initial, fit.posterior.transition)]
     error = np.minimum(found._optics.error**2, variance[:, fit.states.used].min(1) / 2)
     motion = np.maximum(variance - 2 * error[:, None], 0)
@@ -78,9 +78,9 @@ def select_tracks(
     *,
     localization_error: float,
     **options: Any,
-) -> Ranking[TrackFit]:
+) -> Selection[TrackFit]:
     """Fit each number of states, and compare them. The other options go to `hb.fit_tracks`."""
     sizes = check_sizes("num_states", num_states)
     fits = [fit_tracks(tracks, size, localization_error=localization_error, **options) for size in sizes]
     rows = [(each.fit.num_states, each.fit.elbo, criterion(each), each.fit.converged) for each in fits]
-    return Ranking.of(fits, rows)
+    return by_criterion(fits, rows)

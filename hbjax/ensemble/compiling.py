@@ -20,7 +20,7 @@ import jaxlib
 
 from hbjax.files.atomic import write_bytes
 from hbjax.files.conventions import TRACED_FOLDER_VARIABLE
-from hbjax.numerics.threads import is_traced
+from hbjax.numerics.threads import under_transformation
 
 ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """For a function that several threads call at once. XLA would hand parts of its larger kernels to other
@@ -82,7 +82,7 @@ class Step:
         fixed = {name: value for name, value in options.items() if name in self.static}
         varying = {name: value for name, value in options.items() if name not in fixed}
         leaves, structure = jax.tree.flatten((arguments, varying))
-        if is_traced(leaves):
+        if under_transformation(leaves):
             return self.inner(*arguments, **options)
         key = *fixed.items(), structure, *map(jax.typeof, leaves), jax.dtypes.canonicalize_dtype(float)
         # A first call runs alone, or each thread would compile the same function.

@@ -33,10 +33,10 @@ class Chart(eqx.Module):
         def one(row: AbstractFamily, argument: Any) -> Any:
             return method(row.prior_space(tied=self.tied, min_noise=self.min_noise), argument)
 
-        return list(map(jax.vmap(one), self.like.blocks, blocks))
+        return list(map(jax.vmap(one), self.like._blocks, blocks))
 
     def _encoded(self, prior: HMMDistribution) -> list[Array]:
-        return self._each_row(lambda space, row: space.encode(row), prior.blocks)
+        return self._each_row(lambda space, row: space.encode(row), prior._blocks)
 
     def _split(self, point: Vector) -> list[Array]:
         return flatten(self._encoded(self.like))[1](point)
@@ -45,7 +45,7 @@ class Chart(eqx.Module):
         return flatten(self._encoded(prior))[0]
 
     def decode(self, point: Vector) -> HMMDistribution:
-        return self.like.with_blocks(*self._each_row(lambda space, x: space.decode(x), self._split(point)))
+        return self.like._with_blocks(*self._each_row(lambda space, x: space.decode(x), self._split(point)))
 
     def box(self, point: Vector) -> tuple[Vector, Vector, Vector]:
         """The lower limits, the upper limits and the natural units."""

@@ -19,7 +19,7 @@ from hbjax.ensemble.traces import Frames, Traces
 
 def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states states"]:
     """The fraction of each frame spent in the state that it starts in, for each edge."""
-    level = posterior.state_emission.level
+    level = posterior._state_emission.level
     gap = (level[:, None] - level[None, :])[None]
     fraction = (frames.values[:, None, None] - level[None, None, :]) / jnp.where(gap == 0, 1, gap)
     return jnp.where((gap != 0) & frames.mask[:, None, None], jnp.clip(fraction, 0, 1), 0.5)

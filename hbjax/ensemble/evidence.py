@@ -73,7 +73,7 @@ def follow_statistics(statistics: HMMStatistics, given: Given) -> HMMStatistics:
 
 def _follow_paths(statistics: HMMStatistics, given: Given) -> tuple[HMMStatistics, tuple]:
     statistics = follow_statistics(statistics, given)
-    return statistics, m_step(given[0], statistics).blocks
+    return statistics, m_step(given[0], statistics)._blocks
 
 
 def _varying_bounds(held: tuple[HMMStatistics, tuple], given: Given) -> Float[Array, " traces"]:
@@ -82,7 +82,7 @@ def _varying_bounds(held: tuple[HMMStatistics, tuple], given: Given) -> Float[Ar
     The prior's part is A(u + s) - A(u), which unlike the KL loses nothing to the rounding of u + s.
     """
     (statistics, blocks), (prior, frames) = held, given
-    return prior.log_marginal(statistics) + log_normalizers(prior.with_blocks(*blocks), frames)
+    return prior.log_marginal(statistics) + log_normalizers(prior._with_blocks(*blocks), frames)
 
 
 @functools.partial(jax.jit, static_argnames="max_steps")

@@ -37,7 +37,7 @@ def _filled(frames: Frames) -> Float[Array, "frames ..."]:
 
 def chain_of(posterior: HMMDistribution, frames: Frames) -> tuple[Array, Array, Array, Array | None, Array]:
     """One trace as the arguments of the functions in `chains`."""
-    log_initial, log_transition = posterior.expected_log_chain()
+    log_initial, log_transition = posterior._expected_log_chain()
     logs = jnp.moveaxis(observer_of_one(posterior).log_weights(_filled(frames)), -1, 0)
     if not posterior.blur:
         return log_initial, log_transition, logs[:, 0], frames.mask, frames.lengths
@@ -51,7 +51,7 @@ def _by_level(posterior: HMMDistribution, sums: Any) -> Any:
     if posterior.state_levels is None:
         return sums
     axis = len(posterior.batch_shape)
-    members = [np.flatnonzero(posterior.level_index == level) for level in range(posterior.num_levels)]
+    members = [np.flatnonzero(posterior._level_index == level) for level in range(posterior.num_levels)]
     return jax.tree.map(
         lambda leaf: jnp.stack([jnp.sum(jnp.take(leaf, states, axis), axis) for states in members], axis),
         sums,
@@ -108,12 +108,12 @@ def expect_quickly(
 ) -> tuple[Expectation, Float[Array, " traces"]]:
     """The tuned form of `expect_exactly`, and each trace's doubt (see `chains.batched`)."""
     tape, cells, steps = spans
-    nonempty, coefficients = steps > 0, posterior.state_emission.expected_parameters()
+    nonempty, coefficients = steps > 0, posterior._state_emission.expected_parameters()
 
     def observer(chains: Array | slice) -> Observer:
         return Observer(posterior, lambda leaf: jnp.moveaxis(leaf[chains], 0, 1), coefficients)
 
-    log_start, log_transition = posterior.expected_log_chain()
+    log_start, log_transition = posterior._expected_log_chain()
     if not posterior.blur:
         opening, row = observer(slice(None)), tape.read(cells, nonempty)
         seen, cells, steps = read_row(row)[1].T, cells + 1, steps - nonempty

@@ -18,7 +18,7 @@ from hbjax.ensemble.traces import Frames, Traces
 from hbjax.families import AbstractFamily
 from hbjax.numerics import rounding_error
 from hbjax.numerics.implicit import ON_LIMIT
-from hbjax.numerics.trees import Either, align, flatten, select, take
+from hbjax.numerics.trees import Either, align, flatten, is_traced, select, take
 
 # The square of a gradient with less weight than this underflows in float32.
 _NO_WEIGHT = 1e-15
@@ -61,7 +61,7 @@ class GradientCheck(eqx.Module):
         return self.posterior_passed & (self.prior_passed | self.fixed_prior)
 
     def __str__(self) -> str:
-        if self.passed.ndim or isinstance(self.tolerance, jax.core.Tracer):
+        if self.passed.ndim or is_traced(self.tolerance):
             return repr(self)
         prior = "prior held fixed" if self.fixed_prior else f"prior {float(self.prior_gain):.1e}"
         return (
@@ -144,16 +144,16 @@ def check_slopes(
         return jax.vmap(lambda own: select(common, total, own))(gradient)
 
     commons = populations.common_blocks(priors)
-    prior_gradient = prior_gradient.with_blocks(*map(total_where_common, commons, prior_gradient.blocks))
+    prior_gradient = prior_gradient._with_blocks(*map(total_where_common, commons, prior_gradient._blocks))
     block_weights = dataclasses.replace(populations, owner=owner).block_weights(priors, payers)
     prior_gain = posterior_gain = jnp.zeros_like(value)
     for part, gradient, common, counted in zip(
-        priors.blocks, prior_gradient.blocks, commons, block_weights, strict=True
+        priors._blocks, prior_gradient._blocks, commons, block_weights, strict=True
     ):
         gains = _gains(part, gradient, tied=tied, min_noise=min_noise)
         prior_gain += _per_weight(gains / jnp.where(common, len(gains), 1)[None], jnp.sum(counted, -1))
     for part, gradient in zip(
-        *(d.per_trace(len(payers)).blocks for d in (posterior, posterior_gradient)), strict=True
+        *(d.per_trace(len(payers))._blocks for d in (posterior, posterior_gradient)), strict=True
     ):
         posterior_gain += _per_weight(_gains(part, gradient), payers)
     # The check cannot ask for more than the bound resolves: a loop stops on gains of this size.

@@ -27,8 +27,8 @@ def _opened(distribution: HMMDistribution, emission: object) -> HMMDistribution:
     def open_up(part: Dirichlet) -> Dirichlet:
         return Dirichlet(jnp.where(part.support, part.concentration + OPENING_COUNT, 0))
 
-    rows, _, *extra = distribution.blocks
-    return distribution.with_blocks(open_up(rows), emission, *map(open_up, extra))
+    rows, _, *extra = distribution._blocks
+    return distribution._with_blocks(open_up(rows), emission, *map(open_up, extra))
 
 
 @jax.jit
@@ -40,7 +40,7 @@ def admissible(priors: HMMDistribution, problem: Problem) -> HMMDistribution:
         coordinates = space.encode(row)
         return space.decode(jnp.clip(coordinates, *space.limits(coordinates)))
 
-    return priors.with_blocks(*map(jax.vmap(jax.vmap(project)), priors.blocks))
+    return priors._with_blocks(*map(jax.vmap(jax.vmap(project)), priors._blocks))
 
 
 @jax.jit
@@ -79,7 +79,7 @@ def swap_labels(problem: Problem, estimate: Estimate) -> tuple[Position, Float[A
     """
     prior, statistics = problem.chain_priors(estimate.prior), estimate.statistics
     num_chains, num_states = statistics.initial.shape
-    free, level = prior.state_levels is None, prior.level_index
+    free, level = prior.state_levels is None, prior._level_index
     pairs = [(i, j) for i, j in itertools.combinations(range(num_states), 2) if free or level[i] == level[j]]
     swaps = np.tile(np.arange(num_states, dtype=np.int32), (len(pairs) + 1, 1))
     for swap, (i, j) in zip(swaps[1:], pairs, strict=True):
@@ -92,7 +92,7 @@ def swap_labels(problem: Problem, estimate: Estimate) -> tuple[Position, Float[A
     def relabelled(order: Int[Array, "chains states"]) -> HMMStatistics:
         return jax.vmap(lambda s, o: relabel(s, o, move_levels=free))(statistics, order)
 
-    scores = lax.map(lambda order: prior.relative_marginal(relabelled(order)), orders)
+    scores = lax.map(lambda order: prior._relative_marginal(relabelled(order)), orders)
     gains = jnp.max(scores, 0) - scores[int(free)]
     scores = scores.at[0].add(rounding_error(estimate.bounds, jnp.sum(statistics.transition, (1, 2)) + 1) / 4)
     best = orders[jnp.argmax(scores, 0), jnp.arange(num_chains)]

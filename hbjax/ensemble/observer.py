@@ -38,18 +38,18 @@ class Observer:
     Args:
         posterior: the distributions.
         lay_out: brings an array `[*traces, rows, ...]` to `[rows, lanes, ...]`.
-        coefficients: the expected parameters of `posterior.state_emission`, if they are at hand.
+        coefficients: the expected parameters of `posterior._state_emission`, if they are at hand.
     """
 
     def __init__(
         self, posterior: HMMDistribution, lay_out: Callable[[Array], Array], coefficients: Any = None
     ) -> None:
-        emission = posterior.state_emission
+        emission = posterior._state_emission
         coefficients = emission.expected_parameters() if coefficients is None else coefficients
         self.family, self.coefficients = jax.tree.map(lay_out, (emission, coefficients))
         self.on_edges = posterior.blur
-        self.same_level = np.equal.outer(posterior.level_index, posterior.level_index)
-        self.edges = self.family.blurred(self.same_level) if self.on_edges else None
+        self.same_level = np.equal.outer(posterior._level_index, posterior._level_index)
+        self.edges = self.family._blurred(self.same_level) if self.on_edges else None
         self.has_outliers = posterior.outliers is not None
         if (outliers := posterior.outliers) is not None:
             log_shares = lay_out(outliers.shares.expected_parameters())

@@ -35,7 +35,7 @@ class Populations(eqx.Module):
     copies: int = eqx.field(static=True, default=1)
 
     def common_blocks(self, prior: HMMDistribution) -> tuple[Bool[Either, " rows"], ...]:
-        """`common` for each row of each of the prior's `blocks`."""
+        """`common` for each row of each of the prior's `_blocks`."""
         parts = [0] + [1] * prior.num_states, [2] * prior.num_levels, [3]
         return tuple(self.common[np.array(rows)] for rows in parts[: 2 + (prior.outliers is not None)])
 
@@ -57,7 +57,7 @@ class Populations(eqx.Module):
     ) -> HMMDistribution:
         """The priors after `solve(row, its statistics, weights)` on every row."""
         each = jax.vmap(jax.vmap(solve, (0, 1, 0)), (0, None, 0))
-        blocks = map(each, priors.blocks, statistics.blocks, self.block_weights(priors, memberships))
+        blocks = map(each, priors._blocks, statistics._blocks, self.block_weights(priors, memberships))
 
         def agree(common: Any, block: Any) -> Any:
             # Equal arithmetic in two vector lanes may round differently.
@@ -65,4 +65,4 @@ class Populations(eqx.Module):
                 repeat(take(block, 0), *priors.batch_shape), block
             )
 
-        return priors.with_blocks(*map(agree, self.common_blocks(priors), blocks))
+        return priors._with_blocks(*map(agree, self.common_blocks(priors), blocks))

@@ -21,7 +21,7 @@ def _each_block(
     solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple
 ) -> HMMDistribution:
     """Apply `solve(block, its part of per_trace)` to the initial distribution, each row and each state."""
-    return prior.with_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
+    return prior._with_blocks(*map(jax.vmap(solve, (0, 1)), prior._blocks, per_trace))
 
 
 def trace_weights(
@@ -53,7 +53,7 @@ def marginal_objective(
 ) -> Float[Array, ""]:
     """F(u), for these statistics and weights, up to a term in the statistics alone."""
     statistics, weights = inputs
-    return jnp.sum(weights * prior.per_trace(len(weights)).relative_marginal(statistics))
+    return jnp.sum(weights * prior.per_trace(len(weights))._relative_marginal(statistics))
 
 
 @functools.partial(jax.jit, static_argnames="tied")
@@ -86,7 +86,7 @@ def update_prior(
     def solve(block: AbstractFamily, posteriors: AbstractFamily) -> AbstractFamily:
         return block.prior_space(tied=tied, min_noise=floor).match(posteriors, weighing)
 
-    best = _each_block(solve, like, held.blocks)
+    best = _each_block(solve, like, held._blocks)
     best = follow_prior(_matching_objective, best, Chart(prior, min_noise, tied), (posterior, shares))
     return select(total == 0, prior, best)
 
@@ -121,7 +121,7 @@ def optimize_prior(
     solve = functools.partial(
         optimize_block, weights=weighing, tied=tied, min_noise=floor, max_steps=max_steps, tolerance=tolerance
     )
-    best = _each_block(solve, like, held.blocks)
+    best = _each_block(solve, like, held._blocks)
     return follow_prior(marginal_objective, best, Chart(prior, min_noise, tied), (statistics, shares))
 
 

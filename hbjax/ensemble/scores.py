@@ -34,7 +34,7 @@ def chain_derivatives(
         return space.marginal_derivatives(x, take(statistics, None), jnp.ones(1, x.dtype))
 
     priors = problem.chain_priors(estimate.prior)
-    return list(map(jax.vmap(jax.vmap(one)), priors.blocks, estimate.statistics.blocks))
+    return list(map(jax.vmap(jax.vmap(one)), priors._blocks, estimate.statistics._blocks))
 
 
 @jax.jit
@@ -50,7 +50,7 @@ def displaced(
         space = row.prior_space(tied=problem.tied)
         return space.decode(space.encode(row) + step)
 
-    priors = estimate.prior.with_blocks(*map(jax.vmap(jax.vmap(one)), estimate.prior.blocks, steps))
+    priors = estimate.prior._with_blocks(*map(jax.vmap(jax.vmap(one)), estimate.prior._blocks, steps))
     return Position(priors, log_weights, m_step(problem.chain_priors(priors), estimate.statistics))
 
 

@@ -67,8 +67,8 @@ def m_step(prior: HMMDistribution, statistics: HMMStatistics) -> HMMDistribution
     if (prior.outliers is None) != (statistics.outliers is None):
         raise ValueError("Only one of the prior and the statistics has outliers. Use one model for both.")
     prior = prior.per_trace(len(statistics.initial))
-    return prior.with_blocks(
-        *(part.update(s) for part, s in zip(prior.blocks, statistics.blocks, strict=True))
+    return prior._with_blocks(
+        *(part.update(s) for part, s in zip(prior._blocks, statistics._blocks, strict=True))
     )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from hbjax.families.base import AbstractPriorSpace
 from hbjax.families.emission import AbstractEmission, is_count
 from hbjax.numerics.special import log_gamma, log_gamma_gap, log_gamma_ratio, log_minus_digamma
-from hbjax.numerics.trees import AnyArray, add_up, as_floats, same_rank
+from hbjax.numerics.trees import AnyArray, add_up, as_floats, is_traced, same_rank
 
 MAX_OUTCOMES = 256
 """The most outcomes that are inferred from data. Each is a coordinate of the prior's Newton steps."""
@@ -39,7 +39,7 @@ class Dirichlet(AbstractEmission):
 
     concentration: Float[Array, "*batch size"]
 
-    smoothing: ClassVar[int] = 12
+    _smoothing: ClassVar[int] = 12
 
     def __init__(self, concentration: ArrayLike) -> None:
         (self.concentration,) = as_floats(concentration)
@@ -48,7 +48,7 @@ class Dirichlet(AbstractEmission):
 
     @classmethod
     def suited_to(cls, frames: Any) -> Self:
-        if isinstance(frames, jax.core.Tracer):
+        if is_traced(frames):
             raise TypeError(
                 "Traced data do not tell the number of outcomes M. Pass hb.Dirichlet(jnp.ones(M))."
             )

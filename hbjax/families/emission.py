@@ -35,13 +35,11 @@ class AbstractEmission(AbstractFamily):
 
     Attributes:
         num_columns: how many columns the class takes, or None for any number.
-        smoothing: a fit seeks its starting levels among means of this many frames.
-        has_blur: whether the class writes `blurred`.
     """
 
     num_columns: ClassVar[int | None] = 1
-    smoothing: ClassVar[int] = 1
-    has_blur: ClassVar[bool] = False
+    _smoothing: ClassVar[int] = 1  # A fit seeks its starting levels among means of this many frames.
+    _has_blur: ClassVar[bool] = False  # Whether the class writes `_blurred`.
 
     @classmethod
     def suited_to(cls, frames: Float[Any, "rows ..."]) -> Self:
@@ -50,7 +48,7 @@ class AbstractEmission(AbstractFamily):
         return jax.eval_shape(lambda ones: cls.around(*ones), ones)
 
     @property
-    def form(self) -> Self:
+    def _form(self) -> Self:
         """One member with this structure and no particular parameters."""
         rank = len(self.batch_shape)
         return jax.tree.map(lambda leaf: np.ones(leaf.shape[rank:], np.float32), self)
@@ -86,11 +84,11 @@ class AbstractEmission(AbstractFamily):
         """The mean signal, given the parameters. By default they are that mean."""
         return parameters
 
-    def noise_factor(self, frames: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "*channels"]:
+    def _noise_factor(self, frames: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "*channels"]:
         """The noise of these frames' signal over `noise`, where a frame is the mean of several draws."""
         return np.ones(self.sources.shape)
 
-    def spaced(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
+    def _spaced(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
         """Levels that are about equally hard to tell from their neighbours."""
         return np.linspace(low, high, size)
 
@@ -98,10 +96,10 @@ class AbstractEmission(AbstractFamily):
         """Look at the data, on the host. NaN marks missing frames. The default keeps the data's units."""
         signal, ones = self.signal(values), np.ones(self.frame_shape)
         channels = np.moveaxis(signal.reshape(*signal.shape[:2], -1), -1, 0)
-        found = Survey.joined(survey_signal(channel, num_states) for channel in channels)
+        found = Survey._joined(survey_signal(channel, num_states) for channel in channels)
         return Survey(0 * ones, ones, (found.noise * found.scale).reshape(self.sources.shape), 0 * ones)
 
-    def vague(self, frames: Float[Array, "rows ..."], weights: Float[Array, " rows"], size: int) -> Self:
+    def _vague(self, frames: Float[Array, "rows ..."], weights: Float[Array, " rows"], size: int) -> Self:
         """A prior for each of this many components of a mixture of these frames, in which NaN is missing."""
         mean, deviation = moments(self.signal(frames), weights)
         return self.around(mean, deviation, deviation / size)
@@ -110,7 +108,7 @@ class AbstractEmission(AbstractFamily):
         """The same distribution for the observation shift + scale x. Needed if `survey` picks units."""
         return self
 
-    def blurred(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
+    def _blurred(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
         """How a batch `[states, lanes]` weighs frames that hold a jump, as `GaussianEdges` does."""
         raise ValueError(f"{type(self).__name__} has no model of a jump in mid-frame. Fit it without blur.")
 

@@ -38,8 +38,8 @@ class Independent(AbstractEmission):
     def around(self, level: Array, spread: Array, noise: Array) -> Self:
         return Independent(self.channels.around(level, spread, noise))
 
-    def vague(self, frames: Array, weights: Array, size: int) -> Self:
-        return Independent(self.channels.vague(frames, weights, size))
+    def _vague(self, frames: Array, weights: Array, size: int) -> Self:
+        return Independent(self.channels._vague(frames, weights, size))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -50,8 +50,8 @@ class Independent(AbstractEmission):
         return self.channels.batch_shape[-1:]
 
     @property
-    def smoothing(self) -> int:  # type: ignore[override]
-        return self.channels.smoothing
+    def _smoothing(self) -> int:  # type: ignore[override]
+        return self.channels._smoothing
 
     @property
     def domain(self) -> str:
@@ -68,7 +68,7 @@ class Independent(AbstractEmission):
         return self.channels.signal(frames)
 
     def survey(self, values: Float[np.ndarray, "traces frames channels"], num_states: int) -> Survey:
-        return Survey.joined(self.channels.survey(own, num_states) for own in np.moveaxis(values, -1, 0))
+        return Survey._joined(self.channels.survey(own, num_states) for own in np.moveaxis(values, -1, 0))
 
     def rescaled(self, shift: Array, scale: Array) -> "Independent":
         units = (jnp.broadcast_to(unit, self.channels.batch_shape) for unit in (shift, scale))
@@ -110,8 +110,8 @@ class Independent(AbstractEmission):
     def log_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
         return jnp.sum(self.channels.log_marginal(statistics), -1)
 
-    def relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
-        return jnp.sum(self.channels.relative_marginal(statistics), -1)
+    def _relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
+        return jnp.sum(self.channels._relative_marginal(statistics), -1)
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         return jnp.sum(self.channels.kl(other.channels), -1)
@@ -128,8 +128,8 @@ class Independent(AbstractEmission):
     def estimate(self, statistics: Any, min_noise: Array | float = 0.0) -> Any:
         return self.channels.estimate(statistics, min_noise)
 
-    def score(self, x: Array, seen: Array | None, parameters: Any = None) -> Scores:
-        logs, statistics = self.channels.score(x, seen, parameters)
+    def _score(self, x: Array, seen: Array | None, parameters: Any = None) -> Scores:
+        logs, statistics = self.channels._score(x, seen, parameters)
         return Scores(jnp.sum(logs, -1), lambda shares: statistics(shares[..., None]))
 
     def sample(self, key: PRNGKeyArray) -> Any:
@@ -139,7 +139,7 @@ class Independent(AbstractEmission):
         return self.channels.emit(key, parameters)
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        one, floors = self.channels.form, jnp.broadcast_to(min_noise, self.frame_shape)
+        one, floors = self.channels._form, jnp.broadcast_to(min_noise, self.frame_shape)
         one = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), one, self.channels)
         spaces = jax.vmap(lambda floor: one.prior_space(tied=tied, min_noise=floor))(floors)
         return IndependentSpace(spaces, floors)

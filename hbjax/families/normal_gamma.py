@@ -50,7 +50,7 @@ class NormalGamma(AbstractEmission):
     shape: Float[Array, "*batch"]
     rate: Float[Array, "*batch"]
 
-    has_blur: ClassVar[bool] = True
+    _has_blur: ClassVar[bool] = True
 
     def __init__(self, mean: ArrayLike, count: ArrayLike, shape: ArrayLike, rate: ArrayLike) -> None:
         self.mean, self.count, self.shape, self.rate = as_floats(mean, count, shape, rate)
@@ -94,7 +94,7 @@ class NormalGamma(AbstractEmission):
     def rescaled(self, shift: Array, scale: Array) -> "NormalGamma":
         return NormalGamma(shift + scale * self.mean, self.count, self.shape, self.rate * scale**2)
 
-    def blurred(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:
+    def _blurred(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:
         return GaussianEdges(self.mean, self.noise, self.expected_parameters()[0], same_level)
 
     def statistics(self, x: Array) -> tuple[Array, Array, Array]:
@@ -111,7 +111,7 @@ class NormalGamma(AbstractEmission):
     def collect(self, sums: tuple[Array, Array, Array]) -> NormalStatistics:
         return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[0].shape))
 
-    def changes(self, statistics: NormalStatistics) -> tuple[Array, Array]:
+    def _changes(self, statistics: NormalStatistics) -> tuple[Array, Array]:
         """What the statistics add to the mean and to the rate."""
         count, first, second, origin = statistics
         offset = origin - self.mean
@@ -122,7 +122,7 @@ class NormalGamma(AbstractEmission):
         return move, (jnp.where(scatter < 0, 0, scatter) + self.count * move**2) / 2
 
     def update(self, statistics: NormalStatistics) -> "NormalGamma":
-        move, added_rate = self.changes(statistics)
+        move, added_rate = self._changes(statistics)
         count = statistics.weight
         return NormalGamma(
             self.mean + move, self.count + count, self.shape + count / 2, self.rate + added_rate
@@ -135,7 +135,7 @@ class NormalGamma(AbstractEmission):
         )
 
     def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
-        _, added_rate = self.changes(statistics)
+        _, added_rate = self._changes(statistics)
         return (
             log_gamma_ratio(self.shape, statistics.weight / 2, self.rate + added_rate)
             - self.shape * jnp.log1p(added_rate / self.rate)

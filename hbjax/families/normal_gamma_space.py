@@ -108,7 +108,7 @@ class NormalGammaSpace(AbstractPriorSpace):
     ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
         prior = self.decode(coordinates[None])
         beta, a, n = prior.count, prior.shape, statistics.weight
-        move, added_rate = prior.changes(statistics)
+        move, added_rate = prior._changes(statistics)
         rate, shape = prior.rate + added_rate, a + n / 2
         # The data's shares of the posterior's rate and count. Written with them, nothing of size a cancels.
         rate_share, count_share = added_rate / rate, n / (beta + n)

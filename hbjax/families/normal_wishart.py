@@ -44,7 +44,7 @@ class MultivariateNormalParameters(NamedTuple):
         return Factors.of(self.precision).inverse
 
     @property
-    def log_peak(self) -> Float[Array, "*batch"]:
+    def _log_peak(self) -> Float[Array, "*batch"]:
         """The log density at the mean."""
         return jnp.sum(jnp.log(diagonal_of(self.whitening)) - LOG_TWO_PI / 2, -1)
 
@@ -104,7 +104,7 @@ class NormalWishart(AbstractEmission):
         return cls(level, count, dof, matrices.diagonal_matrix(dof[..., None] * noise**2))
 
     def survey(self, values: Float[np.ndarray, "traces frames channels"], num_states: int) -> Survey:
-        found = Survey.joined(survey_signal(channel, num_states) for channel in np.moveaxis(values, -1, 0))
+        found = Survey._joined(survey_signal(channel, num_states) for channel in np.moveaxis(values, -1, 0))
         seen = (values[~np.isnan(values[..., 0])] - found.shift) / found.scale
         testable = len(seen) > seen.shape[1] > 1 and np.ptp(seen, 0).all()
         if testable and np.linalg.eigvalsh(np.corrcoef(seen.T))[0] < MIN_INDEPENDENCE:
@@ -144,13 +144,13 @@ class NormalWishart(AbstractEmission):
         return jnp.broadcast_to(jnp.arange(self.mean.shape[-1], dtype=self.mean.dtype) / 2, self.mean.shape)
 
     @property
-    def shapes(self) -> Vector:
+    def _shapes(self) -> Vector:
         """(dof - i) / 2 for i from 0: the shapes of the Gammas that make up the Wishart."""
         return self.dof[..., None] / 2 - self._offsets
 
-    def determinant_gap(self) -> Float[Array, "*batch"]:
+    def _determinant_gap(self) -> Float[Array, "*batch"]:
         """ln |E[Lambda]| - E[ln |Lambda|]."""
-        return jnp.sum(jnp.log1p(self._offsets / self.shapes) + log_minus_digamma(self.shapes), -1)
+        return jnp.sum(jnp.log1p(self._offsets / self._shapes) + log_minus_digamma(self._shapes), -1)
 
     def level_at(self, parameters: MultivariateNormalParameters) -> Array:
         return parameters.mean
@@ -167,17 +167,17 @@ class NormalWishart(AbstractEmission):
     def _expected(self) -> tuple[MultivariateNormalParameters, Float[Array, "*batch"]]:
         """E[ln p(x)] is the log density of this Gaussian, less this number."""
         point = MultivariateNormalParameters(self.mean, Factors.of(self.covariance).whitening)
-        return point, (self.determinant_gap() + self.mean.shape[-1] / self.count) / 2
+        return point, (self._determinant_gap() + self.mean.shape[-1] / self.count) / 2
 
     def expected_parameters(self) -> tuple[Array, Vector, Matrix]:
         point, doubt = self._expected()
-        return point.log_peak - doubt, jnp.zeros_like(self.mean), -point.precision / 2
+        return point._log_peak - doubt, jnp.zeros_like(self.mean), -point.precision / 2
 
     def collect(self, sums: tuple[Array, Vector, Matrix]) -> NormalStatistics:
         return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[1].shape))
 
     def _changes(self, statistics: NormalStatistics) -> tuple[Vector, Matrix]:
-        """What the statistics add to the mean and to the scatter, as in `NormalGamma.changes`."""
+        """What the statistics add to the mean and to the scatter, as in `NormalGamma._changes`."""
         weight, first, second, origin = statistics
         n, beta, offset = weight[..., None], self.count[..., None], origin - self.mean
         move, miss = (first + n * offset) / (beta + n), (first - beta * offset) / (beta + n)
@@ -191,14 +191,14 @@ class NormalWishart(AbstractEmission):
     def log_partition(self) -> Float[Array, "*batch"]:
         """ln Gamma_D(dof / 2) - (dof / 2) ln |scatter / 2| + (D / 2) ln(2 pi / count)."""
         size, factors = self.mean.shape[-1], Factors.of(self.scatter / 2)
-        gamma = jnp.sum(log_gamma(self.shapes) + self._offsets * math.log(math.pi), -1)
+        gamma = jnp.sum(log_gamma(self._shapes) + self._offsets * math.log(math.pi), -1)
         return gamma - self.dof / 2 * factors.log_determinant + size * (LOG_TWO_PI - jnp.log(self.count)) / 2
 
     def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
         added, n = self._changes(statistics)[1], statistics.weight
         pivots = Factors.of((self.scatter + added) / 2).pivots
         return (
-            jnp.sum(log_gamma_ratio(self.shapes, n[..., None] / 2, pivots), -1)
+            jnp.sum(log_gamma_ratio(self._shapes, n[..., None] / 2, pivots), -1)
             - self.dof / 2 * matrices.relative_change(self.scatter, added)[1]
             - self.mean.shape[-1] * jnp.log1p(n / self.count) / 2
         )
@@ -206,7 +206,7 @@ class NormalWishart(AbstractEmission):
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         trace, log_determinant = matrices.relative_change(self.covariance, other.covariance - self.covariance)
         # What is left between Wisharts of one mean: their Gammas, each of mean shape / (dof / 2).
-        offsets, mine, theirs = self._offsets, self.shapes, other.shapes
+        offsets, mine, theirs = self._offsets, self._shapes, other._shapes
         step = (self.dof - other.dof)[..., None] / 2
         ratio = log_ratio(
             mine / self.dof[..., None],
@@ -225,7 +225,7 @@ class NormalWishart(AbstractEmission):
 
     def log_likelihood(self, parameters: MultivariateNormalParameters, x: Array) -> Array:
         point, x = same_rank(parameters, x)
-        return point.log_peak - _squared_length(point.whitening, x - point.mean) / 2
+        return point._log_peak - _squared_length(point.whitening, x - point.mean) / 2
 
     def log_density(self, parameters: MultivariateNormalParameters) -> Float[Array, "*batch"]:
         """The density of the mean and the precision."""
@@ -249,7 +249,7 @@ class NormalWishart(AbstractEmission):
         factors = Factors.of(second / count[..., None, None] - outer(move, move), min_noise**2)
         return MultivariateNormalParameters(origin + move, factors.whitening)
 
-    def score(
+    def _score(
         self,
         x: Float[Array, "1 rows channels"],
         seen: Bool[Array, "1 rows channels"] | None,
@@ -262,7 +262,7 @@ class NormalWishart(AbstractEmission):
         if seen is not None:
             (offset, covariance, volume), used = completed(point, offset, seen), jnp.any(seen, -1)
         whitened = product(offset, transposed(take(point.whitening, (slice(None), 0))))
-        logs = point.log_peak - doubt + volume - jnp.sum(whitened**2, -1) / 2
+        logs = point._log_peak - doubt + volume - jnp.sum(whitened**2, -1) / 2
 
         def statistics(shares: Array) -> NormalStatistics:
             shares = jnp.where(used, shares, 0)[..., None]
@@ -278,7 +278,7 @@ class NormalWishart(AbstractEmission):
         """By Bartlett's decomposition, in the order that keeps the whitening lower triangular."""
         gamma_key, normal_key, mean_key = jax.random.split(key, 3)
         dtype = self.mean.dtype
-        diagonal = jnp.sqrt(2 * jax.random.gamma(gamma_key, self.shapes[..., ::-1], dtype=dtype))
+        diagonal = jnp.sqrt(2 * jax.random.gamma(gamma_key, self._shapes[..., ::-1], dtype=dtype))
         below = jnp.tril(jax.random.normal(normal_key, self.scatter.shape, dtype), -1)
         whitening = product(below + matrices.diagonal_matrix(diagonal), Factors.of(self.scatter).whitening)
         narrow = MultivariateNormalParameters(self.mean, whitening * jnp.sqrt(self.count)[..., None, None])

@@ -47,7 +47,7 @@ class NormalWishartSpace(AbstractPriorSpace):
 
     def encode(self, distribution: NormalWishart) -> Vector:
         lower, _, pivots = Factors.of(distribution.covariance)
-        counts = jnp.stack([distribution.count, distribution.shapes[..., -1]], -1)
+        counts = jnp.stack([distribution.count, distribution._shapes[..., -1]], -1)
         return jnp.concatenate(
             [distribution.mean, jnp.log(pivots), lower[..., *self._below], jnp.log(counts)], -1
         )
@@ -89,7 +89,7 @@ class NormalWishartSpace(AbstractPriorSpace):
         trace, log_determinant = relative_change(
             posteriors.covariance, covariance[None] - posteriors.covariance
         )
-        gap = jnp.sum(weights * (posteriors.determinant_gap() + (trace - log_determinant)))
+        gap = jnp.sum(weights * (posteriors._determinant_gap() + (trace - log_determinant)))
         dof = 2 * best_shape(gap, jnp.arange(size, dtype=gap.dtype) / 2)
         return NormalWishart(mean, count, dof, dof * covariance)
 
@@ -98,7 +98,7 @@ class NormalWishartSpace(AbstractPriorSpace):
         prior = self.decode(coordinates)
         by_mean, by_logs, by_lower, by_count, by_shape = self._parts(gradient)
         _, logs, below, _, _ = self._parts(coordinates)
-        lower, shape, shapes = below + jnp.eye(len(logs), dtype=logs.dtype), prior.dof / 2, prior.shapes
+        lower, shape, shapes = below + jnp.eye(len(logs), dtype=logs.dtype), prior.dof / 2, prior._shapes
         turned = jnp.tril(product(transposed(lower), by_lower), -1)
         information = jnp.sum(
             trigamma_excess(shapes) + jnp.arange(len(logs), dtype=logs.dtype) / (2 * shape * shapes)

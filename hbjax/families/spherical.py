@@ -68,11 +68,11 @@ class SphericalNormalGamma(AbstractEmission):
     def expected_parameters(self) -> tuple[Array, Array, Array]:
         return self._each.expected_parameters()
 
-    def score(self, x: Array, seen: Array | None, parameters: NormalParameters | None = None) -> Scores:
-        return Independent(self._each).score(x, seen, parameters)
+    def _score(self, x: Array, seen: Array | None, parameters: NormalParameters | None = None) -> Scores:
+        return Independent(self._each)._score(x, seen, parameters)
 
     def update(self, statistics: NormalStatistics) -> Self:
-        (move, added), count = self._each.changes(statistics), statistics.weight
+        (move, added), count = self._each._changes(statistics), statistics.weight
         shape, rate = self.shape + jnp.sum(count, -1) / 2, self.rate + jnp.sum(added, -1)
         return SphericalNormalGamma(self.mean + move, self.count + count, shape, rate)
 

@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     min_noise: Any = 0.0
 
     @classmethod
-    def joined(cls, parts: Iterable["Survey"]) -> "Survey":
+    def _joined(cls, parts: Iterable["Survey"]) -> "Survey":
         """The surveys of columns that lie side by side. Each has an entry for all of its own."""
         return cls(*(np.hstack(entries).astype(float) for entries in zip(*parts, strict=True)))
 

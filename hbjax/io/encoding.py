@@ -181,7 +181,7 @@ def encode_fit(fit: Fit) -> Tree:
         "model": fit.model,
         "family": type(fit.prior.emission).__name__,
         "blur": fit.prior.blur,
-        "state_levels": fit.prior.level_index,
+        "state_levels": fit.prior._level_index,
         "scheme": scheme and {"levels": np.array(scheme.levels), "allowed": scheme.allowed},
         "prior": _encode_distribution(fit.prior),
         "posterior": _encode_distribution(fit.posterior),

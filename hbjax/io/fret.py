@@ -61,8 +61,8 @@ def with_channels(traces: Traces, channels: Sequence[tuple[Any, Any]]) -> Traces
 
 
 def fret_traces(
-    donors: Iterable[ArrayLike],
-    acceptors: Iterable[ArrayLike],
+    donor: Iterable[ArrayLike],
+    acceptor: Iterable[ArrayLike],
     dt: float | None = None,
     *,
     fret_range: tuple[float, float] = FRET_RANGE,
@@ -74,24 +74,24 @@ def fret_traces(
     A frame becomes missing if its total is zero or less, or its ratio lies outside `fret_range`.
     The traces' `notes` count both kinds.
     """
-    ratios, donors, acceptors = Ratios(fret_range), list(donors), list(acceptors)
+    ratios, donors, acceptors = Ratios(fret_range), list(donor), list(acceptor)
     if len(donors) != len(acceptors):
         raise ValueError(
             f"There are {len(donors)} donor traces but {len(acceptors)} acceptor traces. Pair them up."
         )
     channels = []
     for n, pair in enumerate(zip(donors, acceptors, strict=True)):
-        donor, acceptor = (np.ma.filled(np.ma.asarray(channel, np.float64), np.nan) for channel in pair)
-        if donor.ndim != 1 or donor.shape != acceptor.shape:
+        first, second = (np.ma.filled(np.ma.asarray(channel, np.float64), np.nan) for channel in pair)
+        if first.ndim != 1 or first.shape != second.shape:
             raise ValueError(
-                f"Trace {n} has a donor of shape {donor.shape} and an acceptor of shape {acceptor.shape}. "
+                f"Trace {n} has a donor of shape {first.shape} and an acceptor of shape {second.shape}. "
                 "Pass two lists of one-dimensional arrays, of equal length within each pair."
             )
-        if np.isinf(donor).any() or np.isinf(acceptor).any():
+        if np.isinf(first).any() or np.isinf(second).any():
             raise ValueError(
                 f"Trace {names[n] if names else n} has an infinite intensity. Mark it missing with NaN."
             )
-        channels.append((donor, acceptor))
+        channels.append((first, second))
     signals = [ratios.of(*pair) for pair in channels]
     traces = Traces.from_list(signals, dt, names=names, notes=(*notes, *ratios.notes), label=FRET)
     return with_channels(traces, channels)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hbjax import families
-from hbjax.analysis.selection import Result, Selection, best_of
+from hbjax.analysis.selection import Result, best_of, compare
 from hbjax.ensemble import Traces
 from hbjax.families import AbstractEmission
 from hbjax.files import hdf5
@@ -16,6 +16,7 @@ from hbjax.files.atomic import PathLike, check_target
 from hbjax.files.errors import FileError
 from hbjax.files.source import Source
 from hbjax.io import encoding
+from hbjax.models.parts.selection import Selection
 
 FORMAT = "hbjax"
 
@@ -87,4 +88,4 @@ def load(path: PathLike, *, emission: type[AbstractEmission] | Sequence[type] | 
             encoding.decode_fit(fit, traces, functools.partial(_family, source, emission))
             for fit in hdf5.in_order(tree["fits"])
         ]
-        return Selection((fits[0], *fits[1:])) if tree["kind"] == "selection" else fits[0]
+        return compare(fits) if tree["kind"] == "selection" else fits[0]

@@ -17,7 +17,7 @@ from hbjax.io.reading import FRAME_TIME_TOLERANCE
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.spots import AXES, Spots, checked_columns, read_spots
 from hbjax.io.tables.table import Table
-from hbjax.models.tracks import Tracks, numbered_tracks
+from hbjax.models.parts.tracks import Tracks, numbered_tracks
 from hbjax.numerics.checks import check_frame_time, check_quantity, check_whole_number
 
 _TABLE_SUFFIXES = (".txt", ".dat", ".csv", ".tsv")

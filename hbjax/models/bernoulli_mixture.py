@@ -6,10 +6,10 @@ from jaxtyping import ArrayLike, Float
 
 from hbjax.families import BetaBernoulli
 from hbjax.models import mixture
-from hbjax.models.mixture import Mixture, log_density, responsibilities, sample, step
+from hbjax.models.mixture import Mixture, log_density, memberships, sample, step
 from hbjax.numerics import Solution
 
-__all__ = ["fit", "init", "log_density", "responsibilities", "sample", "step"]
+__all__ = ["fit", "init", "log_density", "memberships", "sample", "step"]
 
 
 def _options(options: dict[str, Any]) -> dict[str, Any]:

@@ -17,9 +17,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.models import kmeans
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.graphs import Graph
-from hbjax.models.ranking import Ranking
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.graphs import Graph
+from hbjax.models.parts.selection import Selection, by_criterion
 from hbjax.numerics import Solution, rounding_error
 from hbjax.numerics.checks import check_sizes, check_whole_number
 from hbjax.numerics.matrices import einsum
@@ -60,7 +60,7 @@ def graph(
 
     A matrix is directed if it is not symmetric, and a list is undirected, unless `directed` says otherwise.
     """
-    return Graph.of(data, directed, num_nodes, mask)
+    return Graph._of(data, directed, num_nodes, mask)
 
 
 def _around(shares: Shares, data: Graph) -> Float[Array, "sides 2 nodes blocks"]:
@@ -109,7 +109,7 @@ def _advance(model: Blocks, data: Graph) -> tuple[Blocks, Array]:
 
 @eqx.filter_jit
 def _embedded(data: Graph, key: PRNGKeyArray, size: int) -> tuple[Graph, Array]:
-    return data, lax.stop_gradient(data).embedding(size, key)
+    return data, lax.stop_gradient(data)._embedding(size, key)
 
 
 @eqx.filter_jit
@@ -129,7 +129,7 @@ def _fit(data: Graph, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[
     run = solve(lambda model, own: _advance(model, own[0]), begin, given, second, effort, count)
     best, order = run.value, jnp.argsort(-run.value.weights)
     connections = best.connections[order][:, order]
-    return run.holding(Blocks(best.weights[order], connections, best.memberships[:, order], best.directed))
+    return run._holding(Blocks(best.weights[order], connections, best.memberships[:, order], best.directed))
 
 
 def fit(
@@ -192,7 +192,7 @@ def select(
     num_nodes: int | None = None,
     mask: ArrayLike | None = None,
     **options: Any,
-) -> Ranking[Solution[Blocks]]:
+) -> Selection[Solution[Blocks]]:
     """Fit each number of blocks, and compare them by the integrated classification likelihood."""
     own = graph(data, directed=directed, num_nodes=num_nodes, mask=mask)
     nodes, ways = float(np.sum(own.nodes)), 1 if own.directed else 2
@@ -202,4 +202,4 @@ def select(
         price = (size - 1) * np.log(nodes) + size * (size + ways - 1) / ways * np.log(max(pairs, 1))
         value = float(run.objective - jnp.sum(entropy(run.value.memberships))) - price / 2
         rows.append((size, float(run.objective), value, bool(run.converged)))
-    return Ranking.of(fits, rows, "num_blocks")
+    return by_criterion(fits, rows, "num_blocks")

@@ -6,7 +6,7 @@ A track enters by the sum of its squared jumps and their number, as a row of a m
 import dataclasses
 import functools
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,8 +16,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hbjax.families import Dirichlet, InverseGamma
 from hbjax.families.inverse_gamma import VAGUE_SHAPE
-from hbjax.models import mixture_steps as steps
-from hbjax.models.brownian_result import (
+from hbjax.models.parts import mixture_steps as steps
+from hbjax.models.parts.brownian_data import MAX_GAP, Prepared, Summary, Weighting, prepare
+from hbjax.models.parts.brownian_result import (
+    BoundTerms,
     BrownianMixture,
     bound_terms,
     mixture_criterion,
@@ -25,21 +27,22 @@ from hbjax.models.brownian_result import (
     sampling_changes,
     variance_interval,
 )
-from hbjax.models.climbing import Effort, best_start, converge
-from hbjax.models.mixture_steps import Mixture, MixtureDistribution
-from hbjax.models.optics import Optics
-from hbjax.models.ranking import Ranking
-from hbjax.models.rows import Rows
-from hbjax.models.tracks import Jumps, Tracks
+from hbjax.models.parts.climbing import Effort, best_start, converge
+from hbjax.models.parts.mixture_steps import Mixture, MixtureDistribution
+from hbjax.models.parts.optics import Optics
+from hbjax.models.parts.rows import Rows
+from hbjax.models.parts.selection import Selection, by_criterion
+from hbjax.models.parts.tracks import Tracks
 from hbjax.numerics import Interval, Solution, Status, checks
 from hbjax.numerics.interval import CONFIDENCE
 from hbjax.numerics.loop import DEFAULT_TOLERANCE
-from hbjax.numerics.sizes import round_up
 from hbjax.numerics.text import count
 from hbjax.numerics.trees import as_key, cast, repeat
 
 __all__ = [
+    "BoundTerms",
     "BrownianMixture",
+    "Summary",
     "fit",
     "init",
     "select",
@@ -48,75 +51,14 @@ __all__ = [
     "summarize",
 ]
 
-Weighting = Literal["jumps", "tracks"]
-
-MAX_GAP = 5
-"""By default, a jump over more missed frames than this is left out. It is more likely a false link."""
-
 TRIAL_STEPS = 10
 """The steps that each start gets, weighted by tracks, before the best goes on."""
-
-MIN_ROWS = 512
-"""Fewer tracks are padded to this many, so that all small data sets share a compilation."""
 
 MIN_DIFFERENCE = 0.05
 """Two states whose jumps differ in variance by less than this fraction get a note."""
 
 MIN_TRACKS = 1.0
 """A state that is expected to hold fewer tracks than this gets a note."""
-
-
-class Summary(NamedTuple):
-    """All that the steps need: a row for each track that has a jump, and then rows that count for nothing.
-
-    Attributes:
-        rows: pairs of a track's summed squares and how many squares that is.
-        votes: what each row adds to the occupancies, unless each adds 1.
-    """
-
-    rows: Rows
-    votes: Float[Array, " rows"] | None
-
-
-class _Data(NamedTuple):
-    optics: Optics
-    jumps: Jumps
-    num_jumps: np.ndarray
-    sums: Float[np.ndarray, "moving 2"]
-    summary: Summary
-
-
-def _prepare(
-    tracks: Tracks, error: float, weighting: Weighting, focal_depth: float | None, max_gap: int
-) -> _Data:
-    optics = Optics.of(tracks, error, focal_depth)
-    checks.check_choice("weighting", weighting, ("jumps", "tracks"))
-    if focal_depth is not None and weighting == "tracks":
-        raise ValueError('The focal depth corrects a count of jumps, not of tracks. Use weighting="jumps".')
-    jumps = tracks.jumps.where(tracks.jumps.frames <= checks.check_whole_number("max_gap", max_gap, 0) + 1)
-    if not jumps.displacement.any():
-        raise ValueError(
-            f"Every jump skips more than {max_gap} frames. Raise max_gap, or check the frame numbers."
-        )
-    per_track = functools.partial(np.bincount, jumps.track, minlength=len(tracks))
-    num_jumps = per_track()
-    sums = np.stack([per_track(optics.one_frame_squares(jumps)), num_jumps * tracks.dimensions], 1)[
-        num_jumps > 0
-    ]
-    # Only a jump of one frame says that the particle stayed in focus.
-    votes = (num_jumps if focal_depth is None else per_track(jumps.frames == 1))[num_jumps > 0]
-
-    def padded(column: np.ndarray, fill: int) -> Any:
-        whole = np.full(
-            (round_up(len(sums), MIN_ROWS), *column.shape[1:]), fill, jax.dtypes.canonicalize_dtype(float)
-        )
-        whole[: len(sums)] = column
-        return whole
-
-    rows = Rows(padded(sums, 1), None, padded(np.ones(len(sums)), 0))
-    return _Data(
-        optics, jumps, num_jumps, sums, Summary(rows, padded(votes, 0) if weighting == "jumps" else None)
-    )
 
 
 def summarize(
@@ -128,14 +70,14 @@ def summarize(
     max_gap: int = MAX_GAP,
 ) -> Summary:
     """The tracks as `init` and `step` take them. The options are those of `fit`."""
-    return _prepare(tracks, localization_error, weighting, focal_depth, max_gap).summary
+    return prepare(tracks, localization_error, weighting, focal_depth, max_gap).summary
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _prior(rows: Rows, size: int, variances: Array | None) -> MixtureDistribution:
     if variances is None:
         emission = repeat(
-            InverseGamma(1.0, 1.0, dimensions=None).vague(rows.values, rows.weights, size), size
+            InverseGamma(1.0, 1.0, dimensions=None)._vague(rows.values, rows.weights, size), size
         )
     else:
         emission = InverseGamma(VAGUE_SHAPE, (VAGUE_SHAPE - 1) * variances, dimensions=None)
@@ -144,7 +86,7 @@ def _prior(rows: Rows, size: int, variances: Array | None) -> MixtureDistributio
 
 @jax.jit
 def _seeded(prior: MixtureDistribution, rows: Rows, key: PRNGKeyArray) -> Mixture:
-    return steps.seeded(prior, rows, jnp.zeros(2, rows.weights.dtype), "variational", key)
+    return steps.seeded(prior, rows, jnp.zeros(2, rows.weights.dtype), "variational", key, 0)
 
 
 def init(summary: Summary, num_states: int, *, key: int | PRNGKeyArray = 0) -> Mixture:
@@ -154,9 +96,9 @@ def init(summary: Summary, num_states: int, *, key: int | PRNGKeyArray = 0) -> M
 
 
 @jax.jit
-def step(mixture: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]:
+def step(model: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]:
     """The next mixture, and the bound at the one that was given. Weighted by tracks, it never falls."""
-    return steps.advance(mixture, *summary)
+    return steps.advance(model, *summary)
 
 
 @eqx.filter_jit
@@ -169,9 +111,9 @@ def _fit(prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, effort
     tolerance = effort.tolerance if by_tracks else None
     run = converge(step, start, summary, count, effort.max_steps, tolerance=tolerance, ascends=by_tracks)
     emission = run.value.posterior.emission
-    best = run.value.relabelled(jnp.argsort(emission.scale / (emission.shape - 1)))
+    best = run.value._relabelled(jnp.argsort(emission.scale / (emission.shape - 1)))
 
-    return run.holding(best), steps.e_step(best, rows).responsibilities
+    return run._holding(best), steps.e_step(best, rows).responsibilities
 
 
 def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: int) -> np.ndarray | None:
@@ -185,8 +127,8 @@ def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: in
     return np.broadcast_to(variances, size)
 
 
-def _notes(found: BrownianMixture, data: _Data, shares: np.ndarray) -> list[str]:
-    gaps, lost = int(np.sum(data.jumps.frames > 1)), len(found.tracks.jumps.track) - len(data.jumps.track)
+def _notes(found: BrownianMixture, data: Prepared, shares: np.ndarray) -> list[str]:
+    gaps, lost = int(np.sum(data.jumps.frames > 1)), len(found.tracks._jumps.track) - len(data.jumps.track)
     notes = [f"Scaled to one frame: {count(gaps, 'jump')} over a gap."] * bool(gaps)
     notes += [f"Left out: {count(lost, 'jump')} over a long gap. To keep them, raise max_gap."] * bool(lost)
     notes += ["The fit had not converged when its steps ran out. Allow more with max_steps."] * (
@@ -228,7 +170,7 @@ def fit(
         prior_diffusion: the prior mean of all coefficients, or of each. By default it comes from the data.
         num_starts, max_steps: how many starts compete, and the most steps that the best takes.
     """
-    data = _prepare(tracks, localization_error, weighting, focal_depth, max_gap)
+    data = prepare(tracks, localization_error, weighting, focal_depth, max_gap)
     size = checks.check_whole_number("num_states", num_states, 1)
     effort = Effort.of(max_steps, DEFAULT_TOLERANCE, num_starts, TRIAL_STEPS)
     prior = _prior(data.summary.rows, size, _prior_variances(data.optics, prior_diffusion, size))
@@ -257,7 +199,7 @@ def fit(
         sampling_changes(parameters, np.array([votes[: len(shares)], *data.sums.T[::-1] / 2]), shares),
     )
     found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, shares)))
-    return run.holding(found)
+    return run._holding(found)
 
 
 def select(
@@ -266,7 +208,7 @@ def select(
     *,
     localization_error: float,
     **options: Any,
-) -> Ranking[Solution[BrownianMixture]]:
+) -> Selection[Solution[BrownianMixture]]:
     """Fit each number of states, and compare them. The other options go to `fit`.
 
     The comparison is of fits weighted by tracks, since only their bounds are maximised.
@@ -276,7 +218,7 @@ def select(
     exact = options | {"weighting": "tracks", "focal_depth": None}
     fits = [each(size, **options) for size in sizes]
     compared = fits if options.get("weighting") == "tracks" else [each(size, **exact) for size in sizes]
-    data = _prepare(tracks, localization_error, "tracks", None, options.get("max_gap", MAX_GAP))
+    data = prepare(tracks, localization_error, "tracks", None, options.get("max_gap", MAX_GAP))
     rows = [
         (
             size,
@@ -286,7 +228,7 @@ def select(
         )
         for size, a, b in zip(sizes, fits, compared, strict=True)
     ]
-    return Ranking.of(fits, rows)
+    return by_criterion(fits, rows)
 
 
 def single_state(
@@ -301,7 +243,7 @@ def single_state(
 
     It is NaN for a track with no jump. For all tracks together, `fit(tracks, 1, ...)` is exact.
     """
-    data = _prepare(tracks, localization_error, "tracks", None, max_gap)
+    data = prepare(tracks, localization_error, "tracks", None, max_gap)
     _, shape, scale = parameters_of(
         _prior(data.summary.rows, 1, _prior_variances(data.optics, prior_diffusion, 1))
     )

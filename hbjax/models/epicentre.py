@@ -11,11 +11,11 @@ from jaxtyping import ArrayLike, Float
 from hbjax.families import GammaPoisson, NormalGamma
 from hbjax.families.choosing import family_for
 from hbjax.models import mixture
-from hbjax.models.mixture import Mixture, log_density, responsibilities, sample, step
-from hbjax.models.rows import as_array
+from hbjax.models.mixture import Mixture, log_density, memberships, sample, step
+from hbjax.models.parts.rows import as_array
 from hbjax.numerics import Solution
 
-__all__ = ["fit", "init", "log_density", "responsibilities", "sample", "step"]
+__all__ = ["fit", "init", "log_density", "memberships", "sample", "step"]
 
 
 def _options(data: Any, options: dict[str, Any]) -> dict[str, Any]:

@@ -16,11 +16,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax import chains
 from hbjax.families import BetaBernoulli
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.rows import Rows, is_traced, num_outcomes_of
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.rows import Rows, num_outcomes_of
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
-from hbjax.numerics.trees import as_key, cast, take
+from hbjax.numerics.trees import as_key, cast, is_traced, take
 
 __all__ = ["Failures", "fit", "init", "log_density", "sample", "step"]
 

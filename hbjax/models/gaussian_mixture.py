@@ -7,14 +7,14 @@ from jaxtyping import Array, ArrayLike, Float
 from hbjax.families import NormalGamma, NormalWishart
 from hbjax.families.spherical import SphericalNormalGamma
 from hbjax.models import mixture
-from hbjax.models.mixture import Mixture, log_density, responsibilities, sample, step
-from hbjax.models.mixture_steps import Method
-from hbjax.models.rows import as_array
+from hbjax.models.mixture import Mixture, log_density, memberships, sample, step
+from hbjax.models.parts.mixture_steps import Method
+from hbjax.models.parts.rows import as_array
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_choice
 from hbjax.numerics.matrices import diagonal_matrix
 
-__all__ = ["covariances", "fit", "init", "log_density", "responsibilities", "sample", "step"]
+__all__ = ["covariances", "fit", "init", "log_density", "memberships", "sample", "step"]
 
 Covariance = Literal["full", "diagonal", "spherical"]
 
@@ -58,9 +58,9 @@ def init(
     )
 
 
-def covariances(found: Mixture) -> Float[Array, "components columns columns"]:
+def covariances(model: Mixture) -> Float[Array, "components columns columns"]:
     """Each component's full matrix; at its mean precision, for a variational fit."""
-    family, point = found.posterior.emission, found.parameters
+    family, point = model.posterior.emission, model.parameters
     if isinstance(family, NormalWishart):
         return (family if point is None else point).covariance
     variances = family.noise**2 if point is None else 1 / point.precision

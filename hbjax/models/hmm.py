@@ -23,28 +23,28 @@ from hbjax.families import (
     NormalWishart,
 )
 from hbjax.families.choosing import Emission
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.hmm_steps import HMM, advance, normalized, sample_paths
-from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
-from hbjax.models.mixture_steps import Mixture, MixtureDistribution, seeded
-from hbjax.models.rows import check_probabilities, is_traced
-from hbjax.models.sequences import Sequences
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.hmm_steps import HMM, advance, normalized, sample_paths
+from hbjax.models.parts.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
+from hbjax.models.parts.mixture_steps import Mixture, MixtureDistribution, seeded
+from hbjax.models.parts.rows import check_probabilities
+from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import Factors, einsum
-from hbjax.numerics.trees import as_floats, as_key
+from hbjax.numerics.trees import as_floats, as_key, is_traced
 
 __all__ = [
     "HMM",
-    "Prediction",
+    "Forecast",
     "discrete",
     "filter",
     "fit",
     "fixed_lag",
+    "forecast",
     "gaussian",
     "init",
     "log_density",
-    "predict",
     "sample",
     "smooth",
     "step",
@@ -118,8 +118,8 @@ def _fit(
         return _begin(data, key, model, lax.stop_gradient(min_noise), size)
 
     run = solve(advance, begin, data, key, effort, jnp.sum(data.rows.weights))
-    (initial, transition, emission), order = vars(run.value).values(), run.value.emission.ascending
-    return run.holding(HMM(initial[order], transition[order][:, order], emission.relabelled(order)))
+    (initial, transition, emission), order = vars(run.value).values(), run.value.emission._ascending
+    return run._holding(HMM(initial[order], transition[order][:, order], emission._relabelled(order)))
 
 
 def _arguments(data: Any, mask: Any, key: Any, emission: Any, min_noise: Any, num_states: int) -> tuple:
@@ -176,8 +176,8 @@ def step(model: HMM, data: Any, *, mask: ArrayLike | None = None) -> tuple[HMM, 
 
 @eqx.filter_jit
 def _each(function: Any, model: HMM, data: Sequences, *options: Any) -> Any:
-    each = jax.vmap(lambda *own: function(*model.log_chain(), *own, *options))
-    return each(model.log_weights(data), data.observed, data.lengths)
+    each = jax.vmap(lambda *own: function(*model._log_chain(), *own, *options))
+    return each(model._log_weights(data), data.observed, data.lengths)
 
 
 def _lagged(*arguments: Any) -> Float[Array, "frames states"]:
@@ -223,16 +223,16 @@ def viterbi(model: HMM, data: Any, *, mask: ArrayLike | None = None) -> Int[Arra
     return _each(chains.viterbi, model, _sequences(model, data, mask))
 
 
-class Prediction(NamedTuple):
+class Forecast(NamedTuple):
     """The probabilities of later states, and the means of later frames, or their symbols' probabilities."""
 
     states: Float[Array, "sequences steps states"]
     means: Float[Array, "sequences steps ..."]
 
 
-def predict(model: HMM, data: Any, num_steps: int, *, mask: ArrayLike | None = None) -> Prediction:
+def forecast(model: HMM, data: Any, num_frames: int, *, mask: ArrayLike | None = None) -> Forecast:
     """The frames that follow each sequence's last."""
-    sequences, size = _sequences(model, data, mask), check_whole_number("num_steps", num_steps, 1)
+    sequences, size = _sequences(model, data, mask), check_whole_number("num_frames", num_frames, 1)
     last = filter(model, sequences)[jnp.arange(len(sequences.lengths)), sequences.lengths - 1]
 
     def later(chances: Array, _: None) -> tuple[Array, Array]:
@@ -240,7 +240,7 @@ def predict(model: HMM, data: Any, num_steps: int, *, mask: ArrayLike | None = N
 
     first = jnp.where(sequences.lengths[:, None] > 0, later(last, None)[0], model.initial[None])
     states = jnp.swapaxes(lax.scan(later, first, length=size)[1], 0, 1)
-    return Prediction(states, einsum("ntk,k...->nt...", states, model.emission.means))
+    return Forecast(states, einsum("ntk,k...->nt...", states, model.emission.means))
 
 
 def sample(
@@ -254,4 +254,4 @@ def sample(
     """New sequences, and their paths."""
     first, second = jax.random.split(as_key(key))
     paths = sample_paths(model.initial, model.transition, num_sequences, num_frames, first)
-    return model.emission.emit(second, paths, None if given is None else jnp.asarray(given)), paths
+    return model.emission._emit(second, paths, None if given is None else jnp.asarray(given)), paths

@@ -13,10 +13,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.families.emission import moments
 from hbjax.families.spherical import SphericalNormalGamma
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TRIAL_STEPS, Effort, solve
-from hbjax.models.mixture_steps import for_trials, share_out
-from hbjax.models.rows import Rows
-from hbjax.models.seeding import seed_components
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.mixture_steps import for_trials, share_out
+from hbjax.models.parts.rows import Rows
+from hbjax.models.parts.seeding import seed_components
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import einsum
@@ -63,7 +63,7 @@ def _fit(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[C
     begin = functools.partial(seeded, size=size)
     run = solve(_advance, begin, rows, key, effort, jnp.sum(rows.weights), for_trials(rows))
     order = jnp.argsort(run.value.means[:, 0])
-    return run.holding(Clusters(run.value.means[order], run.value.weights[order], run.value.variance))
+    return run._holding(Clusters(run.value.means[order], run.value.weights[order], run.value.variance))
 
 
 def fit(
@@ -102,35 +102,33 @@ def _rows(clusters: Clusters, data: ArrayLike, weights: ArrayLike | None, mask: 
 
 
 def step(
-    clusters: Clusters, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
+    model: Clusters, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
 ) -> tuple[Clusters, Float[Array, ""]]:
     """Assign the rows and move the centres. A centre with no row stays."""
-    return _advance(clusters, _rows(clusters, data, weights, mask))
+    return _advance(model, _rows(model, data, weights, mask))
 
 
-def labels(clusters: Clusters, data: ArrayLike, *, mask: ArrayLike | None = None) -> Int[Array, " rows"]:
+def labels(model: Clusters, data: ArrayLike, *, mask: ArrayLike | None = None) -> Int[Array, " rows"]:
     """Each row's nearest centre, or -1 if nothing in it was observed."""
-    rows = _rows(clusters, data, None, mask)
-    return jnp.where(rows.weights > 0, jnp.argmin(_distances(clusters, rows), 0), -1)
+    rows = _rows(model, data, None, mask)
+    return jnp.where(rows.weights > 0, jnp.argmin(_distances(model, rows), 0), -1)
 
 
-def log_density(
-    clusters: Clusters, data: ArrayLike, *, mask: ArrayLike | None = None
-) -> Float[Array, " rows"]:
+def log_density(model: Clusters, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " rows"]:
     """Under the spherical mixture that has these centres, shares and variance."""
-    rows = _rows(clusters, data, None, mask)
-    logs = jnp.log(clusters.weights)[:, None] - _distances(clusters, rows) / (2 * clusters.variance)
+    rows = _rows(model, data, None, mask)
+    logs = jnp.log(model.weights)[:, None] - _distances(model, rows) / (2 * model.variance)
     count = jnp.sum(rows.observed(jnp.ones_like(rows.values)), 1)
     return jnp.where(
-        rows.weights > 0, share_out(logs)[0] - count * jnp.log(2 * jnp.pi * clusters.variance) / 2, 0
+        rows.weights > 0, share_out(logs)[0] - count * jnp.log(2 * jnp.pi * model.variance) / 2, 0
     )
 
 
 def sample(
-    clusters: Clusters, num_rows: int, *, key: int | PRNGKeyArray = 0
+    model: Clusters, num_rows: int, *, key: int | PRNGKeyArray = 0
 ) -> tuple[Array, Int[Array, " rows"]]:
     """Rows from that mixture, and their clusters."""
     (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_rows", num_rows, 1)
-    chosen = jax.random.categorical(first, jnp.log(clusters.weights), shape=(size,))
-    means = clusters.means[chosen]
-    return means + jnp.sqrt(clusters.variance) * jax.random.normal(second, means.shape, means.dtype), chosen
+    chosen = jax.random.categorical(first, jnp.log(model.weights), shape=(size,))
+    means = model.means[chosen]
+    return means + jnp.sqrt(model.variance) * jax.random.normal(second, means.shape, means.dtype), chosen

@@ -16,15 +16,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hbjax.families.emission import moments
-from hbjax.models.climbing import MAX_STEPS, TRIAL_STEPS, Effort, solve
-from hbjax.models.kalman import LDS, Covariances, Filtered, Means, Smoothed, filter_one, smooth_one
-from hbjax.models.lds_steps import advance, each_sequence
-from hbjax.models.rows import Rows, is_traced
-from hbjax.models.sequences import Sequences
+from hbjax.models.parts.climbing import MAX_STEPS, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.kalman import LDS, Covariances, Filtered, Means, Smoothed, filter_one, smooth_one
+from hbjax.models.parts.lds_steps import advance, each_sequence
+from hbjax.models.parts.rows import Rows
+from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_choice, check_whole_number
 from hbjax.numerics.matrices import Factors, apply, einsum, sandwich
-from hbjax.numerics.trees import as_key
+from hbjax.numerics.trees import as_key, is_traced
 
 __all__ = [
     "LDS",
@@ -171,13 +171,13 @@ class Forecast(NamedTuple):
     latent_covariances: Covariances
 
 
-def forecast(model: LDS, data: Any, num_steps: int, *, mask: ArrayLike | None = None) -> Forecast:
+def forecast(model: LDS, data: Any, num_frames: int, *, mask: ArrayLike | None = None) -> Forecast:
     """The frames that follow each sequence's last."""
-    size = check_whole_number("num_steps", num_steps, 1)
+    size = check_whole_number("num_frames", num_frames, 1)
     means, covariances, _ = filter(model, data, mask=mask)
 
     def later(now: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], Forecast]:
-        mean, covariance = model.advanced(*now)
+        mean, covariance = model._advanced(*now)
         frame = (
             apply(model.loadings, mean) + model.offset,
             sandwich(model.loadings, covariance) + model.noise_covariance,

@@ -14,10 +14,10 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from hbjax import chains
-from hbjax.models.climbing import MAX_STEPS, TOLERANCE, Effort, solve
-from hbjax.models.hmm_steps import log_of, normalized, sample_paths
-from hbjax.models.rows import check_probabilities, num_outcomes_of
-from hbjax.models.sequences import Sequences
+from hbjax.models.parts.climbing import MAX_STEPS, TOLERANCE, Effort, solve
+from hbjax.models.parts.hmm_steps import log_of, normalized, sample_paths
+from hbjax.models.parts.rows import check_probabilities, num_outcomes_of
+from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_quantity, check_whole_number
 from hbjax.numerics.matrices import product
@@ -151,25 +151,25 @@ def init(
 
 
 def step(
-    chain: MarkovChain, data: Any, *, mask: ArrayLike | None = None
+    model: MarkovChain, data: Any, *, mask: ArrayLike | None = None
 ) -> tuple[MarkovChain, Float[Array, ""]]:
     """A step of EM. The objective is the log likelihood, with the pseudocounts as data."""
-    sequences = _sequences(data, mask, len(chain.initial))[0]
-    return _advance(chain, (sequences, jnp.asarray(chain.pseudocount, chain.initial.dtype)))
+    sequences = _sequences(data, mask, len(model.initial))[0]
+    return _advance(model, (sequences, jnp.asarray(model.pseudocount, model.initial.dtype)))
 
 
 def log_density(
-    chain: MarkovChain, data: Any, *, mask: ArrayLike | None = None
+    model: MarkovChain, data: Any, *, mask: ArrayLike | None = None
 ) -> Float[Array, " sequences"]:
     """Of what was observed in each sequence."""
-    return _smooth(chain, _sequences(data, mask, len(chain.initial))[0]).log_normalizer
+    return _smooth(model, _sequences(data, mask, len(model.initial))[0]).log_normalizer
 
 
 def sample(
-    chain: MarkovChain, num_sequences: int, num_frames: int, *, key: int | PRNGKeyArray = 0
+    model: MarkovChain, num_sequences: int, num_frames: int, *, key: int | PRNGKeyArray = 0
 ) -> Int[Array, "sequences frames"]:
     """New sequences."""
-    return sample_paths(chain.initial, chain.transition, num_sequences, num_frames, as_key(key))
+    return sample_paths(model.initial, model.transition, num_sequences, num_frames, as_key(key))
 
 
 def ngram_counts(
@@ -194,7 +194,7 @@ def _matrix(transition: ArrayLike) -> Float[Array, "states states"]:
     return check_probabilities("transition", transition, np.shape(transition)[:1] * 2)
 
 
-def stationary(transition: ArrayLike, initial: ArrayLike | None = None) -> Float[Array, " states"]:
+def stationary(transition: ArrayLike, *, initial: ArrayLike | None = None) -> Float[Array, " states"]:
     """The long-run share of each state.
 
     `initial`, by default even, matters only if the chain is reducible.
@@ -229,7 +229,7 @@ def is_irreducible(transition: ArrayLike) -> Bool[Array, ""]:
     return jnp.all(jnp.isfinite(_distances(matrix) + _distances(matrix.T)))
 
 
-def period(transition: ArrayLike, state: int = 0) -> Int[Array, ""]:
+def period(transition: ArrayLike, *, state: int = 0) -> Int[Array, ""]:
     """The greatest common divisor of the times at which a state can recur, or 0 if it never does."""
     matrix = _matrix(transition)
     matrix = jnp.roll(matrix, [-check_whole_number("state", state, 0, len(matrix) - 1)] * 2, (0, 1))

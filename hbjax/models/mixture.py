@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.families.choosing import Emission
-from hbjax.models import mixture_steps as steps
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
-from hbjax.models.mixture_steps import Method, Mixture, MixtureDistribution
-from hbjax.models.rows import Rows
+from hbjax.models.parts import mixture_steps as steps
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
+from hbjax.models.parts.mixture_steps import Method, Mixture, MixtureDistribution
+from hbjax.models.parts.rows import Rows
 from hbjax.numerics import Solution, checks
 from hbjax.numerics.trees import as_key
 
@@ -27,7 +27,7 @@ __all__ = [
     "fit",
     "init",
     "log_density",
-    "responsibilities",
+    "memberships",
     "sample",
     "step",
 ]
@@ -54,7 +54,7 @@ def _fit(
     run = solve(_advance, begin, given, key, effort, jnp.sum(rows.weights), some and (some, *given[1:]))
     if isinstance(model, MixtureDistribution):
         return run
-    return run.holding(run.value.relabelled(run.value.ascending))
+    return run._holding(run.value._relabelled(run.value._ascending))
 
 
 def fit(
@@ -118,14 +118,14 @@ _step = jax.jit(steps.advance)
 
 
 def step(
-    mixture: Mixture,
+    model: Mixture,
     data: Float[ArrayLike, "rows ..."],
     *,
     weights: Float[ArrayLike, " rows"] | None = None,
     mask: ArrayLike | None = None,
 ) -> tuple[Mixture, Float[Array, ""]]:
     """An E-step and an M-step: the next mixture, and the objective at the one that was given."""
-    return _step(mixture, _rows_for(mixture, data, weights, mask))
+    return _step(model, _rows_for(model, data, weights, mask))
 
 
 @jax.jit
@@ -136,32 +136,32 @@ def _scores(mixture: Mixture, rows: Rows) -> tuple[Array, Array]:
 
 
 def log_density(
-    mixture: Mixture, data: Float[ArrayLike, "rows ..."], *, mask: ArrayLike | None = None
+    model: Mixture, data: Float[ArrayLike, "rows ..."], *, mask: ArrayLike | None = None
 ) -> Float[Array, " rows"]:
     """Of what was observed in each row. For a variational fit, a lower bound on the predictive one."""
-    return _scores(mixture, _rows_for(mixture, data, None, mask))[0]
+    return _scores(model, _rows_for(model, data, None, mask))[0]
 
 
-def responsibilities(
-    mixture: Mixture, data: Float[ArrayLike, "rows ..."], *, mask: ArrayLike | None = None
+def memberships(
+    model: Mixture, data: Float[ArrayLike, "rows ..."], *, mask: ArrayLike | None = None
 ) -> Float[Array, "rows components"]:
     """The probability that each row came from each component."""
-    return _scores(mixture, _rows_for(mixture, data, None, mask))[1]
+    return _scores(model, _rows_for(model, data, None, mask))[1]
 
 
 @eqx.filter_jit
 def _sample(mixture: Mixture, key: PRNGKeyArray, num_rows: int, given: Array | None) -> tuple[Array, Array]:
     label_key, value_key = jax.random.split(key)
     labels = jax.random.categorical(label_key, jnp.log(mixture.weights), shape=(num_rows,))
-    return mixture.emit(value_key, labels, given), labels
+    return mixture._emit(value_key, labels, given), labels
 
 
 def sample(
-    mixture: Mixture, num_rows: int, *, key: int | PRNGKeyArray = 0, given: ArrayLike | None = None
+    model: Mixture, num_rows: int, *, key: int | PRNGKeyArray = 0, given: ArrayLike | None = None
 ) -> tuple[Float[Array, "rows ..."], Int[Array, " rows"]]:
     """New rows and their components; from the predictive distribution, for a variational fit.
 
     `given` is as in `hb.simulate`.
     """
     size = checks.check_whole_number("num_rows", num_rows, 1)
-    return _sample(mixture, as_key(key), size, None if given is None else jnp.asarray(given))
+    return _sample(model, as_key(key), size, None if given is None else jnp.asarray(given))

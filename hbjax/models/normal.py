@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hbjax.families import NormalGamma, NormalParameters
 from hbjax.families.gamma import gamma_divergence
-from hbjax.models.climbing import MAX_STEPS, Effort, solve
-from hbjax.models.rows import Rows, is_traced
+from hbjax.models.parts.climbing import MAX_STEPS, Effort, solve
+from hbjax.models.parts.rows import Rows
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.special import LOG_TWO_PI, log_minus_digamma
-from hbjax.numerics.trees import as_key, cast
+from hbjax.numerics.trees import as_key, cast, is_traced
 
 __all__ = ["Factorized", "exact", "fit", "init", "log_density", "sample", "step"]
 
@@ -44,7 +44,7 @@ def _given(
 
 @jax.jit
 def _prior(rows: Rows, prior: NormalGamma | None) -> NormalGamma:
-    return cast(prior or NormalGamma(0, 1, 1, 1).vague(rows.with_gaps(), rows.weights, 1), rows.values.dtype)
+    return cast(prior or NormalGamma(0, 1, 1, 1)._vague(rows.with_gaps(), rows.weights, 1), rows.values.dtype)
 
 
 @jax.jit
@@ -121,22 +121,28 @@ def init(
 
 
 def step(
-    q: Factorized, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
+    model: Factorized, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
 ) -> tuple[Factorized, Float[Array, ""]]:
     """Update q(mu), and then q(tau)."""
-    return _advance(q, _given(data, q.prior, weights, mask))
+    return _advance(model, _given(data, model.prior, weights, mask))
 
 
-def log_density(q: Factorized, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " rows"]:
+def log_density(
+    model: Factorized, data: ArrayLike, *, mask: ArrayLike | None = None
+) -> Float[Array, " rows"]:
     """E[ln p(x)] under q, which is a lower bound on the log predictive density."""
-    rows = _given(data, q.prior, None, mask)[0]
-    same = NormalGamma(q.mean, q.precision * q.rate / q.shape, q.shape, q.rate)
+    rows = _given(data, model.prior, None, mask)[0]
+    same = NormalGamma(model.mean, model.precision * model.rate / model.shape, model.shape, model.rate)
     return jnp.where(rows.weights > 0, same.expected_log_weights(rows.values), 0)
 
 
-def sample(q: Factorized, num_rows: int, *, key: int | PRNGKeyArray = 0) -> tuple[Array, NormalParameters]:
+def sample(
+    model: Factorized, num_rows: int, *, key: int | PRNGKeyArray = 0
+) -> tuple[Array, NormalParameters]:
     """Values from the predictive distribution, and the draws from q behind them."""
     keys, shape = jax.random.split(as_key(key), 3), (check_whole_number("num_rows", num_rows, 1),)
-    mean = q.mean + jax.random.normal(keys[0], shape, q.mean.dtype) / jnp.sqrt(q.precision)
-    draws = NormalParameters(mean, jax.random.gamma(keys[1], q.shape, shape, q.mean.dtype) / q.rate)
-    return q.prior.emit(keys[2], draws), draws
+    mean = model.mean + jax.random.normal(keys[0], shape, model.mean.dtype) / jnp.sqrt(model.precision)
+    draws = NormalParameters(
+        mean, jax.random.gamma(keys[1], model.shape, shape, model.mean.dtype) / model.rate
+    )
+    return model.prior.emit(keys[2], draws), draws

@@ -15,15 +15,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from hbjax.families.choosing import Emission
-from hbjax.models import mixture_steps
-from hbjax.models.climbing import MAX_STEPS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
-from hbjax.models.mixture_steps import Mixture
-from hbjax.models.rows import Rows, as_array, is_traced
+from hbjax.models.parts import mixture_steps
+from hbjax.models.parts.climbing import MAX_STEPS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
+from hbjax.models.parts.mixture_steps import Mixture
+from hbjax.models.parts.rows import Rows, as_array
 from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_quantity, check_whole_number
 from hbjax.numerics.special import entropy
-from hbjax.numerics.trees import as_key
+from hbjax.numerics.trees import as_key, is_traced
 
 __all__ = ["Field", "fit", "init", "log_density", "sample", "step"]
 
@@ -34,14 +34,14 @@ Shares = Float[Array, "height width classes"]
 class Field(eqx.Module):
     """Each pixel's class probabilities, what the classes emit, and the coupling."""
 
-    probabilities: Shares
+    memberships: Shares
     emission: Mixture
     coupling: Float[Array, ""]
 
     @property
     def labels(self) -> Int[Array, "height width"]:
         """The most probable classes, with -1 outside the image."""
-        return jnp.where(jnp.any(self.probabilities > 0, -1), jnp.argmax(self.probabilities, -1), -1)
+        return jnp.where(jnp.any(self.memberships > 0, -1), jnp.argmax(self.memberships, -1), -1)
 
 
 class _Image(NamedTuple):
@@ -110,19 +110,19 @@ def _begin(image: _Image, key: PRNGKeyArray, model: Any, min_noise: Any, size: i
 @jax.jit
 def _advance(field: Field, image: _Image) -> tuple[Field, Array]:
     logs, statistics = _logs(field.emission, image)
-    shares = _sweep(field.probabilities, logs, image)
+    shares = _sweep(field.memberships, logs, image)
     counted = shares.reshape(-1, shares.shape[-1]).T * image.rows.weights[None]
     emission = mixture_steps.m_step(field.emission, jnp.sum(counted, 1), statistics(counted))
-    return Field(shares, emission, image.coupling), _bound(field.probabilities, logs, image.coupling)
+    return Field(shares, emission, image.coupling), _bound(field.memberships, logs, image.coupling)
 
 
 @eqx.filter_jit
 def _fit(image: _Image, key: PRNGKeyArray, setup: tuple, effort: Effort) -> Solution[Field]:
     count = jnp.sum(image.inside) * (1 + 2 * image.coupling)
     run = solve(_advance, lambda *both: _begin(*both, *setup), image, key, effort, count)
-    order = run.value.emission.ascending
-    return run.holding(
-        Field(run.value.probabilities[..., order], run.value.emission.relabelled(order), run.value.coupling)
+    order = run.value.emission._ascending
+    return run._holding(
+        Field(run.value.memberships[..., order], run.value.emission._relabelled(order), run.value.coupling)
     )
 
 
@@ -170,14 +170,14 @@ def _image_for(field: Field, data: ArrayLike, mask: ArrayLike | None) -> _Image:
     return image._replace(rows=rows_for(field.emission, image.rows))
 
 
-def step(field: Field, data: ArrayLike, *, mask: ArrayLike | None = None) -> tuple[Field, Float[Array, ""]]:
+def step(model: Field, data: ArrayLike, *, mask: ArrayLike | None = None) -> tuple[Field, Float[Array, ""]]:
     """A sweep over the pixels, and then the emissions."""
-    image = _image_for(field, data, mask)
-    if image.inside.shape != field.probabilities.shape[:2]:
+    image = _image_for(model, data, mask)
+    if image.inside.shape != model.memberships.shape[:2]:
         raise ValueError(
-            f"The field has {field.probabilities.shape[:2]} pixels, but the image {image.inside.shape}."
+            f"The field has {model.memberships.shape[:2]} pixels, but the image {image.inside.shape}."
         )
-    return _advance(field, image)
+    return _advance(model, image)
 
 
 @eqx.filter_jit
@@ -192,16 +192,16 @@ def _settled_bound(emission: Mixture, image: _Image, num_sweeps: int) -> Array:
 
 
 def log_density(
-    field: Field, data: ArrayLike, *, mask: ArrayLike | None = None, num_sweeps: int = 100
+    model: Field, data: ArrayLike, *, mask: ArrayLike | None = None, num_sweeps: int = 100
 ) -> Float[Array, ""]:
     """The objective for any image, under these emissions."""
     return _settled_bound(
-        field.emission, _image_for(field, data, mask), check_whole_number("num_sweeps", num_sweeps, 0)
+        model.emission, _image_for(model, data, mask), check_whole_number("num_sweeps", num_sweeps, 0)
     )
 
 
 def sample(
-    field: Field,
+    model: Field,
     height: int,
     width: int,
     *,
@@ -211,15 +211,15 @@ def sample(
 ) -> tuple[Float[Array, "height width ..."], Int[Array, "height width"]]:
     """An image and its classes, after Gibbs sweeps from random ones. A strong coupling mixes slowly."""
     shape = check_whole_number("height", height, 1), check_whole_number("width", width, 1)
-    size = field.probabilities.shape[-1]
+    size = model.memberships.shape[-1]
     keys = jax.random.split(as_key(key), 3)
 
     def sweep(labels: Array, key: PRNGKeyArray) -> tuple[Array, None]:
         for colour in _colours(shape):  # The colours read different entries of the same noise.
-            pull = field.coupling * _neighbours(jax.nn.one_hot(labels, size, dtype=field.coupling.dtype))
+            pull = model.coupling * _neighbours(jax.nn.one_hot(labels, size, dtype=model.coupling.dtype))
             labels = jnp.where(colour[..., 0], jax.random.categorical(key, pull).astype(labels.dtype), labels)
         return labels, None
 
     turns = jax.random.split(keys[1], check_whole_number("num_sweeps", num_sweeps, 1))
     labels = lax.scan(sweep, jax.random.randint(keys[0], shape, 0, size), turns)[0]
-    return field.emission.emit(keys[2], labels, None if given is None else jnp.asarray(given)), labels
+    return model.emission._emit(keys[2], labels, None if given is None else jnp.asarray(given)), labels

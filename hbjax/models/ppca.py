@@ -10,13 +10,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from hbjax.families.survey import MIN_RELATIVE_NOISE
-from hbjax.models.climbing import MAX_STEPS, TOLERANCE, Effort, solve
-from hbjax.models.rows import Rows, is_traced
-from hbjax.models.subspace import Subspace, check_latents, expect, maximize, principal_axes, random_subspace
+from hbjax.models.parts.climbing import MAX_STEPS, TOLERANCE, Effort, solve
+from hbjax.models.parts.rows import Rows
+from hbjax.models.parts.subspace import (
+    Subspace,
+    check_latents,
+    expect,
+    maximize,
+    principal_axes,
+    random_subspace,
+)
 from hbjax.numerics import Solution, Status
 from hbjax.numerics.checks import check_choice, check_whole_number
 from hbjax.numerics.matrices import einsum
-from hbjax.numerics.trees import as_key, repeat
+from hbjax.numerics.trees import as_key, is_traced, repeat
 
 __all__ = ["Subspace", "fit", "impute", "init", "latents", "log_density", "sample", "step"]
 
@@ -34,7 +41,7 @@ def _advance(model: Subspace, rows: Rows) -> tuple[Subspace, Array]:
 @eqx.filter_jit
 def _by_em(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Subspace]:
     run = solve(_advance, functools.partial(_begin, size=size), rows, key, effort, jnp.sum(rows.weights))
-    return run.holding(principal_axes(run.value))
+    return run._holding(principal_axes(run.value))
 
 
 def _moments(rows: Rows) -> tuple[Array, Array]:
@@ -50,13 +57,15 @@ def _moments(rows: Rows) -> tuple[Array, Array]:
 def _moments_on_host(x: Any, weights: Any) -> tuple[Any, Any]:
     """The same, for rows that would take longer to copy to a device than to sum where they are."""
     total, weighted, first = weights.sum(dtype=float), np.any(weights != 1), x[:BLOCK_ROWS]
-    centre, sample = weights @ x / weights.sum(), first[:: len(first) // 64 + 1]
+    sample = x[:: len(x) // 64 + 1]
+    centre = weights @ x / weights.sum() if weighted else sample.mean(0)
     # Rows that lie about zero already lose no digits. Broadcasting one short row would be much slower.
     near = not weighted and np.all(np.abs(centre) < np.median(np.abs(sample - centre), 0))
     centres = None if near else np.tile(centre, (len(first), 1))
     shift, squares = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
-    for start in range(0, len(x), BLOCK_ROWS):
-        own, block = weights[start : start + BLOCK_ROWS], x[start : start + BLOCK_ROWS]
+    size = len(x) if near else BLOCK_ROWS
+    for start in range(0, len(x), size):
+        own, block = weights[start : start + size], x[start : start + size]
         block = block if centres is None else block - centres[: len(own)]
         shift += own @ block / total
         squares += (block * own[:, None] if weighted else block).T @ block / total
@@ -156,4 +165,4 @@ def sample(
     """New rows, and their z."""
     (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_rows", num_rows, 1)
     z = jax.random.normal(first, (size, model.loadings.shape[1]), model.mean.dtype)
-    return repeat(model, size).emit(second, z), z
+    return repeat(model, size)._emit(second, z), z

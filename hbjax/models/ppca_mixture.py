@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax.models import kmeans
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.mixture_steps import for_trials, share_out
-from hbjax.models.rows import Rows
-from hbjax.models.subspace import (
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.mixture_steps import for_trials, share_out
+from hbjax.models.parts.rows import Rows
+from hbjax.models.parts.subspace import (
     Latents,
     Subspace,
     check_latents,
@@ -26,7 +26,7 @@ from hbjax.numerics import Solution
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import as_key, take
 
-__all__ = ["SubspaceMixture", "fit", "init", "log_density", "responsibilities", "sample", "step"]
+__all__ = ["SubspaceMixture", "fit", "init", "log_density", "memberships", "sample", "step"]
 
 
 @final
@@ -66,7 +66,7 @@ def _fit(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int], effort: Effort) 
     begin = functools.partial(_begin, size=sizes[0], num_latents=sizes[1])
     run = solve(_advance, begin, rows, key, effort, jnp.sum(rows.weights), for_trials(rows))
     best = take(run.value, jnp.argsort(run.value.components.mean[:, 0]))
-    return run.holding(SubspaceMixture(best.weights, jax.vmap(principal_axes)(best.components)))
+    return run._holding(SubspaceMixture(best.weights, jax.vmap(principal_axes)(best.components)))
 
 
 def _sizes(rows: Rows, num_components: int, num_latents: int) -> tuple[int, int]:
@@ -127,7 +127,7 @@ def log_density(
     return _expect(model, _rows(model, data, None, mask))[0]
 
 
-def responsibilities(
+def memberships(
     model: SubspaceMixture, data: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, "rows components"]:
     """The probability that each row came from each component."""
@@ -141,4 +141,4 @@ def sample(
     keys, size = jax.random.split(as_key(key), 3), check_whole_number("num_rows", num_rows, 1)
     labels = jax.random.categorical(keys[0], jnp.log(model.weights), shape=(size,))
     z = jax.random.normal(keys[1], (size, model.components.loadings.shape[-1]), model.weights.dtype)
-    return take(model.components, labels).emit(keys[2], z), labels
+    return take(model.components, labels)._emit(keys[2], z), labels

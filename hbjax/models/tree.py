@@ -12,10 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.hmm_steps import normalized
-from hbjax.models.rows import Rows, check_probabilities, num_outcomes_of
-from hbjax.models.tree_messages import (
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.hmm_steps import normalized
+from hbjax.models.parts.rows import Rows, check_probabilities, num_outcomes_of
+from hbjax.models.parts.tree_messages import (
     Tree,
     checked_parents,
     choice,
@@ -106,10 +106,10 @@ def init(
 
 
 def step(
-    tree: Tree, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
+    model: Tree, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
 ) -> tuple[Tree, Float[Array, ""]]:
     """A step of EM."""
-    return _advance(tree, tree.rows(data, weights, mask))
+    return _advance(model, model._rows(data, weights, mask))
 
 
 @jax.jit
@@ -117,18 +117,18 @@ def _log_density(tree: Tree, rows: Rows) -> Array:
     return log_likelihood(tree, evidence_of(rows, tree.tables.shape[-1]))
 
 
-def log_density(tree: Tree, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " rows"]:
+def log_density(model: Tree, data: ArrayLike, *, mask: ArrayLike | None = None) -> Float[Array, " rows"]:
     """Of the observed nodes in each row."""
-    return _log_density(tree, tree.rows(data, None, mask))
+    return _log_density(model, model._rows(data, None, mask))
 
 
 def _keys(key: int | PRNGKeyArray, num_rows: int) -> PRNGKeyArray:
     return jax.random.split(as_key(key), check_whole_number("num_rows", num_rows, 1))
 
 
-def sample(tree: Tree, num_rows: int, *, key: int | PRNGKeyArray = 0) -> Int[Array, "rows nodes"]:
+def sample(model: Tree, num_rows: int, *, key: int | PRNGKeyArray = 0) -> Int[Array, "rows nodes"]:
     """The outcomes of all nodes."""
-    return jax.vmap(draw, (None, 0))(tree, _keys(key, num_rows))
+    return jax.vmap(draw, (None, 0))(model, _keys(key, num_rows))
 
 
 def _parities(tree: Tree) -> tuple[Float[Array, "nodes+1 outcomes 2"], Array, Array]:
@@ -145,14 +145,14 @@ def _parities(tree: Tree) -> tuple[Float[Array, "nodes+1 outcomes 2"], Array, Ar
         return inside.at[parent].set(merged), jnp.stack([own, before])
 
     parity = jnp.append(tree.leaves, False)[:, None] * (jnp.arange(tree.tables.shape[-1]) % 2)[None]
-    inside, parts = lax.scan(merge, jax.nn.one_hot(parity, 2, dtype=tree.tables.dtype), tree.upward)
+    inside, parts = lax.scan(merge, jax.nn.one_hot(parity, 2, dtype=tree.tables.dtype), tree._upward)
     return inside, parts[:, 0], parts[:, 1]
 
 
 @jax.jit
-def probability_odd(tree: Tree) -> Float[Array, ""]:
+def probability_odd(model: Tree) -> Float[Array, ""]:
     """That the outcomes of the leaves have an odd sum."""
-    return _parities(tree)[0][-1, 0, 1]
+    return _parities(model)[0][-1, 0, 1]
 
 
 @jax.jit
@@ -170,13 +170,13 @@ def _sample_odd(tree: Tree, keys: PRNGKeyArray) -> Array:
 
     def one(key: PRNGKeyArray) -> Array:
         start = jnp.zeros(size + 1, jnp.int32), jnp.ones(size + 1, jnp.int32)
-        turns = tree.upward, own, before, jax.random.split(key, size)
+        turns = tree._upward, own, before, jax.random.split(key, size)
         (values, _), _ = lax.scan(choose, start, turns, reverse=True)
         return values[:-1]
 
     return jnp.where(inside[-1, 0, 1] > 0, jax.vmap(one)(keys), -1)
 
 
-def sample_odd(tree: Tree, num_rows: int, *, key: int | PRNGKeyArray = 0) -> Int[Array, "rows nodes"]:
+def sample_odd(model: Tree, num_rows: int, *, key: int | PRNGKeyArray = 0) -> Int[Array, "rows nodes"]:
     """Exact draws of all nodes, given that the leaves have an odd sum. If they cannot, every entry is -1."""
-    return _sample_odd(tree, _keys(key, num_rows))
+    return _sample_odd(model, _keys(key, num_rows))

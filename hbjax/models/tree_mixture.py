@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from hbjax.models.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
-from hbjax.models.mixture_steps import for_trials, share_out
-from hbjax.models.rows import Rows, num_outcomes_of
-from hbjax.models.seeding import draw_by_weight
-from hbjax.models.tree_messages import (
+from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.mixture_steps import for_trials, share_out
+from hbjax.models.parts.rows import Rows, num_outcomes_of
+from hbjax.models.parts.seeding import draw_by_weight
+from hbjax.models.parts.tree_messages import (
     Evidence,
     Tree,
     checked_parents,
@@ -36,7 +36,7 @@ __all__ = [
     "fit",
     "init",
     "log_density",
-    "responsibilities",
+    "memberships",
     "robinson_foulds",
     "sample",
     "step",
@@ -147,7 +147,7 @@ def _begin(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int]) -> TreeMixture
 def _fit(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int], effort: Effort) -> Solution[TreeMixture]:
     begin, count = functools.partial(_begin, sizes=sizes), jnp.sum(rows.weights) * rows.values.shape[1]
     run = solve(_advance, begin, rows, key, effort, count, for_trials(rows))
-    return run.holding(take(run.value, jnp.argsort(-run.value.weights)))
+    return run._holding(take(run.value, jnp.argsort(-run.value.weights)))
 
 
 def _sizes(rows: Rows, num_components: int, num_outcomes: int | None) -> tuple[int, int]:
@@ -191,21 +191,21 @@ def step(
     model: TreeMixture, data: ArrayLike, *, weights: ArrayLike | None = None, mask: ArrayLike | None = None
 ) -> tuple[TreeMixture, Float[Array, ""]]:
     """A step of EM, which chooses each tree afresh."""
-    return _advance(model, model.trees.rows(data, weights, mask))
+    return _advance(model, model.trees._rows(data, weights, mask))
 
 
 def log_density(
     model: TreeMixture, data: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, " rows"]:
     """Of what was observed in each row."""
-    return _expect(model, model.trees.rows(data, None, mask))[0]
+    return _expect(model, model.trees._rows(data, None, mask))[0]
 
 
-def responsibilities(
+def memberships(
     model: TreeMixture, data: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, "rows components"]:
     """The probability that each row came from each tree."""
-    return _expect(model, model.trees.rows(data, None, mask))[1].T
+    return _expect(model, model.trees._rows(data, None, mask))[1].T
 
 
 def sample(

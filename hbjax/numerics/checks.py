@@ -5,8 +5,9 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import numpy as np
+
+from hbjax.numerics.trees import is_traced
 
 
 def check_whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
@@ -28,7 +29,7 @@ def check_quantity(name: str, meaning: str, value: Any, *, zero: bool = False) -
 
 def check_frame_time(dt: Any) -> Any:
     """`dt` as a float. None and traced values pass through."""
-    if dt is None or isinstance(dt, jax.core.Tracer):
+    if dt is None or is_traced(dt):
         return dt
     return check_quantity("dt", "the frame time in seconds", dt)
 

@@ -58,7 +58,7 @@ class Solution(eqx.Module, Generic[Value]):
     num_steps: Int[Array, ""]
     status: Int[Array, ""]
 
-    def holding(self, value: Other) -> "Solution[Other]":
+    def _holding(self, value: Other) -> "Solution[Other]":
         """The same run, with its result in another form."""
         return Solution(value, self.objective, self.history, self.num_steps, self.status)
 

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hbjax.numerics.trees import is_traced
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Table:
     @classmethod
     def of(cls, tree: Any) -> "Table":
         leaves, structure = jax.tree.flatten(tree)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        traced = is_traced(leaves)
         xp: Any = jnp if traced else np
         rows = xp.concatenate([xp.asarray(leaf).reshape(len(leaf), -1) for leaf in leaves], 1)
         return cls(rows, structure, tuple(leaf.shape[1:] for leaf in leaves))

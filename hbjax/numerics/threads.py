@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import jax.experimental
 
+from hbjax.numerics.trees import is_traced
+
 enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
 
 
@@ -24,15 +26,15 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "hbjax")
 
 
-def is_traced(leaves: Iterable[Any]) -> bool:
+def under_transformation(leaves: Iterable[Any]) -> bool:
     """Whether any of these is a tracer, or a function such as `jit` is tracing the caller."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in [*leaves, jax.lax.stop_gradient(0)])
+    return is_traced(list(leaves), jax.lax.stop_gradient(0))
 
 
 def runs_on_host(tree: Any) -> bool:
     """Whether a jitted call with these arguments would run now, on one CPU device."""
     leaves = jax.tree.leaves(tree)
-    if is_traced(leaves):
+    if under_transformation(leaves):
         return False
     devices: set[Any] = {
         device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.sharding.device_set

@@ -17,6 +17,11 @@ Either = Array | np.ndarray
 """An array in a structure that is built on the host and also passes through `jit`."""
 
 
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
 def as_key(key: int | PRNGKeyArray) -> PRNGKeyArray:
     """A JAX key from an integer seed or from a key of either style."""
     if isinstance(key, int | np.integer):

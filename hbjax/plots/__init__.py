@@ -1,16 +1,16 @@
 """`hb.plots`: figures of a fit. Each takes and returns axes. A selection stands for its best fit."""
 
-from hbjax.plots.diagnostics import comparison, convergence
+from hbjax.plots.diagnostics import convergence, selection
 from hbjax.plots.diffusion import jumps
 from hbjax.plots.kinetics import scheme, survival, transition_density
 from hbjax.plots.signal import histogram, spread, trace
 
 __all__ = [
-    "comparison",
     "convergence",
     "histogram",
     "jumps",
     "scheme",
+    "selection",
     "spread",
     "survival",
     "trace",

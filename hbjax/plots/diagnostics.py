@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbjax.analysis.selection import Result, Selection, best_of, criterion
+from hbjax.analysis.selection import Result, best_of
+from hbjax.models.parts.selection import Selection
 from hbjax.plots.style import axes, colour
 
 if TYPE_CHECKING:
@@ -29,31 +30,24 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def comparison(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
+def selection(result: Selection, *, ax: "Axes | None" = None) -> "Axes":
     """The criterion and the bound of each fit, relative to the best fit's."""
-    if not isinstance(selection, Selection):
-        raise TypeError(f"Expected the result of hb.select; got {type(selection).__name__}.")
-    table, best, ax = selection.table, selection.best, axes(ax)
-    sizes = np.unique(table["num_populations"])
-    for n, size in enumerate(sizes):
-        rows, suffix = table["num_populations"] == size, f", M = {size}" * (len(sizes) > 1)
-        states = table["num_states"][rows]
-        ax.plot(
-            states,
-            table["criterion"][rows] - criterion(best),
-            "o-",
-            color=colour(n),
-            label=f"Criterion{suffix}",
-        )
-        ax.plot(states, table["elbo"][rows] - best.elbo, ".:", color=colour(n), label=f"Bound{suffix}")
-    ax.plot(best.num_states, 0, "o", markersize=13, markerfacecolor="none", color="black", label="Best")
+    if not isinstance(result, Selection):
+        raise TypeError(f"Expected the result of hb.select; got {type(result).__name__}.")
+    table, best, ax = result.table, result._place, axes(ax)
+    sizes = table[result._size_column]
+    copies = table.get("num_populations", np.ones_like(sizes))
+    for n, each in enumerate(np.unique(copies)):
+        rows, suffix = copies == each, f", M = {each}" * bool(np.ptp(copies))
+        for column, style, label in ("criterion", "o-", "Criterion"), ("elbo", ".:", "Bound"):
+            behind = table[column][rows] - table[column][best]
+            ax.plot(sizes[rows], behind, style, color=colour(n), label=label + suffix)
+    ax.plot(sizes[best], 0, "o", markersize=13, markerfacecolor="none", color="black", label="Best")
     ax.set_yscale("symlog", linthresh=10)
     ax.autoscale()
     ax.margins(0.08)
     ax.set(
-        xlabel="Number of states",
-        ylabel="Relative to the best fit (nats)",
-        xticks=np.unique(table["num_states"]),
+        xlabel=f"Number of {result._noun}", ylabel="Relative to the best fit (nats)", xticks=np.unique(sizes)
     )
     ax.legend(frameon=False, fontsize="small")
     return ax

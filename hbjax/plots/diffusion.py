@@ -23,7 +23,7 @@ def jumps(result: Any, *, bins: int = 60, ax: "Axes | None" = None) -> "Axes":
     states are equally wide.
     """
     found = diffusion_of(result)
-    every = found.tracks.jumps
+    every = found.tracks._jumps
     lengths = np.sqrt(every.squares[every.frames == 1])
     if not lengths.any():
         raise ValueError(

@@ -23,7 +23,7 @@ def transition_density(result: Result, *, bins: int = 50, ax: "Axes | None" = No
     """The signal before each jump against the signal after it."""
     fit = best_of(result)
     used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1))
-    counts, ax = fit.dwells().transition_density(edges).counts, axes(ax)
+    counts, ax = fit.dwells().transition_density(bins=edges).counts, axes(ax)
     image = ax.pcolormesh(
         edges, edges, np.ma.masked_equal(counts.T, 0), cmap="viridis", vmin=0, vmax=max(counts.max(), 1)
     )
@@ -42,7 +42,7 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     Each trace counts by how often it enters the level, with probabilities of switching drawn from its
     posterior. Their mean would hide how molecules differ, and with it the curve's long tail.
     """
-    on = fit.prior.level_index == level
+    on = fit.prior._level_index == level
     owners = np.resize(np.arange(len(fit.traces)), len(fit.traces) * -(-_NUM_DRAWS // len(fit.traces)))
     draws = np.random.default_rng(0).gamma(np.asarray(fit.posterior.transition.concentration, float)[owners])
     moves = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
@@ -58,10 +58,10 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
 def survival(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The survival of the dwells on each level, against the model's. Paths miss the shortest dwells."""
     fit = best_of(result)
-    levels, dwells, ax = fit.prior.level_index[used_states(fit)], fit.dwells(by_level=True), axes(ax)
+    levels, dwells, ax = fit.prior._level_index[used_states(fit)], fit.dwells(by_level=True), axes(ax)
     most = 10
     for level in np.unique(levels):
-        curve, members = dwells.survival(int(level)), np.flatnonzero(fit.prior.level_index == level)
+        curve, members = dwells.survival(int(level)), np.flatnonzero(fit.prior._level_index == level)
         if curve.at_risk[0]:
             name = (
                 f"State{'s' * (len(members) > 1)} {', '.join(map(str, members))}: {curve.at_risk[0]:,} dwells"
@@ -85,7 +85,7 @@ def survival(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def scheme(result: Result, population: Population | None = None, *, ax: "Axes | None" = None) -> "Axes":
+def scheme(result: Result, *, population: Population | None = None, ax: "Axes | None" = None) -> "Axes":
     """The states with their levels and occupancies, and an arrow with its rate for each jump that occurs.
 
     `population` is one of `fit.populations`; by default the whole ensemble is drawn.

@@ -11,8 +11,9 @@ import numpy as np
 
 from hbjax.analysis import Fit, summary
 from hbjax.analysis.per_trace import one_channel, own_levels, signal_of
-from hbjax.analysis.selection import Result, Selection, best_of
+from hbjax.analysis.selection import Result, best_of
 from hbjax.files.atomic import PathLike, check_target, write_bytes
+from hbjax.models.parts.selection import Selection
 from hbjax.numerics.text import as_html
 from hbjax.plots import diagnostics, kinetics, signal
 from hbjax.plots.style import COLOURS, as_png, signal_edges, signal_label
@@ -42,7 +43,7 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
             for population in (p for p in fit.populations if p.used):
                 whom = population if len(fit.populations) > 1 else None
                 yield (
-                    partial(kinetics.scheme, fit, whom),
+                    partial(kinetics.scheme, fit, population=whom),
                     "Each state's level and occupancy, and the rates between them.",
                 )
             yield (
@@ -59,7 +60,7 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
         yield partial(diagnostics.convergence, fit), "The bound on its way to the optimum."
     if isinstance(result, Selection) and len(result.fits) > 1:
         yield (
-            partial(diagnostics.comparison, result),
+            partial(diagnostics.selection, result),
             "The fits that were compared. The highest criterion is reported.",
         )
 

@@ -34,8 +34,8 @@ def test_ends_and_long_gaps_censor_and_short_gaps_do_not():
 
 def test_jumps_are_counted_within_traces_only():
     assert small().transition_counts().tolist() == [[0, 2], [2, 0]]
-    assert small().transition_density([-0.5, 0.5, 1.5]).counts.tolist() == [[0, 2], [2, 0]]
-    assert small()[small().state == 0].transition_density(4).counts.sum() == 0
+    assert small().transition_density(bins=[-0.5, 0.5, 1.5]).counts.tolist() == [[0, 2], [2, 0]]
+    assert small()[small().state == 0].transition_density(bins=4).counts.sum() == 0
 
 
 def test_survival_is_unbiased_where_traces_are_no_longer_than_dwells():

@@ -75,7 +75,7 @@ def test_every_kind_of_fit_has_consistent_intervals(model):
     assert lifetimes.lower == approx(1 / rates.upper[[0, 1], [1, 0]])
     assert fit.stationary().value @ rates.value == approx([0, 0], abs=1e-9)
     with pytest.raises(ValueError, match="between 0 and 1"):
-        fit.rates(95)
+        fit.rates(confidence=95)
 
 
 def test_a_jump_that_was_never_seen_still_gets_an_upper_limit():

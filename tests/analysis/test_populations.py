@@ -28,7 +28,7 @@ def test_two_populations_are_recovered_and_one_is_left_whole():
     )
     assert share.upper - share.lower == approx(3.92 * np.sqrt(0.35 * 0.65 / 300), rel=0.15)
     for population, switching in zip(fit.populations, (0.03, 0.15), strict=True):
-        rates = population.rates(0.999)
+        rates = population.rates(confidence=0.999)
         assert rates.lower[0, 1] < -np.log1p(-2 * switching) / 2 < rates.upper[0, 1] < 1.4 * rates.lower[0, 1]
     assert_trees_close(take_on_host(fit.prior.emission, 0), take_on_host(fit.prior.emission, 1), 0, 0)
     assert f"Population 1: {share.value:.1%}" in str(fit)
@@ -70,7 +70,7 @@ def test_known_groups_share_their_levels_and_get_their_own_rates():
     assert fit.memberships[:, 1].tolist() == [1] * 15 + [0] * 15
     assert fit.groups[5].levels().upper == approx(fit.groups[50].levels().upper, abs=1e-3)
     for label, truth in ((5, 0.02), (50, 0.12)):
-        rates = fit.groups[label].rates(0.99)
+        rates = fit.groups[label].rates(confidence=0.99)
         assert rates.lower[0, 1] < truth < rates.upper[0, 1] < 5 * rates.lower[0, 1]
     assert "Group 50: 15 traces" in str(fit)
     decoded = fit.decode(some(2, 0.12, 4), groups=[50] * 4)

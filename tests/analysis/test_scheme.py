@@ -8,8 +8,8 @@ from tests.oracles import simple_prior, two_levels
 def test_a_chain_links_neighbours_and_may_read_the_same_backwards():
     chain = hb.Scheme.chain([1, 0, 0, 1])
     assert chain.allowed[1].tolist() == [True, True, True, False]
-    assert [order.tolist() for order in chain.symmetries()] == [[0, 1, 2, 3], [3, 2, 1, 0]]
-    assert len(list(hb.Scheme([1, 0, 0, 1]).symmetries())) == 4
+    assert [order.tolist() for order in chain._symmetries()] == [[0, 1, 2, 3], [3, 2, 1, 0]]
+    assert len(list(hb.Scheme([1, 0, 0, 1])._symmetries())) == 4
     assert hb.Scheme.chain(3) == hb.Scheme(allowed=[[0, 1, 0], [1, 0, 1], [0, 1, 0]]) != hb.Scheme([0, 1, 2])
 
 

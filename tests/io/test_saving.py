@@ -11,6 +11,7 @@ import pytest
 
 import hbjax as hb
 from hbjax.analysis.checkpoint import Checkpoint
+from hbjax.analysis.selection import compare
 from tests.oracles import approx, assert_trees_close, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -27,7 +28,12 @@ def assert_same_fit(found, expected):
             for one, other in zip(*map(jax.tree.leaves, (a, b)), strict=True):
                 np.testing.assert_array_equal(one, other, strict=True)
     assert list(found.groups) == list(expected.groups)
-    assert_trees_close(vars(found.rates(0.5)) | {"unit": 0}, vars(expected.rates(0.5)) | {"unit": 0}, 0, 0)
+    assert_trees_close(
+        vars(found.rates(confidence=0.5)) | {"unit": 0},
+        vars(expected.rates(confidence=0.5)) | {"unit": 0},
+        0,
+        0,
+    )
 
 
 def test_a_loaded_fit_does_all_that_the_saved_one_did(small_fit, tmp_path):
@@ -41,7 +47,7 @@ def test_a_loaded_fit_does_all_that_the_saved_one_did(small_fit, tmp_path):
         hb.read(tmp_path / "fit.h5")
 
     shared = hb.fit(small_fit.traces, 2, shared=True, scheme=hb.Scheme.chain(2))
-    hb.save(tmp_path / "both.h5", hb.Selection((small_fit, shared)))
+    hb.save(tmp_path / "both.h5", compare((small_fit, shared)))
     for found, expected in zip(hb.load(tmp_path / "both.h5").fits, (small_fit, shared), strict=True):
         assert_same_fit(found, expected)
 

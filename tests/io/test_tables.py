@@ -91,3 +91,11 @@ def test_every_manner_of_saving_reads_back_the_same_numbers(tmp_path, layout):
         for found, pair in zip(traces.to_list(), channels, strict=True):
             # Excel keeps 16 digits.
             np.testing.assert_allclose(found, pair[1] / pair.sum(0), 1e-14, err_msg=f"seed {seed}")
+
+
+@pytest.mark.parametrize("point", ".,")
+def test_tiny_numbers_that_are_written_out_keep_their_digits(tmp_path, point):
+    amperes = 1e-15 * np.array([1.2345678, 2.3456789, 3.4567891])
+    rows = "".join(f"{n};{value:.22f}\n" for n, value in enumerate(amperes)).replace(".", point)
+    (tmp_path / "current.csv").write_text(f"frame;signal\n{rows}")
+    np.testing.assert_allclose(hb.read(tmp_path / "current.csv").to_list()[0], amperes, rtol=1e-7)

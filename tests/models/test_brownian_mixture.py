@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 import hbjax as hb
 from hbjax.models import brownian_mixture
-from hbjax.models.optics import Optics
+from hbjax.models.parts.optics import Optics
 from tests.oracles import approx
 
 TINY = True
@@ -47,16 +47,18 @@ def test_the_public_tracks_give_what_vbdiff_gives(public_data, name, occupancy, 
 def test_the_states_and_each_tracks_are_recovered(options):
     tracks, states = simulated(**options)
     found = fit(tracks).value
-    assert found.diffusion == approx([0.1, 3.0], rel=0.08) and holds(found.coefficients(0.999), [0.1, 3.0])
+    assert found.diffusion == approx([0.1, 3.0], rel=0.08) and holds(
+        found.coefficients(confidence=0.999), [0.1, 3.0]
+    )
     assert (
-        holds(found.occupancies(0.999), [0.4, 0.6])
+        holds(found.occupancies(confidence=0.999), [0.4, 0.6])
         and np.ptp(vars(found.occupancies())["upper"] - found.occupancy) < 0.01
     )
     truth, long = states[np.cumsum(tracks.lengths) - 1], tracks.lengths > 5
-    assert np.mean(found.states[long] == truth[long]) > 0.97 and found.probabilities.sum(1) == approx(
+    assert np.mean(found.labels[long] == truth[long]) > 0.97 and found.memberships.sum(1) == approx(
         np.ones(len(tracks)), abs=1e-5
     )
-    assert np.array_equal(found.states < 0, tracks.lengths == 1)
+    assert np.array_equal(found.labels < 0, tracks.lengths == 1)
     assert ("over a gap" in str(found)) == ("blinking" in options)
 
 
@@ -125,7 +127,7 @@ def test_the_exact_likelihood_is_that_of_the_positions():
         covariance = 2 * 0.2 * np.minimum.outer(times, times) + ERROR**2 * (np.eye(len(times)) + 1)
         expected.append(stats.multivariate_normal.logpdf((places[1:] - places[0]).T, cov=covariance).sum())
     assert tracks.counts["jumps_over_gaps"] and optics.log_likelihood(
-        tracks.jumps, optics.variance(0.2), 3
+        tracks._jumps, optics.variance(0.2), 3
     ) == approx(expected)
 
 
@@ -150,7 +152,7 @@ def test_odd_tracks_are_fitted_and_counted():
     odd = hb.Tracks.from_list([*arrays, np.zeros((1, 2)), np.zeros((4, 2)), far], DT)
     run = fit(odd)
     assert run.converged and run.value.diffusion == approx([0.1, 3.0], rel=0.08)
-    assert run.value.states[-3:].tolist() == [-1, 0, -1]
+    assert run.value.labels[-3:].tolist() == [-1, 0, -1]
     for words in (
         "single point, and so no part in a fit: 1 track",
         "and kept: 3 jumps",

@@ -24,13 +24,10 @@ def simulated(case, seed=0):
 
 def padded_state(state):
     """The models with a state for each pixel or node need room for the padding."""
-    if hasattr(state, "memberships"):
-        return dataclasses.replace(state, memberships=jnp.pad(state.memberships, [(0, 3), (0, 0)]))
-    if hasattr(state, "coupling"):
-        return dataclasses.replace(
-            state, probabilities=jnp.pad(state.probabilities, [(0, 2), (0, 2), (0, 0)])
-        )
-    return state
+    if not hasattr(state, "memberships"):
+        return state
+    widths = [(0, 2), (0, 2), (0, 0)] if hasattr(state, "coupling") else [(0, 3), (0, 0)]
+    return dataclasses.replace(state, memberships=jnp.pad(state.memberships, widths))
 
 
 def test_no_model_is_left_out():

@@ -121,7 +121,7 @@ def test_a_small_field_against_every_labelling(coupling, slack):
     alike = np.sum(grid[:, 1:] == grid[:, :-1], (1, 2)) + np.sum(grid[..., 1:] == grid[..., :-1], (1, 2))
     logs = np.nansum(stats.norm.logpdf(x.ravel(), mean[z], precision[z] ** -0.5), 1) + coupling * alike
     assert -1e-9 < special.logsumexp(logs) - potts.log_density(field, x) < slack
-    shares = np.asarray(field.probabilities).reshape(9, 2)[range(9), z].prod(1)
+    shares = np.asarray(field.memberships).reshape(9, 2)[range(9), z].prod(1)
     assert potts.step(field, x)[1] == approx(shares @ logs + special.entr(shares).sum())
     labels = np.asarray(
         jax.vmap(lambda key: potts.sample(field, 3, 3, key=key, num_sweeps=20)[1])(np.arange(3000))

@@ -33,7 +33,7 @@ def test_the_objective_is_what_the_method_says(method):
     run = mixture.fit(x, 2, method=method, tolerance=1e-9)
     found = run.value
     assert run.converged and never_fell(run)
-    assert np.mean(mixture.responsibilities(found, x).argmax(1) == labels) > 0.97
+    assert np.mean(mixture.memberships(found, x).argmax(1) == labels) > 0.97
     assert found.weights == approx([0.7, 0.3], abs=0.05)
     assert mixture.step(found, x)[1] == approx(run.objective)
     if method == "variational":

@@ -36,7 +36,7 @@ def test_filtering_smoothing_and_prediction_against_every_path():
     for lag, found in (0, hmm.filter(model, data)), (2, hmm.fixed_lag(model, data, 2)):
         assert_trees_close(found[1], np.array([given(min(t + lag + 1, 6))[1][t] for t in range(6)]))
         assert not found[0, 3:].any()
-    later = hmm.predict(model, data, 2)
+    later = hmm.forecast(model, data, 2)
     assert_trees_close((later.states[1], later.means[1]), (given(8)[1][6:], given(8)[1][6:] @ SYMBOLS))
     assert_trees_close(later.states[0, 0], given(3)[1][2] @ MOVES)
 

@@ -5,6 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import hbjax as hb
+from hbjax.analysis.selection import compare
 from hbjax.plots.kinetics import model_survival
 from tests.oracles import HOSTILE_NAMES, approx
 
@@ -27,11 +28,11 @@ def drawn(plot, *arguments):
         ("survival", "Time (s)", "dwells"),
         ("spread", "State", "level (FRET)"),
         ("convergence", "step", "(nats)"),
-        ("comparison", "states", "(nats)"),
+        ("selection", "states", "(nats)"),
     ],
 )
 def test_axes_have_labels_and_units(small_fit, name, across, up):
-    ax = drawn(getattr(hb.plots, name), hb.Selection((small_fit,)))
+    ax = drawn(getattr(hb.plots, name), compare((small_fit,)))
     assert across in ax.get_xlabel() and up in ax.get_ylabel()
 
 
@@ -65,7 +66,7 @@ def test_names_are_drawn_as_they_are(small_fit):
 def test_a_fit_shows_itself_in_a_notebook(small_fit):
     page = small_fit._repr_html_()
     assert page.count("<table>") == 3 and "<script" not in page and "&lt;script&gt;" in page
-    assert "<td>best</td>" in hb.Selection((small_fit,))._repr_html_()
+    assert "<td>best</td>" in compare((small_fit,))._repr_html_()
 
 
 def test_bad_input_is_named(small_fit):
@@ -73,8 +74,8 @@ def test_bad_input_is_named(small_fit):
         (ValueError, "No trace is named", lambda: hb.plots.trace(small_fit, "x")),
         (ValueError, "from 0 to 5", lambda: hb.plots.trace(small_fit, 6)),
         (TypeError, r"result of hb\.fit", lambda: hb.plots.histogram(small_fit.traces)),
-        (TypeError, r"result of hb\.select", lambda: hb.plots.comparison(small_fit)),
-        (TypeError, r"fit\.populations", lambda: hb.plots.scheme(small_fit, 1)),
+        (TypeError, r"result of hb\.select", lambda: hb.plots.selection(small_fit)),
+        (TypeError, r"fit\.populations", lambda: hb.plots.scheme(small_fit, population=1)),
     ]:
         with pytest.raises(error, match=message):
             attempt()

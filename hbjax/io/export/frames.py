@@ -8,7 +8,8 @@ import numpy as np
 
 from hbjax.analysis import Fit, Population
 from hbjax.analysis.per_trace import frames_in_states, own_levels, own_noises
-from hbjax.analysis.selection import Result, Selection, best_of
+from hbjax.analysis.selection import Result, best_of, compare
+from hbjax.models.parts.selection import Selection
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -133,7 +134,7 @@ def paths(result: Result) -> "DataFrame":
     columns |= by_channel("signal", np.concatenate(data.to_list()))
     if data.donor is not None:
         columns |= {name: np.asarray(getattr(data, name))[trace, frame] for name in ("donor", "acceptor")}
-    level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior.level_index[state]]
+    level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior._level_index[state]]
     return data_frame(columns | {"state": state} | by_channel("level", level))
 
 
@@ -169,7 +170,7 @@ def summary(result: Result) -> dict[str, Any]:
             "rates": rate_rows(population) if known else [],
         }
 
-    table = result.table if isinstance(result, Selection) else Selection((fit,)).table
+    table = result.table if isinstance(result, Selection) else compare([fit]).table
     return plain(
         {
             "model": fit.model,

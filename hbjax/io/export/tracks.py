@@ -8,7 +8,7 @@ import numpy as np
 from hbjax.analysis.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
 from hbjax.io.export import frames
 from hbjax.io.export.frames import Row, data_frame, plain, rate_rows, with_ends
-from hbjax.models.ranking import Ranking
+from hbjax.models.parts.selection import Selection
 
 
 def state_rows(found: Diffusion) -> list[Row]:
@@ -30,13 +30,11 @@ def track_columns(found: Diffusion) -> Row:
     if isinstance(found, TrackFit):
         states = np.concatenate(found.paths())
         return columns | {
-            f"jumps_{k}": np.bincount(tracks.jumps.track[states == k], minlength=len(tracks))
+            f"jumps_{k}": np.bincount(tracks._jumps.track[states == k], minlength=len(tracks))
             for k in range(size)
         }
     return (
-        columns
-        | {"state": found.states}
-        | {f"probability_{k}": found.probabilities[:, k] for k in range(size)}
+        columns | {"state": found.labels} | {f"membership_{k}": found.memberships[:, k] for k in range(size)}
     )
 
 
@@ -55,7 +53,7 @@ def summary(result: Any) -> dict[str, Any]:
     if not is_diffusion(result):
         return frames.summary(result)
     found = diffusion_of(result)
-    table = result.table if isinstance(result, Ranking) else {}
+    table = result.table if isinstance(result, Selection) else {}
     if isinstance(found, TrackFit):
         model, status, elbo = f"switching, {found.fit.model}", found.fit.status, found.fit.elbo
         extra: Row = {"rates": rate_rows(found.fit.ensemble)}

@@ -18,6 +18,8 @@ from hbjax.numerics.text import count
 _ALIKE_ROWS = 50
 """How many rows show the form that the last number of a file should have."""
 
+_LEADING_ZEROS = re.compile("00000000[1-9]")
+
 _SPELLINGS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
 
 
@@ -59,6 +61,8 @@ def _parse(
 ) -> tuple[np.ndarray, dict[int, tuple[np.ndarray, np.ndarray]]]:
     import pandas as pd
 
+    # Before 3.1, pandas' quick converter keeps 17 digits, among which it counts leading zeros.
+    exact = _LEADING_ZEROS.search(text) and tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
     frame = pd.read_csv(
         io.StringIO(text),
         sep=dialect.separator or r"\s+",
@@ -71,6 +75,7 @@ def _parse(
         keep_default_na=False,
         na_values=_SPELLINGS,
         low_memory=False,
+        **({"float_precision": "round_trip"} if exact else {}),
     )
     words = {}
     for column in [column for column, dtype in enumerate(frame.dtypes) if dtype.kind not in "iuf"]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hbjax.models.tracks import Jumps, Tracks, check_tracks
+from hbjax.models.parts.tracks import Jumps, Tracks, check_tracks
 from hbjax.numerics import Interval
 from hbjax.numerics.checks import check_quantity
 from hbjax.numerics.text import figure

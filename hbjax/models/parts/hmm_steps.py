@@ -13,9 +13,9 @@ from hbjax.chains import forward_backward, sample_path
 from hbjax.chains.batched import MAX_DOUBT_ULPS, forward_backward_batched
 from hbjax.chains.lanes import plan_lanes
 from hbjax.chains.tape import Tape
-from hbjax.models import mixture_steps
-from hbjax.models.mixture_steps import Mixture
-from hbjax.models.sequences import Sequences
+from hbjax.models.parts import mixture_steps
+from hbjax.models.parts.mixture_steps import Mixture
+from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import align, take
 
@@ -33,10 +33,10 @@ class HMM(eqx.Module):
     transition: Float[Array, "states states"]
     emission: Mixture
 
-    def log_chain(self) -> tuple[Float[Array, " states"], Float[Array, "states states"]]:
+    def _log_chain(self) -> tuple[Float[Array, " states"], Float[Array, "states states"]]:
         return log_of(self.initial), log_of(self.transition)
 
-    def log_weights(self, data: Sequences) -> Float[Array, "sequences frames states"]:
+    def _log_weights(self, data: Sequences) -> Float[Array, "sequences frames states"]:
         return data.by_sequence(mixture_steps.score(self.emission, data.rows).log_weights.T)
 
 
@@ -89,7 +89,7 @@ class _Emitter(NamedTuple):
 def _exactly(model: HMM, data: Sequences) -> Counts:
     logs, statistics = mixture_steps.score(model.emission, data.rows)
     chains = jax.vmap(forward_backward, (None, None, 0, 0, 0))(
-        *model.log_chain(), data.by_sequence(logs.T), data.observed, data.ends
+        *model._log_chain(), data.by_sequence(logs.T), data.observed, data.ends
     )
     shares = chains.marginals.reshape(-1, len(logs)).T * data.rows.weights[None]
     sums = (
@@ -102,7 +102,7 @@ def _exactly(model: HMM, data: Sequences) -> Counts:
 def expect(model: HMM, data: Sequences) -> Counts:
     (count, size), family = data.observed.shape, model.emission.posterior.emission
     emitter = _Emitter(*take((family, model.emission.parameters), (slice(None), None)))
-    log_initial, log_transition = model.log_chain()
+    log_initial, log_transition = model._log_chain()
     ends = data.ends
     first = data.values[:, 0]
     seen = data.observed[:, 0]

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hbjax.models.rows import Rows, as_array, is_traced
-from hbjax.numerics.trees import align
+from hbjax.models.parts.rows import Rows, as_array
+from hbjax.numerics.trees import align, is_traced
 
 
 def _padded(arrays: Any) -> tuple[Any, np.ndarray]:

@@ -8,11 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hbjax.numerics.checks import check_whole_number
-from hbjax.numerics.trees import align
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+from hbjax.numerics.trees import align, is_traced
 
 
 def as_array(name: str, value: Any, dtype: Any = None) -> Any:

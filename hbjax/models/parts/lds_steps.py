@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float
 
 from hbjax.families.emission import moments
 from hbjax.families.survey import MIN_RELATIVE_NOISE
-from hbjax.models.kalman import LDS, Smoothed, smooth_one
-from hbjax.models.sequences import Sequences
+from hbjax.models.parts.kalman import LDS, Smoothed, smooth_one
+from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics.matrices import Factors, apply, composed, diagonal_of, einsum, outer, product, sandwich
 from hbjax.numerics.trees import align
 
@@ -90,7 +90,7 @@ def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smooth
 
     # The noise of the missing entries, regressed on that of the observed ones.
     noise = model.noise_covariance[None]
-    precision = jnp.where(outer(seen, seen), Factors.of(jax.vmap(model.noise_given)(seen)).inverse, 0)
+    precision = jnp.where(outer(seen, seen), Factors.of(jax.vmap(model._noise_given)(seen)).inverse, 0)
     identity = jnp.eye(seen.shape[1], dtype=values.dtype)[None]
     carried = jnp.where(seen[..., None], identity, product(noise, precision))
     unknown = jnp.where(outer(~seen, ~seen), noise - product(carried, noise), 0)

@@ -66,11 +66,11 @@ class LDS(eqx.Module):
                 )
             setattr(self, name, array.astype(jnp.result_type(*arrays)))
 
-    def advanced(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
+    def _advanced(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
         """The distribution of z one frame later."""
         return apply(self.dynamics, mean), sandwich(self.dynamics, covariance) + self.dynamics_covariance
 
-    def noise_given(self, seen: Bool[Array, " columns"]) -> Float[Array, "columns columns"]:
+    def _noise_given(self, seen: Bool[Array, " columns"]) -> Float[Array, "columns columns"]:
         """That of the observed entries. The others get unit variance, and are independent."""
         return jnp.where(
             outer(seen, seen), self.noise_covariance, diagonal_matrix((~seen).astype(self.offset.dtype))
@@ -116,7 +116,7 @@ def _forward(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Fil
         following = select(continues, moved, resting(mean, filtered))
         return following, (mean, filtered, -(squares + of_frame.log_determinant) / 2)
 
-    frames = values, seen, Factors.of(jax.vmap(model.noise_given)(seen)), jnp.append(active[1:], False)
+    frames = values, seen, Factors.of(jax.vmap(model._noise_given)(seen)), jnp.append(active[1:], False)
     found: tuple = lax.scan(step, resting(model.initial_mean, first), frames)[1]
     means, factors, logs = found
     return Filtered(means, composed(factors.lower, factors.pivots), jnp.sum(logs)), factors

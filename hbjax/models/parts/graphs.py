@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from hbjax.models.rows import as_array, is_traced
+from hbjax.models.parts.rows import as_array
 from hbjax.numerics.checks import check_switches, check_whole_number
 from hbjax.numerics.matrices import Factors, einsum
-from hbjax.numerics.trees import add_up
+from hbjax.numerics.trees import add_up, is_traced
 
 SPECTRAL_STEPS = 40
 """The steps of the subspace iteration. Each applies the adjacency matrix twice."""
@@ -46,7 +46,7 @@ class Graph(eqx.Module):
     directed: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, data: Any, directed: bool | None, num_nodes: int | None, mask: ArrayLike | None) -> "Graph":
+    def _of(cls, data: Any, directed: bool | None, num_nodes: int | None, mask: ArrayLike | None) -> "Graph":
         if isinstance(data, Graph):
             return data
         if directed is not None:
@@ -68,7 +68,7 @@ class Graph(eqx.Module):
         nodes: Any = np.ones(size, bool) if mask is None else as_array("mask", mask) > 0
         return cls(edges.among(nodes), unknown.among(nodes), nodes, bool(directed))
 
-    def embedding(self, size: int, key: PRNGKeyArray) -> Float[Array, "nodes columns"]:
+    def _embedding(self, size: int, key: PRNGKeyArray) -> Float[Array, "nodes columns"]:
         """Each node on the unit sphere, by the leading singular vectors of the degree-normalised adjacency.
 
         The mean degree is added to every node's, or small loose pieces of a sparse graph would lead.

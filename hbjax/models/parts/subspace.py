@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.families.emission import moments
 from hbjax.families.survey import MIN_RELATIVE_NOISE
-from hbjax.models.rows import Rows
+from hbjax.models.parts.rows import Rows
 from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import Factors, apply, einsum, outer, product, transposed
 from hbjax.numerics.trees import select
@@ -29,10 +29,11 @@ class Subspace(eqx.Module):
 
     @property
     def covariance(self) -> Float[Array, "*batch columns columns"]:
+        """That of x."""
         noise = jnp.where(jnp.eye(self.mean.shape[-1], dtype=bool), self.noise_variance[..., None, None], 0)
         return product(self.loadings, transposed(self.loadings)) + noise
 
-    def emit(
+    def _emit(
         self, key: PRNGKeyArray, latents: Float[Array, "*batch latents"]
     ) -> Float[Array, "*batch columns"]:
         noise = (

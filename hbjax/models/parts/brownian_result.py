@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-from hbjax.models.mixture_steps import MixtureDistribution
-from hbjax.models.optics import Optics
-from hbjax.models.tracks import Jumps, Tracks
+from hbjax.models.parts.mixture_steps import MixtureDistribution
+from hbjax.models.parts.optics import Optics
+from hbjax.models.parts.tracks import Jumps, Tracks
 from hbjax.numerics import Interval, Status
 from hbjax.numerics.interval import CONFIDENCE, tails, with_ends
 from hbjax.numerics.text import Block, as_html, as_text, count, figure, percent
@@ -125,7 +125,7 @@ class BrownianMixture:
         weighting: whether an occupancy is a share of the jumps or of the tracks.
         prior, posterior: over the occupancies, before any correction for the focal depth, and over each
             state's variance of a jump along one axis, 2 (D dt + error^2).
-        probabilities: that each track is in each state. A track with no jump has the occupancies.
+        memberships: that each track is in each state. A track with no jump has the occupancies.
         terms: those of the bound.
         status: why the steps ended.
         notes: assumptions and warnings.
@@ -135,7 +135,7 @@ class BrownianMixture:
     weighting: str
     prior: MixtureDistribution
     posterior: MixtureDistribution
-    probabilities: Float[np.ndarray, "tracks states"]
+    memberships: Float[np.ndarray, "tracks states"]
     terms: BoundTerms
     status: Status
     notes: tuple[str, ...]
@@ -154,9 +154,9 @@ class BrownianMixture:
         return self._occupancy(parameters_of(self.posterior))
 
     @property
-    def states(self) -> Int[np.ndarray, " tracks"]:
+    def labels(self) -> Int[np.ndarray, " tracks"]:
         """Each track's most probable state, or -1 if it has no jump."""
-        return np.where(self._num_jumps > 0, self.probabilities.argmax(1), -1)
+        return np.where(self._num_jumps > 0, self.memberships.argmax(1), -1)
 
     def _occupancy(self, parameters: Parameters) -> np.ndarray:
         counts = parameters[0] / self._optics.remaining(_variance(parameters))
@@ -178,14 +178,14 @@ class BrownianMixture:
 
     def _jump_shares(self) -> Float[np.ndarray, " states"]:
         """Those of the jumps of one frame."""
-        jumps = self.tracks.jumps
-        return self.probabilities[jumps.track[jumps.frames == 1]].mean(0)
+        jumps = self.tracks._jumps
+        return self.memberships[jumps.track[jumps.frames == 1]].mean(0)
 
-    def coefficients(self, confidence: float = CONFIDENCE) -> Interval:
+    def coefficients(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`diffusion` with credible intervals, widened by what the tracks leave unknown of their states."""
         return self._optics.coefficients(self._variances(confidence))
 
-    def occupancies(self, confidence: float = CONFIDENCE) -> Interval:
+    def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`occupancy` with credible intervals, widened in the same way."""
         share, ends = self.occupancy, tails(confidence)
         if len(share) == 1:
@@ -200,7 +200,7 @@ class BrownianMixture:
             f"of the molecules, for a focal depth of {depth:g} um" if depth else f"of the {self.weighting}"
         )
         return [
-            f"Brownian mixture: {count(len(self.diffusion), 'state')}, {self.tracks.headline}",
+            f"Brownian mixture: {count(len(self.diffusion), 'state')}, {self.tracks._headline}",
             "",
             state_table(self.coefficients(), self.occupancies()),
             f"In brackets: 95% intervals. An occupancy is a share {meaning}.",

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from hbjax.models.tracks import Tracks
+from hbjax.models.parts.tracks import Tracks
 from hbjax.numerics.checks import check_quantity, check_whole_number
 from hbjax.numerics.trees import as_key
 

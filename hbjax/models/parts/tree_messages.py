@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hbjax.models.rows import Rows, is_traced, num_outcomes_of
+from hbjax.models.parts.rows import Rows, num_outcomes_of
+from hbjax.numerics.trees import is_traced
 
 Evidence = Float[Array, "nodes outcomes rows"]
 
@@ -30,14 +31,14 @@ class Tree(eqx.Module):
         """Which nodes have no child."""
         return jnp.ones(len(self.parents) + 1, bool).at[self.parents].set(False)[:-1]
 
-    def rows(self, data: Any, weights: Any, mask: Any) -> Rows:
+    def _rows(self, data: Any, weights: Any, mask: Any) -> Rows:
         """Data that were checked against the nodes and the outcomes."""
         rows = Rows.table(data, weights, mask).suiting(self.parents.shape[-1:], self.tables.dtype)
         num_outcomes_of(rows, "num_outcomes", self.tables.shape[-1])
         return rows
 
     @property
-    def upward(self) -> Int[Array, " nodes"]:
+    def _upward(self) -> Int[Array, " nodes"]:
         """The nodes, each before its parent."""
         above = jnp.append(self.parents, -1)
         depth = (above >= 0).astype(above.dtype)
@@ -84,7 +85,7 @@ def log_likelihood(tree: Tree, evidence: Evidence) -> Float[Array, " rows"]:
         return inside.at[tree.parents[node]].set(merged / peak[None]), jnp.log(peak)
 
     top = jnp.zeros_like(evidence[:1]).at[0, 0].set(1)
-    inside, scales = lax.scan(merge, jnp.concatenate([evidence, top]), tree.upward)
+    inside, scales = lax.scan(merge, jnp.concatenate([evidence, top]), tree._upward)
     return jnp.sum(scales, 0) + jnp.log(inside[-1, 0])
 
 
@@ -100,7 +101,7 @@ def draw(tree: Tree, key: PRNGKeyArray) -> Int[Array, " nodes"]:
         return values.at[node].set(choice(key, tree.tables[node, values[tree.parents[node]]])), None
 
     size = len(tree.parents)
-    turns = tree.upward[::-1], jax.random.split(key, size)
+    turns = tree._upward[::-1], jax.random.split(key, size)
     return lax.scan(choose, jnp.zeros(size + 1, jnp.int32), turns)[0][:-1]
 
 

@@ -54,7 +54,7 @@ def converge(
         return (pair[1], following), objective
 
     run = iterate(scored, (start, start), max_steps=max_steps, num_terms=num_terms, **options)
-    return run.holding(run.value[0])
+    return run._holding(run.value[0])
 
 
 def _race(

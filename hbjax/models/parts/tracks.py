@@ -154,7 +154,12 @@ class Tracks:
 
     @classmethod
     def from_list(
-        cls, arrays: Iterable[ArrayLike], dt: float | None = None, *, names: Sequence[str] = ()
+        cls,
+        arrays: Iterable[ArrayLike],
+        dt: float | None = None,
+        *,
+        names: Sequence[str] = (),
+        notes: Sequence[str] = (),
     ) -> "Tracks":
         """From one array `[frames, dimensions]` a track, in which rows of NaN are a gap."""
         rows = [np.asarray(array, float) for array in arrays]
@@ -171,6 +176,7 @@ class Tracks:
             np.concatenate(rows),
             dt,
             names=names,
+            notes=notes,
         )
 
     def __len__(self) -> int:
@@ -178,10 +184,11 @@ class Tracks:
 
     @property
     def dimensions(self) -> int:
+        """How many coordinates a position has."""
         return self.positions.shape[1]
 
     @functools.cached_property
-    def jumps(self) -> Jumps:
+    def _jumps(self) -> Jumps:
         track = np.repeat(np.arange(len(self)), self.lengths)
         moves = Jumps(track[1:], self.frames[:-1], np.diff(self.frames), np.diff(self.positions, axis=0))
         return moves.where(track[1:] == track[:-1])
@@ -192,10 +199,10 @@ class Tracks:
         return {
             "tracks": len(self),
             "spots": len(self.frames),
-            "jumps": len(self.jumps.track),
+            "jumps": len(self._jumps.track),
             "single_point_tracks": int(np.sum(self.lengths < 2)),
-            "zero_length_jumps": int(np.sum(self.jumps.squares == 0)),
-            "jumps_over_gaps": int(np.sum(self.jumps.frames > 1)),
+            "zero_length_jumps": int(np.sum(self._jumps.squares == 0)),
+            "jumps_over_gaps": int(np.sum(self._jumps.frames > 1)),
         } | self._tidied
 
     def to_list(self) -> list[Float[np.ndarray, "spots dimensions"]]:
@@ -203,16 +210,16 @@ class Tracks:
         return np.split(self.positions, np.cumsum(self.lengths)[:-1])
 
     @property
-    def headline(self) -> str:
+    def _headline(self) -> str:
         sizes = (
             count(len(self), "track"),
-            count(len(self.jumps.track), "jump"),
+            count(len(self._jumps.track), "jump"),
             count(self.dimensions, "dimension"),
         )
         return "{}, {} in {}, frames of {:g} s".format(*sizes, self.dt)
 
     def __repr__(self) -> str:
-        return as_text([self.headline], self.notes)
+        return as_text([self._headline], self.notes)
 
 
 def _remarks(counts: dict[str, int]) -> list[str]:
@@ -239,6 +246,6 @@ def check_tracks(tracks: Any) -> None:
         raise TypeError(
             f"Expected hb.Tracks; got {type(tracks).__name__}. Use hb.read_tracks, or hb.Tracks.from_list."
         )
-    if not tracks.jumps.displacement.any():
-        cause = "Every jump has zero length" if len(tracks.jumps.track) else "Every track has a single point"
+    if not tracks._jumps.displacement.any():
+        cause = "Every jump has zero length" if len(tracks._jumps.track) else "Every track has a single point"
         raise ValueError(f"{cause}, so there is no motion to fit. Check the columns and the linking.")

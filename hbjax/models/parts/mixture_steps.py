@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hbjax.families import AbstractFamily, Dirichlet
 from hbjax.families.base import Scores
 from hbjax.families.natural import Coefficients
-from hbjax.models.rows import Rows
-from hbjax.models.seeding import seed_components, thinned
+from hbjax.models.parts.rows import Rows
+from hbjax.models.parts.seeding import GATHERING_STEPS, seed_components, thinned
 from hbjax.numerics.special import log_sum_exp
 from hbjax.numerics.trees import take
 
@@ -66,11 +66,11 @@ class Mixture(eqx.Module):
         return family.level if self.parameters is None else family.level_at(self.parameters)
 
     @property
-    def ascending(self) -> Array:
+    def _ascending(self) -> Array:
         """The components in the order of their levels."""
         return jnp.argsort(self.posterior.emission.rank(self.posterior.emission.level))
 
-    def emit(self, key: PRNGKeyArray, labels: Array, given: Array | None = None) -> Array:
+    def _emit(self, key: PRNGKeyArray, labels: Array, given: Array | None = None) -> Array:
         """A frame from each of these components; from its predictive distribution, if there are no points."""
         parameter_key, value_key = jax.random.split(key)
         family, parameters = take((self.posterior.emission, self.parameters), labels)
@@ -87,7 +87,7 @@ class Mixture(eqx.Module):
         )
         return family.emit_given(value_key, parameters, frames)
 
-    def relabelled(self, order: Array) -> "Mixture":
+    def _relabelled(self, order: Array) -> "Mixture":
         """New component k is old component `order[k]`."""
         parts = take((self.weights, self.parameters, self.prior, self.posterior), order)
         return Mixture(*parts, self.min_noise, self.method)
@@ -115,7 +115,7 @@ def score(mixture: Mixture, rows: Rows) -> Scores:
     Rows are the last axis, along which every kernel then vectorises.
     """
     family, parameters = take((mixture.posterior.emission, mixture.parameters), (slice(None), None))
-    logs, statistics = family.score(*take((rows.values, rows.seen), None), parameters)
+    logs, statistics = family._score(*take((rows.values, rows.seen), None), parameters)
     return Scores(logs, lambda shares: take(statistics(shares), (slice(None), 0)))
 
 
@@ -168,11 +168,16 @@ def advance(
 
 
 def seeded(
-    prior: MixtureDistribution, rows: Rows, min_noise: Array, method: Method, key: PRNGKeyArray
+    prior: MixtureDistribution,
+    rows: Rows,
+    min_noise: Array,
+    method: Method,
+    key: PRNGKeyArray,
+    num_steps: int = GATHERING_STEPS,
 ) -> Mixture:
     """Components of equal weight around random rows."""
     weights = Dirichlet(prior.weights.support.astype(rows.weights.dtype))
-    emission = seed_components(prior.emission, rows, key)
+    emission = seed_components(prior.emission, rows, key, num_steps)
     parameters = None if method == "variational" else emission.mode()
     return Mixture(weights.mean, parameters, prior, MixtureDistribution(weights, emission), min_noise, method)
 

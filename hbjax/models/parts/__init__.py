@@ -1,0 +1,1 @@
+"""What the models are made of. None of it is public."""

@@ -1,0 +1,179 @@
+"""The public API as plain values, and its reference page.
+
+`python -m tests.api` writes the page, and adds what is new to the record. It refuses to record a break.
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+import types
+from pathlib import Path
+
+import equinox as eqx
+import typer.main
+
+import hbjax as hb
+from hbjax.cli.app import app
+
+RECORD = Path(__file__).parent / "data" / "api.json"
+PAGE = Path(__file__).parents[1] / "docs" / "api.md"
+
+INTRODUCTION = """# API reference
+
+This page lists all that is public, and `help()` has the details of each. Later releases keep these names and arguments, the
+[command line's](fitting.md#the-command-line) options, and the keys and columns of the [results](results.md). Other modules, names that
+start with an underscore, and the constructors of classes that are shown without arguments are internal.
+"""
+
+
+def public(module=hb, prefix="hb"):
+    """Each public name and its object. The names of a module come together, after the module."""
+    members = [(f"{prefix}.{name}", getattr(module, name)) for name in module.__all__]
+    yield prefix, module
+    yield from (member for member in members if not inspect.ismodule(member[1]))
+    for name, member in members:
+        if inspect.ismodule(member):
+            yield from public(member, name)
+
+
+def is_tuple(kind):
+    return issubclass(kind, tuple)
+
+
+def is_made_by_users(kind):
+    if issubclass(kind, enum.Enum) or inspect.isabstract(kind):
+        return False
+    return is_tuple(kind) or issubclass(kind, eqx.Module) or not kind.__dataclass_params__.init
+
+
+def parameters(function):
+    """As they are written, with "*" before those that must be named."""
+    found = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=each.empty) for each in found if each.name not in ("self", "cls")]
+    named = [each for each in bare if each.kind == each.KEYWORD_ONLY]
+    return [text for each in bare for text in ["*"] * (each in named[:1]) + [str(each)]]
+
+
+def members_of(kind):
+    """Each public member, with its parameters if it is a method."""
+    own = [base for base in kind.__mro__ if base.__module__.startswith("hbjax")]
+    names = [name for base in own for name in (*inspect.get_annotations(base), *vars(base))]
+    names += [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
+    found = {name: getattr(kind, name, None) for name in names if not name.startswith("_")}
+    return {name: parameters(each) if callable(each) else None for name, each in found.items()}
+
+
+def python_api():
+    api = {}
+    for name, each in public():
+        if not inspect.isclass(each):
+            api[name] = None if inspect.ismodule(each) else parameters(each)
+            continue
+        api[name] = parameters(each) if is_made_by_users(each) else None
+        api |= {f"{name}.{member}": value for member, value in sorted(members_of(each).items())}
+        if is_tuple(each):
+            api[f"{name} unpacks to"] = ", ".join(each._fields)
+        if issubclass(each, enum.Enum):
+            api |= {f"{name}.{member.name}": f"{member.value}: {member}" for member in each}
+        if inspect.isabstract(each):
+            api[f"{name} asks for"] = ", ".join(sorted(each.__abstractmethods__))
+    return api
+
+
+def command_line():
+    root, api = typer.main.get_command(app), {}
+    for name, command in {"": root, **root.commands}.items():
+        prefix = f"hbjax {name}".strip()
+        api[prefix] = " ".join(each.name for each in command.params if each.required)
+        for each in command.params:
+            if each.param_type_name == "option":
+                usage = f"{0 if each.is_flag else each.nargs} values, default {each.default}"
+                api |= {f"{prefix} {flag}": usage for flag in each.opts + each.secondary_opts}
+    return api
+
+
+def keys_of(value, path):
+    """The path of every key in some JSON."""
+    if isinstance(value, dict):
+        return {found for key, part in value.items() for found in keys_of(part, f"{path}.{key}")} | {path}
+    if isinstance(value, list):
+        return {found for part in value for found in keys_of(part, path)} | {path}
+    return {path}
+
+
+def _split(listed):
+    end = next((n for n, each in enumerate(listed) if each.startswith("*")), len(listed))
+    return listed[:end], listed[end:]
+
+
+def still_works(before, now):
+    """Whether every call that was valid means the same now."""
+    if not isinstance(before, list) or not isinstance(now, list):
+        return before == now
+    (ordered, named), (now_ordered, _) = _split(before), _split(now)
+    added = [each for each in now if each not in before and not each.startswith("*")]
+    kept = now_ordered[: len(ordered)] == ordered and set(named) - {"*"} <= set(now)
+    return kept and all("=" in each for each in added)
+
+
+def breaks(recorded, api):
+    return [
+        f"{name}: was {before}, is {api.get(name, 'gone')}"
+        for name, before in recorded.items()
+        if name not in api or not still_works(before, api[name])
+    ]
+
+
+def recorded():
+    return json.loads(RECORD.read_text(encoding="utf-8"))
+
+
+def _call(name, listed):
+    return f"`{name}`" if listed is None else f"`{name}({', '.join(listed)})`"
+
+
+def _gist(each):
+    """The first paragraph of its own docstring."""
+    text = inspect.cleandoc(each.__doc__ or "").split("\n\n")[0]
+    return "" if text.startswith("Attributes:") else " ".join(text.split()).replace("|", "\\|")
+
+
+def reference():
+    lines, homes = [INTRODUCTION.rstrip()], {}
+    for name, each in public():
+        short = name.rpartition(".")[2]
+        if isinstance(each, types.ModuleType):
+            if name != "hb.models":
+                lines += ["", f"## {name}", "", "| Name | What it is |", "|---|---|"]
+            continue
+        home = f"hb.models.{each.__module__.rpartition('.')[2]}.{short}"
+        if name != home and home.startswith("hb.models.mixture.") and name.startswith("hb.models."):
+            lines.append(f"| `{short}` | That of `mixture`. |")
+            continue
+        text, made = _gist(each), not inspect.isclass(each) or is_made_by_users(each)
+        if inspect.isclass(each):
+            homes[each] = short
+            bases = [base for base in each.__mro__[1:] if base in homes or base is hb.AbstractFamily]
+            inherited = {member for base in bases for member in members_of(base)}
+            arguments = {item.partition("=")[0] for item in parameters(each)} if made else set()
+            own = {k: v for k, v in members_of(each).items() if k not in inherited}
+            listed = [_call(*member) for member in own.items() if member[0] not in arguments]
+            listed += [f"all that `{base.__name__}` has" for base in bases[:1]]
+            text += f" It has {', '.join(listed)}." * bool(listed)
+        lines.append(f"| {_call(short, parameters(each) if made else None)} | {text.strip()} |")
+    return "\n".join(lines) + "\n"
+
+
+def main():
+    record, api = recorded(), python_api() | command_line()
+    if broken := breaks(record["names"], api):
+        raise SystemExit("\n".join(["These would break programs that work now:", *broken]))
+    names = ",\n".join(f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in api.items())
+    results = json.dumps(record["results"], indent=2)
+    RECORD.write_text(f'{{"names": {{\n{names}\n}},\n"results": {results}}}\n', encoding="utf-8")
+    PAGE.write_text(reference(), encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()

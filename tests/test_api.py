@@ -45,12 +45,16 @@ def check_results(kind, summary, files=()):
     found = api.keys_of(summary, "json")
     for file in files:
         found |= {f"{file.name}: {column}" for column in file.read_text("utf-8").split("\n")[0].split(",")}
-    assert found == set(api.recorded()["results"][kind]), "A key may be added to the record, but never removed"
+    assert found == set(api.recorded()["results"][kind]), (
+        "A key may be added to the record, but never removed"
+    )
 
 
 def test_the_keys_and_columns_of_a_fit(small_fit, float32, tmp_path):
     twice = tuple(dataclasses.replace(small_fit.ensemble, name=n) for n in range(2))
-    mixture = dataclasses.replace(small_fit, populations=twice, memberships=small_fit.memberships[:, [0, 0]] / 2)
+    mixture = dataclasses.replace(
+        small_fit, populations=twice, memberships=small_fit.memberships[:, [0, 0]] / 2
+    )
     check_results("fit", hb.export.summary(mixture), hb.export.csv(tmp_path, mixture))
 
 

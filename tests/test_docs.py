@@ -30,7 +30,17 @@ def run(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["kinetics.md", "fitting.md", "results.md", "jax.md", "signals.md", "diffusion.md", "models.md", "migrating.md"]
+    "page",
+    [
+        "kinetics.md",
+        "fitting.md",
+        "results.md",
+        "jax.md",
+        "signals.md",
+        "diffusion.md",
+        "models.md",
+        "migrating.md",
+    ],
 )
 def test_the_examples_run(page, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -66,7 +66,7 @@ def test_every_kind_of_fit_has_consistent_intervals(model):
     rates, lifetimes = fit.rates(), fit.lifetimes()
     truths = {"rates": [[-0.4, 0.4], [0.7, -0.7]], "levels": [0.3, 0.7], "lifetimes": [2.5, 1 / 0.7]}
     for name, truth in (truths | dict.fromkeys(["occupancies", "stationary"], (7 / 11, 4 / 11))).items():
-        narrow, wide = getattr(fit, name)(), getattr(fit, name)(0.999)
+        narrow, wide = getattr(fit, name)(), getattr(fit, name)(confidence=0.999)
         assert np.all(np.diff([wide.lower, narrow.lower, narrow.value, narrow.upper, wide.upper], axis=0) > 0)
         assert np.all((wide.lower < truth) & (truth < wide.upper))
     # With well-separated levels, the error is that of counting the jumps.

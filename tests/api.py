@@ -21,9 +21,10 @@ PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
 INTRODUCTION = """# API reference
 
-This page lists all that is public, and `help()` has the details of each. Later releases keep these names and arguments, the
-[command line's](fitting.md#the-command-line) options, and the keys and columns of the [results](results.md). Other modules, names that
-start with an underscore, and the constructors of classes that are shown without arguments are internal.
+This page lists all that is public, and `help()` has the details of each. Later releases keep these names
+and arguments, the [command line's](fitting.md#the-command-line) options, and the keys and columns of the
+[results](results.md). Other modules, names that start with an underscore, and the constructors of classes
+that are shown without arguments are internal.
 """
 
 

@@ -50,7 +50,9 @@ def dynamax_e_step(posterior, x):
     """dynamax's smoother on the same weights, and the same statistics from what it returns."""
     from dynamax.hidden_markov_model import hmm_smoother
 
-    initial, transition = map(jnp.exp, posterior._expected_log_chain())
+    initial, transition = (
+        jnp.exp(part.expected_parameters()) for part in (posterior.initial, posterior.transition)
+    )
     found = hmm_smoother(initial, transition, posterior.emission.expected_log_weights(x[:, None]))
     return _statistics(posterior, x, found.smoothed_probs, found.trans_probs), found.marginal_loglik
 

@@ -1,5 +1,6 @@
 """Tests run in float64 with strict rank promotion, unless they ask for float32."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -72,6 +73,15 @@ def _quick_compilation(request):
     """On tiny inputs, optimising the code takes longer than running it. The pure layers have no others."""
     pure = request.path.parent.name in ("numerics", "families", "chains", "ensemble")
     jax.config.update("jax_disable_most_optimizations", pure or getattr(request.module, "TINY", False))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps, and XLA aborts when its compiled code has used them up."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -43,6 +43,15 @@ def faults(function, *arguments, **options):
     ]
 
 
+def is_jitted_here(value):
+    """JAX's own functions, such as `block_diag`, are lowered as parts of their callers."""
+    return (
+        callable(value)
+        and callable(getattr(value, "lower", None))
+        and not value.__module__.startswith("jax.")
+    )
+
+
 def test_each_fault_would_be_seen():
     x = np.eye(2, dtype="float32")
     assert not faults(jax.jit(lambda x: jnp.matmul(x, x, precision="highest")), x)
@@ -104,7 +113,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
         (module, name, value)
         for module in [hb, *modules]
         for name, value in vars(module).items()
-        if isinstance(value, Step) or (callable(value) and callable(getattr(value, "lower", None)))
+        if isinstance(value, Step) or is_jitted_here(value)
     ]
     reached, calls = set(), {}
 

@@ -7,25 +7,24 @@ is judged only after its traces have been challenged for as long as it is catchi
 """
 
 import dataclasses
-import functools
 import itertools
 
 import jax
 import numpy as np
 
+from hbjax.analysis.challengers import SETTLED_GAIN, challenge
 from hbjax.analysis.checkpoint import Checkpoint, Mark
-from hbjax.analysis.engine import Ascent, keep_better
+from hbjax.analysis.engine import Ascent
 from hbjax.analysis.picture import Picture
 from hbjax.analysis.preparation import Prepared
 from hbjax.analysis.progress import Report
-from hbjax.analysis.proposals import TRACE_PROPOSALS, relocation
+from hbjax.analysis.proposals import relocation
 from hbjax.analysis.starts import starting_levels, weak_prior
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.ascent import Estimate, Position
-from hbjax.ensemble.moves import admissible, challenger, receptive, replace_states, swap_labels
+from hbjax.ensemble.moves import admissible, receptive, replace_states
 from hbjax.numerics import Status
 from hbjax.numerics.loop import PATIENCE
-from hbjax.numerics.threads import in_threads
 from hbjax.numerics.trees import take
 
 TRIAL_STEPS = 10
@@ -47,18 +46,6 @@ RACE_ROUNDS = 8
 RACE_HORIZON = 3
 """A rival drops out if this many more rounds at its present pace would not put it ahead."""
 
-CHALLENGER_STEPS = 3
-"""E-steps that a challenger gets before its labels are swapped, and again after."""
-
-SETTLED_GAIN = 0.01
-"""A trace's challenger, or the learning in a round, stops early once a step gains fewer nats than this."""
-
-CHALLENGER_HORIZON = 6
-"""A challenger drops out if this many times the gain of its last step and swap would not put it ahead."""
-
-SAME_PATHS = 0.5
-"""It also drops out if it has only found the holder's paths again, to within this many transitions."""
-
 LEARNING_STEPS = 6
 """E-steps at the end of a round, in which the prior follows the traces."""
 
@@ -77,15 +64,6 @@ QUIET_ROUNDS = 4
 
 MAX_STRIDE = 50
 """The most final steps between two reports of progress, or two marks of a checkpoint."""
-
-
-def _may_win(rival: Estimate, jumps: np.ndarray, holder: Estimate) -> np.ndarray:
-    """The chains in which a challenger deserves more steps. `jumps` is what its swaps of labels gain."""
-    distance = np.abs(rival.sums.transition - holder.sums.transition).sum((1, 2))
-    with np.errstate(invalid="ignore"):
-        lag, pace = holder.bounds - rival.bounds, rival.gains + jumps
-        known = (distance < SAME_PATHS) & (np.maximum(jumps, -lag) < SETTLED_GAIN)
-        return np.asarray((pace > SETTLED_GAIN) & (CHALLENGER_HORIZON * pace > lag) & ~known)
 
 
 def _repeated(prior: HMMDistribution, count: int) -> HMMDistribution:
@@ -209,28 +187,11 @@ class Search:
             priors, receptive(self.data.problem.chain_priors(priors), self.data.number(breadth))
         )
 
-    def _challengers(self, holder: Estimate) -> list[Estimate]:
-        """They compete under the same priors, so their steps leave those alone."""
-        data, engine = self.data, self.data.engine
-        now, workers = Picture.of(engine, holder), engine.pages.workers
-        proposals = [map(data.number, propose(data, now, self.rng)) for propose in TRACE_PROPOSALS]
-        fresh = [challenger(data.problem, holder, *proposal) for proposal in proposals]
-        rivals = engine.settle(fresh, CHALLENGER_STEPS, SETTLED_GAIN)
-        swapped, jumps = zip(
-            *in_threads(functools.partial(swap_labels, data.problem), rivals, workers), strict=True
-        )
-        earlier = [
-            (rival, _may_win(rival, np.asarray(jump), holder))
-            for rival, jump in zip(rivals, jumps, strict=True)
-        ]
-        return rivals + engine.settle(swapped, CHALLENGER_STEPS, SETTLED_GAIN, earlier)
-
     def _round(self, holder: Estimate) -> Estimate:
         """A fresh posterior of each kind competes for every trace. Then the prior follows."""
         position = holder.position
         if self.data.design.model != "shared":
-            best = keep_better([holder, *self._challengers(holder)])
-            position = swap_labels(self.data.problem, best)[0]
+            position = challenge(self.data, holder, self.rng)
         return self.steps("searching", position, LEARNING_STEPS, self.nats(SETTLED_GAIN), 1).estimate
 
     def race(self, rivals: list[Estimate], holder: Estimate | None = None) -> Estimate:

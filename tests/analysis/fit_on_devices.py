@@ -53,14 +53,13 @@ def results(traces, devices):
     }
 
 
-def start(port, rank):
+def keep_to_loopback(address):
+    """JAX would look for a cluster and listen on every interface, and Gloo on the machine's name."""
     from jaxlib import _jax
 
-    # Gloo would listen on the address of the machine's name.
     _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
-    address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(
-        address, 2, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
+    jax.distributed.initialize = functools.partial(
+        jax.distributed.initialize, cluster_detection_method="deactivate", coordinator_bind_address=address
     )
 
 
@@ -91,7 +90,8 @@ def main(path, *process):
     traces, found = ensemble(), {}
     if process:
         port, rank = map(int, process)
-        start(port, rank)
+        keep_to_loopback(address := f"127.0.0.1:{port}")
+        jax.distributed.initialize(address, 2, rank)
         traces = traces[FIRST_SHARE:] if rank else traces[:FIRST_SHARE]
         found["refusals"] = [
             refusal([np.full(5, np.nan)] if rank else traces, 2),

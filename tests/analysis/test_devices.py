@@ -17,6 +17,7 @@ from hbjax.chains.lanes import plan_for_frames
 from hbjax.numerics import placement
 from tests.analysis import fit_on_devices
 from tests.oracles import assert_trees_close
+from tests.test_docs import examples_of
 
 TINY = True
 
@@ -26,8 +27,14 @@ def on_one_device():
     return fit_on_devices.results(fit_on_devices.ensemble(), None)
 
 
-def run(folder, num_devices, *processes):
-    paths = [folder / f"{rank}.json" for rank in range(len(processes))]
+def free_port():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return free.getsockname()[1]
+
+
+def together(num_devices, *commands):
+    """What each of several Python processes prints."""
     settings = {
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(num_devices),
@@ -36,17 +43,28 @@ def run(folder, num_devices, *processes):
     direct = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     started = [
         subprocess.Popen(
-            [sys.executable, "-m", fit_on_devices.__name__, path, *map(str, arguments)],
+            [sys.executable, *map(str, command)],
             env=direct | settings,
             cwd=Path(__file__).parents[2],
+            stdout=subprocess.PIPE,
         )
-        for path, arguments in zip(paths, processes, strict=True)
+        for command in commands
     ]
     try:
-        assert [process.wait(900) for process in started] == [0] * len(started)
+        printed = [process.communicate(timeout=900)[0].decode() for process in started]
+        assert [process.returncode for process in started] == [0] * len(started)
     finally:
         for process in started:
             process.kill()
+    return printed
+
+
+def run(folder, num_devices, *processes):
+    paths = [folder / f"{rank}.json" for rank in range(len(processes))]
+    commands = [
+        ["-m", fit_on_devices.__name__, path, *rest] for path, rest in zip(paths, processes, strict=True)
+    ]
+    together(num_devices, *commands)
     return [json.loads(path.read_text()) for path in paths]
 
 
@@ -67,9 +85,7 @@ def test_four_devices_and_two_processes_agree_with_one_device(on_one_device, tmp
     assert alone["devices"] == 4
     assert_agree([alone["fits"]], on_one_device)
 
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        port = free.getsockname()[1]
+    port = free_port()
     first, second = run(tmp_path, 1, [port, 0], [port, 1])
     assert first["devices"] == 2
     assert_agree([first["fits"], second["fits"]], on_one_device)
@@ -81,6 +97,25 @@ def test_four_devices_and_two_processes_agree_with_one_device(on_one_device, tmp
     assert "Process 1 refused" in first["refusals"][0] and "No trace has an observed" in second["refusals"][0]
     for _, differing, grouped in first["refusals"], second["refusals"]:
         assert "The processes differ" in differing and "groups cannot be used" in grouped
+
+
+@pytest.mark.long
+def test_the_guides_programs_run(tmp_path):
+    rng, levels = np.random.default_rng(0), np.array([0.2, 0.5, 0.8])
+    for rank, count in enumerate((7, 5)):
+        (tmp_path / f"experiment/part{rank}").mkdir(parents=True)
+        fret = levels[np.arange(120) // 20 % 3] + rng.normal(0, 0.04, (count, 120))
+        np.save(tmp_path / f"experiment/part{rank}/fret.npy", fret)
+    np.save(tmp_path / "experiment/fret.npy", fret)
+    address = f"127.0.0.1:{free_port()}"
+    before = f"from {fit_on_devices.__name__} import keep_to_loopback; keep_to_loopback({address!r})\n"
+    alone, several = (
+        ["-c", f"{before}import os; os.chdir({str(tmp_path)!r})\n{code}print(*fit.means)"]
+        for code in examples_of("scaling.md")
+    )
+    printed = together(2, alone) + together(1, *([*several, address, 2, rank] for rank in range(2)))
+    found = [text.splitlines()[-1].split() for text in printed]
+    np.testing.assert_allclose(np.array(found, float), [levels] * 3, atol=0.01)
 
 
 @pytest.mark.slow

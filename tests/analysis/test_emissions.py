@@ -26,8 +26,13 @@ def ensemble(kind):
     return truth.traces.replace(mask=rng.random((NUM_TRACES, size)) > 0.03, lengths=lengths), truth.states
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in KINDS if name != "scale of sums"])
+def marked(name):
+    return pytest.param(
+        name, marks=pytest.mark.slow if name in ("poisson", "binomial", "product") else pytest.mark.long
+    )
+
+
+@pytest.mark.parametrize("name", [marked(name) for name in KINDS if name != "scale of sums"])
 def test_a_simulated_ensemble_is_recovered_and_saved(name, float32, tmp_path):
     kind = KINDS[name]
     (traces, states), truth = ensemble(kind), kind.make()

@@ -44,7 +44,7 @@ def assert_same_prior(found, expected, rtol):
     assert_trees_close(description(found), description(expected), rtol, rtol / 100)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_optax_and_the_newton_m_step_reach_the_same_prior(traces, newton):
     exact = hb.train_prior(START, traces, optimizer=optax.lbfgs(), tolerance=1e-6)
     assert exact.converged and exact.objective == approx(newton[1], abs=1e-4)

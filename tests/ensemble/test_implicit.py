@@ -184,6 +184,7 @@ def test_the_learned_prior_has_a_gradient_in_the_data():
     assert slope == approx(oracles.finite_difference(learned, traces, direction), rel=1e-5)
 
 
+@pytest.mark.long
 def test_the_evidence_with_blur_outliers_and_a_scheme():
     moves = [[5.0, 1, 0], [1, 5, 1], [0, 1, 8]]
     model = {"blur": True, "state_levels": [0, 1, 1], "outliers": hb.Outliers.around(0.5, 1.0)}

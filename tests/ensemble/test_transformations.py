@@ -123,7 +123,7 @@ def stack(*trees):
 
 
 def marked(name):
-    longest = ("vbem", "optimize_prior", "empirical_bayes", "check_gradients")
+    longest = ("log_evidence", "vbem", "update_prior", "optimize_prior", "empirical_bayes", "check_gradients")
     return pytest.param(name, marks=pytest.mark.long if name in longest else pytest.mark.slow)
 
 

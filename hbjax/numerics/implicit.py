@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
 from hbjax.numerics.loop import ROUNDING_ULPS, movement
@@ -149,17 +150,24 @@ def follow_iteration(step: Callable[[Any, Any], Any], point: Any, inputs: Any, m
         stepped = eqx.filter(step(eqx.combine(x, rest), inputs), eqx.is_inexact_array)
         return jax.tree.map(jnp.subtract, x, stepped)
 
-    def iterated(linear: Callable[[Any], Any], target: Any) -> Any:
-        def improve(state: tuple) -> tuple:
-            count, _, x = state
-            better = jax.tree.map(lambda own, b, image: own + (b - image), x, target, linear(x))
-            change = movement(x, better)
-            return count + 1, change > ROUNDING_ULPS * jnp.finfo(change.dtype).eps, better
-
-        return lax.while_loop(lambda s: s[1] & (s[0] < max_steps), improve, (0, jnp.array(True), target))[2]
-
     def solve(linear: Callable[[Any], Any], target: Any) -> Any:
-        return lax.custom_linear_solve(linear, target, iterated, iterated)
+        # As one vector, since JAX cannot transpose a solve of which some leaf ignores the inputs.
+        flat, unravel = ravel_pytree(target)
+
+        def iterated(linear: Callable[[Array], Array], target: Array) -> Array:
+            def improve(state: tuple) -> tuple:
+                count, _, x = state
+                better = x + (target - linear(x))
+                change = movement(unravel(x), unravel(better))
+                return count + 1, change > ROUNDING_ULPS * jnp.finfo(change.dtype).eps, better
+
+            start = 0, jnp.array(True), target
+            return lax.while_loop(lambda s: s[1] & (s[0] < max_steps), improve, start)[2]
+
+        def on_vector(x: Array) -> Array:
+            return ravel_pytree(linear(unravel(x)))[0]
+
+        return unravel(lax.custom_linear_solve(on_vector, flat, iterated, iterated))
 
     return eqx.combine(lax.custom_root(residual, moving, lambda _, x: x, solve), rest)
 

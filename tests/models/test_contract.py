@@ -118,12 +118,21 @@ def test_the_transforms_agree_and_everything_exports(name):
     assert not faults(jax.jit(everything), first)
 
 
-@pytest.mark.long
-@each_model
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(
+            name, marks=pytest.mark.slow if name in ("normal", "gaussian_mixture") else pytest.mark.long
+        )
+        for name in CASES
+    ],
+)
 def test_a_whole_fit_goes_under_the_transforms(name):
     case = CASES[name]
     first, second = simulated(case), simulated(case, 1)
     options = {} if name in ("kmeans", "lds") else {"tolerance": None}
+    if name == "tree_mixture":
+        options["num_starts"] = 4  # Its 200 would take minutes, and go through the same code.
 
     def results(data):
         run = case.call("fit", data, **options)

@@ -16,6 +16,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.export
 import jaxlib
 
 from hbjax.files.atomic import write_bytes

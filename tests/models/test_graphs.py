@@ -75,7 +75,8 @@ def test_one_chow_liu_step_with_gaps_is_the_best_tree_for_the_expected_counts():
     shares = allowed * chances(np.asarray(start.trees.parents[0]), start.trees.tables[0], x)
     counts, best = (shares / shares.sum(1, keepdims=True)).sum(0), -np.inf
     for graph in networkx.SpanningTreeIterator(networkx.complete_graph(4)):
-        parents = np.array([dict(networkx.bfs_predecessors(graph, 0)).get(node, -1) for node in range(4)])
+        above = {child: parent for parent, child in networkx.bfs_edges(graph, 0)}
+        parents = np.array([above.get(node, -1) for node in range(4)])
         tables = np.full((4, 2, 2), 1e-300)
         np.add.at(tables, (np.arange(4), np.where(parents < 0, 0, x[:, parents]), x), counts[:, None])
         best = max(best, counts @ np.log(chances(parents, tables / tables.sum(-1, keepdims=True), x)))

@@ -123,7 +123,9 @@ def log_gamma_gap(x: Array, y: Array, difference: Array) -> Array:
     """
     remainder = stirling_remainder(y) - stirling_remainder(x)
     leading = y * log_gap(y, x, -difference) + log_ratio(x, y, difference) / 2
-    return leading + (remainder - difference * log_minus_digamma(x))
+    gap = leading + (remainder - difference * log_minus_digamma(x))
+    # A fused multiply-add rounds the two remainders differently, even where they are the same number.
+    return gap - jax.lax.stop_gradient(jnp.where(difference == 0, gap, 0))
 
 
 def shape_gap(x: Array, y: Array) -> Array:

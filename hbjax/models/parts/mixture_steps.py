@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.families import AbstractFamily, Dirichlet
@@ -14,7 +15,6 @@ from hbjax.families.base import Scores
 from hbjax.families.natural import Coefficients
 from hbjax.models.parts.rows import Rows
 from hbjax.models.parts.seeding import GATHERING_STEPS, seed_components, thinned
-from hbjax.numerics.special import log_sum_exp
 from hbjax.numerics.trees import take
 
 Method = Literal["variational", "map", "ml"]
@@ -105,8 +105,12 @@ def share_out(
     logs: Float[Array, "components rows"],
 ) -> tuple[Float[Array, " rows"], Float[Array, "components rows"]]:
     """Each row's log normaliser, and its normalised weights."""
-    total = log_sum_exp(logs, 0)
-    return total, jnp.exp(logs - jnp.where(jnp.isneginf(total), 0, total)[None])
+    # Not exp(logs - total): the rounding of a large total would keep the weights from summing to 1.
+    peak = lax.stop_gradient(jnp.max(logs, 0))
+    empty = jnp.isneginf(peak)
+    weights = jnp.exp(logs - jnp.where(empty, 0, peak)[None])
+    total = jnp.where(empty, 1, jnp.sum(weights, 0))
+    return peak + jnp.log(total), weights / total[None]
 
 
 def score(mixture: Mixture, rows: Rows) -> Scores:

@@ -63,9 +63,8 @@ def _moments_on_host(x: Any, weights: Any) -> tuple[Any, Any]:
     near = not weighted and np.all(np.abs(centre) < np.median(np.abs(sample - centre), 0))
     centres = None if near else np.tile(centre, (len(first), 1))
     shift, squares = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
-    size = len(x) if near else BLOCK_ROWS
-    for start in range(0, len(x), size):
-        own, block = weights[start : start + size], x[start : start + size]
+    for start in range(0, len(x), BLOCK_ROWS):
+        own, block = weights[start : start + BLOCK_ROWS], x[start : start + BLOCK_ROWS]
         block = block if centres is None else block - centres[: len(own)]
         shift += own @ block / total
         squares += (block * own[:, None] if weighted else block).T @ block / total

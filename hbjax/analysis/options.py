@@ -14,7 +14,7 @@ from hbjax.analysis.scheme import Scheme
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.populations import PARTS
 from hbjax.families import AbstractEmission, Dirichlet, NormalGamma, Product
-from hbjax.families.choosing import family_for, first_refused
+from hbjax.families.choosing import family_for, first_refused, name_of
 from hbjax.numerics.checks import check_whole_number
 
 MAX_STATES = 64
@@ -83,7 +83,7 @@ def _emission_family(emission: Any, given: list[HMMDistribution], frames: np.nda
 
 
 def _check_extras(family: AbstractEmission, blur: bool, outliers: bool) -> None:
-    name = type(family).__name__
+    name = name_of(family)
     if blur and not family._has_blur:
         raise ValueError(f"{name} has no model of a jump in mid-frame. Fit it without blur.")
     if outliers and (family.frame_shape or not family.continuous):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hbjax.analysis.population import Population
+from hbjax.families.choosing import name_of
 from hbjax.numerics.interval import with_ends
 from hbjax.numerics.text import Block, count, figure, percent
 
@@ -88,7 +89,7 @@ def headline(fit: "Fit") -> str:
     facts[-1] += f" of {traces.dt:g} s" if traces.dt else ""
     facts[-1] += f" ({num_missing:,} missing)" if num_missing else ""
     extras = " and ".join(["blur"] * fit.prior.blur + ["outliers"] * (fit.prior.outliers is not None))
-    family = type(fit.prior.emission).__name__
+    family = name_of(fit.prior.emission)
     extras += " and " * bool(extras) + f"{family} emissions" if family != "NormalGamma" else ""
     return f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}"
 

@@ -189,7 +189,7 @@ class Traces(eqx.Module):
             )
         acceptor, donor = np.asarray(self.acceptor), np.asarray(self.donor)
         values = np.stack([acceptor, acceptor + donor if total else donor], -1)
-        return self.replace(values=values, label="Acceptor / total" if total else "Acceptor, donor")
+        return self.replace(values=values, label="Acceptor / total" if total else "Acceptor, Donor")
 
     def to_list(self) -> list[np.ndarray]:
         """One NumPy array a trace, with NaN at missing frames."""

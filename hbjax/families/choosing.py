@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from hbjax.families.base import AbstractFamily
 from hbjax.families.emission import AbstractEmission
 from hbjax.families.independent import Independent
 from hbjax.families.product import Product, split_last
@@ -86,3 +87,11 @@ def first_refused(family: AbstractEmission, frames: Float[np.ndarray, "rows ..."
         f"is {shown}, but {type(family).__name__} takes {family.domain}. Set such values to NaN, or choose "
         "another emission."
     )
+
+
+def name_of(family: AbstractFamily) -> str:
+    """The name of its class and, if it is made of others, of theirs."""
+    name = type(family).__name__
+    if isinstance(family, Independent):
+        return f"{name}({name_of(family.channels)})"
+    return f"{name}({', '.join(map(name_of, family.parts))})" if isinstance(family, Product) else name

@@ -47,6 +47,19 @@ def test_fit_prints_levels_and_rates(folder, flags, title):
     assert rates == approx([4.1, 2.1], rel=0.1)
 
 
+@pytest.mark.slow
+def test_the_counts_of_two_channels(tmp_path):
+    rng = np.random.default_rng(0)
+    fret = np.where(np.arange(100) // 20 % 2, 0.7, 0.3)
+    for n in range(6):
+        counts = rng.poisson(60 * np.c_[1 - fret, fret])
+        np.savetxt(tmp_path / f"{n}.csv", counts, "%d", ",", header="donor,acceptor", comments="")
+    result = run("fit", tmp_path, "--states", 2, "--emission", "poisson")
+    assert result.exit_code == 0 and "Independent(GammaPoisson) emissions" in result.stdout
+    levels = re.findall(r"^ +[01] +[01] +([\d.]+) \(", result.stdout, re.MULTILINE)
+    assert np.array(levels, float) == approx([18, 42, 42, 18], rel=0.05)
+
+
 def test_a_fit_that_did_not_converge_exits_with_3(folder):
     result = run("fit", folder, "--states", 2, "--max-steps", 1)
     assert result.exit_code == 3 and "out of steps" in result.stdout
@@ -57,6 +70,8 @@ def test_a_fit_that_did_not_converge_exits_with_3(folder):
     [
         (["absent"], "no such file"),
         (["--dt", 0], "dt is the frame time"),
+        (["--emission", "gauss"], "--emission"),
+        (["--emission", "bernoulli"], "takes 0 or 1"),
         (["--shared", "--tied"], "Choose one"),
         (["--states", "2-99"], "from 1 to 64"),
         (["--gamma", 1.2], "Add --clean"),

@@ -9,6 +9,7 @@ import numpy as np
 from hbjax.analysis import Fit, Population
 from hbjax.analysis.per_trace import frames_in_states, own_levels, own_noises
 from hbjax.analysis.selection import Result, best_of, compare
+from hbjax.families.choosing import name_of
 from hbjax.models.parts.selection import Selection
 
 if TYPE_CHECKING:
@@ -174,7 +175,7 @@ def summary(result: Result) -> dict[str, Any]:
     return plain(
         {
             "model": fit.model,
-            "emission": type(fit.prior.emission).__name__,
+            "emission": name_of(fit.prior.emission),
             "blur": fit.prior.blur,
             "outliers": fit.prior.outliers is not None,
             "num_states": fit.num_states,

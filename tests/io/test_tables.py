@@ -94,8 +94,9 @@ def test_every_manner_of_saving_reads_back_the_same_numbers(tmp_path, layout):
 
 
 @pytest.mark.parametrize("point", ".,")
-def test_tiny_numbers_that_are_written_out_keep_their_digits(tmp_path, point):
-    amperes = 1e-15 * np.array([1.2345678, 2.3456789, 3.4567891])
-    rows = "".join(f"{n};{value:.22f}\n" for n, value in enumerate(amperes)).replace(".", point)
-    (tmp_path / "current.csv").write_text(f"frame;signal\n{rows}")
-    np.testing.assert_allclose(hb.read(tmp_path / "current.csv").to_list()[0], amperes, rtol=1e-7)
+@pytest.mark.parametrize("size", [1e-3, 1e-7, 1e-15])
+def test_tiny_numbers_that_are_written_out_keep_their_digits(tmp_path, point, size):
+    amperes = size * np.sqrt([2, 3, 5])
+    rows = "".join(f"{n};{np.format_float_positional(value)}\n" for n, value in enumerate(amperes))
+    (tmp_path / "current.csv").write_text(f"frame;signal\n{rows}".replace(".", point))
+    np.testing.assert_allclose(hb.read(tmp_path / "current.csv").to_list()[0], amperes, rtol=1e-15)

@@ -18,7 +18,8 @@ from hbjax.numerics.text import count
 _ALIKE_ROWS = 50
 """How many rows show the form that the last number of a file should have."""
 
-_LEADING_ZEROS = re.compile("00000000[1-9]")
+_LEADING_ZEROS = re.compile(r"00(?:(?<=0[.,]00)\d{15}|000000[1-9])")
+"""A long number below 0.01, or one padded with zeros. Starting with plain text keeps the search quick."""
 
 _SPELLINGS = sorted({form for word in MISSING for form in (word, word.upper(), word.title())} | {"NaN"})
 

@@ -95,6 +95,8 @@ def tmaven_fit(checkout, arrays, num_states):
         levels = np.quantile(np.concatenate(arrays), np.arange(1, num_states + 1) / (num_states + 1))
         priors = [levels, 0.25 * ones, 2.5 * ones, 0.01 * ones, ones.copy(), np.outer(ones, ones)]
         result, _ = fit(arrays, num_states, maxiters=100, nrestarts=5, threshold=1e-8, priors=priors)
-        return np.ravel(result.likelihood)[-1] + len(arrays) * num_states * np.log(np.pi)
+        # It keeps no bound if every restart fails at its first step, which happens with few traces.
+        bounds = np.ravel(result.likelihood)
+        return (bounds[-1] if len(bounds) else np.nan) + len(arrays) * num_states * np.log(np.pi)
 
     return run

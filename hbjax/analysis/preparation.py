@@ -1,7 +1,8 @@
 """The user's traces as the jitted steps want them: checked, in standard units, and of a common size."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from hbjax.numerics.checks import check_frame_time
 from hbjax.numerics.sizes import round_up
 from hbjax.numerics.trees import align, is_observed
 
-Data = Traces | Iterable[ArrayLike]
+Data = Traces | Iterable[ArrayLike | Sequence[Any]]
 
 
 def as_traces(data: Data, dt: float | None) -> Traces:

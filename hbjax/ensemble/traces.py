@@ -143,7 +143,7 @@ class Traces(eqx.Module):
     @classmethod
     def from_list(
         cls,
-        arrays: Iterable[ArrayLike],
+        arrays: Iterable[ArrayLike | Sequence[Any]],
         dt: float | None = None,
         *,
         names: Sequence[str] = (),

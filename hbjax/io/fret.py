@@ -61,8 +61,8 @@ def with_channels(traces: Traces, channels: Sequence[tuple[Any, Any]]) -> Traces
 
 
 def fret_traces(
-    donor: Iterable[ArrayLike],
-    acceptor: Iterable[ArrayLike],
+    donor: Iterable[ArrayLike | Sequence[Any]],
+    acceptor: Iterable[ArrayLike | Sequence[Any]],
     dt: float | None = None,
     *,
     fret_range: tuple[float, float] = FRET_RANGE,

@@ -155,7 +155,7 @@ class Tracks:
     @classmethod
     def from_list(
         cls,
-        arrays: Iterable[ArrayLike],
+        arrays: Iterable[ArrayLike | Sequence[Any]],
         dt: float | None = None,
         *,
         names: Sequence[str] = (),

@@ -5,25 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hbjax import chains, models, plots
-    from hbjax.analysis import (
-        Comparison,
-        Dwells,
-        Fit,
-        Population,
-        PredictiveCheck,
-        Rates,
-        Scheme,
-        States,
-        Survival,
-        TrackFit,
-        TransitionDensity,
-        default_prior,
-        fit,
-        fit_tracks,
-        select,
-        select_tracks,
-        train_prior,
-    )
+    from hbjax.diffusion.simulation import simulate_tracks
+    from hbjax.diffusion.switching import TrackFit, fit_tracks
+    from hbjax.diffusion.switching_selection import select_tracks
+    from hbjax.diffusion.tracks import Tracks
     from hbjax.ensemble import (
         GradientCheck,
         Hierarchy,
@@ -67,12 +52,14 @@ if TYPE_CHECKING:
         Product,
         Survey,
     )
+    from hbjax.fitting import Fit, default_prior, fit, select, train_prior
     from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
-    from hbjax.models.parts.selection import Selection
-    from hbjax.models.parts.track_simulation import simulate_tracks
-    from hbjax.models.parts.tracks import Tracks
+    from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity
     from hbjax.numerics import Interval, Solution, Status
     from hbjax.plots.reporting import report
+    from hbjax.results import Comparison, Population, PredictiveCheck, Rates, States
+    from hbjax.support.cache import enable_cache
+    from hbjax.support.selection import Selection
 
 __version__ = "0.1.0"
 
@@ -125,6 +112,7 @@ __all__ = [
     "e_step",
     "elbo",
     "empirical_bayes",
+    "enable_cache",
     "export",
     "fit",
     "fit_tracks",
@@ -155,15 +143,20 @@ __all__ = [
 
 _PACKAGES = ("chains", "models", "plots")
 _HOMES = (
+    "support.cache",
+    "support.selection",
     "numerics",
     "families",
     "ensemble",
-    "analysis",
+    "kinetics",
+    "results",
+    "fitting",
     "io",
-    "models.parts.tracks",
-    "models.parts.selection",
-    "models.parts.track_simulation",
     "plots.reporting",
+    "diffusion.tracks",
+    "diffusion.simulation",
+    "diffusion.switching",
+    "diffusion.switching_selection",
 )
 
 

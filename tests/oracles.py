@@ -11,6 +11,8 @@ import pytest
 from scipy import special
 
 import hbjax as hb
+from hbjax.chains.tape import Spans
+from hbjax.ensemble.expectation import expect
 
 HOSTILE_NAMES = (
     "<script>document.title='run'</script>",
@@ -56,6 +58,12 @@ def expected_log_weights(distribution, x):
     emission = (special.psi(a) - np.log(2 * np.pi * b) - 1 / beta - a / b * (x[:, None] - m) ** 2) / 2
     rows = special.psi(moves) - special.psi(moves.sum(1, keepdims=True))
     return special.psi(alpha) - special.psi(alpha.sum()), rows, np.nan_to_num(emission)
+
+
+def tuned_e_step(posterior, frames, plan):
+    """Not an oracle: the statistics and ln Z under this plan, with no fallback, and the underflow."""
+    found = expect(posterior, Spans.of_padded(frames.values, frames.mask, frames.lengths), plan)
+    return (found.sums, found.log_normalizer), found.underflow
 
 
 def two_levels(seed=0, num_frames=100):

@@ -21,16 +21,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from hbjax.chains.lanes import Lanes, Plan
+from hbjax.chains.lanes import Lanes, Plan, accumulate
 from hbjax.chains.recursion import FLOOR_BITS, Emitter, advance, each_state, product
 from hbjax.chains.scanning import for_all, row_of, scan_rows, with_row
-from hbjax.chains.tape import Tape, read_row
+from hbjax.chains.tape import TILE, Spans, Tape, read_row
 from hbjax.chains.transfer import boundaries, transfer_matrices
 from hbjax.numerics.trees import add_up, align, flatten
 
-MAX_DOUBT_ULPS = 100
+MAX_UNDERFLOW_ULPS = 100
 """A caller that wants exact results falls back on the log-space scan if this one may be off by more than this
 many epsilons."""
 
@@ -44,17 +44,22 @@ class BatchedPosterior(NamedTuple):
 
     Attributes:
         log_normalizer: the logarithm of the summed weight of all paths.
-        first: the state probabilities of frame 0.
+        first: the state probabilities at the start.
         transition_counts: the expected number of steps from each row to each column.
-        sums: the statistics of frames 1 and later.
-        doubt: the expected number of steps on raised transitions. The result is exact to about this.
+        sums: the statistics of the frames.
+        underflow: the expected number of steps on raised transitions. The result is exact to about this.
     """
 
     log_normalizer: Float[Array, " chains"]
     first: Float[Array, "chains states"]
     transition_counts: Float[Array, "chains states states"]
     sums: PyTree[Float[Array, "chains ..."]]
-    doubt: Float[Array, " chains"]
+    underflow: Float[Array, " chains"]
+
+    @property
+    def is_exact(self) -> Bool[Array, ""]:
+        """Whether the floor has changed nothing beyond rounding."""
+        return jnp.all(self.underflow <= MAX_UNDERFLOW_ULPS * float(jnp.finfo(self.underflow.dtype).eps))
 
 
 def _stacked(terms: list[Array], groups: dict[tuple, list[int]]) -> list[Array]:
@@ -69,7 +74,7 @@ def _stacked(terms: list[Array], groups: dict[tuple, list[int]]) -> list[Array]:
     return stacks
 
 
-def _backward(last: Array, transition: Array, load: Callable, end: Array, emitter: Emitter) -> tuple:
+def _backward(last: Array, transition: Array, load: Callable, scan: Callable, emitter: Emitter) -> tuple:
     """From the last frame's state probabilities to the first's, summing pairs and statistics."""
     reverse = jnp.swapaxes(transition, 0, 1)
 
@@ -80,9 +85,9 @@ def _backward(last: Array, transition: Array, load: Callable, end: Array, emitte
         return earlier, previous[0, :, None] * ratio[None], marginal[None]
 
     def through_edges(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
-        moves = transition * jnp.where(read_row(row)[1][None], emitter.weights(row)[0], 1)
-        ratio = marginal / jnp.maximum(product(previous, moves)[0], jnp.finfo(marginal.dtype).tiny)
-        pairs = previous[0, :, None] * moves * ratio[None]
+        weighted = transition * jnp.where(read_row(row)[1][None], emitter.weights(row)[0], 1)
+        ratio = marginal / jnp.maximum(product(previous, weighted)[0], jnp.finfo(marginal.dtype).tiny)
+        pairs = previous[0, :, None] * weighted * ratio[None]
         return add_up(each_state(pairs))[:, 0], pairs, pairs
 
     def step(state: tuple, rows: tuple[Array, Array], _: Array) -> tuple:
@@ -90,148 +95,199 @@ def _backward(last: Array, transition: Array, load: Callable, end: Array, emitte
         previous, row = rows
         idle, seen = read_row(row)
         step_back = through_edges if emitter.on_edges else through_states
-        earlier, pairs, shares = step_back(jnp.where(idle, 0, marginal), previous, row)
-        terms = _stacked(jax.tree.leaves(emitter.sums(row, shares)), groups)
+        earlier, pairs, probabilities = step_back(jnp.where(idle, 0, marginal), previous, row)
+        terms = _stacked(jax.tree.leaves(emitter.sums(row, probabilities)), groups)
         sums = [
             total + jnp.where(align(seen[None], new), new, 0) for total, new in zip(sums, terms, strict=True)
         ]
         return jnp.where(idle, marginal, earlier), counts + pairs, sums
 
     leaves, structure = jax.tree.flatten(
-        jax.eval_shape(lambda: emitter.sums(load(end)[1], transition if emitter.on_edges else last[None]))
+        jax.eval_shape(lambda: emitter.sums(load(0)[1], transition if emitter.on_edges else last[None]))
     )
     groups = {
         leaf.shape: [n for n, other in enumerate(leaves) if other.shape == leaf.shape] for leaf in leaves
     }
     zeros = [jnp.zeros((len(members), *shape), last.dtype) for shape, members in groups.items()]
     start = (last, jnp.zeros_like(transition), zeros)
-    first, counts, sums = scan_rows(step, start, load, jnp.int32(0), end, reverse=True)
+    first, counts, sums = scan(step, start, load, reverse=True)
     for members, stack in zip(groups.values(), sums, strict=True):
         for n, total in zip(members, stack, strict=True):
             leaves[n] = total
     return first, counts if emitter.on_edges else counts * transition, jax.tree.unflatten(structure, leaves)
 
 
+class _Room(NamedTuple):
+    """Buffers that every block of lanes writes over: its rows of frames, and its filtered messages."""
+
+    rows: Float[Array, "depth lanes ..."]
+    messages: Float[Array, "depth 1 states lanes"]
+
+
+class _Totals(NamedTuple):
+    """What each lane adds to its chain. Every leaf is `[rows, lanes, ...]`."""
+
+    log_scale: Array
+    observed: Array
+    first: Array
+    counts: Array
+    sums: Any
+
+
 def _smooth(
-    entering: Array,
-    leaving: Array,
-    transition: Array,
-    rows: Array,
-    end: Array,
-    emitter: Emitter,
-    table: Array,
-) -> tuple[tuple, Array]:
-    """What each lane adds to its chain's totals, as `[rows, lanes, ...]`. `table` is room for messages."""
+    lanes: Lanes, messages: tuple, transition: Array, tape: Tape, emitter: Emitter, room: _Room, plan: Plan
+) -> tuple[_Totals, _Room]:
+    """Forward-backward within a block of lanes, given the `messages` that enter and leave each."""
 
-    def step(carry: tuple, row: Array, time: Array) -> tuple:
-        return advance(carry[0], row, transition, emitter), with_row(carry[1], time, carry[0][0])
+    def fill(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tile = tape.tile(lanes.cell + index * TILE, lanes.cell + lanes.steps)
+        observed = state[1] | jnp.any(tile.reshape(TILE, plan.width, -1)[..., 0] < jnp.inf, 0)
+        return lax.dynamic_update_slice_in_dim(state[0], tile, index * TILE, 0), observed
 
-    start = (entering, jnp.zeros_like(entering[:, :1])), table
-    (message, bits), table = scan_rows(step, start, functools.partial(row_of, rows), jnp.int32(0), end)
+    def forward(state: tuple, row: Array, time: Array) -> tuple:
+        (message, bits), filtered = state
+        return advance((message, bits), row, transition, emitter, plan.fixed), with_row(
+            filtered, time, message
+        )
+
+    num_tiles = 1 if plan.fixed else for_all(-(-jnp.max(lanes.steps) // TILE))
+    rows, observed = lax.fori_loop(jnp.int32(0), num_tiles, fill, (room.rows, jnp.zeros(plan.width, bool)))
+    scan = functools.partial(scan_rows, count=num_tiles * TILE, unroll=plan.fixed)
+
+    entering, leaving = messages
+    start = (entering, jnp.zeros_like(entering[:, :1])), room.messages
+    (message, bits), filtered = scan(forward, start, functools.partial(row_of, rows))
     last = message[0] * leaving
     first, counts, sums = _backward(
         last / add_up(last)[None],
         transition,
-        lambda time: (row_of(table, time), row_of(rows, time)),
-        end,
+        lambda time: (row_of(filtered, time), row_of(rows, time)),
+        scan,
         emitter,
     )
     log_scale = bits[0] * math.log(2) + jnp.log(add_up(each_state(message[0])))
-    return (log_scale, first, jnp.swapaxes(counts, 1, 2), sums), table
+    first = jnp.where(lanes.before[None] == 0, first, 0)
+    totals = _Totals(log_scale, observed[None].astype(last.dtype), first, jnp.swapaxes(counts, 1, 2), sums)
+    return totals, _Room(rows, filtered)
 
 
-def _each_block(
-    work: Callable, lanes: Lanes, plan: Plan, inputs: Any, blank: Array, scratch: Any
-) -> tuple[Array, Any]:
-    """`work(lanes, inputs, scratch) -> (result, scratch)` on every block in use. Lanes are the last axis."""
+def _each_block(work: Callable, lanes: Lanes, plan: Plan, inputs: Any, blank: Array, room: Any) -> Array:
+    """The results of `work(lanes, inputs, room) -> (result, room)` on every block in use. Lanes come last."""
     if plan.num_blocks == 1:
-        return work(lanes, inputs, scratch)
+        return work(lanes, inputs, room)[0]
 
-    def block(index: Array, carry: tuple) -> tuple:
+    def block(index: Array, state: tuple) -> tuple:
+        results, room = state
         at = index * plan.width
         own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, at, plan.width, -1), (lanes, inputs))
-        result, scratch = work(*own, carry[1])
-        return lax.dynamic_update_slice_in_dim(carry[0], result, at, -1), scratch
+        result, room = work(*own, room)
+        return lax.dynamic_update_slice_in_dim(results, result, at, -1), room
 
     in_use = for_all(jnp.sum(lanes.steps[:: plan.width] > 0, dtype=jnp.int32))
-    return lax.fori_loop(jnp.int32(0), in_use, block, (blank, scratch))
+    return lax.fori_loop(jnp.int32(0), in_use, block, (blank, room))[0]
+
+
+def _chain_totals(opening: Array, transition: Array, spans: Spans, emitter: Emitter, plan: Plan) -> _Totals:
+    """Lay the chains out in lanes, pass messages across the cuts, smooth each lane, and add the lanes up.
+
+    Every leaf of the result is `[chains, rows, ...]`.
+    """
+    tape, dtype, num_states = spans.tape, opening.dtype, opening.shape[1]
+    lanes, last_lane = Lanes.of(spans.starts, spans.lengths, plan)
+
+    def through(own: Lanes, *_: None) -> tuple[Array, None]:
+        return transfer_matrices(
+            transition[..., own.chain], tape, own, emitter.on_lanes(own.chain), plan
+        ), None
+
+    blank = jnp.ones((num_states, num_states, len(lanes.chain)), dtype)
+    transfer = _each_block(through, lanes, plan, None, blank, None)
+    messages = boundaries(opening.T[None, :, lanes.chain], transfer, lanes, plan)
+
+    @jax.jit  # Traced once, for its shapes and for the loop.
+    def smooth(own: Lanes, messages: tuple, room: _Room) -> tuple[_Totals, _Room]:
+        totals, room = _smooth(
+            own, messages, transition[..., own.chain], tape, emitter.on_lanes(own.chain), room, plan
+        )
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), totals), room
+
+    def as_matrix(own: Lanes, messages: tuple, room: _Room) -> tuple[Array, _Room]:
+        totals, room = smooth(own, messages, room)
+        return flatten(totals, 1)[0].T, room
+
+    # Not `lax.empty`, which any enclosing `vmap` batches, and with it the loops.
+    room = _Room(
+        jnp.zeros((plan.depth, plan.width, *tape.values.shape[1:]), tape.values.dtype),
+        jnp.zeros((plan.depth, 1, num_states, plan.width), dtype),
+    )
+    one_block = jax.tree.map(lambda array: array[..., : plan.width], (lanes, messages))
+    shapes, _ = jax.eval_shape(smooth, *one_block, room)
+    like, unflatten = flatten(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes), 1)
+    blank = jnp.zeros((like.shape[1], len(lanes.chain)), dtype)
+    totals = accumulate(
+        jnp.add, _each_block(as_matrix, lanes, plan, messages, blank, room), lanes.before, plan
+    )
+    return unflatten(jnp.where(spans.lengths[:, None] > 0, totals.T[last_lane], 0))
 
 
 def forward_backward_batched(
-    log_start: Float[Array, "chains states"],
+    log_initial: Float[Array, "chains states"],
     log_transition: Float[Array, "chains states states"],
-    tape: Tape,
-    cells: Int[Array, " chains"],
-    steps: Int[Array, " chains"],
-    emitter_of: Callable[[Int[Array, " lanes"]], Emitter],
+    spans: Spans,
+    emitter: Emitter,
     plan: Plan,
 ) -> BatchedPosterior:
     """Forward-backward for every chain of a batch. Not meant to be differentiated.
 
     Args:
-        log_start: the initial log-weights plus the log-weights of frame 0.
+        log_initial: each chain's initial log-weights.
         log_transition: each chain's transition log-weights. One of -inf is raised, but never counted.
-        tape: the frames.
-        cells, steps: where each chain's later frames begin, and how many there are.
-        emitter_of: gives the weights and the statistics of a row whose lanes hold these chains.
+        spans: each chain's frames.
+        emitter: gives the weights and the statistics of a row with a lane for each chain.
         plan: a layout with room for them.
+
+    Returns:
+        Each chain's summaries. They are all zero for a chain with no observation.
     """
-    dtype, num_states = log_start.dtype, log_start.shape[1]
+    dtype = log_initial.dtype
     log_floor = -FLOOR_BITS[dtype.name] * math.log(2)
     top = jnp.max(log_transition, (1, 2))
     relative = log_transition - top[:, None, None]
-    lanes, first_lane = Lanes.of(cells, steps, plan)
-    opening = jax.nn.softmax(log_start)
     transition = jnp.moveaxis(jnp.exp(jnp.maximum(relative, log_floor)), 0, -1)
-    start = opening.T[None, :, lanes.chain]
 
-    entering, leaving, room = start, jnp.ones_like(start[0]), tape.blank_rows(plan.depth, plan.width)
-    if plan.split:
-
-        def through(own: Lanes, _: None, room: Array) -> tuple[Array, Array]:
-            return transfer_matrices(transition[..., own.chain], tape, own, emitter_of(own.chain), room)
-
-        blank = jnp.ones((num_states, num_states, len(lanes.chain)), dtype)
-        transfer, room = _each_block(through, lanes, plan, None, blank, room)
-        entering, leaving = boundaries(start, transfer, lanes)
-
-    @jax.jit  # Traced once, for its shapes and for the loop.
-    def smooth(own: Lanes, inputs: tuple, scratch: tuple) -> tuple[Any, tuple]:
-        end = for_all(jnp.max(own.steps))
-        rows = tape.rows(own.cell, own.steps, end, scratch[0])
-        (entering, leaving), moves = inputs, transition[..., own.chain]
-        (log_scale, first, *rest), table = _smooth(
-            entering, leaving, moves, rows, end, emitter_of(own.chain), scratch[1]
+    # Unless frames lie on the edges, no transition leads to frame 0. It joins the start, in log space.
+    log_start, observed = log_initial, jnp.zeros((len(top), 1), bool)
+    if not emitter.on_edges:
+        row = spans.tape.read(spans.starts, spans.lengths > 0)
+        observed = read_row(row)[1].T
+        log_start += jnp.where(observed, emitter.log_weights(row)[0].T, 0)
+        spans = Spans(spans.tape, spans.starts + 1, jnp.maximum(spans.lengths - 1, 0))
+    opening = jax.nn.softmax(log_start)
+    totals = _chain_totals(opening, transition, spans, emitter, plan)
+    first, counts, sums = (
+        jnp.where(spans.lengths[:, None] > 0, totals.first, opening),
+        totals.counts,
+        totals.sums,
+    )
+    if not emitter.on_edges:
+        sums = jax.tree.map(
+            lambda total, term: total + jnp.where(align(observed, total), jnp.moveaxis(term, 1, 0), 0),
+            sums,
+            emitter.sums(row, first.T[None]),
         )
-        parts = log_scale, jnp.where(own.before[None] == 0, first, 0), *rest
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), parts), (rows, table)
-
-    def flat(*arguments: Any) -> tuple[Array, Array]:
-        parts, table = smooth(*arguments)
-        return flatten(parts, 1)[0].T, table
-
-    # Not `lax.empty`, which any enclosing `vmap` batches, and with it the loops.
-    inputs, table = (entering, leaving), jnp.zeros((plan.depth, 1, num_states, plan.width), dtype)
-    shapes = jax.eval_shape(
-        smooth, *jax.tree.map(lambda a: a[..., : plan.width], (lanes, inputs)), (room, table)
-    )[0]
-    like, unflatten = flatten(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes), 1)
-    totals = _each_block(
-        flat, lanes, plan, inputs, jnp.zeros((like.shape[1], len(lanes.chain)), dtype), (room, table)
-    )[0]
-    if plan.split:
-        totals = lanes.accumulate(jnp.add, totals, reverse=True)
-    log_scale, first, counts, sums = unflatten(jnp.where(steps[:, None] > 0, totals.T[first_lane], 0))
 
     raised = relative < log_floor
-    doubt = jnp.sum(jnp.where(raised, counts, 0), (1, 2))
+    underflow = jnp.sum(jnp.where(raised, counts, 0), (1, 2))
     counts = jnp.where(jnp.isneginf(log_transition), 0, counts)
     excess = jnp.where(raised & (counts < REVIVAL_COUNT), -counts * jnp.expm1(relative - log_floor), 0)
-    total = (
+    log_normalizer = (
         jax.nn.logsumexp(log_start, 1)
-        + (log_scale[:, 0] + steps.astype(dtype) * top)
+        + (totals.log_scale[:, 0] + spans.lengths.astype(dtype) * top)
         - jnp.sum(excess, (1, 2))
     )
-    return BatchedPosterior(
-        total, jnp.where(steps[:, None] > 0, first, opening), counts - excess, sums, doubt
+    counted = (observed | (totals.observed > 0))[:, 0]
+    log_normalizer, first, counts, underflow = (
+        jnp.where(align(counted, part), part, 0)
+        for part in (log_normalizer, first, counts - excess, underflow)
     )
+    return BatchedPosterior(log_normalizer, first, counts, sums, underflow)

@@ -1,32 +1,31 @@
 """How a batch of chains is laid out for `batched`: time goes down a lane, and lanes lie side by side.
 
-Each step of a scan has a fixed cost, so a scan is fast only when it carries hundreds of lanes.
-Many chains of similar length get a lane each. Few, long or ragged chains are cut into chunks, a lane
-each, which run in parallel. The depth of the chunks and the number of lanes in use are chosen at run
-time from the true lengths, so padding costs nothing and one compilation serves any lengths.
+Each step of a scan has a fixed cost, so a scan is fast only when it carries hundreds of lanes. Few, long
+or ragged chains are therefore cut into chunks, a lane each, which run side by side.
+
+On a CPU the depth of the chunks and the number of lanes in use are chosen at run time from the true lengths,
+so padding and resting chains cost nothing. A GPU waits for the host at each turn of a loop whose length it
+does not know, so there all lanes run at once, to one small depth, and every loop has a fixed length.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from hbjax.chains.scanning import for_all
+from hbjax.chains.tape import TILE
 from hbjax.numerics.sizes import ceil_div
 
-MIN_DEPTH, MAX_DEPTH = 16, 1024
-"""The shortest chunk, and the most steps in a lane. Deeper lanes would lose digits in float32 sums."""
+MAX_DEPTH = 1024
+"""The most steps in a lane. Deeper lanes would lose digits in float32 sums."""
 
 CPU_WIDTHS = 256, 512
 """How many lanes a CPU carries at once: enough to hide the cost of a step, and few enough for its cache."""
-
-ACCELERATOR_WIDTH = 2**16
-"""The same for other devices, where a step costs its kernel launches and little else."""
 
 JOIN_COST = 128
 """What a block of lanes costs before its first step, in steps."""
@@ -39,45 +38,44 @@ class Plan(NamedTuple):
         depth: the most steps in a lane.
         width: how many lanes a scan carries at once.
         num_blocks: the most such blocks of lanes.
-        split: whether chains may be cut.
+        num_joins: if every loop has a fixed length, how many passes join the chunks of the longest chain.
     """
 
     depth: int
     width: int
     num_blocks: int
-    split: bool = True
+    num_joins: int | None = None
+
+    @property
+    def fixed(self) -> bool:
+        """Whether every loop has a fixed length."""
+        return self.num_joins is not None
 
 
-def plan_lanes(num_chains: int, num_steps: int, platform: str | None = None) -> Plan:
-    """A layout with room for this many chains of up to `num_steps` steps, on the default backend."""
-    num_steps = max(num_steps, 1)
-    depth, split = min(num_steps, MAX_DEPTH), num_steps > 2 * MIN_DEPTH
-    finest = num_chains * ceil_div(num_steps, MIN_DEPTH) if split else num_chains
+def plan_lanes(num_chains: int, longest: int, platform: str, total: int | None = None) -> Plan:
+    """A layout for this many chains of up to `longest` frames, with up to `total` frames between them."""
+    padded = total is None
+    total = num_chains * longest if total is None else total
+
+    def lanes_at(depth: int) -> int:
+        return num_chains * ceil_div(longest, depth) if padded else total // depth + num_chains
+
+    if platform != "cpu":
+        return Plan(TILE, lanes_at(TILE), 1, (ceil_div(longest, TILE) - 1).bit_length())
     narrow, wide = CPU_WIDTHS
-    if (platform or jax.default_backend()) != "cpu":
-        width = min(finest, ACCELERATOR_WIDTH)
-    elif num_steps <= MAX_DEPTH and num_chains > narrow // 2:
-        width = 8 * ceil_div(num_chains, 8 * ceil_div(num_chains, wide))
+    if padded and longest <= MAX_DEPTH and num_chains > narrow // 2:
+        # Enough chains for each to have one lane, in blocks of equal width.
+        depth, width = longest, 8 * ceil_div(num_chains, 8 * ceil_div(num_chains, wide))
     else:
-        width = min(finest, narrow)
-    if split and num_chains <= width // 2:
-        # Too few to be left whole, so they need no more depth than fills the lanes.
-        depth = min(depth, max(ceil_div(num_steps, width // num_chains), MIN_DEPTH))
-    needed = num_chains * ceil_div(num_steps, depth)
-    return Plan(depth, width, ceil_div(needed, width), split)
-
-
-def plan_for_frames(num_chains: int, num_steps: int, platform: str) -> Plan:
-    """A layout with room for this many chains that have up to `num_steps` steps between them."""
-    width = CPU_WIDTHS[0] if platform == "cpu" else min(ceil_div(num_steps, 4 * MIN_DEPTH), ACCELERATOR_WIDTH)
-    depth = min(ceil_div(num_steps, 2 * width), MAX_DEPTH)
-    return Plan(depth, width, ceil_div(num_steps // depth + num_chains, width))
+        width = min(lanes_at(TILE), narrow)
+        depth = min(ceil_div(total, 2 * width), MAX_DEPTH)
+    depth = TILE * ceil_div(depth, TILE)
+    return Plan(depth, width, ceil_div(lanes_at(depth), width))
 
 
 def _best_depth(steps: Int[Array, " chains"], plan: Plan) -> Int[Array, ""]:
     """The depth at which these chains take the fewest steps, of those that the plan has room for."""
-    grid = np.geomspace(min(MIN_DEPTH, plan.depth), plan.depth, 48)
-    depths = np.unique(grid.round())[::-1].astype(np.float32)
+    depths = TILE * np.unique(np.geomspace(1, plan.depth // TILE, 32).round())[::-1].astype(np.float32)
     sizes = steps.astype(jnp.float32)[None]
     # Integer division does not vectorise. This may count a chunk too many, and never one too few.
     chunks = jnp.ceil((sizes - 0.5) * (np.float32(1 + 1e-6) / depths[:, None])).astype(jnp.int32)
@@ -113,8 +111,8 @@ class Lanes(eqx.Module):
     def of(
         cls, cells: Int[Array, " chains"], steps: Int[Array, " chains"], plan: Plan
     ) -> tuple["Lanes", Int[Array, " chains"]]:
-        """The lanes of chains whose steps begin at these cells, and each chain's first lane, if any."""
-        counts = -(-steps // (_best_depth(steps, plan) if plan.split else plan.depth))
+        """The lanes of chains whose steps begin at these cells, and each chain's last lane, if any."""
+        counts = -(-steps // (plan.depth if plan.depth == TILE else _best_depth(steps, plan)))
         depths = -(-steps // jnp.maximum(counts, 1))
         order = jnp.arange(len(steps), dtype=jnp.int32)
         if plan.num_blocks > 1:
@@ -126,25 +124,30 @@ class Lanes(eqx.Module):
         count, depth = counts[chain], depths[chain]
         before, after = (jnp.where(position < count, n, 0) for n in (position, count - 1 - position))
         own = jnp.where(position < count, jnp.minimum(steps[chain] - before * depth, depth), 0)
-        return cls(chain, cells[chain] + before * depth, own, before, after), order.at[order].set(firsts)
+        if plan.num_blocks > 1:
+            firsts = order.at[order].set(firsts)
+        return cls(chain, cells[chain] + before * depth, own, before, after), firsts + counts - 1
 
-    def accumulate(self, combine: Callable[[Array, Array], Array], parts: Array, *, reverse: bool) -> Array:
-        """Combine each lane with all of its chain's earlier lanes (later ones, if `reverse`).
 
-        `combine(earlier, later)` is associative. The reach doubles in each pass.
-        """
-        reach = self.after if reverse else self.before
+def shifted(parts: Array, distance: Array | int) -> Array:
+    """What the lane this far before each lane holds, or the first lane if there is none."""
+    lane = jnp.arange(parts.shape[-1], dtype=jnp.int32)
+    return parts.at[..., lane - distance].get(mode="clip", wrap_negative_indices=False)
 
-        def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            distance, own, other = state
-            joined = combine(own, other) if reverse else combine(other, own)
-            own = jnp.where(jnp.broadcast_to(reach >= distance, own.shape), joined, own)
-            return 2 * distance, own, neighbours(own, 2 * distance)
 
-        def neighbours(values: Array, distance: Array) -> Array:
-            return jnp.roll(values, -distance if reverse else distance, -1)
+def accumulate(
+    combine: Callable[[Array, Array], Array], parts: Array, reach: Int[Array, " lanes"], plan: Plan
+) -> Array:
+    """Combine each lane of `parts` with the `reach` lanes before it, by an associative `combine`.
 
-        one, furthest = jnp.int32(1), for_all(jnp.max(reach))
-        return lax.while_loop(
-            lambda state: state[0] <= furthest, double, (one, parts, neighbours(parts, one))
-        )[1]
+    The distance that a lane has covered doubles in each pass.
+    """
+
+    def double(index: Array, own: Array) -> Array:
+        distance = jnp.int32(1) << index.astype(jnp.int32)
+        return jnp.where(
+            jnp.broadcast_to(reach >= distance, own.shape), combine(shifted(own, distance), own), own
+        )
+
+    count = plan.num_joins if plan.fixed else 32 - lax.clz(for_all(jnp.max(reach)))
+    return lax.fori_loop(0, count, double, parts, unroll=plan.fixed or None)

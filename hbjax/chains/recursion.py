@@ -5,7 +5,7 @@ from typing import Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from hbjax.chains.tape import read_row
 from hbjax.numerics.trees import add_up
@@ -25,13 +25,19 @@ class Emitter(Protocol):
     @property
     def on_edges(self) -> bool: ...
 
+    def on_lanes(self, chains: Int[Array, " lanes"]) -> "Emitter":
+        """From an emitter with a lane for each chain, the one whose lanes hold these chains."""
+
     def weights(
         self, row: Float[Array, "lanes ..."]
     ) -> tuple[Float[Array, "sources states lanes"], Float[Array, "1 lanes"]]:
         """Weights whose largest is about 1, and the logarithm of the factor taken out of them."""
 
+    def log_weights(self, row: Float[Array, "lanes ..."]) -> Float[Array, "sources states lanes"]:
+        """The logarithms of the whole weights, which do not underflow."""
+
     def sums(
-        self, row: Float[Array, "lanes ..."], shares: Float[Array, "sources states lanes"]
+        self, row: Float[Array, "lanes ..."], probabilities: Float[Array, "sources states lanes"]
     ) -> PyTree[Float[Array, "_ lanes ..."]]:
         """What the frames add to the statistics, given the posterior probability of each weight."""
 
@@ -55,14 +61,20 @@ def _split_exponent(x: Array) -> tuple[Array, Array]:
 
 
 def advance(
-    state: tuple[Float[Array, "rows states lanes"], Array], row: Array, transition: Array, emitter: Emitter
+    state: tuple[Float[Array, "rows states lanes"], Array],
+    row: Array,
+    transition: Array,
+    emitter: Emitter,
+    unrolled: bool,
 ) -> tuple[Array, Array]:
     """Messages, and the base-2 logarithms of the factors taken out of them, one step later."""
     message, log_scale = state
     idle, seen = read_row(row)
     weights, peak = emitter.weights(row)
     weights, peak = jnp.where(seen[None], weights, 1), jnp.where(seen, peak, 0)[None]
-    factor, exponent = _split_exponent(add_up(each_state(message)))
+    total = add_up(each_state(message))
+    # Where steps are written out, XLA may sum twice and round differently, and so find two exponents.
+    factor, exponent = (1 / total, jnp.log2(total)) if unrolled else _split_exponent(total)
     if emitter.on_edges:
         moved = jnp.where(idle[None], message, product(message, transition * weights)) * factor
     else:

@@ -1,4 +1,4 @@
-"""Loops whose length is known only at run time, arranged so that XLA makes few and fast kernels of them."""
+"""Loops over the rows of a layout, arranged so that XLA makes few and fast kernels of them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -49,17 +49,22 @@ def scan_rows(
     step: Callable[[Any, Any, Array], Any],
     start: Any,
     load: Callable[[Array], PyTree[Array]],
-    begin: Int[Array, ""],
-    end: Int[Array, ""],
+    count: Int[Array, ""] | int,
     *,
     reverse: bool = False,
+    unroll: bool = False,
 ) -> Any:
-    """The state after `step(state, load(time), time)` for each time from `begin` to before `end`.
+    """The state after `step(state, load(time), time)` for each time from 0 to before `count`.
 
-    Each row is loaded a step ahead and travels in the state. XLA does not vectorise a kernel that
-    slices, and it would fuse the slice into the arithmetic.
+    Each row is loaded a step ahead and travels in the state. On a CPU, XLA does not vectorise a kernel that
+    slices, and it would fuse the slice into the arithmetic. With `unroll`, which needs a static `count`,
+    the steps are written out instead, so that a GPU does several of them in one launch.
     """
-    first = end - 1 if reverse else begin
+    if unroll:
+        times = jnp.arange(count, dtype=jnp.int32)
+        return lax.scan(
+            lambda state, time: (step(state, load(time), time), None), start, times, None, reverse, True
+        )[0]
 
     def body(carry: tuple) -> tuple:
         time, state, row = carry
@@ -67,6 +72,8 @@ def scan_rows(
         time = _after(state, time + (-1 if reverse else 1))
         return time, state, load(time)
 
-    return lax.while_loop(
-        lambda carry: carry[0] >= begin if reverse else carry[0] < end, body, (first, start, load(first))
-    )[1]
+    first = jnp.int32(count - 1 if reverse else 0)
+    _, last, _ = lax.while_loop(
+        lambda carry: carry[0] >= 0 if reverse else carry[0] < count, body, (first, start, load(first))
+    )
+    return last

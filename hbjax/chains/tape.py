@@ -11,10 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from hbjax.chains.scanning import for_all
 from hbjax.numerics.trees import align
 
-TILE = 32
+TILE = 16
 """The frames that are read from each lane at once. XLA vectorises a copy of this length."""
 
 MAX_CELLS = 2**31 - 1
@@ -43,59 +42,54 @@ class Tape(NamedTuple):
         values = values if seen is None else jnp.where(align(seen, values), values, jnp.nan)
         return jnp.where(align(active, values), values, jnp.inf)
 
-    def read(self, cells: Int[Array, "*shape"], active: Bool[Array, "*shape"]) -> Array:
-        """These cells, coded as in a row."""
-        return jax.tree.map(lambda a: a.at[cells].get(mode="clip", wrap_negative_indices=False), self)._coded(
-            active
+    def read(self, cells: Int[Array, " lanes"], active: Bool[Array, " lanes"]) -> Float[Array, "lanes ..."]:
+        """These cells as a row."""
+        found = jax.tree.map(
+            lambda array: array.at[cells].get(mode="clip", wrap_negative_indices=False), self
         )
+        return found._coded(active)
 
-    def _tile(
-        self, cells: Int[Array, " lanes"], counts: Int[Array, " lanes"]
-    ) -> Float[Array, "lanes tile ..."]:
-        """The first `counts` frames from each of these cells."""
-        times = jnp.arange(TILE, dtype=jnp.int32)[None]
+    def tile(self, begin: Int[Array, " lanes"], end: Int[Array, " lanes"]) -> Float[Array, "tile lanes ..."]:
+        """`TILE` rows that hold each lane's cells from `begin` on, but none from `end` on.
 
-        def singly() -> Array:
-            return self.read(cells[:, None] + times, times < counts[:, None])
+        Near the end of the tape the idle rows come first, which is the same to a scan.
+        """
+        tape, shortfall = self, TILE - len(self.values)
+        if shortfall > 0:
+            tape = jax.tree.map(lambda a: jnp.pad(a, [(0, shortfall)] + [(0, 0)] * (a.ndim - 1)), self)
 
-        def in_runs() -> Array:
-            def run(cell: Array) -> Tape:
-                return jax.tree.map(
-                    lambda a: lax.dynamic_slice_in_dim(a, cell, TILE, allow_negative_indices=False), self
-                )
+        def run(first: Array) -> Tape:
+            return jax.tree.map(
+                lambda array: lax.dynamic_slice_in_dim(array, first, TILE, allow_negative_indices=False), tape
+            )
 
-            return jax.vmap(run)(cells)._coded(times < counts[:, None])
+        first = jnp.clip(begin, 0, len(tape.values) - TILE)
+        cells = first[:, None] + jnp.arange(TILE, dtype=jnp.int32)[None]
+        active = (cells >= begin[:, None]) & (cells < end[:, None])
+        return jnp.swapaxes(jax.vmap(run)(first)._coded(active), 0, 1)
 
-        if len(self.values) < TILE:
-            return singly()
-        # A slice that overhangs the end of the tape would be shifted back.
-        return lax.cond(for_all(jnp.any((counts > 0) & (cells > len(self.values) - TILE))), singly, in_runs)
 
-    def blank_rows(self, depth: int, width: int) -> Float[Array, "depth lanes ..."]:
-        """Room for `rows`."""
-        return jnp.zeros((depth + -depth % TILE, width, *self.values.shape[1:]), self.values.dtype)
+class Spans(NamedTuple):
+    """Chains as stretches of one tape. Several may share their frames, and one of length 0 costs nothing."""
 
-    def rows(
-        self, cells: Int[Array, " lanes"], counts: Int[Array, " lanes"], end: Int[Array, ""], room: Array
-    ) -> Float[Array, "depth lanes ..."]:
-        """`room`, filled before row `end`, for lanes that have `counts` frames from these cells on."""
+    tape: Tape
+    starts: Int[Array, " chains"]
+    lengths: Int[Array, " chains"]
 
-        def fill(index: Array, rows: Array) -> Array:
-            tile = self._tile(cells + index * TILE, counts - index * TILE)
-            return lax.dynamic_update_slice_in_dim(rows, jnp.swapaxes(tile, 0, 1), index * TILE, 0)
-
-        return lax.fori_loop(jnp.int32(0), -(-end // TILE), fill, room)
-
-    def any_observed(
-        self, cells: Int[Array, " chains"], counts: Int[Array, " chains"]
-    ) -> Bool[Array, " chains"]:
-        """Whether each chain has an observation. It reads on only until every chain is decided."""
-        times = jnp.arange(TILE // 4, dtype=jnp.int32)[:, None]
-
-        def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            time, found = state
-            row = self.read((cells[None] + time + times).ravel(), (time + times < counts[None]).ravel())
-            return time + len(times), found | read_row(row)[1].reshape(len(times), -1).any(0)
-
-        start = jnp.int32(0), jnp.zeros(len(cells), bool)
-        return lax.while_loop(lambda state: jnp.any(~state[1] & (state[0] < counts)), look, start)[1]
+    @classmethod
+    def of_padded(
+        cls,
+        values: Float[Array, "chains frames ..."],
+        mask: Bool[Array, "chains frames"] | None,
+        lengths: Int[Array, " chains"],
+    ) -> "Spans":
+        """The rows of a padded array. No frame is copied."""
+        count, size = values.shape[:2]
+        if count * size > MAX_CELLS:
+            raise ValueError(
+                f"One call takes at most {MAX_CELLS:,} frames, padding included. Pass the traces in batches."
+            )
+        tape = Tape(values.reshape(-1, *values.shape[2:]), None if mask is None else mask.ravel())
+        return cls(
+            tape, jnp.arange(count, dtype=jnp.int32) * size, jnp.clip(lengths, 0, size).astype(jnp.int32)
+        )

@@ -7,10 +7,10 @@ import typer
 
 import hbjax as hb
 from hbjax.cli import common
-from hbjax.cli.cache import keep_compilations
 from hbjax.cli.diffusion import diffusion
 from hbjax.cli.fitting import analyse
-from hbjax.files.conventions import FRET_RANGE
+from hbjax.support.cache import enable_cache
+from hbjax.support.files.conventions import FRET_RANGE
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -126,5 +126,5 @@ def demo(
 
 def main() -> None:
     """Run the command line."""
-    keep_compilations()
+    enable_cache()
     app(prog_name="hbjax")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hbjax.files.conventions import FORMATS
+from hbjax.support.files.conventions import FORMATS
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 import hbjax as hb
-from hbjax.numerics.text import table
+from hbjax.support.text import table
 
 _LEVELS = np.array([0.25, 0.5, 0.75])
 _SPREAD, _NOISE, _FRAME_TIME = 0.03, 0.07, 0.1

@@ -13,10 +13,10 @@ FIGURE = "jumps.png"
 
 
 def _write(folder: Path, result: Any, overwrite: bool) -> None:
-    from hbjax.analysis.switching import diffusion_of
     from hbjax.cli import outputs
-    from hbjax.files.atomic import write_bytes
+    from hbjax.diffusion.switching import diffusion_of
     from hbjax.plots.style import as_png
+    from hbjax.support.files.atomic import write_bytes
 
     found = diffusion_of(result)
     if isinstance(found, hb.TrackFit):
@@ -68,8 +68,8 @@ def diffusion(
     progress: common.Progress = None,
 ) -> None:
     """Find the diffusion coefficients and occupancies in particle tracks."""
-    from hbjax.analysis.switching import diffusion_of
     from hbjax.cli import outputs, parsing
+    from hbjax.diffusion.switching import diffusion_of
 
     given = {"focal_depth": focal_depth, "weighting": weighting, "max_gap": max_gap}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}

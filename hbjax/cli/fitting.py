@@ -9,7 +9,7 @@ import typer
 import hbjax as hb
 from hbjax.cli import common
 from hbjax.cli.common import switch
-from hbjax.files.conventions import FRET_RANGE
+from hbjax.support.files.conventions import FRET_RANGE
 
 
 def analyse(

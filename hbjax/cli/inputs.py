@@ -13,8 +13,8 @@ from hbjax.io.export.frames import plain
 from hbjax.io.gathering import Found
 from hbjax.io.options import Options
 from hbjax.io.reading import read_files
-from hbjax.numerics.checks import check_choice
-from hbjax.numerics.text import as_text, count, figure
+from hbjax.support.checks import check_choice
+from hbjax.support.text import as_text, count, figure
 
 _CLEANING = ("background", "leakage", "gamma", "min_fret", "max_blink", "min_frames")
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 import hbjax as hb
-from hbjax.analysis.selection import Result, best_of
-from hbjax.files.atomic import check_target, write_bytes
+from hbjax.fitting.selection import Result, best_of
 from hbjax.io.export.files import TABLES
+from hbjax.support.files.atomic import check_target, write_bytes
 
 SAVED, REPORT, SUMMARY = "fit.h5", "report.html", "summary.json"
 FILES = (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES))

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from hbjax.analysis import Scheme
-from hbjax.analysis.options import MAX_STATES
+from hbjax.fitting.options import MAX_STATES
+from hbjax.kinetics import Scheme
 
 
 def items(text: str) -> list[str]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hbjax.analysis import Fit
-from hbjax.numerics.text import figure, table
+from hbjax.fitting import Fit
+from hbjax.support.text import figure, table
 
 _SURVIVING = (0.9, 0.75, 0.5, 0.25, 0.1)
 

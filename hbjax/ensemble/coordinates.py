@@ -17,7 +17,7 @@ Vector = Float[Array, " size"]
 
 
 @final
-class Chart(eqx.Module):
+class Parameterisation(eqx.Module):
     """The coordinates of every block of a prior, end to end.
 
     Attributes:
@@ -33,10 +33,10 @@ class Chart(eqx.Module):
         def one(row: AbstractFamily, argument: Any) -> Any:
             return method(row.prior_space(tied=self.tied, min_noise=self.min_noise), argument)
 
-        return list(map(jax.vmap(one), self.like._blocks, blocks))
+        return list(map(jax.vmap(one), self.like.blocks, blocks))
 
     def _encoded(self, prior: HMMDistribution) -> list[Array]:
-        return self._each_row(lambda space, row: space.encode(row), prior._blocks)
+        return self._each_row(lambda space, row: space.encode(row), prior.blocks)
 
     def _split(self, point: Vector) -> list[Array]:
         return flatten(self._encoded(self.like))[1](point)
@@ -45,7 +45,7 @@ class Chart(eqx.Module):
         return flatten(self._encoded(prior))[0]
 
     def decode(self, point: Vector) -> HMMDistribution:
-        return self.like._with_blocks(*self._each_row(lambda space, x: space.decode(x), self._split(point)))
+        return self.like.with_blocks(*self._each_row(lambda space, x: space.decode(x), self._split(point)))
 
     def box(self, point: Vector) -> tuple[Vector, Vector, Vector]:
         """The lower limits, the upper limits and the natural units."""
@@ -57,7 +57,7 @@ class Chart(eqx.Module):
 def follow_prior(
     objective: Callable[[HMMDistribution, Any], Float[Array, ""]],
     best: HMMDistribution,
-    chart: Chart,
+    parameterisation: Parameterisation,
     inputs: Any,
     held: Callable[[HMMDistribution, Any], Any] = lambda prior, inputs: inputs,
 ) -> HMMDistribution:
@@ -66,14 +66,16 @@ def follow_prior(
     What `held` returns counts as constant in the first derivative, so the objective must be stationary in it.
     """
 
-    def gradient(point: Vector, given: tuple[Chart, Any]) -> Vector:
-        chart, inputs = given
-        constants = held(chart.decode(point), inputs)
-        return jax.grad(lambda x: objective(chart.decode(x), constants))(point)
+    def gradient(point: Vector, given: tuple[Parameterisation, Any]) -> Vector:
+        parameterisation, inputs = given
+        constants = held(parameterisation.decode(point), inputs)
+        return jax.grad(lambda x: objective(parameterisation.decode(x), constants))(point)
 
-    def moving(given: tuple[HMMDistribution, Chart, Any]) -> HMMDistribution:
-        best, chart, inputs = given
-        point = chart.encode(best)
-        return chart.decode(follow_maximum(gradient, lambda x, g: g[0].box(x), point, (chart, inputs)))
+    def moving(given: tuple[HMMDistribution, Parameterisation, Any]) -> HMMDistribution:
+        best, parameterisation, inputs = given
+        point = parameterisation.encode(best)
+        return parameterisation.decode(
+            follow_maximum(gradient, lambda x, g: g[0].box(x), point, (parameterisation, inputs))
+        )
 
-    return differentiated_as(moving, best, (lax.stop_gradient(best), chart, inputs))
+    return differentiated_as(moving, best, (lax.stop_gradient(best), parameterisation, inputs))

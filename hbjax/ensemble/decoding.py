@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int
 
 from hbjax.chains import forward_backward, viterbi
 from hbjax.ensemble.distribution import HMMDistribution
-from hbjax.ensemble.expectation import chain_of, observer_of_one
+from hbjax.ensemble.expectation import chain_of, emission_model_of_one
 from hbjax.ensemble.steps import in_common_type
 from hbjax.ensemble.traces import Frames, Traces
 
 
 def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states states"]:
     """The fraction of each frame spent in the state that it starts in, for each edge."""
-    level = posterior._state_emission.level
+    level = posterior.state_emission.level
     gap = (level[:, None] - level[None, :])[None]
     fraction = (frames.values[:, None, None] - level[None, None, :]) / jnp.where(gap == 0, 1, gap)
     return jnp.where((gap != 0) & frames.mask[:, None, None], jnp.clip(fraction, 0, 1), 0.5)
@@ -44,10 +44,10 @@ def _marginals(posterior: HMMDistribution, frames: Frames) -> Float[Array, "fram
 
 def _strays(posterior: HMMDistribution, frames: Frames) -> Float[Array, " frames"]:
     chain = forward_backward(*chain_of(posterior, frames))
-    shares = chain.transition_counts if posterior.blur else chain.marginals[:, None]
-    _, counts = observer_of_one(posterior).sums(frames.values, jnp.moveaxis(shares, 0, -1))
+    probabilities = chain.transition_counts if posterior.blur else chain.marginals[:, None]
+    _, counts = emission_model_of_one(posterior).sums(frames.values, jnp.moveaxis(probabilities, 0, -1))
     return (
-        jnp.zeros(frames.mask.shape, shares.dtype)
+        jnp.zeros(frames.mask.shape, probabilities.dtype)
         if counts is None
         else jnp.where(frames.mask, jnp.sum(counts[1:], 0), 0)
     )
@@ -60,6 +60,7 @@ def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Arr
         frames, posterior = in_common_type(Frames(clean.values, clean.mask, frames.lengths), posterior)
         return jax.vmap(decode)(posterior.per_trace(len(frames.lengths)), frames)
 
+    each.__name__ = decode.__name__
     return jax.jit(each)
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from hbjax.ensemble.outliers import Outliers
 from hbjax.families import AbstractFamily, Dirichlet
-from hbjax.numerics.trees import repeat, take
+from hbjax.numerics.trees import Either, repeat, take
 
 
 def _stack_rows(initial: Array, transition: Array) -> Array:
@@ -34,8 +34,8 @@ class HMMStatistics(NamedTuple):
     outliers: Float[Array, "*traces densities+1"] | None = None
 
     @property
-    def _blocks(self) -> tuple:
-        """The statistics of `HMMDistribution._blocks`."""
+    def blocks(self) -> tuple:
+        """The statistics of `HMMDistribution.blocks`."""
         extra = () if self.outliers is None else (self.outliers[..., None, :],)
         return _stack_rows(self.initial, self.transition), self.emission, *extra
 
@@ -88,8 +88,8 @@ class HMMDistribution(eqx.Module):
                     f"{name} must be a distribution, such as {example}; got {type(part).__name__}."
                 )
         *batch, size = shape = self.initial.concentration.shape
-        if len(self._level_index) != size:
-            raise ValueError(f"state_levels has {len(self._level_index)} entries for {size} states.")
+        if len(self.level_index) != size:
+            raise ValueError(f"state_levels has {len(self.level_index)} entries for {size} states.")
         levels = (*batch, self.num_levels)
         if self.transition.concentration.shape != (*shape, size) or self.emission.batch_shape != levels:
             raise ValueError(
@@ -103,7 +103,7 @@ class HMMDistribution(eqx.Module):
             raise ValueError(f"outliers must be an hb.Outliers with leading shape {tuple(batch)}, or None.")
 
     @property
-    def _blocks(self) -> tuple:
+    def blocks(self) -> tuple:
         """The independent factors in batches, which leaves less to compile: the Dirichlets of the chain,
         with `initial` as row 0, then the emission, and then the shares of outliers if there are any."""
         counts = _stack_rows(self.initial.concentration, self.transition.concentration)
@@ -113,8 +113,8 @@ class HMMDistribution(eqx.Module):
         )
         return rows, self.emission, *extra
 
-    def _with_blocks(self, rows: Dirichlet, emission: Any, *extra: Dirichlet) -> "HMMDistribution":
-        """The same model with other `_blocks`."""
+    def with_blocks(self, rows: Dirichlet, emission: Any, *extra: Dirichlet) -> "HMMDistribution":
+        """The same model with other `blocks`."""
         outliers = self.outliers
         if outliers is not None:
             outliers = dataclasses.replace(outliers, shares=Dirichlet(extra[0].concentration[..., 0, :]))
@@ -124,11 +124,11 @@ class HMMDistribution(eqx.Module):
             self, initial=initial, transition=transition, emission=emission, outliers=outliers
         )
 
-    def _expected_log_chain(
+    def expected_log_chain(
         self,
     ) -> tuple[Float[Array, "*traces states"], Float[Array, "*traces states states"]]:
         """The expected logarithms of the initial and the transition probabilities."""
-        rows = self._blocks[0].expected_parameters()
+        rows = self.blocks[0].expected_parameters()
         return rows[..., 0, :], rows[..., 1:, :]
 
     @property
@@ -137,21 +137,21 @@ class HMMDistribution(eqx.Module):
         return self.initial.concentration.shape[-1]
 
     @property
-    def _level_index(self) -> Int[np.ndarray, " states"]:
+    def level_index(self) -> Int[np.ndarray, " states"]:
         """Each state's entry in `emission`."""
         return np.array(self.state_levels or range(self.num_states), np.int32)
 
     @property
     def num_levels(self) -> int:
         """L."""
-        return int(self._level_index.max()) + 1
+        return int(self.level_index.max()) + 1
 
     @property
-    def _state_emission(self) -> Any:
+    def state_emission(self) -> Any:
         """`emission` with an entry for each state."""
         if self.state_levels is None:
             return self.emission
-        return take(self.emission, (*(slice(None) for _ in self.batch_shape), self._level_index))
+        return take(self.emission, (*(slice(None) for _ in self.batch_shape), self.level_index))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -179,20 +179,18 @@ class HMMDistribution(eqx.Module):
 
     def kl(self, other: "HMMDistribution") -> Float[Array, "*traces"]:
         """KL(self || other). Both have the same leading axes."""
-        return _sum_blocks(
-            [mine.kl(theirs) for mine, theirs in zip(self._blocks, other._blocks, strict=True)]
-        )
+        return _sum_blocks([mine.kl(theirs) for mine, theirs in zip(self.blocks, other.blocks, strict=True)])
 
     def log_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
         """A(self + statistics) - A(self), summed over the factors. Both have the same leading axes."""
         return _sum_blocks(
-            [part.log_marginal(s) for part, s in zip(self._blocks, statistics._blocks, strict=True)]
+            [part.log_marginal(s) for part, s in zip(self.blocks, statistics.blocks, strict=True)]
         )
 
-    def _relative_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
+    def relative_marginal(self, statistics: HMMStatistics) -> Float[Array, "*traces"]:
         """The same, less a term that neither this distribution nor a relabelling of the states changes."""
-        pairs = zip(self._blocks, statistics._blocks, strict=True)
-        return _sum_blocks([part._relative_marginal(s) for part, s in pairs])
+        pairs = zip(self.blocks, statistics.blocks, strict=True)
+        return _sum_blocks([part.relative_marginal(s) for part, s in pairs])
 
 
 def _sum_blocks(blocks: list[Array]) -> Array:
@@ -202,15 +200,18 @@ def _sum_blocks(blocks: list[Array]) -> Array:
 Labelled = TypeVar("Labelled", HMMDistribution, HMMStatistics)
 
 
-def relabel(tree: Labelled, order: Int[Array, " states"], *, move_levels: bool = True) -> Labelled:
-    """One trace's distribution or statistics, in which new state k is old state `order[k]`.
+def relabel(
+    tree: Labelled, order: Int[Either, " states"], *, move_levels: bool = True, rank: int = 0
+) -> Labelled:
+    """A distribution or statistics with `rank` leading axes, in which new state k is old state `order[k]`.
 
     Where states share levels, only those on one level may trade places, and `move_levels` is False.
     """
-    transition = take(take(tree.transition, order), (slice(None), order))
-    emission = take(tree.emission, order) if move_levels else tree.emission
+    rows: tuple = (*[slice(None)] * rank, order)
+    transition = take(take(tree.transition, rows), (slice(None), *rows))
+    emission = take(tree.emission, rows) if move_levels else tree.emission
     return eqx.tree_at(
         lambda t: (t.initial, t.transition, t.emission),
         tree,
-        (take(tree.initial, order), transition, emission),
+        (take(tree.initial, rows), transition, emission),
     )

@@ -1,20 +1,24 @@
 """Variational EM run to its end under a given prior: the posteriors, their bounds, and the derivatives."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
+from hbjax.ensemble.em import Position, Problem, Setting, Stopping, run_em
 from hbjax.ensemble.expectation import collect, expect_exactly, log_normalizers
-from hbjax.ensemble.steps import divergence, e_step_on, in_common_type, m_step
+from hbjax.ensemble.populations import PARTS, Populations
+from hbjax.ensemble.steps import as_spans, check_same_model, in_common_type, m_step
 from hbjax.ensemble.traces import Frames, Traces
-from hbjax.numerics import Solution, iterate
+from hbjax.numerics import Solution
 from hbjax.numerics.implicit import at_optimum, differentiated_as, follow_fixed_point
-from hbjax.numerics.trees import flatten
+from hbjax.numerics.trees import flatten, take
+from hbjax.support.placement import platform_of
 
 MAX_STEPS = 500
 
@@ -28,17 +32,6 @@ class Scored(NamedTuple):
     posterior: HMMDistribution
     statistics: HMMStatistics
     bounds: Float[Array, " traces"]
-
-    @classmethod
-    def of(cls, prior: HMMDistribution, posterior: HMMDistribution, frames: Frames) -> "Scored":
-        statistics, log_normalizer = e_step_on(posterior, frames)
-        return cls(posterior, statistics, log_normalizer - divergence(prior, posterior, len(frames.lengths)))
-
-    @classmethod
-    def blank(cls, posterior: HMMDistribution, frames: Frames) -> "Scored":
-        """Zeros of the right shapes, for the first state of a loop."""
-        shapes = jax.eval_shape(e_step_on, posterior, frames)
-        return cls(posterior, *jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes))
 
     def with_derivatives(self, prior: HMMDistribution, frames: Frames) -> "Scored":
         """The same values, as those of an optimum that moves with the prior and the frames."""
@@ -73,7 +66,7 @@ def follow_statistics(statistics: HMMStatistics, given: Given) -> HMMStatistics:
 
 def _follow_paths(statistics: HMMStatistics, given: Given) -> tuple[HMMStatistics, tuple]:
     statistics = follow_statistics(statistics, given)
-    return statistics, m_step(given[0], statistics)._blocks
+    return statistics, m_step(given[0], statistics).blocks
 
 
 def _varying_bounds(held: tuple[HMMStatistics, tuple], given: Given) -> Float[Array, " traces"]:
@@ -82,45 +75,47 @@ def _varying_bounds(held: tuple[HMMStatistics, tuple], given: Given) -> Float[Ar
     The prior's part is A(u + s) - A(u), which unlike the KL loses nothing to the rounding of u + s.
     """
     (statistics, blocks), (prior, frames) = held, given
-    return prior.log_marginal(statistics) + log_normalizers(prior._with_blocks(*blocks), frames)
+    return prior.log_marginal(statistics) + log_normalizers(prior.with_blocks(*blocks), frames)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _converge(
-    prior: HMMDistribution, start: HMMDistribution, frames: Frames, max_steps: int, tolerance: float | None
-) -> Solution[tuple[Scored, HMMDistribution]]:
-    def step(state: tuple[Scored, HMMDistribution]) -> tuple[tuple, Float[Array, ""]]:
-        scored = Scored.of(prior, state[1], frames)
-        return (scored, m_step(prior, scored.statistics)), jnp.sum(scored.bounds)
-
-    first = Scored.blank(start, frames), start
-    return iterate(step, first, max_steps=max_steps, tolerance=tolerance, num_terms=jnp.sum(frames.lengths))
-
-
-def _run(
-    prior: HMMDistribution,
-    start: HMMDistribution | None,
-    frames: Frames,
-    max_steps: int,
-    tolerance: float | None,
-) -> tuple[Solution[tuple[Scored, HMMDistribution]], HMMDistribution, Frames]:
-    """The loop, which has no derivatives, and the prior and the frames in its type."""
-    start = (prior if start is None else start).per_trace(len(frames.lengths))
-    frames, prior, start = in_common_type(frames, prior, start)
-    *held, tolerance = lax.stop_gradient((prior, start, frames, tolerance))
-    return _converge(*held, max_steps, tolerance), prior, frames
+def converge(
+    start: Position, frames: Frames, problem: Problem, tolerance: float | None, max_steps: int, platform: str
+) -> tuple[Solution[HMMDistribution], Scored]:
+    """`run_em` on padded frames, with no derivatives: the priors that it ends with, and the posteriors."""
+    start, frames, problem, tolerance = lax.stop_gradient((start, frames, problem, tolerance))
+    spans, plan = as_spans(frames, platform)
+    run = run_em(
+        start, spans, problem, Stopping(None, tolerance), Setting(plan, max_steps, frames.mask.shape[1])
+    )
+    last = run.value.estimate
+    return run._holding(last.prior), Scored(last.posterior, last.statistics, last.bounds)
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
+def _under_fixed_prior(
+    prior: HMMDistribution, start: HMMDistribution | None, frames: Frames, *options: Any
+) -> tuple[Solution, Scored, HMMDistribution, Frames]:
+    """What `converge` gives, and the prior and the frames in its type."""
+    count = len(frames.lengths)
+    frames, prior, start = in_common_type(frames, prior, (prior if start is None else start).per_trace(count))
+    check_same_model(prior, start)
+    priors = prior.per_trace(count) if prior.batch_shape else take(prior, None)
+    owner = np.arange(count, dtype=np.int32) % len(priors.initial.concentration)
+    problem = Problem(Populations(owner, np.zeros(len(PARTS), bool)), jnp.ones(count, prior.dtype))
+    first = Position(priors, jnp.zeros(count, prior.dtype), start)
+    return *converge(first, frames, problem, *options), prior, frames
+
+
+@functools.partial(jax.jit, static_argnames=("max_steps", "platform"))
 def _vbem(
     prior: HMMDistribution,
     start: HMMDistribution | None,
     frames: Frames,
-    max_steps: int,
     tolerance: float | None,
+    max_steps: int,
+    platform: str,
 ) -> Solution[HMMDistribution]:
-    run, prior, frames = _run(prior, start, frames, max_steps, tolerance)
-    scored = run.value[0].with_derivatives(prior, frames)
+    run, scored, prior, frames = _under_fixed_prior(prior, start, frames, tolerance, max_steps, platform)
+    scored = scored.with_derivatives(prior, frames)
     objective = differentiated_as(jnp.sum, run.objective, scored.bounds)
     return Solution(scored.posterior, objective, run.history, run.num_steps, run.status)
 
@@ -147,19 +142,20 @@ def vbem(
         A `Solution` whose `value` is the posteriors and whose `objective` is their summed bound. Both have
         the derivatives of the optimum in `prior` and `traces`, and none in `start`.
     """
-    return _vbem(prior, start, Frames.of(traces), max_steps, tolerance)
+    return _vbem(prior, start, Frames.of(traces), tolerance, max_steps, platform_of((prior, traces)))
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
+@functools.partial(jax.jit, static_argnames=("max_steps", "platform"))
 def _log_evidence(
     prior: HMMDistribution,
     start: HMMDistribution | None,
     frames: Frames,
-    max_steps: int,
     tolerance: float | None,
+    max_steps: int,
+    platform: str,
 ) -> Float[Array, " traces"]:
-    run, prior, frames = _run(prior, start, frames, max_steps, tolerance)
-    return run.value[0].converged_bounds(prior, frames)
+    _, scored, prior, frames = _under_fixed_prior(prior, start, frames, tolerance, max_steps, platform)
+    return scored.converged_bounds(prior, frames)
 
 
 def log_evidence(
@@ -175,4 +171,4 @@ def log_evidence(
     It is differentiable in the prior and in the data, to any order. No step of the loop is stored or
     differentiated. The arguments are those of `vbem`, which also tells whether the loop converged.
     """
-    return _log_evidence(prior, start, Frames.of(traces), max_steps, tolerance)
+    return _log_evidence(prior, start, Frames.of(traces), tolerance, max_steps, platform_of((prior, traces)))

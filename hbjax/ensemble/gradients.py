@@ -1,6 +1,7 @@
 """An independent check of an optimum: the autodiff gradient of the summed bound."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple, final
 
 import equinox as eqx
@@ -9,10 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from hbjax.ensemble import compiling
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.expectation import log_normalizers
-from hbjax.ensemble.populations import PARTS, Populations
+from hbjax.ensemble.populations import Populations
 from hbjax.ensemble.steps import divergence, in_common_type
 from hbjax.ensemble.traces import Frames, Traces
 from hbjax.families import AbstractFamily
@@ -76,11 +76,11 @@ def _gains(point: AbstractFamily, gradient: AbstractFamily, **limits: Any) -> Fl
     def gain(row: AbstractFamily, row_gradient: AbstractFamily) -> Array:
         space = row.prior_space(**limits)
         x = space.encode(row)
-        (slope,) = jax.vjp(space.decode, x)[1](row_gradient)
+        (along,) = jax.vjp(space.decode, x)[1](row_gradient)
         if limits:
             lower, upper = space.limits(x)
-            slope = jnp.where(jnp.where(slope > 0, upper - x, x - lower) < ON_LIMIT, 0, slope)
-        return space.fisher_norm(x, slope) / 2
+            along = jnp.where(jnp.where(along > 0, upper - x, x - lower) < ON_LIMIT, 0, along)
+        return space.fisher_norm(x, along) / 2
 
     return jax.vmap(jax.vmap(gain))(point, gradient)
 
@@ -89,25 +89,25 @@ def _per_weight(gains: Array, weights: Array) -> Array:
     return jnp.sum(gains / align(jnp.where(weights > _NO_WEIGHT, weights, 1), gains))
 
 
-class Slopes(NamedTuple):
+class FrameGradients(NamedTuple):
     """Each chain's ln Z, and its gradient in that chain's posterior: all that the frames contribute."""
 
     log_normalizer: Float[Either, " chains"]
     gradient: HMMDistribution
 
 
-@compiling.step(compiling.QUICKLY)
-def slopes_of(posterior: HMMDistribution, frames: Frames) -> Slopes:
+@jax.jit
+def frame_gradients(posterior: HMMDistribution, frames: Frames) -> FrameGradients:
     """By autodiff through the log-space forward pass, on cleaned frames."""
     values, pull_back = jax.vjp(lambda w: log_normalizers(w, frames), posterior)
-    return Slopes(values, *pull_back(jnp.ones_like(values)))
+    return FrameGradients(values, *pull_back(jnp.ones_like(values)))
 
 
-@compiling.step(compiling.ONCE, "tied", "fixed_prior")
-def check_slopes(
+@functools.partial(jax.jit, static_argnames=("tied", "fixed_prior"))
+def check_optimum(
     priors: HMMDistribution,
     posterior: HMMDistribution,
-    slopes: Slopes,
+    from_frames: FrameGradients,
     num_frames: Array,
     weights: Float[Array, " chains"],
     populations: Populations,
@@ -130,11 +130,11 @@ def check_slopes(
 
     def bound(u: HMMDistribution, w: HMMDistribution) -> Float[Array, ""]:
         # ln Z to first order, which is all that a gradient sees.
-        moves = jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), w.per_trace(len(weights)))
-        changes = flatten(jax.tree.map(jnp.multiply, slopes.gradient, moves), 1)[0]
-        log_normalizer = slopes.log_normalizer + jnp.sum(changes, 1)
+        offsets = jax.tree.map(lambda leaf: leaf - lax.stop_gradient(leaf), w.per_trace(len(weights)))
+        changes = flatten(jax.tree.map(jnp.multiply, from_frames.gradient, offsets), 1)[0]
+        log_normalizer = from_frames.log_normalizer + jnp.sum(changes, 1)
         return jnp.sum(weights * log_normalizer) - jnp.sum(
-            payers * divergence(take(u, owner), w, len(payers))
+            payers * divergence(take(u, owner), w.per_trace(len(payers)))
         )
 
     value, (prior_gradient, posterior_gradient) = jax.value_and_grad(bound, (0, 1))(priors, posterior)
@@ -144,16 +144,16 @@ def check_slopes(
         return jax.vmap(lambda own: select(common, total, own))(gradient)
 
     commons = populations.common_blocks(priors)
-    prior_gradient = prior_gradient._with_blocks(*map(total_where_common, commons, prior_gradient._blocks))
+    prior_gradient = prior_gradient.with_blocks(*map(total_where_common, commons, prior_gradient.blocks))
     block_weights = dataclasses.replace(populations, owner=owner).block_weights(priors, payers)
     prior_gain = posterior_gain = jnp.zeros_like(value)
     for part, gradient, common, counted in zip(
-        priors._blocks, prior_gradient._blocks, commons, block_weights, strict=True
+        priors.blocks, prior_gradient.blocks, commons, block_weights, strict=True
     ):
         gains = _gains(part, gradient, tied=tied, min_noise=min_noise)
         prior_gain += _per_weight(gains / jnp.where(common, len(gains), 1)[None], jnp.sum(counted, -1))
     for part, gradient in zip(
-        *(d.per_trace(len(payers))._blocks for d in (posterior, posterior_gradient)), strict=True
+        *(d.per_trace(len(payers)).blocks for d in (posterior, posterior_gradient)), strict=True
     ):
         posterior_gain += _per_weight(_gains(part, gradient), payers)
     # The check cannot ask for more than the bound resolves: a loop stops on gains of this size.
@@ -174,7 +174,7 @@ def check_gradients(
 ) -> GradientCheck:
     """Differentiate sum_n weights[n] L_n in the prior and in the posteriors.
 
-    Autodiff runs through the log-space forward pass and the KL divergences, so the check shares no
+    Autodiff runs through the log-space forward pass and the KL divergences, so the check counted no
     code with the tuned E-step or with either M-step.
 
     Args:
@@ -186,20 +186,20 @@ def check_gradients(
         tolerance: the largest gain that passes, in nats. It is raised to the bound's own rounding.
     """
     frames = Frames.of(traces)
-    shares = jnp.ones(len(traces), frames.values.dtype) if weights is None else jnp.asarray(weights)
-    if prior.batch_shape or shares.shape != (len(traces),):
+    counted = jnp.ones(len(traces), frames.values.dtype) if weights is None else jnp.asarray(weights)
+    if prior.batch_shape or counted.shape != (len(traces),):
         raise ValueError(
             f"Expected one prior and {len(traces)} weights; "
-            f"got leading shapes {prior.batch_shape} and {shares.shape}."
+            f"got leading shapes {prior.batch_shape} and {counted.shape}."
         )
     frames, prior, posterior = in_common_type(frames, prior, posterior)
-    check = check_slopes(
+    check = check_optimum(
         take(prior, None),
         posterior,
-        slopes_of(posterior.per_trace(len(traces)), frames),
+        frame_gradients(posterior.per_trace(len(traces)), frames),
         jnp.sum(frames.lengths),
-        shares,
-        Populations(jnp.zeros(len(traces), jnp.int32), jnp.ones(len(PARTS), bool)),
+        counted,
+        Populations.single(len(traces)),
         tied=tied,
         fixed_prior=fixed_prior,
         min_noise=min_noise,

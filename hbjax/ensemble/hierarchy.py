@@ -5,17 +5,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from hbjax.ensemble.coordinates import Chart, follow_prior
+from hbjax.ensemble.coordinates import Parameterisation, follow_prior
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
-from hbjax.ensemble.evidence import Scored, follow_statistics
-from hbjax.ensemble.prior import marginal_objective, optimize_prior, trace_weights
-from hbjax.ensemble.steps import in_common_type, m_step
+from hbjax.ensemble.em import Position, Problem
+from hbjax.ensemble.evidence import converge, follow_statistics
+from hbjax.ensemble.populations import Populations
+from hbjax.ensemble.prior import marginal_objective, trace_weights
+from hbjax.ensemble.steps import in_common_type
 from hbjax.ensemble.traces import Frames, Traces
-from hbjax.numerics import Solution, iterate
+from hbjax.numerics import Solution
 from hbjax.numerics.implicit import differentiated_as
+from hbjax.numerics.trees import take
+from hbjax.support.placement import platform_of
 
 
 class Hierarchy(NamedTuple):
@@ -25,34 +29,12 @@ class Hierarchy(NamedTuple):
     posterior: HMMDistribution
 
 
-@functools.partial(jax.jit, static_argnames="max_steps")
-def _learn(
-    chart: Chart, frames: Frames, weights: Float[Array, " traces"], tolerance: float | None, max_steps: int
-) -> Solution[tuple[HMMDistribution, Scored, Hierarchy]]:
-    def step(state: tuple[HMMDistribution, Scored, Hierarchy]) -> tuple[tuple, Float[Array, ""]]:
-        prior, posterior = state[2]
-        scored = Scored.of(prior, posterior, frames)
-        # One Newton step: more would settle the prior on statistics that are still poor.
-        better = optimize_prior(
-            prior, scored.statistics, weights, tied=chart.tied, min_noise=chart.min_noise, max_steps=1
-        )
-        following = Hierarchy(better, m_step(better, scored.statistics))
-        return (prior, scored, following), jnp.sum(weights * scored.bounds)
-
-    point = chart.encode(chart.like)
-    prior = chart.decode(jnp.clip(point, *chart.box(point)[:2]))
-    posterior = prior.per_trace(len(weights))
-    first = prior, Scored.blank(posterior, frames), Hierarchy(prior, posterior)
-    num_terms = jnp.sum(weights * frames.lengths)
-    return iterate(step, first, max_steps=max_steps, tolerance=tolerance, num_terms=num_terms)
-
-
 def _following(prior: HMMDistribution, inputs: tuple) -> tuple[HMMStatistics, Float[Array, " traces"]]:
     statistics, frames, weights = inputs
     return follow_statistics(statistics, (prior.per_trace(len(weights)), frames)), weights
 
 
-@functools.partial(jax.jit, static_argnames=("tied", "max_steps"))
+@functools.partial(jax.jit, static_argnames=("tied", "max_steps", "platform"))
 def _empirical_bayes(
     start: HMMDistribution,
     frames: Frames,
@@ -62,17 +44,23 @@ def _empirical_bayes(
     *,
     tied: bool,
     max_steps: int,
+    platform: str,
 ) -> Solution[Hierarchy]:
     frames, start = in_common_type(frames, start)
-    shares = trace_weights(start, start.per_trace(len(frames.lengths)).initial.concentration, weights)
-    chart = Chart(start, min_noise, tied)
-    run = _learn(*lax.stop_gradient((chart, frames, shares, tolerance)), max_steps)
-    best, scored, _ = run.value
+    weights = trace_weights(start, start.per_trace(len(frames.lengths)).initial.concentration, weights)
+    parameterisation = Parameterisation(start, min_noise, tied)
+    problem = Problem(Populations.single(len(weights)), weights, min_noise, learn=np.True_, tied=tied)
+    prior = problem.admissible(take(start, None))
+    first = Position(prior, jnp.zeros_like(weights), problem.chain_priors(prior))
+    run, scored = converge(first, frames, problem, tolerance, max_steps, platform)
+    best = take(run.value, 0)
 
-    prior = follow_prior(marginal_objective, best, chart, (scored.statistics, frames, shares), _following)
+    prior = follow_prior(
+        marginal_objective, best, parameterisation, (scored.statistics, frames, weights), _following
+    )
     scored = scored.with_derivatives(prior, frames)
     objective = differentiated_as(
-        lambda pair: jnp.sum(pair[0] * pair[1]), run.objective, (shares, scored.bounds)
+        lambda pair: jnp.sum(pair[0] * pair[1]), run.objective, (weights, scored.bounds)
     )
     return Solution(Hierarchy(prior, scored.posterior), objective, run.history, run.num_steps, run.status)
 
@@ -100,4 +88,5 @@ def empirical_bayes(
         sum of the bounds. They have the derivatives of the optimum in `traces`, `weights` and `min_noise`.
     """
     frames = Frames.of(traces)
-    return _empirical_bayes(start, frames, weights, min_noise, tolerance, tied=tied, max_steps=max_steps)
+    options = {"tied": tied, "max_steps": max_steps, "platform": platform_of((start, frames))}
+    return _empirical_bayes(start, frames, weights, min_noise, tolerance, **options)

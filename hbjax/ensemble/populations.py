@@ -4,18 +4,14 @@ The steps see a flat batch of chains. With groups, a chain is a trace. In a mixt
 trace appears M times, and chain m N + n is trace n under prior m.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
-from hbjax.numerics.trees import Either, repeat, select, take
+from hbjax.ensemble.distribution import HMMDistribution
+from hbjax.numerics.trees import Either
 
 PARTS = ("initial", "transition", "emission", "outliers")
 """The parts of a prior that populations may share."""
@@ -34,8 +30,13 @@ class Populations(eqx.Module):
     common: Bool[Either, " 4"]
     copies: int = eqx.field(static=True, default=1)
 
+    @classmethod
+    def single(cls, num_traces: int) -> "Populations":
+        """One prior for all traces."""
+        return cls(np.zeros(num_traces, np.int32), np.ones(len(PARTS), bool))
+
     def common_blocks(self, prior: HMMDistribution) -> tuple[Bool[Either, " rows"], ...]:
-        """`common` for each row of each of the prior's `_blocks`."""
+        """`common` for each row of each of the prior's `blocks`."""
         parts = [0] + [1] * prior.num_states, [2] * prior.num_levels, [3]
         return tuple(self.common[np.array(rows)] for rows in parts[: 2 + (prior.outliers is not None)])
 
@@ -48,21 +49,11 @@ class Populations(eqx.Module):
             (own | common[None, :, None]) * memberships[None, None] for common in self.common_blocks(priors)
         ]
 
-    def improve(
-        self,
-        solve: Callable,
-        priors: HMMDistribution,
-        statistics: HMMStatistics,
-        memberships: Float[Array, " chains"],
-    ) -> HMMDistribution:
-        """The priors after `solve(row, its statistics, weights)` on every row."""
-        each = jax.vmap(jax.vmap(solve, (0, 1, 0)), (0, None, 0))
-        blocks = map(each, priors._blocks, statistics._blocks, self.block_weights(priors, memberships))
-
-        def agree(common: Any, block: Any) -> Any:
-            # Equal arithmetic in two vector lanes may round differently.
-            return jax.vmap(functools.partial(select, common))(
-                repeat(take(block, 0), *priors.batch_shape), block
-            )
-
-        return priors._with_blocks(*map(agree, self.common_blocks(priors), blocks))
+    def memberships(
+        self, scores: Float[Array, " chains"]
+    ) -> tuple[Float[Array, " chains"], Float[Array, " traces"]]:
+        """From each chain's L_nm + ln rho_m: their softmax over populations, and each trace's bound."""
+        if self.copies == 1:
+            return jnp.ones_like(scores), scores
+        by_copy = scores.reshape(self.copies, -1)
+        return jax.nn.softmax(by_copy, 0).ravel(), jax.nn.logsumexp(by_copy, 0)

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from hbjax.ensemble.coordinates import Chart, follow_prior
+from hbjax.ensemble.coordinates import Parameterisation, follow_prior
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
+from hbjax.ensemble.prior_step import MAX_MOVE
 from hbjax.families import AbstractFamily
 from hbjax.numerics import maximize
 from hbjax.numerics.trees import cast, select
@@ -21,7 +22,7 @@ def _each_block(
     solve: Callable[[Any, Any], Any], prior: HMMDistribution, per_trace: tuple
 ) -> HMMDistribution:
     """Apply `solve(block, its part of per_trace)` to the initial distribution, each row and each state."""
-    return prior._with_blocks(*map(jax.vmap(solve, (0, 1)), prior._blocks, per_trace))
+    return prior.with_blocks(*map(jax.vmap(solve, (0, 1)), prior.blocks, per_trace))
 
 
 def trace_weights(
@@ -53,7 +54,7 @@ def marginal_objective(
 ) -> Float[Array, ""]:
     """F(u), for these statistics and weights, up to a term in the statistics alone."""
     statistics, weights = inputs
-    return jnp.sum(weights * prior.per_trace(len(weights))._relative_marginal(statistics))
+    return jnp.sum(weights * prior.per_trace(len(weights)).relative_marginal(statistics))
 
 
 @functools.partial(jax.jit, static_argnames="tied")
@@ -86,8 +87,10 @@ def update_prior(
     def solve(block: AbstractFamily, posteriors: AbstractFamily) -> AbstractFamily:
         return block.prior_space(tied=tied, min_noise=floor).match(posteriors, weighing)
 
-    best = _each_block(solve, like, held._blocks)
-    best = follow_prior(_matching_objective, best, Chart(prior, min_noise, tied), (posterior, shares))
+    best = _each_block(solve, like, held.blocks)
+    best = follow_prior(
+        _matching_objective, best, Parameterisation(prior, min_noise, tied), (posterior, shares)
+    )
     return select(total == 0, prior, best)
 
 
@@ -118,33 +121,22 @@ def optimize_prior(
     shares = trace_weights(prior, statistics.initial, weights)
     prior = cast(prior, shares.dtype)
     like, held, weighing, floor = lax.stop_gradient((prior, statistics, shares, min_noise))
-    solve = functools.partial(
-        optimize_block, weights=weighing, tied=tied, min_noise=floor, max_steps=max_steps, tolerance=tolerance
-    )
-    best = _each_block(solve, like, held._blocks)
-    return follow_prior(marginal_objective, best, Chart(prior, min_noise, tied), (statistics, shares))
 
+    def solve(block: AbstractFamily, sums: Any) -> AbstractFamily:
+        space = block.prior_space(tied=tied, min_noise=floor)
+        start = space.encode(block)
+        best = maximize(
+            lambda x: space.marginal_terms(x, sums, weighing),
+            start,
+            *space.limits(start),
+            derivatives=lambda x: space.marginal_derivatives(x, sums, weighing),
+            max_steps=max_steps,
+            max_move=MAX_MOVE,
+            tolerance=tolerance,
+        )
+        return space.decode(best)
 
-def optimize_block(
-    block: AbstractFamily,
-    statistics: Any,
-    weights: Float[Array, " traces"],
-    *,
-    tied: bool,
-    min_noise: Array | float,
-    max_steps: int,
-    tolerance: float | None,
-) -> AbstractFamily:
-    """`optimize_prior` for one state's emission, or for one Dirichlet."""
-    space = block.prior_space(tied=tied, min_noise=min_noise)
-    start = space.encode(block)
-    best = maximize(
-        lambda x: space.marginal_terms(x, statistics, weights),
-        start,
-        *space.limits(start),
-        derivatives=lambda x: space.marginal_derivatives(x, statistics, weights),
-        max_steps=max_steps,
-        max_move=1.0,
-        tolerance=tolerance,
+    best = _each_block(solve, like, held.blocks)
+    return follow_prior(
+        marginal_objective, best, Parameterisation(prior, min_noise, tied), (statistics, shares)
     )
-    return space.decode(best)

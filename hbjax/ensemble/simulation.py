@@ -46,7 +46,7 @@ def _with_outliers(key: PRNGKeyArray, outliers: Outliers, values: Array) -> Arra
 def _with_blur(key: PRNGKeyArray, source: HMMDistribution, emission: Any, path: Array) -> tuple[Array, Array]:
     """The values and the main states of the frames between the boundaries of `path`."""
     before_key, after_key, time_key = jax.random.split(key, 3)
-    levels = jnp.asarray(source._level_index)[path]
+    levels = jnp.asarray(source.level_index)[path]
     before = source.emission.emit(before_key, take(emission, levels[:-1]))
     after = source.emission.emit(after_key, take(emission, levels[1:]))
     early = jax.random.uniform(time_key, before.shape, before.dtype)
@@ -71,7 +71,7 @@ def draw_ensemble(
         if source.blur:
             values, states = _with_blur(noise_key, source, emission, states)
         else:
-            family, own = source.emission, take(emission, jnp.asarray(source._level_index)[states])
+            family, own = source.emission, take(emission, jnp.asarray(source.level_index)[states])
             values = (
                 family.emit(noise_key, own) if frames is None else family.emit_given(noise_key, own, frames)
             )

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from hbjax.numerics.checks import check_frame_time
-from hbjax.numerics.placement import place
 from hbjax.numerics.trees import align
+from hbjax.support.checks import check_frame_time
+from hbjax.support.placement import on_host
 
 MAX_RELATIVE_ROUNDING = 0.01
 """Conversion to float32 warns if it moves a value by more than this many standard deviations."""
@@ -57,7 +57,7 @@ def _to_device_type(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def _as_channel(channel: Any) -> Any:
     if channel is None or isinstance(channel, jax.Array):
         return channel
-    return place(_real_array(channel, "A channel"))
+    return on_host(_real_array(channel, "A channel"))
 
 
 @final
@@ -132,7 +132,7 @@ class Traces(eqx.Module):
         ends = ends.astype(np.int32)
         seen = seen & (time < ends[:, None])
         signal = xp.where(xp.isnan(signal), 0, signal)
-        parts = (signal, seen, ends) if traced else place((_to_device_type(signal, seen), seen, ends))
+        parts = (signal, seen, ends) if traced else on_host((_to_device_type(signal, seen), seen, ends))
         self.values, self.mask, self.lengths = parts
         self.dt = check_frame_time(dt)
         self.names = tuple(map(str, names))
@@ -196,6 +196,15 @@ class Traces(eqx.Module):
         values, mask, lengths = jax.device_get((self.values, self.mask, self.lengths))
         filled = np.where(align(mask, values), values, np.nan)
         return [row[:length] for row, length in zip(filled, lengths, strict=True)]
+
+
+def observed_values(
+    traces: Traces,
+) -> tuple[Float[np.ndarray, "traces frames ..."], Int[np.ndarray, " traces"]]:
+    """The values, with NaN wherever nothing was observed, and the lengths."""
+    values, mask, lengths = map(np.asarray, (traces.values, traces.mask, traces.lengths))
+    longest = max(lengths.max(), 1)
+    return np.where(align(mask[:, :longest], values), values[:, :longest], np.nan), lengths
 
 
 class Frames(eqx.Module):

@@ -78,7 +78,7 @@ class AbstractFamily(eqx.Module):
         """
         return self.update(statistics).log_partition() - self.log_partition()
 
-    def _relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
+    def relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
         """`log_marginal`, less any term in the statistics alone that would hide the rest in rounding."""
         return self.log_marginal(statistics)
 
@@ -141,7 +141,7 @@ class AbstractFamily(eqx.Module):
         """The parameters of maximum likelihood, which are not finite where nothing was observed."""
         self._no_point_estimates()
 
-    def _score(
+    def score_rows(
         self, x: Float[Array, "1 rows ..."], seen: Bool[Array, "1 rows ..."] | None, parameters: Any = None
     ) -> Scores:
         """Rows of data against a batch `[components, 1]`: at `parameters`, or else in expectation.
@@ -187,7 +187,7 @@ class AbstractPriorSpace(eqx.Module):
         self, coordinates: Float[Array, " size"], statistics: Any, weights: Float[Array, " traces"]
     ) -> Float[Array, " traces"]:
         """The terms of F = sum_n weights[n] relative_marginal(statistics[n]), at `coordinates`."""
-        return weights * self.decode(coordinates[None])._relative_marginal(statistics)
+        return weights * self.decode(coordinates[None]).relative_marginal(statistics)
 
     def marginal_derivatives(
         self, coordinates: Float[Array, " size"], statistics: Any, weights: Float[Array, " traces"]

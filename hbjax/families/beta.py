@@ -90,7 +90,7 @@ class AbstractBeta(AbstractEmission):
         total = log_minus_digamma(self.alpha + self.beta)
         return log_minus_digamma(self._dirichlet.concentration) - total[..., None]
 
-    def _relative_marginal(self, statistics: Counts) -> Float[Array, "*batch"]:
+    def relative_marginal(self, statistics: Counts) -> Float[Array, "*batch"]:
         posterior, counts = self.update(statistics), jnp.stack(statistics, -1)
         fit = relative_fit(
             GammaStatistics(counts, jnp.sum(counts, -1, keepdims=True)), posterior._dirichlet.mean
@@ -127,7 +127,7 @@ class BetaBernoulli(AbstractBeta):
     alpha: Float[Array, "*batch"]
     beta: Float[Array, "*batch"]
 
-    _smoothing: ClassVar[int] = 12
+    smoothing_frames: ClassVar[int] = 12
 
     def __init__(self, alpha: ArrayLike, beta: ArrayLike) -> None:
         self.alpha, self.beta = as_floats(alpha, beta)
@@ -158,7 +158,7 @@ class BetaBinomial(AbstractBeta):
     beta: Float[Array, "*batch"]
 
     num_columns: ClassVar[int | None] = 2
-    _smoothing: ClassVar[int] = 4
+    smoothing_frames: ClassVar[int] = 4
 
     def __init__(self, alpha: ArrayLike, beta: ArrayLike) -> None:
         self.alpha, self.beta = as_floats(alpha, beta)
@@ -182,7 +182,7 @@ class BetaBinomial(AbstractBeta):
         total = frames[..., 1]
         return frames[..., 0] / frames.__array_namespace__().where(total > 0, total, np.nan)
 
-    def _noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, ""]:
+    def noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, ""]:
         return np.array(max(np.mean(frames[:, 1], dtype=float), 1) ** -0.5)
 
     def _counts(self, x: Array) -> Counts:
@@ -221,7 +221,7 @@ class BetaSpace(AbstractPriorSpace):
 
     @property
     def _inner(self) -> DirichletSpace:
-        return DirichletSpace(jnp.ones(2, bool))
+        return DirichletSpace(Dirichlet, jnp.ones(2, bool))
 
     def encode(self, distribution: AbstractBeta) -> Float[Array, "*batch 2"]:
         return jnp.log(distribution._dirichlet.concentration)

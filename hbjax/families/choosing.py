@@ -54,19 +54,19 @@ def _of_class(kind: type[AbstractEmission], frames: Any) -> AbstractEmission:
             f"{kind.__name__} takes several channels, but a frame is one number. Use hb.NormalGamma."
         )
     if kind.num_columns != 1 or frames.ndim != 2:
-        return kind.suited_to(frames)._form
-    one = kind.suited_to(frames[:, 0])._form
+        return kind.suited_to(frames).template
+    one = kind.suited_to(frames[:, 0]).template
     if one.sources.ndim:
         return _product([kind] * frames.shape[1], frames)
     return Independent(jax.tree.map(lambda leaf: np.stack([leaf] * frames.shape[1]), one))
 
 
 def family_for(emission: Emission, frames: Float[Any, "rows ..."]) -> AbstractEmission:
-    """The `_form` of the family. A class of one column gets an independent copy for each column."""
+    """The `template` of the family. A class of one column gets an independent copy for each column."""
     if isinstance(emission, list | tuple) and emission:
         return _product(emission, frames)
     _check_kind(emission)
-    family = _of_class(emission, frames) if isinstance(emission, type) else emission._form  # type: ignore[union-attr]
+    family = _of_class(emission, frames) if isinstance(emission, type) else emission.template  # type: ignore[union-attr]
     if family.frame_shape != frames.shape[1:]:
         takes = f"frames of shape {family.frame_shape}" if family.frame_shape else "one number a frame"
         raise ValueError(

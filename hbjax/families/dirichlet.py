@@ -9,6 +9,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from hbjax.families.base import AbstractPriorSpace
+from hbjax.families.dirichlet_space import DirichletSpace, with_total
 from hbjax.families.emission import AbstractEmission, is_count
 from hbjax.numerics.special import log_gamma, log_gamma_gap, log_gamma_ratio, log_minus_digamma
 from hbjax.numerics.trees import AnyArray, add_up, as_floats, is_traced, same_rank
@@ -17,16 +18,7 @@ MAX_OUTCOMES = 256
 """The most outcomes that are inferred from data. Each is a coordinate of the prior's Newton steps."""
 
 MAX_WRITTEN_OUT = 8
-"""Up to this many outcomes, the choice of one is written out, which fuses inside a scan."""
-
-
-def with_total(x: Float[Array, "*batch size"], fill: float = 0.0) -> Float[Array, "*batch size+1"]:
-    """x and its sum side by side, so that a special function of both is compiled once.
-
-    With `fill`, zeros in x take that value, on which special functions are finite.
-    """
-    parts = jnp.where(x == 0, fill, x) if fill else x
-    return jnp.concatenate([parts, jnp.sum(x, -1, keepdims=True)], -1)
+"""Up to this many outcomes, sums over them are written out, which fuses and vectorises."""
 
 
 @final
@@ -39,7 +31,7 @@ class Dirichlet(AbstractEmission):
 
     concentration: Float[Array, "*batch size"]
 
-    _smoothing: ClassVar[int] = 12
+    smoothing_frames: ClassVar[int] = 12
 
     def __init__(self, concentration: ArrayLike) -> None:
         (self.concentration,) = as_floats(concentration)
@@ -124,8 +116,9 @@ class Dirichlet(AbstractEmission):
         """Which outcomes are possible."""
         return self.concentration != 0
 
-    def _parts_minus_total(self, x: Float[Array, "*batch size+1"]) -> Float[Array, "*batch"]:
-        return jnp.sum(jnp.where(self.support, x[..., :-1], 0), -1) - x[..., -1]
+    def _parts_minus_total(self, x: Float[Array, "size+1 *reversed_batch"]) -> Float[Array, "*batch"]:
+        parts = jnp.where(self.support.T, x[:-1], 0)
+        return ((add_up(parts) if self._size <= MAX_WRITTEN_OUT else jnp.sum(parts, 0)) - x[-1]).T
 
     def statistics(self, x: Array) -> Float[Array, "... size"]:
         """The indicator of outcome `x`."""
@@ -135,8 +128,8 @@ class Dirichlet(AbstractEmission):
         """E[ln p_k] = psi(alpha_k) - psi(sum alpha)."""
         alpha = with_total(self.concentration, 1)
         gaps = log_minus_digamma(alpha)
-        logs = jnp.log(alpha[..., :-1] / alpha[..., -1:]) - (gaps[..., :-1] - gaps[..., -1:])
-        return jnp.where(self.support, logs, -jnp.inf)
+        logs = jnp.log(alpha[:-1] / alpha[-1:]) - (gaps[:-1] - gaps[-1:])
+        return jnp.where(self.support, logs.T, -jnp.inf)
 
     def expected_log_weights(self, x: Array, parameters: Array | None = None) -> Array:
         logs, x = same_rank(self.expected_parameters() if parameters is None else parameters, x[..., None])
@@ -152,11 +145,13 @@ class Dirichlet(AbstractEmission):
         return self._parts_minus_total(log_gamma(with_total(self.concentration, 1)))
 
     def log_marginal(self, statistics: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
-        alpha, counts = with_total(self.concentration, 1), with_total(statistics)
-        value = self._parts_minus_total(log_gamma_ratio(alpha, counts, (alpha + counts)[..., -1:]))
-        return jnp.where(jnp.any(~self.support & (statistics > 0), -1), -jnp.inf, value)
+        prior, statistics = same_rank(self, statistics)
+        alpha, counts = with_total(prior.concentration, 1), with_total(statistics)
+        value = prior._parts_minus_total(log_gamma_ratio(alpha, counts, (alpha + counts)[-1:]))
+        return jnp.where(jnp.any(~prior.support & (statistics > 0), -1), -jnp.inf, value)
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
+        self, other = same_rank(self, other)
         mine, theirs = self.concentration, other.concentration
         gaps = log_gamma_gap(with_total(mine, 1), with_total(theirs, 1), with_total(mine - theirs))
         return jnp.where(jnp.any(self.support != other.support, -1), jnp.inf, self._parts_minus_total(gaps))
@@ -185,6 +180,4 @@ class Dirichlet(AbstractEmission):
         return jax.random.categorical(key, jnp.log(parameters)).astype(parameters.dtype)
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        from hbjax.families.dirichlet_space import DirichletSpace  # It imports this module.
-
-        return DirichletSpace(self.support)
+        return DirichletSpace(Dirichlet, self.support)

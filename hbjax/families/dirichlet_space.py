@@ -1,13 +1,13 @@
 """Empirical Bayes for the Dirichlet: its coordinates, its M-step, and their derivatives."""
 
 import math
-from typing import final
+from typing import Any, final
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
-from hbjax.families.dirichlet import Dirichlet, with_total
 from hbjax.numerics import maximize
 from hbjax.numerics.special import digamma_difference, digamma_steps, trigamma_excess
 
@@ -15,25 +15,36 @@ Vector = Float[Array, " size"]
 Derivatives = tuple[Vector, Float[Array, "size size"]]
 
 
+def with_total(x: Float[Array, "*batch size"], fill: float = 0.0) -> Float[Array, "size+1 *reversed_batch"]:
+    """x and its sum side by side, so that a special function of both is compiled once.
+
+    The axes are reversed, since XLA vectorises along the last one, and that of the traces is the longest.
+    With `fill`, zeros in x take that value, on which special functions are finite.
+    """
+    parts = jnp.where(x == 0, fill, x) if fill else x
+    return jnp.concatenate([parts.T, jnp.sum(x.T, 0, keepdims=True)])
+
+
 def _expected_log_change(alpha: Array, reference: Array) -> Array:
     """E[ln p] under `alpha` minus the same under `reference`."""
     changes = digamma_difference(
         with_total(alpha, 1), with_total(reference, 1), with_total(alpha - reference)
     )
-    return changes[..., :-1] - changes[..., -1:]
+    return (changes[:-1] - changes[-1:]).T
 
 
 @final
 class DirichletSpace(AbstractPriorSpace):
     """The Dirichlets on one support, in the coordinates ln alpha. Those outside it have no effect."""
 
+    family: Any = eqx.field(static=True)
     support: Bool[Array, "*batch size"]
 
-    def encode(self, distribution: Dirichlet) -> Float[Array, "*batch size"]:
+    def encode(self, distribution: Any) -> Float[Array, "*batch size"]:
         return jnp.log(jnp.where(distribution.support, distribution.concentration, 1))
 
-    def decode(self, coordinates: Float[Array, "*batch size"]) -> Dirichlet:
-        return Dirichlet(
+    def decode(self, coordinates: Float[Array, "*batch size"]) -> Any:
+        return self.family(
             jnp.where(jnp.broadcast_to(self.support, coordinates.shape), jnp.exp(coordinates), 0)
         )
 
@@ -52,7 +63,7 @@ class DirichletSpace(AbstractPriorSpace):
         reference, nothing large cancels.
         """
         prior = self.decode(coordinates)
-        return jnp.sum((prior.concentration - reference) * target) - Dirichlet(reference).kl(prior)
+        return jnp.sum((prior.concentration - reference) * target) - self.family(reference).kl(prior)
 
     def matching_derivatives(self, coordinates: Vector, reference: Vector, target: Vector) -> Derivatives:
         """The gradient and the Hessian of `matching_objective`."""
@@ -62,14 +73,14 @@ class DirichletSpace(AbstractPriorSpace):
         diagonal = gradient - alpha - alpha**2 * excess[:-1]
         return gradient, self._curvature(diagonal, alpha, 1 / jnp.sum(alpha) + excess[-1])
 
-    def match(self, posteriors: Dirichlet, weights: Float[Array, " traces"]) -> Dirichlet:
+    def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """Solve psi(alpha_k) - psi(sum alpha) = <ln p_k> by Newton's method."""
         alphas = posteriors.concentration
         reference = jnp.sum(weights[:, None] * alphas, 0)
         target = jnp.sum(weights[:, None] * _expected_log_change(alphas, reference[None]), 0)
         best = maximize(
             lambda x: self.matching_objective(x, reference, target),
-            self.encode(Dirichlet(reference)),
+            self.encode(self.family(reference)),
             *self.limits(reference),
             derivatives=lambda x: self.matching_derivatives(x, reference, target),
         )
@@ -79,9 +90,9 @@ class DirichletSpace(AbstractPriorSpace):
         self, coordinates: Vector, statistics: Array, weights: Float[Array, " traces"]
     ) -> Derivatives:
         alpha = self.decode(coordinates).concentration
-        first, second = digamma_steps(with_total(alpha, 1)[None], with_total(statistics))
-        gradient = alpha * jnp.sum(weights[:, None] * (first[:, :-1] - first[:, -1:]), 0)
-        curvature = jnp.sum(weights[:, None] * second, 0)
+        first, second = digamma_steps(with_total(alpha[None], 1), with_total(statistics))
+        gradient = alpha * jnp.sum(weights[None] * (first[:-1] - first[-1:]), 1)
+        curvature = jnp.sum(weights[None] * second, 1)
         return gradient, self._curvature(gradient + alpha**2 * curvature[:-1], alpha, -curvature[-1])
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:

@@ -11,8 +11,9 @@ level and noise, and pays half of what each state's uncertainty costs an ordinar
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,7 +47,8 @@ def _over_partners(terms: PerEdge) -> PerState:
     return add_up(terms[:, j] for j in range(len(terms)))
 
 
-class GaussianEdges:
+@final
+class GaussianEdges(eqx.Module):
     """The weights and the statistics of blurred frames, with lanes on the last axis.
 
     Args:
@@ -55,6 +57,15 @@ class GaussianEdges:
         same_level: the pairs of states that a frame cannot tell apart.
     """
 
+    level: PerState
+    noise: PerState
+    top: Float[Array, "1 lanes"]
+    height: PerState
+    plateau: PerEdge
+    by_level: PerEdge
+    by_noise: PerEdge
+    same_level: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+
     def __init__(
         self,
         level: PerState,
@@ -62,7 +73,7 @@ class GaussianEdges:
         height: PerState,
         same_level: Bool[np.ndarray, "states states"],
     ) -> None:
-        self.level, self.noise, self.same = level, noise, same_level[..., None]
+        self.level, self.noise, self.same_level = level, noise, tuple(map(tuple, same_level.tolist()))
         self.top = lax.stop_gradient(jnp.max(height, 0, keepdims=True))
         self.height = jnp.exp(height - self.top)
 
@@ -72,10 +83,14 @@ class GaussianEdges:
         distance = gap * sign + width * overlap
         uncertainty = height + jnp.log(noise) + LOG_TWO_PI / 2
         plateau = jnp.exp((uncertainty[:, None] + uncertainty[None]) / 2 - self.top[None]) / distance
-        self.plateau = jnp.where(self.same, 0, plateau)
+        self.plateau = jnp.where(same_level[..., None], 0, plateau)
         # The derivatives of -ln D_ij in m_i / sigma_i and in ln sigma_i.
         self.by_level = -noise[:, None] * sign / distance
         self.by_noise = -overlap * noise[:, None] ** 2 / width / distance
+
+    @property
+    def same(self) -> Bool[np.ndarray, "states states 1"]:
+        return np.array(self.same_level)[..., None]
 
     def _locate(self, x: Float[Array, "1 lanes"]) -> _Position:
         z = (x - self.level) / self.noise
@@ -93,20 +108,20 @@ class GaussianEdges:
     def weights(self, x: Float[Array, "1 lanes"]) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
         """The weight of each edge, and the logarithm of the factor taken out of them."""
         at = self._locate(x)
-        weights = jnp.where(self.same, (self.height * at.bell)[None], self.plateau * at.between)
+        weights = self.same.astype(at.bell.dtype) * (self.height * at.bell)[None] + self.plateau * at.between
         return weights, self.top + at.log_scale
 
-    def sums(self, x: Float[Array, "1 lanes"], slopes: PerEdge) -> tuple[PerState, PerState, PerState]:
+    def sums(self, x: Float[Array, "1 lanes"], gradients: PerEdge) -> tuple[PerState, PerState, PerState]:
         """What the frames add to each state's sums of 1, x - m and (x - m)^2.
 
-        `slopes` is the derivative of ln Z in `weights`. A frame that holds a jump adds half an observation
+        `gradients` is the derivative of ln Z in `weights`. A frame that holds a jump adds half an observation
         to both states, whose moments carry the gradient of its log-weight in the level and the noise.
         The usual M-step then rests exactly where the bound is stationary.
         """
         at = self._locate(x)
-        reverse = jnp.swapaxes(slopes, 0, 1)
-        resting = _over_partners(jnp.where(self.same, reverse, 0)) * self.height * at.bell
-        both_ways = (slopes + reverse) * self.plateau
+        reverse = jnp.swapaxes(gradients, 0, 1)
+        resting = _over_partners(reverse * self.same.astype(reverse.dtype)) * self.height * at.bell
+        both_ways = (gradients + reverse) * self.plateau
         jumps = both_ways * at.between
         push = _over_partners(both_ways * at.balance[None]) * at.bell * _NORMAL_PEAK
         count = _over_partners(jumps) / 2

@@ -38,8 +38,8 @@ class AbstractEmission(AbstractFamily):
     """
 
     num_columns: ClassVar[int | None] = 1
-    _smoothing: ClassVar[int] = 1  # A fit seeks its starting levels among means of this many frames.
-    _has_blur: ClassVar[bool] = False  # Whether the class writes `_blurred`.
+    smoothing_frames: ClassVar[int] = 1  # A fit seeks its starting levels among means of this many frames.
+    has_blur: ClassVar[bool] = False  # Whether the class writes `blurred_frames`.
 
     @classmethod
     def suited_to(cls, frames: Float[Any, "rows ..."]) -> Self:
@@ -48,7 +48,7 @@ class AbstractEmission(AbstractFamily):
         return jax.eval_shape(lambda ones: cls.around(*ones), ones)
 
     @property
-    def _form(self) -> Self:
+    def template(self) -> Self:
         """One member with this structure and no particular parameters."""
         rank = len(self.batch_shape)
         return jax.tree.map(lambda leaf: np.ones(leaf.shape[rank:], np.float32), self)
@@ -84,11 +84,11 @@ class AbstractEmission(AbstractFamily):
         """The mean signal, given the parameters. By default they are that mean."""
         return parameters
 
-    def _noise_factor(self, frames: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "*channels"]:
+    def noise_factor(self, frames: Float[np.ndarray, "rows ..."]) -> Float[np.ndarray, "*channels"]:
         """The noise of these frames' signal over `noise`, where a frame is the mean of several draws."""
         return np.ones(self.sources.shape)
 
-    def _spaced(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
+    def spaced_levels(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
         """Levels that are about equally hard to tell from their neighbours."""
         return np.linspace(low, high, size)
 
@@ -99,7 +99,9 @@ class AbstractEmission(AbstractFamily):
         found = Survey._joined(survey_signal(channel, num_states) for channel in channels)
         return Survey(0 * ones, ones, (found.noise * found.scale).reshape(self.sources.shape), 0 * ones)
 
-    def _vague(self, frames: Float[Array, "rows ..."], weights: Float[Array, " rows"], size: int) -> Self:
+    def vague_prior(
+        self, frames: Float[Array, "rows ..."], weights: Float[Array, " rows"], size: int
+    ) -> Self:
         """A prior for each of this many components of a mixture of these frames, in which NaN is missing."""
         mean, deviation = moments(self.signal(frames), weights)
         return self.around(mean, deviation, deviation / size)
@@ -108,7 +110,7 @@ class AbstractEmission(AbstractFamily):
         """The same distribution for the observation shift + scale x. Needed if `survey` picks units."""
         return self
 
-    def _blurred(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
+    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
         """How a batch `[states, lanes]` weighs frames that hold a jump, as `GaussianEdges` does."""
         raise ValueError(f"{type(self).__name__} has no model of a jump in mid-frame. Fit it without blur.")
 

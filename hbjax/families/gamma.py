@@ -100,7 +100,7 @@ class AbstractGamma(AbstractEmission):
         (shape, rate), (events, exposure) = self._pair, statistics
         return log_gamma_ratio(shape, events, rate + exposure) - shape * jnp.log1p(exposure / rate)
 
-    def _relative_marginal(self, statistics: GammaStatistics) -> Float[Array, "*batch"]:
+    def relative_marginal(self, statistics: GammaStatistics) -> Float[Array, "*batch"]:
         posterior = self.update(statistics)
         doubt = statistics.events * log_minus_digamma(posterior._pair[0])
         return relative_fit(statistics, posterior._mean) - doubt - posterior.kl(self)

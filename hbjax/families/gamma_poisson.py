@@ -22,7 +22,7 @@ class GammaPoisson(AbstractGamma):
     shape: Float[Array, "*batch"]
     rate: Float[Array, "*batch"]
 
-    _smoothing: ClassVar[int] = 4
+    smoothing_frames: ClassVar[int] = 4
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape, self.rate = as_floats(shape, rate)

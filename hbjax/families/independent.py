@@ -38,8 +38,8 @@ class Independent(AbstractEmission):
     def around(self, level: Array, spread: Array, noise: Array) -> Self:
         return Independent(self.channels.around(level, spread, noise))
 
-    def _vague(self, frames: Array, weights: Array, size: int) -> Self:
-        return Independent(self.channels._vague(frames, weights, size))
+    def vague_prior(self, frames: Array, weights: Array, size: int) -> Self:
+        return Independent(self.channels.vague_prior(frames, weights, size))
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -50,8 +50,8 @@ class Independent(AbstractEmission):
         return self.channels.batch_shape[-1:]
 
     @property
-    def _smoothing(self) -> int:  # type: ignore[override]
-        return self.channels._smoothing
+    def smoothing_frames(self) -> int:  # type: ignore[override]
+        return self.channels.smoothing_frames
 
     @property
     def domain(self) -> str:
@@ -110,8 +110,8 @@ class Independent(AbstractEmission):
     def log_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
         return jnp.sum(self.channels.log_marginal(statistics), -1)
 
-    def _relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
-        return jnp.sum(self.channels._relative_marginal(statistics), -1)
+    def relative_marginal(self, statistics: Any) -> Float[Array, "*batch"]:
+        return jnp.sum(self.channels.relative_marginal(statistics), -1)
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         return jnp.sum(self.channels.kl(other.channels), -1)
@@ -128,8 +128,8 @@ class Independent(AbstractEmission):
     def estimate(self, statistics: Any, min_noise: Array | float = 0.0) -> Any:
         return self.channels.estimate(statistics, min_noise)
 
-    def _score(self, x: Array, seen: Array | None, parameters: Any = None) -> Scores:
-        logs, statistics = self.channels._score(x, seen, parameters)
+    def score_rows(self, x: Array, seen: Array | None, parameters: Any = None) -> Scores:
+        logs, statistics = self.channels.score_rows(x, seen, parameters)
         return Scores(jnp.sum(logs, -1), lambda shares: statistics(shares[..., None]))
 
     def sample(self, key: PRNGKeyArray) -> Any:
@@ -139,7 +139,7 @@ class Independent(AbstractEmission):
         return self.channels.emit(key, parameters)
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        one, floors = self.channels._form, jnp.broadcast_to(min_noise, self.frame_shape)
+        one, floors = self.channels.template, jnp.broadcast_to(min_noise, self.frame_shape)
         one = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), one, self.channels)
         spaces = jax.vmap(lambda floor: one.prior_space(tied=tied, min_noise=floor))(floors)
         return IndependentSpace(spaces, floors)

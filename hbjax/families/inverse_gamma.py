@@ -36,7 +36,7 @@ class InverseGamma(AbstractGamma):
     scale: Float[Array, "*batch"]
     dimensions: int | None = eqx.field(static=True)
 
-    _smoothing: ClassVar[int] = 4
+    smoothing_frames: ClassVar[int] = 4
 
     def __init__(self, shape: ArrayLike, scale: ArrayLike, *, dimensions: int | None = 2) -> None:
         if not (dimensions is None or (isinstance(dimensions, numbers.Integral) and dimensions > 0)):
@@ -55,7 +55,7 @@ class InverseGamma(AbstractGamma):
         shape = jnp.maximum((level / spread) ** 2, 1)
         return self._with_pair(shape, shape * level / self._terms)
 
-    def _vague(self, frames: Array, weights: Array, size: int) -> Self:
+    def vague_prior(self, frames: Array, weights: Array, size: int) -> Self:
         """The density rules out small variances but not large ones, so it lies low in the data."""
         signal = self.signal(frames)
         mean, deviation = moments(jnp.log(jnp.where(signal > 0, signal, jnp.nan)), weights)
@@ -89,10 +89,10 @@ class InverseGamma(AbstractGamma):
     def signal(self, frames: AnyArray) -> AnyArray:
         return frames if self.dimensions else frames[..., 0] / frames[..., 1]
 
-    def _noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, ""]:
+    def noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, ""]:
         return np.array(1.0 if self.dimensions else np.mean(frames[:, 1], dtype=float) ** -0.5)
 
-    def _spaced(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
+    def spaced_levels(self, low: float, high: float, size: int) -> Float[np.ndarray, " size"]:
         return np.geomspace(max(low, MIN_RELATIVE_NOISE * high), high, size) if high > 0 else np.zeros(size)
 
     def survey(self, values: np.ndarray, num_states: int) -> Survey:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
 
 from hbjax.families.base import AbstractFamily, AbstractPriorSpace, refuse_tied
+from hbjax.families.natural_space import NaturalSpace
 from hbjax.numerics.trees import add_up, align
 
 NUM_NODES = 8
@@ -167,7 +168,5 @@ class AbstractNaturalFamily(AbstractFamily):
         raise NotImplementedError(f"To simulate, give {type(self).__name__} the methods sample and emit.")
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        from hbjax.families.natural_space import NaturalSpace  # It imports this module.
-
         refuse_tied(self, tied)
         return NaturalSpace.of(self)

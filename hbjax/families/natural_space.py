@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
-from hbjax.families.natural import AbstractNaturalFamily
 from hbjax.numerics import maximize
 from hbjax.numerics.implicit import inverse_curvature
 from hbjax.numerics.trees import flatten, take
@@ -33,7 +32,7 @@ class NaturalSpace(AbstractPriorSpace):
     signed: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, family: AbstractNaturalFamily) -> "NaturalSpace":
+    def of(cls, family: Any) -> "NaturalSpace":
         fields, structure = jax.tree.flatten_with_path(family)
         names = [jax.tree_util.keystr(path).lstrip(".") for path, _ in fields]
         if not set(family.signed) <= set(names[1:]):
@@ -57,7 +56,7 @@ class NaturalSpace(AbstractPriorSpace):
         ratios = jnp.where(signed, others, jnp.exp(jnp.where(signed, 0, others)))
         return jnp.concatenate([count, count * ratios], -1)
 
-    def encode(self, distribution: AbstractNaturalFamily) -> Float[Array, "*batch size"]:
+    def encode(self, distribution: Any) -> Float[Array, "*batch size"]:
         entries = flatten(distribution, len(distribution.batch_shape))[0]
         count, ratios = entries[..., :1], entries[..., 1:] / entries[..., :1]
         signed = self._is_signed(ratios)
@@ -87,7 +86,7 @@ class NaturalSpace(AbstractPriorSpace):
         information = jnp.diag(self._information(coordinates)) * jnp.exp(-coordinates[0])
         return jnp.where(np.array(self.signed), jax.lax.rsqrt(jnp.abs(information)), 1)
 
-    def match(self, posteriors: AbstractNaturalFamily, weights: Float[Array, " traces"]) -> Any:
+    def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """Newton's method on the mean KL, from the posteriors' mean coordinates."""
         start = jnp.sum(weights[:, None] * self.encode(posteriors), 0)
 

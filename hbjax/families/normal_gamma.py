@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from hbjax.families.base import AbstractPriorSpace
 from hbjax.families.edges import GaussianEdges
 from hbjax.families.emission import AbstractEmission
+from hbjax.families.normal_gamma_space import NormalGammaSpace
 from hbjax.families.survey import Survey, survey_signal
 from hbjax.numerics.special import (
     LOG_TWO_PI,
@@ -50,7 +51,7 @@ class NormalGamma(AbstractEmission):
     shape: Float[Array, "*batch"]
     rate: Float[Array, "*batch"]
 
-    _has_blur: ClassVar[bool] = True
+    has_blur: ClassVar[bool] = True
 
     def __init__(self, mean: ArrayLike, count: ArrayLike, shape: ArrayLike, rate: ArrayLike) -> None:
         self.mean, self.count, self.shape, self.rate = as_floats(mean, count, shape, rate)
@@ -94,7 +95,7 @@ class NormalGamma(AbstractEmission):
     def rescaled(self, shift: Array, scale: Array) -> "NormalGamma":
         return NormalGamma(shift + scale * self.mean, self.count, self.shape, self.rate * scale**2)
 
-    def _blurred(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:
+    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:
         return GaussianEdges(self.mean, self.noise, self.expected_parameters()[0], same_level)
 
     def statistics(self, x: Array) -> tuple[Array, Array, Array]:
@@ -182,6 +183,4 @@ class NormalGamma(AbstractEmission):
         return mean + jax.random.normal(key, mean.shape, mean.dtype) / jnp.sqrt(precision)
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        from hbjax.families.normal_gamma_space import NormalGammaSpace  # It imports this module.
-
-        return NormalGammaSpace(tied, jnp.asarray(min_noise, self.mean.dtype))
+        return NormalGammaSpace(NormalGamma, tied, jnp.asarray(min_noise, self.mean.dtype))

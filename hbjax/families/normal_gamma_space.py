@@ -1,7 +1,7 @@
 """Empirical Bayes for the Normal-Gamma: its coordinates, its M-step, and their derivatives."""
 
 import math
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 
 from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
 from hbjax.families.gamma import MIN_SHAPE
-from hbjax.families.normal_gamma import NormalGamma, NormalStatistics
 from hbjax.numerics import maximize
 from hbjax.numerics.special import (
     digamma_steps,
@@ -54,16 +53,17 @@ class NormalGammaSpace(AbstractPriorSpace):
     The Fisher information is diagonal in them.
     """
 
+    family: Any = eqx.field(static=True)
     tied: bool = eqx.field(static=True)
     min_noise: Float[Array, ""]
 
-    def encode(self, distribution: NormalGamma) -> Float[Array, "*batch size"]:
+    def encode(self, distribution: Any) -> Float[Array, "*batch size"]:
         positive = [distribution.rate / distribution.shape, distribution.count, distribution.shape]
         return jnp.stack([distribution.mean, *map(jnp.log, positive[: 2 if self.tied else 3])], -1)
 
-    def decode(self, coordinates: Float[Array, "*batch size"]) -> NormalGamma:
+    def decode(self, coordinates: Float[Array, "*batch size"]) -> Any:
         count, shape = _counts(coordinates[..., 2:])
-        return NormalGamma(coordinates[..., 0], count, shape, shape * jnp.exp(coordinates[..., 1]))
+        return self.family(coordinates[..., 0], count, shape, shape * jnp.exp(coordinates[..., 1]))
 
     def limits(self, like: Float[Array, " size"]) -> tuple[Float[Array, " size"], Float[Array, " size"]]:
         widest = -0.9 * math.log(jnp.finfo(like.dtype).tiny)
@@ -76,7 +76,7 @@ class NormalGammaSpace(AbstractPriorSpace):
         """The level moves in units of the noise."""
         return jnp.ones_like(coordinates).at[0].set(jnp.exp(coordinates[1] / 2))
 
-    def match(self, posteriors: NormalGamma, weights: Float[Array, " traces"]) -> NormalGamma:
+    def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """m and b/a in closed form, then beta and psi(a) - ln a = <ln lambda> - ln <lambda> by Newton."""
         precisions = posteriors.shape / posteriors.rate
         precision = jnp.sum(weights * precisions)
@@ -88,7 +88,7 @@ class NormalGammaSpace(AbstractPriorSpace):
         ratios = precisions * variance
         gap = jnp.sum(weights * (log_minus_digamma(posteriors.shape) + (ratios - 1 - jnp.log(ratios))))
 
-        start = self.encode(NormalGamma(mean, 1 / scatter, 0.5 / gap, variance * 0.5 / gap))
+        start = self.encode(self.family(mean, 1 / scatter, 0.5 / gap, variance * 0.5 / gap))
         lower, upper = self.limits(start)
         log_counts = maximize(
             lambda x: matching_objective(x, scatter, gap),
@@ -98,12 +98,12 @@ class NormalGammaSpace(AbstractPriorSpace):
             derivatives=lambda x: matching_derivatives(x, scatter, gap),
         )
         count, shape = _counts(log_counts)
-        return NormalGamma(mean, count, shape, shape * variance)
+        return self.family(mean, count, shape, shape * variance)
 
     def marginal_derivatives(
         self,
         coordinates: Float[Array, " size"],
-        statistics: NormalStatistics,
+        statistics: Any,
         weights: Float[Array, " traces"],
     ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
         prior = self.decode(coordinates[None])

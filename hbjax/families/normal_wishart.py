@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 from hbjax.families.base import AbstractPriorSpace, Scores, refuse_tied
 from hbjax.families.emission import AbstractEmission
 from hbjax.families.normal_gamma import NormalStatistics
+from hbjax.families.normal_wishart_space import NormalWishartSpace
 from hbjax.families.survey import Survey, survey_signal
 from hbjax.numerics import matrices
 from hbjax.numerics.matrices import Factors, Matrix, Vector, apply, diagonal_of, outer, product, transposed
@@ -249,7 +250,7 @@ class NormalWishart(AbstractEmission):
         factors = Factors.of(second / count[..., None, None] - outer(move, move), min_noise**2)
         return MultivariateNormalParameters(origin + move, factors.whitening)
 
-    def _score(
+    def score_rows(
         self,
         x: Float[Array, "1 rows channels"],
         seen: Bool[Array, "1 rows channels"] | None,
@@ -289,7 +290,7 @@ class NormalWishart(AbstractEmission):
         return mean + apply(transposed(root), jax.random.normal(key, mean.shape, mean.dtype))
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        from hbjax.families.normal_wishart_space import NormalWishartSpace  # It imports this module.
-
         refuse_tied(self, tied)
-        return NormalWishartSpace(jnp.broadcast_to(jnp.asarray(min_noise, self.mean.dtype), self.frame_shape))
+        return NormalWishartSpace(
+            NormalWishart, jnp.broadcast_to(jnp.asarray(min_noise, self.mean.dtype), self.frame_shape)
+        )

@@ -1,15 +1,15 @@
 """Empirical Bayes for the Normal-Wishart: its coordinates and its M-step."""
 
 import math
-from typing import final
+from typing import Any, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
 from hbjax.families.gamma import MIN_SHAPE, best_shape
-from hbjax.families.normal_wishart import NormalWishart
 from hbjax.numerics.matrices import (
     Factors,
     Matrix,
@@ -32,6 +32,7 @@ class NormalWishartSpace(AbstractPriorSpace):
     is a floor on the square root of that.
     """
 
+    family: Any = eqx.field(static=True)
     min_noise: Float[Array, " channels"]
 
     @property
@@ -45,18 +46,18 @@ class NormalWishartSpace(AbstractPriorSpace):
         below = jnp.zeros((*mean.shape, size), mean.dtype).at[..., *self._below].set(entries)
         return mean, logs, below, counts[..., 0], counts[..., 1]
 
-    def encode(self, distribution: NormalWishart) -> Vector:
+    def encode(self, distribution: Any) -> Vector:
         lower, _, pivots = Factors.of(distribution.covariance)
         counts = jnp.stack([distribution.count, distribution._shapes[..., -1]], -1)
         return jnp.concatenate(
             [distribution.mean, jnp.log(pivots), lower[..., *self._below], jnp.log(counts)], -1
         )
 
-    def decode(self, coordinates: Vector) -> NormalWishart:
+    def decode(self, coordinates: Vector) -> Any:
         mean, logs, below, log_count, log_shape = self._parts(coordinates)
         dof = 2 * jnp.exp(log_shape) + (mean.shape[-1] - 1)
         scatter = composed(below + diagonal_matrix(jnp.ones_like(mean)), dof[..., None] * jnp.exp(logs))
-        return NormalWishart(mean, jnp.exp(log_count), dof, scatter)
+        return self.family(mean, jnp.exp(log_count), dof, scatter)
 
     def limits(self, like: Vector) -> tuple[Vector, Vector]:
         size, reach = len(self.min_noise), -0.6 * math.log(jnp.finfo(like.dtype).tiny)
@@ -73,7 +74,7 @@ class NormalWishartSpace(AbstractPriorSpace):
         ones = jnp.ones_like(coordinates)
         return jnp.concatenate([noise, ones[: len(noise)], noise[rows] / noise[columns], ones[:2]])
 
-    def match(self, posteriors: NormalWishart, weights: Float[Array, " traces"]) -> NormalWishart:
+    def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """The mean, the covariance and the count in closed form, and then the dof by Newton's method."""
         size, precisions = len(self.min_noise), Factors.of(posteriors.covariance).inverse
         weighted = weights[:, None, None] * precisions
@@ -91,7 +92,7 @@ class NormalWishartSpace(AbstractPriorSpace):
         )
         gap = jnp.sum(weights * (posteriors._determinant_gap() + (trace - log_determinant)))
         dof = 2 * best_shape(gap, jnp.arange(size, dtype=gap.dtype) / 2)
-        return NormalWishart(mean, count, dof, dof * covariance)
+        return self.family(mean, count, dof, dof * covariance)
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:
         # The information is diagonal in m whitened, ln d, the E of a change L -> L (I + E), and the counts.

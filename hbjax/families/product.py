@@ -72,10 +72,10 @@ class Product(AbstractEmission):
         pieces = (split_last(array, self._channels) for array in jnp.broadcast_arrays(level, spread, noise))
         return Product(*self._each("around", *pieces))
 
-    def _vague(self, frames: Array, weights: Array, size: int) -> "Product":
+    def vague_prior(self, frames: Array, weights: Array, size: int) -> "Product":
         return Product(
             *self._each(
-                "_vague", self._split(frames), *([each] * len(self.parts) for each in (weights, size))
+                "vague_prior", self._split(frames), *([each] * len(self.parts) for each in (weights, size))
             )
         )
 
@@ -88,8 +88,8 @@ class Product(AbstractEmission):
         return (sum(map(math.prod, self._columns)),)
 
     @property
-    def _smoothing(self) -> int:  # type: ignore[override]
-        return min(part._smoothing for part in self.parts)
+    def smoothing_frames(self) -> int:  # type: ignore[override]
+        return min(part.smoothing_frames for part in self.parts)
 
     @property
     def domain(self) -> str:
@@ -115,8 +115,8 @@ class Product(AbstractEmission):
     def rank(self, level: AnyArray) -> AnyArray:
         return self.parts[0].rank(split_last(level, self._channels)[0])
 
-    def _noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, " channels"]:
-        return np.hstack(self._each("_noise_factor", self._split(frames)))
+    def noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, " channels"]:
+        return np.hstack(self._each("noise_factor", self._split(frames)))
 
     def survey(self, values: Float[np.ndarray, "traces frames columns"], num_states: int) -> Survey:
         return Survey._joined(self._each("survey", self._split(values), [num_states] * len(self.parts)))
@@ -162,8 +162,8 @@ class Product(AbstractEmission):
     def log_marginal(self, statistics: tuple) -> Float[Array, "*batch"]:
         return add_up(self._each("log_marginal", statistics))
 
-    def _relative_marginal(self, statistics: tuple) -> Float[Array, "*batch"]:
-        return add_up(self._each("_relative_marginal", statistics))
+    def relative_marginal(self, statistics: tuple) -> Float[Array, "*batch"]:
+        return add_up(self._each("relative_marginal", statistics))
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         return add_up(self._each("kl", other.parts))
@@ -180,10 +180,13 @@ class Product(AbstractEmission):
     def estimate(self, statistics: tuple, min_noise: Array | float = 0.0) -> tuple:
         return self._each("estimate", statistics, self._per_column(min_noise))
 
-    def _score(self, x: Array, seen: Array | None, parameters: tuple | None = None) -> Scores:
+    def score_rows(self, x: Array, seen: Array | None, parameters: tuple | None = None) -> Scores:
         nothing = [None] * len(self.parts)
         found = self._each(
-            "_score", self._split(x), nothing if seen is None else self._split(seen), parameters or nothing
+            "score_rows",
+            self._split(x),
+            nothing if seen is None else self._split(seen),
+            parameters or nothing,
         )
         logs = add_up(own.log_weights for own in found)
         return Scores(logs, lambda shares: tuple(own.statistics(shares) for own in found))

@@ -68,8 +68,8 @@ class SphericalNormalGamma(AbstractEmission):
     def expected_parameters(self) -> tuple[Array, Array, Array]:
         return self._each.expected_parameters()
 
-    def _score(self, x: Array, seen: Array | None, parameters: NormalParameters | None = None) -> Scores:
-        return Independent(self._each)._score(x, seen, parameters)
+    def score_rows(self, x: Array, seen: Array | None, parameters: NormalParameters | None = None) -> Scores:
+        return Independent(self._each).score_rows(x, seen, parameters)
 
     def update(self, statistics: NormalStatistics) -> Self:
         (move, added), count = self._each._changes(statistics), statistics.weight

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from hbjax.ensemble import Traces
-from hbjax.files.conventions import FRET_RANGE
 from hbjax.io import photophysics
 from hbjax.io.fret import FRET, Ratios, with_channels
-from hbjax.numerics.checks import check_whole_number
-from hbjax.numerics.text import count
+from hbjax.support.checks import check_whole_number
+from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.text import count
 
 Background = Literal["auto"] | float | tuple[float, float]
 

@@ -8,14 +8,17 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from hbjax.analysis import Fit, Population, Scheme, States
-from hbjax.analysis.options import MAX_STATES
-from hbjax.analysis.states import Measures
-from hbjax.analysis.uncertainty import Errors, KnownUncertainty
 from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
 from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, Product
-from hbjax.files.hdf5 import Tree, in_order, numbered
+from hbjax.fitting import Fit
+from hbjax.fitting.options import MAX_STATES
+from hbjax.kinetics import Scheme
 from hbjax.numerics import Status
+from hbjax.results import Population, States
+from hbjax.results.errors import Errors
+from hbjax.results.states import Measures
+from hbjax.support.files.hdf5 import Tree, in_order, numbered
+from hbjax.support.placement import on_host
 
 Module = TypeVar("Module")
 
@@ -40,11 +43,11 @@ def _encode_family(family: Any) -> Tree:
 
 
 def _placed(array: Any) -> Any:
-    """On the device, unless JAX would round it on the way, as it does float64 outside its 64-bit mode."""
+    """As a JAX array, unless JAX would round it on the way, as it does float64 outside its 64-bit mode."""
     array = np.asarray(array)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"an array holds {array.dtype}")
-    return jax.device_put(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+    return on_host(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
 
 
 def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
@@ -139,8 +142,7 @@ def _encode_population(population: Population) -> Tree:
         "weight": population.weight,
         "states": vars(population.states),
     }
-    if population._uncertainty.errors:
-        errors = population._errors
+    if (errors := population._errors) is not None:
         tree["errors"] = {
             "model": errors.model._asdict(),
             "sample": errors.sample._asdict(),
@@ -160,28 +162,27 @@ def _decode_populations(trees: list[Tree], dt: float | None, allowed: np.ndarray
             == [allowed.shape[:1], level, level, allowed.shape[:1], *[allowed.shape] * 2],
             "states",
         )
-    known = KnownUncertainty(errors, allowed)
     return [
         Population(
             _decode_label(json.loads(tree["name"])),
             float(tree["weight"]),
             States(**tree["states"]),
             dt,
-            known,
-            n,
+            errors[n] if errors else None,
+            allowed,
         )
         for n, tree in enumerate(trees)
     ]
 
 
 def encode_fit(fit: Fit) -> Tree:
-    """All but its traces. The intervals' errors are worked out now, if they have not been."""
+    """All but its traces."""
     check, scheme = fit.gradient_check, fit.scheme
     return {
         "model": fit.model,
         "family": type(fit.prior.emission).__name__,
         "blur": fit.prior.blur,
-        "state_levels": fit.prior._level_index,
+        "state_levels": fit.prior.level_index,
         "scheme": scheme and {"levels": np.array(scheme.levels), "allowed": scheme.allowed},
         "prior": _encode_distribution(fit.prior),
         "posterior": _encode_distribution(fit.posterior),
@@ -239,7 +240,7 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
         gradient_check=GradientCheck(
             prior=distribution(check["prior"]),
             posterior=distribution(check["posterior"]),
-            **{name: _placed(check[name]) for name in _GAINS},
+            **{name: check[name] for name in _GAINS},
             fixed_prior=tree["model"] != "hierarchical",
         ),
         notes=tuple(tree["notes"]),

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from hbjax.ensemble import Traces
-from hbjax.files.conventions import FRET_RANGE
-from hbjax.numerics.text import count
+from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.text import count
 
 FRET, SIGNAL = "FRET", "Signal"
 

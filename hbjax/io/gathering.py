@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hbjax.files.atomic import PathLike
-from hbjax.files.errors import FileError
-from hbjax.files.limits import check_frames
-from hbjax.files.source import Source
 from hbjax.io.formats.detection import by_number, is_hidden, read_source
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents, Recording
+from hbjax.support.files.atomic import PathLike
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.limits import check_frames
+from hbjax.support.files.source import Source
 
 Paths = PathLike | Iterable[PathLike]
 

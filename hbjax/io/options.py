@@ -3,8 +3,8 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 
-from hbjax.files.conventions import FORMATS, LAYOUTS
-from hbjax.files.text import check_encoding
+from hbjax.support.files.conventions import FORMATS, LAYOUTS
+from hbjax.support.files.text import check_encoding
 
 ROLES = ("id", "time", "frame", "donor", "acceptor", "fret", "signal")
 

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from hbjax.chains import viterbi
 from hbjax.families.survey import MEDIAN_NORMAL_GAP
+from hbjax.support.placement import host_device, running_on
 
 Channel = Float[np.ndarray, "traces frames"]
 Channels = Float[np.ndarray, "2 traces frames"]
@@ -126,7 +127,8 @@ def _best_switches(evidence: jax.Array, lengths: jax.Array) -> jax.Array:
 def _decide(evidence: Channel, lengths: Int[np.ndarray, " traces"]) -> Frames:
     """Where the best path is lit, given each frame's log odds that it is."""
     bounded = np.clip(np.nan_to_num(evidence), -1e3, 1e3).astype(np.float32)
-    return (np.asarray(_best_switches(bounded, lengths)) == 1) & ~np.isnan(evidence)
+    with running_on(host_device()):  # A scan over frames is serial, and a GPU is slow at it.
+        return (np.asarray(_best_switches(bounded, lengths)) == 1) & ~np.isnan(evidence)
 
 
 def lit_frames(total: Channel, lengths: Int[np.ndarray, " traces"]) -> Frames:

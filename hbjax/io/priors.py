@@ -4,16 +4,16 @@ from pathlib import Path
 
 import numpy as np
 
-from hbjax.analysis.options import MAX_STATES, check_distribution
 from hbjax.ensemble import HMMDistribution
 from hbjax.families import Dirichlet, NormalGamma
-from hbjax.files.atomic import PathLike
-from hbjax.files.errors import FileError, blamed_on
-from hbjax.files.json import load_json
-from hbjax.files.matlab import is_mat, load_mat
-from hbjax.files.source import Source
+from hbjax.fitting.options import MAX_STATES, check_distribution
 from hbjax.io.formats.detection import unpacked
 from hbjax.io.formats.ebfret import PRIOR_FIELDS, saved_priors
+from hbjax.support.files.atomic import PathLike
+from hbjax.support.files.errors import FileError, blamed_on
+from hbjax.support.files.json import load_json
+from hbjax.support.files.matlab import is_mat, load_mat
+from hbjax.support.files.source import Source
 
 
 def read_prior(path: PathLike, num_states: int | None = None) -> HMMDistribution:

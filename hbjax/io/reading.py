@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hbjax.ensemble import Traces
-from hbjax.files.conventions import FRET_RANGE
-from hbjax.files.errors import FileError
 from hbjax.io.fret import FRET, SIGNAL, Ratios, with_channels
 from hbjax.io.gathering import Found, Paths, gather
 from hbjax.io.options import Columns, Options
 from hbjax.io.recording import Recording
-from hbjax.numerics.checks import check_frame_time
-from hbjax.numerics.text import count
+from hbjax.support.checks import check_frame_time
+from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.files.errors import FileError
+from hbjax.support.text import count
 
 FRAME_TIME_TOLERANCE = 0.02
 """Files whose frame times differ by more than this fraction are not read together."""

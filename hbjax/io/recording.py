@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from hbjax.files.errors import FileError
 from hbjax.io.fret import FRET
+from hbjax.support.files.errors import FileError
 
 MAX_TIME_JITTER = 0.25
 """How far a step of the time column may be from a whole number of frames."""

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from hbjax import families
-from hbjax.analysis.selection import Result, best_of, compare
 from hbjax.ensemble import Traces
 from hbjax.families import AbstractEmission
-from hbjax.files import hdf5
-from hbjax.files.atomic import PathLike, check_target
-from hbjax.files.errors import FileError
-from hbjax.files.source import Source
+from hbjax.fitting.selection import Result, best_of, compare
 from hbjax.io import encoding
-from hbjax.models.parts.selection import Selection
+from hbjax.support.files import hdf5
+from hbjax.support.files.atomic import PathLike, check_target
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
+from hbjax.support.selection import Selection
 
 FORMAT = "hbjax"
 

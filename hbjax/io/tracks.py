@@ -6,9 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hbjax.files.errors import FileError, OtherFileError, blamed_on
-from hbjax.files.source import Source
-from hbjax.files.text import decoded, marked_encoding
+from hbjax.diffusion.tracks import Tracks, numbered_tracks
 from hbjax.io.formats import excel
 from hbjax.io.formats.detection import each_file
 from hbjax.io.gathering import Paths, files_in, listed_paths, some
@@ -17,8 +15,10 @@ from hbjax.io.reading import FRAME_TIME_TOLERANCE
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.spots import AXES, Spots, checked_columns, read_spots
 from hbjax.io.tables.table import Table
-from hbjax.models.parts.tracks import Tracks, numbered_tracks
-from hbjax.numerics.checks import check_frame_time, check_quantity, check_whole_number
+from hbjax.support.checks import check_frame_time, check_quantity, check_whole_number
+from hbjax.support.files.errors import FileError, OtherFileError, blamed_on
+from hbjax.support.files.source import Source
+from hbjax.support.files.text import decoded, marked_encoding
 
 _TABLE_SUFFIXES = (".txt", ".dat", ".csv", ".tsv")
 

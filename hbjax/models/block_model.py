@@ -19,12 +19,12 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from hbjax.models import kmeans
 from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
 from hbjax.models.parts.graphs import Graph
-from hbjax.models.parts.selection import Selection, by_criterion
 from hbjax.numerics import Solution, rounding_error
-from hbjax.numerics.checks import check_sizes, check_whole_number
 from hbjax.numerics.matrices import einsum
 from hbjax.numerics.special import entropy
 from hbjax.numerics.trees import as_key
+from hbjax.support.checks import check_sizes, check_whole_number
+from hbjax.support.selection import Selection, by_criterion
 
 __all__ = ["Blocks", "Graph", "fit", "graph", "init", "log_density", "sample", "select", "step"]
 

@@ -19,8 +19,8 @@ from hbjax.families import BetaBernoulli
 from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
 from hbjax.models.parts.rows import Rows, num_outcomes_of
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import as_key, cast, is_traced, take
+from hbjax.support.checks import check_whole_number
 
 __all__ = ["Failures", "fit", "init", "log_density", "sample", "step"]
 

@@ -11,8 +11,8 @@ from hbjax.models.mixture import Mixture, log_density, memberships, sample, step
 from hbjax.models.parts.mixture_steps import Method
 from hbjax.models.parts.rows import as_array
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_choice
 from hbjax.numerics.matrices import diagonal_matrix
+from hbjax.support.checks import check_choice
 
 __all__ = ["covariances", "fit", "init", "log_density", "memberships", "sample", "step"]
 

@@ -30,9 +30,9 @@ from hbjax.models.parts.mixture_steps import Mixture, MixtureDistribution, seede
 from hbjax.models.parts.rows import check_probabilities
 from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import Factors, einsum
 from hbjax.numerics.trees import as_floats, as_key, is_traced
+from hbjax.support.checks import check_whole_number
 
 __all__ = [
     "HMM",

@@ -18,9 +18,9 @@ from hbjax.models.parts.mixture_steps import for_trials, share_out
 from hbjax.models.parts.rows import Rows
 from hbjax.models.parts.seeding import seed_components
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import einsum
 from hbjax.numerics.trees import as_key, repeat
+from hbjax.support.checks import check_whole_number
 
 __all__ = ["Clusters", "fit", "init", "labels", "log_density", "sample", "step"]
 

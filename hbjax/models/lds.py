@@ -22,9 +22,9 @@ from hbjax.models.parts.lds_steps import advance, each_sequence
 from hbjax.models.parts.rows import Rows
 from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_choice, check_whole_number
 from hbjax.numerics.matrices import Factors, apply, einsum, sandwich
 from hbjax.numerics.trees import as_key, is_traced
+from hbjax.support.checks import check_choice, check_whole_number
 
 __all__ = [
     "LDS",

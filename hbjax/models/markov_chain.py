@@ -19,9 +19,9 @@ from hbjax.models.parts.hmm_steps import log_of, normalized, sample_paths
 from hbjax.models.parts.rows import check_probabilities, num_outcomes_of
 from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_quantity, check_whole_number
 from hbjax.numerics.matrices import product
 from hbjax.numerics.trees import as_key
+from hbjax.support.checks import check_quantity, check_whole_number
 
 __all__ = [
     "MarkovChain",

@@ -18,8 +18,9 @@ from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_
 from hbjax.models.parts.mixture_setup import as_floor, checked_model, prior_and_floor, rows_for
 from hbjax.models.parts.mixture_steps import Method, Mixture, MixtureDistribution
 from hbjax.models.parts.rows import Rows
-from hbjax.numerics import Solution, checks
+from hbjax.numerics import Solution
 from hbjax.numerics.trees import as_key
+from hbjax.support import checks
 
 __all__ = [
     "Mixture",

@@ -18,8 +18,8 @@ from hbjax.models.mixture import Mixture, MixtureDistribution, log_density, samp
 from hbjax.models.parts.mixture_setup import checked_model, prior_and_floor, rows_for
 from hbjax.models.parts.rows import Rows
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import as_key, take
+from hbjax.support.checks import check_whole_number
 
 __all__ = ["fit", "gibbs", "impute", "init", "log_density", "moments", "sample", "step"]
 
@@ -77,7 +77,7 @@ def _gibbs(rows: Rows, model: Any, key: PRNGKeyArray, num_steps: int) -> Multiva
         noise = prior.emit(first, point._replace(mean=jnp.zeros_like(rows.values)))
         values = noise + _conditional_mean(point, rows.values - noise, rows.seen)
         statistics = (
-            take(prior, None)._score(values[None], None, take(point, None)).statistics(rows.weights[None])
+            take(prior, None).score_rows(values[None], None, take(point, None)).statistics(rows.weights[None])
         )
         point = prior.update(take(statistics, 0)).sample(second)
         return point, take(point, 0)

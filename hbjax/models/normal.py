@@ -12,9 +12,9 @@ from hbjax.families.gamma import gamma_divergence
 from hbjax.models.parts.climbing import MAX_STEPS, Effort, solve
 from hbjax.models.parts.rows import Rows
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.special import LOG_TWO_PI, log_minus_digamma
 from hbjax.numerics.trees import as_key, cast, is_traced
+from hbjax.support.checks import check_whole_number
 
 __all__ = ["Factorized", "exact", "fit", "init", "log_density", "sample", "step"]
 
@@ -44,7 +44,9 @@ def _given(
 
 @jax.jit
 def _prior(rows: Rows, prior: NormalGamma | None) -> NormalGamma:
-    return cast(prior or NormalGamma(0, 1, 1, 1)._vague(rows.with_gaps(), rows.weights, 1), rows.values.dtype)
+    return cast(
+        prior or NormalGamma(0, 1, 1, 1).vague_prior(rows.with_gaps(), rows.weights, 1), rows.values.dtype
+    )
 
 
 @jax.jit

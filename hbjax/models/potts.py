@@ -21,9 +21,9 @@ from hbjax.models.parts.mixture_setup import as_floor, checked_model, prior_and_
 from hbjax.models.parts.mixture_steps import Mixture
 from hbjax.models.parts.rows import Rows, as_array
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_quantity, check_whole_number
 from hbjax.numerics.special import entropy
 from hbjax.numerics.trees import as_key, is_traced
+from hbjax.support.checks import check_quantity, check_whole_number
 
 __all__ = ["Field", "fit", "init", "log_density", "sample", "step"]
 

@@ -21,9 +21,9 @@ from hbjax.models.parts.subspace import (
     random_subspace,
 )
 from hbjax.numerics import Solution, Status
-from hbjax.numerics.checks import check_choice, check_whole_number
 from hbjax.numerics.matrices import einsum
 from hbjax.numerics.trees import as_key, is_traced, repeat
+from hbjax.support.checks import check_choice, check_whole_number
 
 __all__ = ["Subspace", "fit", "impute", "init", "latents", "log_density", "sample", "step"]
 

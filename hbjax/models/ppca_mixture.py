@@ -23,8 +23,8 @@ from hbjax.models.parts.subspace import (
     random_subspace,
 )
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import as_key, take
+from hbjax.support.checks import check_whole_number
 
 __all__ = ["SubspaceMixture", "fit", "init", "log_density", "memberships", "sample", "step"]
 

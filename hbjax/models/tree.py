@@ -25,8 +25,8 @@ from hbjax.models.parts.tree_messages import (
     random_tables,
 )
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import as_key
+from hbjax.support.checks import check_whole_number
 
 __all__ = ["Tree", "fit", "init", "log_density", "make", "probability_odd", "sample", "sample_odd", "step"]
 

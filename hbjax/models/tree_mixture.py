@@ -27,9 +27,9 @@ from hbjax.models.parts.tree_messages import (
     random_tables,
 )
 from hbjax.numerics import Solution
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import einsum
 from hbjax.numerics.trees import as_key, take
+from hbjax.support.checks import check_whole_number
 
 __all__ = [
     "TreeMixture",

@@ -74,13 +74,18 @@ def rounding_error(objective: Any, num_terms: Array | int) -> Float[Array, ""]:
     return ROUNDING_ULPS * float(jnp.finfo(objective.dtype).eps) * size
 
 
-def movement(before: Value, after: Value) -> Float[Array, ""]:
-    """The largest change in an array of the state, relative to that array's size."""
-    changes = [
-        jnp.sum(jnp.abs(new - old)) / (jnp.sum(jnp.abs(new)) + jnp.finfo(new.dtype).tiny)
-        for old, new in zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
-        if jnp.issubdtype(new.dtype, jnp.floating)
-    ]
+def movement(before: Value, after: Value, rank: int = 0) -> Float[Array, "*batch"]:
+    """The largest change in an array of the state, relative to that array's size.
+
+    The first `rank` axes of every array index states that are measured separately.
+    """
+
+    def change(old: Array, new: Array) -> Array:
+        axes = tuple(range(rank, new.ndim))
+        return jnp.sum(jnp.abs(new - old), axes) / (jnp.sum(jnp.abs(new), axes) + jnp.finfo(new.dtype).tiny)
+
+    pairs = zip(jax.tree.leaves(before), jax.tree.leaves(after), strict=True)
+    changes = [change(old, new) for old, new in pairs if jnp.issubdtype(new.dtype, jnp.floating)]
     return functools.reduce(jnp.maximum, changes)
 
 
@@ -92,7 +97,10 @@ def iterate(
     tolerance: Array | float | None,
     num_terms: Array | int = 1,
     stop_after: Array | int | None = None,
+    patience: Array | int = PATIENCE,
     ascends: bool = True,
+    gain_of: Callable[[Value], Array] | None = None,
+    movement_of: Callable[[Value, Value], Array] = movement,
 ) -> Solution[Value]:
     """Repeat a step that never lowers its objective, until the objective stops rising.
 
@@ -100,53 +108,60 @@ def iterate(
         step: maps a state to the next state and the objective there.
         start: the first state.
         max_steps: the most steps to take, and the static length of the history.
-        tolerance: the loop has converged when `PATIENCE` steps together gain no more than this.
+        tolerance: the loop has converged when `patience` steps together gain no more than this.
             With None it goes on until rounding stops the state as well. An objective is flat at its
             optimum, so it settles when the state has only half of its digits.
         num_terms: how many terms the objective sums. A fall within `rounding_error` is forgiven.
         stop_after: a lower limit on the steps that may be traced, so that short and long runs
             share one compilation.
+        patience: at most `PATIENCE`.
         ascends: if False, the step seeks a fixed point, and may lower the objective on its way. The loop has
             then converged when a step moves the state by no more than the fraction `tolerance`.
+        gain_of: reads the last step's gain off a state that knows it to more digits than the difference of
+            two objectives has.
+        movement_of: how far a step has moved the state.
     """
     if max_steps < 1:
         raise ValueError(f"max_steps must be at least 1; got {max_steps}.")
     step = jax.jit(step)  # Traced once, for its type and for the loop.
     limit = max_steps if stop_after is None else jnp.minimum(stop_after, max_steps)
 
-    def advance(state: tuple[Solution[Value], Array]) -> tuple[Solution[Value], Array]:
-        solution, movements = state
+    def advance(state: tuple[Solution[Value], Array, Array]) -> tuple[Solution[Value], Array, Array]:
+        solution, gains, movements = state
         value, objective = step(solution.value)
         count = solution.num_steps
-        gain = objective - solution.history[jnp.maximum(count - PATIENCE, 0)]
+        latest = objective - solution.objective if gain_of is None else gain_of(value)
+        gains = jnp.append(latest, gains[:-1])
+        gain = jnp.sum(jnp.where(jnp.arange(PATIENCE) < patience, gains, 0))
         final = count + 1 >= limit
         if not ascends:
             least = max(ROUNDING_ULPS * float(jnp.finfo(dtype).eps), FIXED_POINT_TOLERANCE)
-            settled = movement(solution.value, value) <= (least if tolerance is None else tolerance)
+            settled = movement_of(solution.value, value) <= (least if tolerance is None else tolerance)
         elif tolerance is None:
-            moved = movement(solution.value, value).astype(dtype)
+            moved = movement_of(solution.value, value).astype(dtype)
             stalled = (moved >= movements[0]) | (moved <= jnp.finfo(dtype).eps)
             settled = jnp.where(final, gain <= DEFAULT_TOLERANCE, stalled & (gain <= 0))
             movements = jnp.append(movements[1:], moved)
         else:
             settled = gain <= tolerance
+        # In reverse order of precedence.
         outcomes = {
-            Status.NOT_FINITE: ~jnp.isfinite(objective),
-            Status.BOUND_FELL: ascends
-            & (objective < solution.objective - rounding_error(objective, num_terms)),
-            Status.CONVERGED: (count >= PATIENCE) & settled,
             Status.OUT_OF_STEPS: final,
+            Status.CONVERGED: (count >= patience) & settled,
+            Status.BOUND_FELL: ascends & (count > 0) & (latest < -rounding_error(objective, num_terms)),
+            Status.NOT_FINITE: ~jnp.isfinite(objective),
         }
-        status = jnp.select(list(outcomes.values()), [jnp.int32(s) for s in outcomes], jnp.int32(_RUNNING))
-        history = solution.history.at[count].set(objective)
-        return Solution(value, objective, history, count + 1, status), movements
+        status = jnp.int32(_RUNNING)
+        for outcome, happened in outcomes.items():
+            status = jnp.where(happened, int(outcome), status)
+        history = lax.dynamic_update_index_in_dim(solution.history, objective, count, 0)
+        return Solution(value, objective, history, count + 1, status), gains, movements
 
     dtype = jax.eval_shape(step, start)[1].dtype
     first = Solution(
         start, jnp.array(-jnp.inf, dtype), jnp.zeros(max_steps, dtype), jnp.int32(0), jnp.int32(_RUNNING)
     )
-    last, _ = lax.while_loop(
-        lambda state: state[0].status == _RUNNING, advance, (first, jnp.zeros(PATIENCE, dtype))
-    )
+    recent = jnp.zeros(PATIENCE, dtype)
+    last, _, _ = lax.while_loop(lambda state: state[0].status == _RUNNING, advance, (first, recent, recent))
     history = jnp.where(jnp.arange(max_steps, dtype=jnp.int32) < last.num_steps, last.history, last.objective)
     return Solution(last.value, last.objective, history, last.num_steps, last.status)

@@ -1,6 +1,7 @@
 """Safeguarded Newton ascent for small problems with bounds."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,10 @@ MAX_HALVINGS = 12
 """How often the line search halves a step before it gives up."""
 
 SUFFICIENT_GAIN = 0.01
-"""A step must gain this fraction of what the slope promises, or it could hop across a peak for ever."""
+"""A step must gain this fraction of what the gradient promises, or it could hop across a peak for ever."""
+
+PINNING_ROUNDS = 2
+"""A step is solved for this many times, each without the coordinates that the last pushed through a bound."""
 
 # A term near zero is usually the difference of parts of about this size, and has their rounding.
 _HIDDEN_SIZE = 32
@@ -27,16 +31,29 @@ def autodiff_derivatives(objective: Callable[[Vector], Array]) -> Callable[[Vect
 
 
 def _ascent(gradient: Vector, hessian: Matrix, free: Bool[Array, " size"], reach: Vector) -> Vector:
-    """Newton's step in the free coordinates, turned uphill and kept within `reach`."""
-    precision = jnp.finfo(gradient.dtype)
+    """Newton's step in the free coordinates, turned uphill and kept within `reach`.
+
+    Elimination gives conjugate axes, along each of which the step is a gradient over a curvature. Unlike an
+    eigendecomposition it has a fixed length, so a GPU does it without waiting for the host.
+    """
+    precision, position = jnp.finfo(gradient.dtype), jnp.arange(len(gradient))
     scale = jnp.where(free, lax.rsqrt(jnp.abs(jnp.diag(hessian)) + precision.tiny**0.5), 0)
-    curvatures, axes = jnp.linalg.eigh(hessian * scale[:, None] * scale[None, :])
-    axes = axes * scale[:, None]
-    # The absolute curvature makes a saddle repel. Each axis is limited on its own, so that a
-    # flat one, whose step is mostly rounding, does not shorten the steps along the others.
-    distances = jnp.sum(axes * gradient[:, None], 0) / jnp.maximum(jnp.abs(curvatures), 4 * precision.eps)
-    limits = jnp.min(reach[:, None] / jnp.maximum(jnp.abs(axes), precision.tiny), 0)
-    step = jnp.sum(axes * jnp.clip(distances, -limits, limits)[None, :], 1)
+
+    def eliminate(index: Array, state: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
+        rows, step = state
+        column, axis = jnp.split(lax.dynamic_index_in_dim(rows, index, 0, False), 2)
+        later = jnp.where(position > index, column, 0)
+        # The absolute curvature makes a saddle repel. Its floor, Gill and Murray's, keeps the later axes
+        # bounded, and never binds where the function is concave.
+        pivot = jnp.max(jnp.where(position == index, jnp.abs(column), later**2), initial=4 * precision.eps)
+        # Each axis is limited on its own, so that a flat one, whose step is mostly rounding, does not
+        # shorten the steps along the others.
+        limit = jnp.min(reach / jnp.maximum(jnp.abs(axis), precision.tiny))
+        distance = jnp.clip(jnp.sum(axis * gradient) / pivot, -limit, limit)
+        return rows - jnp.outer(later / pivot, jnp.concatenate([later, axis])), step + distance * axis
+
+    start = jnp.concatenate([-hessian * scale[:, None] * scale[None, :], jnp.diag(scale)], 1)
+    _, step = lax.fori_loop(0, len(gradient), eliminate, (start, jnp.zeros_like(gradient)))
     return step / jnp.maximum(jnp.max(jnp.abs(step) / reach), 1)
 
 
@@ -48,15 +65,12 @@ def _ascent_off_bounds(
     Where a ridge runs into a bound, the gradient may point inward while the step points outward.
     """
 
-    def blocked(direction: Vector) -> Bool[Array, " size"]:
-        return ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
+    def solve(_: Array, state: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        pinned, direction = state
+        pinned |= ((x <= lower) & (direction < 0)) | ((x >= upper) & (direction > 0))
+        return pinned, _ascent(gradient, hessian, ~pinned, reach)
 
-    def solve(state: tuple) -> tuple:
-        pinned = state[1]
-        step = _ascent(gradient, hessian, ~pinned, reach)
-        return jnp.any(blocked(step) & ~pinned), pinned | blocked(step), step
-
-    return lax.while_loop(lambda state: state[0], solve, (jnp.array(True), blocked(gradient), gradient))[2]
+    return lax.fori_loop(0, PINNING_ROUNDS, solve, (lower == upper, gradient))[1]
 
 
 def _inside(step: Vector, x: Vector, lower: Vector, upper: Vector) -> Vector:
@@ -64,6 +78,30 @@ def _inside(step: Vector, x: Vector, lower: Vector, upper: Vector) -> Vector:
     room = jnp.where(step > 0, upper - x, x - lower)
     step = jnp.where(room > 0, step, 0)
     return step / jnp.maximum(jnp.max(jnp.abs(step) / jnp.where(room > 0, 1.001 * room, 1)), 1)
+
+
+def newton_step(
+    gradient: Vector, hessian: Matrix, x: Vector, lower: Vector, upper: Vector, max_move: float
+) -> tuple[Vector, Float[Array, ""]]:
+    """An uphill step from `x` that stays in the box, and the gain that it promises."""
+    reach = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), max_move, jnp.inf).astype(x.dtype)
+    full_step = _ascent_off_bounds(gradient, hessian, x, lower, upper, reach)
+    return _inside(full_step, x, lower, upper), jnp.sum(gradient * full_step) / 2
+
+
+def least_gain(dtype: Any) -> float:
+    """By default, a step that promises less than this is not taken."""
+    return float(jnp.finfo(dtype).eps) ** 1.5
+
+
+def rounding_of(terms: Array, axis: int | None = None) -> Array:
+    """How far rounding may move the sum of these terms."""
+    return 2 * float(jnp.finfo(terms.dtype).eps) * jnp.sum(jnp.abs(terms) + _HIDDEN_SIZE, axis)
+
+
+def is_sufficient(gain: Array, expected: Array, rounding: Array) -> Array:
+    """Whether a step gained enough of what the gradient led one to expect."""
+    return jnp.isfinite(gain) & (gain >= SUFFICIENT_GAIN * expected - rounding)
 
 
 def maximize(
@@ -90,28 +128,23 @@ def maximize(
         tolerance: a step that promises less than this is not taken. By default, rounding decides.
     """
     differentiate = derivatives or autodiff_derivatives(objective)
-    epsilon = float(jnp.finfo(start.dtype).eps)
-    least_gain = epsilon**1.5 if tolerance is None else tolerance
-    reach = jnp.where(jnp.isfinite(lower) | jnp.isfinite(upper), max_move, jnp.inf).astype(start.dtype)
+    tolerance = least_gain(start.dtype) if tolerance is None else tolerance
 
-    def newton_step(state: tuple) -> tuple:
+    def improve(state: tuple) -> tuple:
         count, _, x, terms = state
         gradient, hessian = differentiate(x)
-        full_step = _ascent_off_bounds(gradient, hessian, x, lower, upper, reach)
-        promise = jnp.sum(gradient * full_step) / 2
-        step = _inside(full_step, x, lower, upper)
-        rounding = 2 * epsilon * jnp.sum(jnp.abs(terms) + _HIDDEN_SIZE)
+        step, promise = newton_step(gradient, hessian, x, lower, upper, max_move)
+        rounding = rounding_of(terms)
 
         def halve(search: tuple) -> tuple:
             fraction = search[0]
             trial = jnp.clip(x + fraction * step, lower, upper)
             trial_terms = objective(trial)
-            gain = jnp.sum(trial_terms - terms)
-            enough = gain >= SUFFICIENT_GAIN * jnp.sum(gradient * (trial - x)) - rounding
-            return fraction / 2, jnp.isfinite(gain) & enough, trial, trial_terms
+            enough = is_sufficient(jnp.sum(trial_terms - terms), jnp.sum(gradient * (trial - x)), rounding)
+            return fraction / 2, enough, trial, trial_terms
 
         _, found, trial, trial_terms = lax.while_loop(
-            lambda search: ~search[1] & (search[0] >= 0.5**MAX_HALVINGS) & (promise > least_gain),
+            lambda search: ~search[1] & (search[0] >= 0.5**MAX_HALVINGS) & (promise > tolerance),
             halve,
             (jnp.ones((), x.dtype), jnp.array(False), x, terms),
         )
@@ -121,4 +154,4 @@ def maximize(
 
     first = jnp.clip(start, lower, upper)
     state = (0, jnp.array(True), first, objective(first))
-    return lax.while_loop(lambda state: state[1] & (state[0] < max_steps), newton_step, state)[2]
+    return lax.while_loop(lambda state: state[1] & (state[0] < max_steps), improve, state)[2]

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -19,25 +20,33 @@ LOG_TWO_PI = math.log(2 * math.pi)
 # B_2k / (2k (2k - 1)), the coefficient of x^(1 - 2k) in Stirling's series.
 _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
 
+# Two numbers whose difference is less than this fraction of their sum get a series for their log-ratio.
+_NEAR = 0.25
+
 
 def _series(x: Float[Array, "*shape"], order: int, num_terms: int) -> Float[Array, "*shape"]:
+    """x times Stirling's series for R(x), or for its derivative."""
     inverse = 1 / x
-    total = jnp.zeros_like(x)
-    for k in reversed(range(num_terms)):
-        total = total * inverse**2 + _SERIES[k] * (-1) ** order * math.perm(2 * k + order, order)
-    return total * inverse ** (order + 1)
+    terms = [_SERIES[k] * (-1) ** order * math.perm(2 * k + order, order) for k in range(num_terms)]
+    square = lax.square(inverse)
+    total = functools.reduce(lambda total, term: total * square + term, terms[-2::-1], terms[-1])
+    return total * inverse**order
 
 
 def _recurrence(x: Float[Array, "*shape"], order: int, shift: int) -> Float[Array, "*shape"]:
     """R(x) - R(x + shift), or its derivative, from Gamma(x + 1) = x Gamma(x)."""
     y = x + shift
     if order == 0:
-        product = functools.reduce(jnp.multiply, [x + i for i in range(1, shift)])
-        return (x + 0.5) * jnp.log(y / x) + jnp.log(y ** (shift - 1) / product) - shift
-    poles = (x**-order + y**-order) / 2 + sum((x + i) ** -order for i in range(1, shift))
+        product = functools.reduce(lax.mul, [x + i for i in range(1, shift)])
+        return (x + 0.5) * lax.log(y / x) + lax.log(y ** (shift - 1) / product) - shift
+    # The sum of (x + i)^-order, with half weight at both ends, as one fraction.
+    numerator, denominator = (x**order + y**order) / 2, (x * y) ** order
+    for power in ((x + i) ** order for i in range(1, shift)):
+        numerator, denominator = numerator * power + denominator, denominator * power
+    poles = numerator / denominator
     if order == 1:
-        return jnp.log(y / x) - poles
-    integral = (x ** (1 - order) - y ** (1 - order)) / (order - 1)
+        return lax.log(y / x) - poles
+    integral = (y ** (order - 1) - x ** (order - 1)) / ((order - 1) * (x * y) ** (order - 1))
     return (-1) ** order * math.factorial(order - 1) * (poles - integral)
 
 
@@ -45,8 +54,10 @@ def _recurrence(x: Float[Array, "*shape"], order: int, shift: int) -> Float[Arra
 def _remainder(x: Float[Array, "*shape"], order: int) -> Float[Array, "*shape"]:
     shift, num_terms = (10, 8) if x.dtype == jnp.float64 else (4, 4)
     small = x < shift
-    series = _series(jnp.where(small, x + shift, x), order, num_terms)
-    return series + jnp.where(small, _recurrence(x, order, shift), 0)
+    large = lax.select(small, x + shift, x)
+    recurrence = lax.select(small, _recurrence(x, order, shift), lax.full_like(x, 0))
+    # An expression that ends in a division is one kernel. Otherwise XLA makes one of each division in it.
+    return (_series(large, order, num_terms) + large * recurrence) / large
 
 
 @_remainder.defjvp
@@ -59,6 +70,31 @@ def _remainder_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) ->
 def stirling_remainder(x: Float[Array, "*shape"], order: int = 0) -> Float[Array, "*shape"]:
     """R(x) = ln Gamma(x) - (x - 1/2) ln x + x - ln(2 pi)/2, or its derivative of the given order."""
     return _remainder(x, order)
+
+
+def _artanh_excess(s: Array) -> Array:
+    """2 (artanh(s) - s), for |s| below `_NEAR`. With s = (x - y) / (x + y), 2 artanh(s) is ln(x/y)."""
+    terms = [2 / (2 * k + 3) for k in range(13 if s.dtype == jnp.float64 else 6)]
+    square = s * s
+    return s * square * functools.reduce(lambda total, term: total * square + term, terms[-2::-1], terms[-1])
+
+
+@jax.jit
+def log_ratio(x: Array, y: Array, difference: Array) -> Array:
+    """ln(x/y), given x - y more accurately than the subtraction would give it."""
+    s = difference / (x + y)
+    return jnp.where(jnp.abs(s) < _NEAR, 2 * s + _artanh_excess(s), jnp.log(x / y))
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    """ln(1 + x). XLA does not vectorise its own on a CPU."""
+    return log_ratio(1 + x, jnp.ones_like(x), x)
+
+
+@log1p.defjvp
+def _log1p_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1p(primals[0]), tangents[0] / (1 + primals[0])
 
 
 def log_gamma(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -76,17 +112,13 @@ def trigamma_excess(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 0.5 / x**2 + stirling_remainder(x, 2)
 
 
-def log_ratio(x: Array, y: Array, difference: Array) -> Array:
-    """ln(x/y), given x - y more accurately than the subtraction would give it."""
-    rises = difference >= 0
-    sign = jnp.where(rises, 1, -1).astype(difference.dtype)
-    return sign * jnp.log1p(sign * difference / jnp.where(rises, y, x))
-
-
 @jax.custom_jvp
+@jax.jit
 def log_gap(x: Array, y: Array, difference: Array) -> Array:
     """y/x - 1 - ln(y/x), given x - y: how far the logarithm at y lies below its tangent at x."""
-    return log_ratio(x, y, difference) - difference / x
+    s = difference / (x + y)
+    near = 2 * s * s / (1 + s) + _artanh_excess(s)
+    return jnp.where(jnp.abs(s) < _NEAR, near, jnp.log(x / y) - difference / x)
 
 
 @log_gap.defjvp
@@ -103,7 +135,7 @@ def digamma_difference(x: Array, y: Array, difference: Array) -> Array:
 
 def digamma_steps(x: Array, step: Array) -> tuple[Array, Array]:
     """psi(x + step) - psi(x) and psi'(x + step) - psi'(x), for step >= 0."""
-    first = jnp.log1p(step / x) - (log_minus_digamma(x + step) - log_minus_digamma(x))
+    first = log1p(step / x) - (log_minus_digamma(x + step) - log_minus_digamma(x))
     return first, trigamma_excess(x + step) - trigamma_excess(x) - step / (x * (x + step))
 
 
@@ -113,7 +145,7 @@ def log_gamma_ratio(x: Array, step: Array, unit: Array) -> Array:
     Callers always subtract such a multiple of `step`. Doing it inside the logarithm saves a digit.
     """
     remainder = stirling_remainder(x + step) - stirling_remainder(x)
-    return (x - 0.5) * jnp.log1p(step / x) - step + step * jnp.log((x + step) / unit) + remainder
+    return (x - 0.5) * log1p(step / x) - step + step * jnp.log((x + step) / unit) + remainder
 
 
 def log_gamma_gap(x: Array, y: Array, difference: Array) -> Array:
@@ -125,7 +157,7 @@ def log_gamma_gap(x: Array, y: Array, difference: Array) -> Array:
     leading = y * log_gap(y, x, -difference) + log_ratio(x, y, difference) / 2
     gap = leading + (remainder - difference * log_minus_digamma(x))
     # A fused multiply-add rounds the two remainders differently, even where they are the same number.
-    return gap - jax.lax.stop_gradient(jnp.where(difference == 0, gap, 0))
+    return gap - lax.stop_gradient(jnp.where(difference == 0, gap, 0))
 
 
 def shape_gap(x: Array, y: Array) -> Array:
@@ -148,7 +180,7 @@ def entropy(chances: Array) -> Array:
 
 def log_sum_exp(x: Array, axis: int) -> Array:
     """ln sum exp(x), whose gradient is zero, not NaN, where every entry is -inf."""
-    peak = jax.lax.stop_gradient(jnp.max(x, axis, keepdims=True))
+    peak = lax.stop_gradient(jnp.max(x, axis, keepdims=True))
     empty = jnp.isneginf(peak)
     total = jnp.sum(jnp.exp(x - jnp.where(empty, 0, peak)), axis, keepdims=True)
     return jnp.squeeze(peak + jnp.log(jnp.where(empty, 1, total)), axis)

@@ -36,6 +36,13 @@ def as_key(key: int | PRNGKeyArray) -> PRNGKeyArray:
     raise TypeError(f"key must be an integer or one JAX key, such as jax.random.key(0); got {key!r}.")
 
 
+def seed_of(key: int | PRNGKeyArray) -> np.ndarray:
+    """The words of a key, to seed NumPy with. Those of a small integer need no compilation."""
+    if isinstance(key, int | np.integer) and 0 <= key < 2**31:
+        return np.array([0, key], np.uint32)
+    return np.asarray(jax.random.key_data(as_key(key)))
+
+
 def as_floats(*values: Any) -> list[Array]:
     """The values as arrays of one floating-point type and one shape."""
     arrays = [jnp.asarray(value) for value in values]
@@ -61,8 +68,8 @@ def take(tree: Tree, index: Any) -> Tree:
 
 
 def take_on_host(tree: Tree, index: Any) -> Tree:
-    """`take` by way of NumPy, since on the device each new shape would compile."""
-    return jax.device_put(jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree))
+    """`take` in NumPy, since on the device each new shape would compile."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 
 
 def repeat(tree: Tree, size: int) -> Tree:

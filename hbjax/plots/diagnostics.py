@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbjax.analysis.selection import Result, best_of
-from hbjax.models.parts.selection import Selection
+from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.style import axes, colour
+from hbjax.support.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

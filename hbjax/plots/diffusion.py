@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import chdtr
 
-from hbjax.analysis.switching import diffusion_of
-from hbjax.numerics.checks import check_whole_number
-from hbjax.numerics.text import count, figure
+from hbjax.diffusion.switching import diffusion_of
 from hbjax.plots.style import axes, colour
+from hbjax.support.checks import check_whole_number
+from hbjax.support.text import count, figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbjax.analysis import Fit, Population
-from hbjax.analysis.per_trace import frames_in_states, one_channel
-from hbjax.analysis.selection import Result, best_of
-from hbjax.numerics.checks import check_whole_number
-from hbjax.numerics.text import figure
+from hbjax.fitting import Fit
+from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
+from hbjax.results import Population
+from hbjax.results.per_trace import frames_in_states, one_channel
+from hbjax.support.checks import check_whole_number
+from hbjax.support.text import figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     Each trace counts by how often it enters the level, with probabilities of switching drawn from its
     posterior. Their mean would hide how molecules differ, and with it the curve's long tail.
     """
-    on = fit.prior._level_index == level
+    on = fit.prior.level_index == level
     owners = np.resize(np.arange(len(fit.traces)), len(fit.traces) * -(-_NUM_DRAWS // len(fit.traces)))
     draws = np.random.default_rng(0).gamma(np.asarray(fit.posterior.transition.concentration, float)[owners])
     moves = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
@@ -58,10 +59,10 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
 def survival(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     """The survival of the dwells on each level, against the model's. Paths miss the shortest dwells."""
     fit = best_of(result)
-    levels, dwells, ax = fit.prior._level_index[used_states(fit)], fit.dwells(by_level=True), axes(ax)
+    levels, dwells, ax = fit.prior.level_index[used_states(fit)], fit.dwells(by_level=True), axes(ax)
     most = 10
     for level in np.unique(levels):
-        curve, members = dwells.survival(int(level)), np.flatnonzero(fit.prior._level_index == level)
+        curve, members = dwells.survival(int(level)), np.flatnonzero(fit.prior.level_index == level)
         if curve.at_risk[0]:
             name = (
                 f"State{'s' * (len(members) > 1)} {', '.join(map(str, members))}: {curve.at_risk[0]:,} dwells"

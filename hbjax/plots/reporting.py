@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.analysis import Fit, summary
-from hbjax.analysis.per_trace import one_channel, own_levels, signal_of
-from hbjax.analysis.selection import Result, best_of
-from hbjax.files.atomic import PathLike, check_target, write_bytes
-from hbjax.models.parts.selection import Selection
-from hbjax.numerics.text import as_html
+from hbjax.fitting import Fit
+from hbjax.fitting.selection import Result, best_of
 from hbjax.plots import diagnostics, kinetics, signal
 from hbjax.plots.style import COLOURS, as_png, signal_edges, signal_label
+from hbjax.results import summary
+from hbjax.results.per_trace import one_channel, own_levels, signal_of
+from hbjax.support.files.atomic import PathLike, check_target, write_bytes
+from hbjax.support.selection import Selection
+from hbjax.support.text import as_html
 
 __all__ = ["report"]
 

@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from hbjax.analysis.per_trace import frames_in_states, one_channel, own_levels, own_noises, signal_of
-from hbjax.analysis.selection import Result, best_of
 from hbjax.families import Independent, NormalGamma, NormalWishart
-from hbjax.numerics.checks import check_whole_number
+from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
+from hbjax.results.per_trace import frames_in_states, one_channel, own_levels, own_noises, signal_of
+from hbjax.support.checks import check_whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hbjax.analysis import Fit
-from hbjax.analysis.per_trace import signal_of
+from hbjax.fitting import Fit
+from hbjax.results.per_trace import signal_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

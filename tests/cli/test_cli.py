@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import subprocess
 import sys
@@ -11,7 +10,6 @@ from typer.testing import CliRunner
 
 import hbjax as hb
 from hbjax.cli.app import app
-from hbjax.cli.cache import keep_compilations
 from tests.oracles import approx, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -169,21 +167,6 @@ def test_the_help_needs_no_jax(command):
     result = subprocess.run(arguments, capture_output=True, text=True, check=True)
     imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "Usage: hbjax" in result.stdout and "typer" in imported and not {"jax", "numpy"} & imported
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has another variable for its caches")
-def test_compilations_are_kept_in_a_private_folder_unless_the_user_names_one(tmp_path, monkeypatch):
-    def folder(**given):
-        monkeypatch.setattr(os, "environ", given)
-        keep_compilations()
-        return given.get("JAX_COMPILATION_CACHE_DIR")
-
-    assert folder(XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR="mine") == "mine"
-    assert folder(XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="0") is None
-    assert folder(XDG_CACHE_HOME=str(tmp_path)) == str(tmp_path / "hbjax" / "compiled")
-    assert (tmp_path / "hbjax").stat().st_mode & 0o777 == 0o700
-    (tmp_path / "file").touch()
-    assert folder(XDG_CACHE_HOME=str(tmp_path / "file")) is None
 
 
 @pytest.mark.slow

@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -6,8 +11,8 @@ import pytest
 from scipy import stats
 
 import hbjax as hb
-from hbjax.chains.lanes import Lanes, Plan, plan_for_frames, plan_lanes
-from hbjax.ensemble.expectation import Spans, expect_exactly, expect_quickly
+from hbjax.chains.lanes import Lanes, Plan, plan_lanes
+from hbjax.ensemble.expectation import expect_exactly
 from hbjax.ensemble.traces import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import (
@@ -17,10 +22,11 @@ from tests.oracles import (
     brute_force,
     expected_log_weights,
     simple_prior,
+    tuned_e_step,
     two_levels,
 )
 
-PLANS = {"whole": Plan(160, 7, 1, False), "chunks": Plan(8, 48, 3)}
+PLANS = {"whole": Plan(160, 7, 1), "chunks": Plan(48, 8, 4), "gpu": plan_lanes(7, 150, "gpu")}
 
 
 def ragged():
@@ -65,8 +71,8 @@ def test_the_tuned_e_step_gives_the_numbers_of_the_scan(plan, dtype, tolerance):
     rng = np.random.default_rng(0)
     posterior = simple_prior((0.01, 0.5, 1.0), move=0.06).per_trace(7)
     posterior = cast(jax.tree.map(lambda leaf: leaf * rng.uniform(0.8, 1.2, leaf.shape), posterior), dtype)
-    quick, doubt = expect_quickly(posterior, Spans.of(frames, np.arange(7, dtype="int32")), plan)
-    assert np.all(doubt == 0)
+    quick, underflow = tuned_e_step(posterior, frames, plan)
+    assert np.all(underflow == 0)
     assert {leaf.dtype.name for leaf in jax.tree.leaves(quick)} == {dtype}
     wide = eqx.tree_at(lambda f: f.values, frames, frames.values.astype("float64"))
     assert_trees_close(quick, jax.jit(expect_exactly)(cast(posterior, "float64"), wide), tolerance, tolerance)
@@ -80,9 +86,8 @@ def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
     for hold in (1, 2, 5):
         values = np.repeat(rng.uniform(size=(7, 150 // hold)), hold, 1).astype("float32")
         wide = Frames.of(hb.Traces(values.astype("float64")))
-        spans = Spans.of(Frames.of(hb.Traces(values)), np.arange(7, dtype="int32"))
-        quick, doubt = expect_quickly(cast(posterior, "float32"), spans, plan)
-        assert np.all(doubt == 0)
+        quick, underflow = tuned_e_step(cast(posterior, "float32"), Frames.of(hb.Traces(values)), plan)
+        assert np.all(underflow == 0)
         assert_trees_close(quick, jax.jit(expect_exactly)(posterior, wide), 1e-4, 1e-4)
 
 
@@ -90,7 +95,7 @@ def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
 @pytest.mark.parametrize(("count", "longest"), [(1, 50_000), (300, 40), (700, 3000)])
 def test_every_plan_gives_every_frame_to_one_lane(count, longest, platform):
     rng, lay_out = np.random.default_rng(0), jax.jit(Lanes.of, static_argnums=2)
-    for plan in plan_lanes(count, longest, platform), plan_for_frames(count, count * longest, platform):
+    for plan in plan_lanes(count, longest, platform), plan_lanes(count, longest, platform, count * longest):
         for mean in longest / 30, longest / 3, 1e9:
             steps = rng.exponential(mean, count).clip(0, longest).astype("int32")
             lanes = jax.device_get(lay_out(np.cumsum(steps, dtype="int32") - steps, steps, plan)[0])
@@ -104,23 +109,44 @@ def test_every_plan_gives_every_frame_to_one_lane(count, longest, platform):
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
 def test_chunks_that_forget_their_start_soon_late_or_never(dtype, tolerance):
     """The middle of a chunk is skipped once its ends decide its transfer matrix, and only then."""
-    plan, rows = Plan(400, 8, 1), np.arange(2, dtype="int32")
+    plan = Plan(400, 8, 1)
     values = np.array([two_levels(n, 1500) for n in range(2)])
     gaps = values.copy()
     gaps[0, 300:800] = gaps[1, 370:420] = np.nan
     for noise, x in (0.1, values), (1.0, values), (30.0, values), (0.1, gaps):
         posterior = simple_prior((0.0, 1.0), noise=noise, move=0.5).per_trace(2)
         narrow, wide = (Frames.of(hb.Traces(x.astype(dtype).astype(kind))) for kind in (dtype, float))
-        quick, _ = expect_quickly(cast(posterior, dtype), Spans.of(narrow, rows), plan)
+        quick, _ = tuned_e_step(cast(posterior, dtype), narrow, plan)
         assert_trees_close(quick, expect_exactly(posterior, wide), tolerance, 10 * tolerance)
 
 
-def test_an_e_step_divided_among_threads_is_the_same_e_step(monkeypatch):
-    traces = hb.Traces.from_list([two_levels(n, 5 + 3 * n) for n in range(7)])
-    whole = hb.e_step(simple_prior(), traces)
-    for name, value in {"MIN_PART_TRACES": 1, "MIN_PART_FRAMES": 1, "num_workers": lambda: 3}.items():
-        monkeypatch.setattr(hb.ensemble.steps, name, value)
-    assert_trees_close(hb.e_step(simple_prior(), traces), whole, 1e-12, 1e-12)
+AS_USERS_COMPILE = """
+import dataclasses, jax, numpy as np, hbjax as hb
+from hbjax.ensemble.expectation import collect, expect_exactly
+from hbjax.ensemble.traces import Frames
+from tests.oracles import assert_trees_close, simple_prior, two_levels
+
+arrays = [two_levels(n, length) for n, length in enumerate([3000, 1, 700, 33, *range(100, 300, 10)])]
+arrays[0][200:450] = np.nan
+traces = hb.Traces.from_list(arrays)
+for blur in False, True:
+    posterior = dataclasses.replace(simple_prior(noise=0.3), blur=blur).per_trace(len(arrays))
+    sums, log_normalizer = expect_exactly(posterior, Frames.of(traces))
+    found = jax.jit(hb.e_step)(posterior, traces)
+    assert_trees_close(found, (collect(posterior, sums), log_normalizer), 2e-4, 2e-3)
+fit = hb.fit(traces, 2, blur=True)
+assert fit.converged and fit.gradient_check.passed
+np.testing.assert_allclose(fit.elbo, hb.elbo(fit.prior, fit.posterior, traces).sum(), atol=0.02)
+"""
+
+
+@pytest.mark.slow
+def test_the_kernel_as_users_compile_it():
+    """The suite's own settings, which shorten compilation, give other machine code."""
+    plain = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}
+    subprocess.run(
+        [sys.executable, "-c", AS_USERS_COMPILE], env=plain, cwd=Path(__file__).parents[2], check=True
+    )
 
 
 def test_weak_dirichlet_counts_are_exact_in_float32(float32):

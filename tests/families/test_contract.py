@@ -67,7 +67,7 @@ def test_the_closed_forms_equal_autodiff_of_the_log_partition(case):
             prior.log_marginal(statistics),
             prior.update(statistics).kl(prior),
             jnp.sum(prior.expected_log_weights(x) - posterior.expected_log_weights(x)),
-            prior._relative_marginal(statistics) - posterior._relative_marginal(statistics),
+            prior.relative_marginal(statistics) - posterior.relative_marginal(statistics),
         )
         evidence = end - start - (along(posterior, 1.0)[0] - other)
         return closed, (end - start, last - (end - start), first - slope, evidence)
@@ -93,7 +93,7 @@ def test_the_divergence_and_the_log_weights_agree_with_monte_carlo(case):
 def test_the_level_is_the_mean_signal(case):
     _, _, posterior, _, frames = case
     signal = posterior.signal(frames)
-    noise = np.hypot(posterior.noise * posterior._noise_factor(frames), np.asarray(posterior.spread))
+    noise = np.hypot(posterior.noise * posterior.noise_factor(frames), np.asarray(posterior.spread))
     assert posterior.accepts(frames).all() and posterior.level.shape == posterior.sources.shape
     assert np.all(np.abs(signal.mean(0) - posterior.level) < 0.1 * noise)
     assert signal.std(0) == approx(noise, rel=0.15)
@@ -161,7 +161,7 @@ def test_float32_holds_from_a_weak_prior_to_the_cap(case):
 
     @jax.jit
     def results(priors, statistics):
-        return priors.update(statistics).kl(priors), priors._relative_marginal(statistics)
+        return priors.update(statistics).kl(priors), priors.relative_marginal(statistics)
 
     @jax.jit
     def inputs(prior, x):

@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 
 import hbjax as hb
-from hbjax.files import limits
+from hbjax.support.files import limits
 from tests.io.samples import DONOR, FRET, hdf5, samples, zipped
 from tests.oracles import approx, assert_trees_close
 

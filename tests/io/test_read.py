@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hbjax as hb
-import hbjax.files.text
+import hbjax.support.files.text
 from tests.oracles import approx
 
 HEADER = "%t (s)\tIdd (a.u.)\tIda (a.u.)\tIaa (a.u.)\tFRET E\n"
@@ -230,7 +230,7 @@ def test_remarks_and_stray_spaces_change_nothing_and_a_stray_id_gets_a_note(writ
 
 
 def test_a_fault_in_a_late_block_has_its_own_line(write, monkeypatch):
-    monkeypatch.setattr(hbjax.files.text, "BLOCK_SIZE", 200)
+    monkeypatch.setattr(hbjax.support.files.text, "BLOCK_SIZE", 200)
     lines = ["id,fret", *(f"m{n // 50},{n / 1000}" for n in range(500)), ""]
     assert np.concatenate(hb.read(write("\n".join(lines))).to_list()).tolist() == [
         n / 1000 for n in range(500)

@@ -1,4 +1,6 @@
 import dataclasses
+import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,8 +12,8 @@ import numpy as np
 import pytest
 
 import hbjax as hb
-from hbjax.analysis.checkpoint import Checkpoint
-from hbjax.analysis.selection import compare
+from hbjax.fitting.checkpoint import Checkpoint
+from hbjax.fitting.selection import compare
 from tests.oracles import approx, assert_trees_close, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -129,7 +131,7 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
 KILLED = """
 import os, signal, sys
 import hbjax as hb
-from hbjax.files import hdf5
+from hbjax.support.files import hdf5
 
 def write_and_die(group, tree, write=hdf5._write):
     if "posterior" in tree:
@@ -172,17 +174,33 @@ def fit_with_interruptions(monkeypatch, folder, every, *arguments, **options):
 
 
 def test_a_resumed_fit_ends_where_an_unbroken_one_does(small_fit, tmp_path, monkeypatch):
-    resumed, stops = fit_with_interruptions(monkeypatch, tmp_path, 2, small_fit.traces, 2)
+    # Noisy enough for the search to take several rounds.
+    noise = np.random.default_rng(0).normal(0, 0.25, small_fit.traces.values.shape)
+    traces = small_fit.traces.replace(values=np.asarray(small_fit.traces.values) + noise)
+    resumed, stops = fit_with_interruptions(monkeypatch, tmp_path, 2, traces, 2)
     assert {(0, False), (0, True)} <= set(stops)
-    assert_same_fit(resumed, small_fit)
+    assert_same_fit(resumed, hb.fit(traces, 2))
 
     (file,) = tmp_path.iterdir()
     monkeypatch.undo()
-    hb.fit(small_fit.traces, 2, key=1, search_rounds=0, checkpoint=tmp_path)
+    hb.fit(traces, 2, key=1, search_rounds=0, checkpoint=tmp_path)
     assert len(list(tmp_path.iterdir())) == 2
     file.write_bytes(file.read_bytes()[:500])
     with pytest.raises(ValueError, match="delete it"):
-        hb.fit(small_fit.traces, 2, checkpoint=tmp_path)
+        hb.fit(traces, 2, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_version_1_is_picked_up(tmp_path):
+    """The first release wrote it, after one round of its search."""
+    traces = [two_levels(n, 100 - n) + 0.02 * n for n in range(12)]
+    folder = shutil.copytree(VERSION_1.with_name("checkpoint-version-1"), tmp_path / "progress")
+    (file,) = folder.iterdir()
+    with h5py.File(file) as stored:
+        earlier = json.loads(stored["mark"][0])["history"]
+    resumed, fresh = hb.fit(traces, 2, checkpoint=folder), hb.fit(traces, 2)
+    assert list(folder.iterdir()) == [file] and resumed.converged and resumed.gradient_check.passed
+    assert resumed.history[1] - resumed.history[0] == approx(earlier[1] - earlier[0], abs=1e-9)
+    assert resumed.history[0] != fresh.history[0] and resumed.elbo == approx(fresh.elbo, abs=0.01)
 
 
 @pytest.mark.slow

@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 import hbjax as hb
+from hbjax.diffusion.optics import Optics
 from hbjax.models import brownian_mixture
-from hbjax.models.parts.optics import Optics
 from tests.oracles import approx
 
 TINY = True

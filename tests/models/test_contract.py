@@ -10,9 +10,9 @@ import pytest
 
 from hbjax import models
 from hbjax.numerics.trees import take
+from tests.gpu.test_export import faults
 from tests.models.cases import CASES
 from tests.oracles import all_finite, approx, assert_trees_close, digest, precision
-from tests.test_cuda import faults
 
 TINY = True
 each_model = pytest.mark.parametrize("name", CASES)

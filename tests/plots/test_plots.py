@@ -5,7 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import hbjax as hb
-from hbjax.analysis.selection import compare
+from hbjax.fitting.selection import compare
 from hbjax.plots.kinetics import model_survival
 from tests.oracles import HOSTILE_NAMES, approx
 

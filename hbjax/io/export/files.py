@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.analysis import Fit
-from hbjax.analysis.per_trace import own_levels
-from hbjax.analysis.selection import Result, best_of
-from hbjax.analysis.switching import is_diffusion
+from hbjax.diffusion.switching import is_diffusion
 from hbjax.ensemble import Traces
-from hbjax.files.atomic import PathLike, check_target, replacing, write_bytes
+from hbjax.fitting import Fit
+from hbjax.fitting.selection import Result, best_of
 from hbjax.io.export import frames, tracks
 from hbjax.io.fret import FRET
+from hbjax.results.per_trace import own_levels
+from hbjax.support.files.atomic import PathLike, check_target, replacing, write_bytes
 
 TABLES = ("states", "rates", "traces", "paths", "dwells")
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hbjax.analysis import Fit, Population
-from hbjax.analysis.per_trace import frames_in_states, own_levels, own_noises
-from hbjax.analysis.selection import Result, best_of, compare
 from hbjax.families.choosing import name_of
-from hbjax.models.parts.selection import Selection
+from hbjax.fitting import Fit
+from hbjax.fitting.selection import Result, best_of, compare
+from hbjax.results import Population
+from hbjax.results.per_trace import frames_in_states, own_levels, own_noises
+from hbjax.support.selection import Selection
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -135,7 +136,7 @@ def paths(result: Result) -> "DataFrame":
     columns |= by_channel("signal", np.concatenate(data.to_list()))
     if data.donor is not None:
         columns |= {name: np.asarray(getattr(data, name))[trace, frame] for name in ("donor", "acceptor")}
-    level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior._level_index[state]]
+    level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior.level_index[state]]
     return data_frame(columns | {"state": state} | by_channel("level", level))
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.analysis.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
+from hbjax.diffusion.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
 from hbjax.io.export import frames
 from hbjax.io.export.frames import Row, data_frame, plain, rate_rows, with_ends
-from hbjax.models.parts.selection import Selection
+from hbjax.support.selection import Selection
 
 
 def state_rows(found: Diffusion) -> list[Row]:

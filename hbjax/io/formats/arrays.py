@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.files.conventions import LAYOUTS
-from hbjax.files.errors import FileError, OtherFileError
-from hbjax.files.source import Source
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents, extent
 from hbjax.io.tables.layouts import by_rows
 from hbjax.io.tables.names import meaning
 from hbjax.io.tables.reading import read_table
 from hbjax.io.tables.table import Table
+from hbjax.support.files.conventions import LAYOUTS
+from hbjax.support.files.errors import FileError, OtherFileError
+from hbjax.support.files.source import Source
 
 MAX_TABLE_COLUMNS = 6
 """A matrix with no more columns than this, and more rows, is a table and not a trace in each row."""

@@ -4,13 +4,6 @@ import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from hbjax.files import hdf5
-from hbjax.files.conventions import LAYOUTS
-from hbjax.files.errors import FileError, OtherFileError, blamed_on
-from hbjax.files.json import load_json
-from hbjax.files.matlab import is_mat
-from hbjax.files.source import Source
-from hbjax.files.text import decoded, marked_encoding
 from hbjax.io.formats import excel, halab, numpy_files, openfret, smd, spartan
 from hbjax.io.formats.hdf5_files import read_hdf5
 from hbjax.io.formats.matlab import read_matlab
@@ -18,6 +11,13 @@ from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.reading import read_table
+from hbjax.support.files import hdf5
+from hbjax.support.files.conventions import LAYOUTS
+from hbjax.support.files.errors import FileError, OtherFileError, blamed_on
+from hbjax.support.files.json import load_json
+from hbjax.support.files.matlab import is_mat
+from hbjax.support.files.source import Source
+from hbjax.support.files.text import decoded, marked_encoding
 
 Found = TypeVar("Found")
 

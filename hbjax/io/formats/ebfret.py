@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.files.errors import FileError
-from hbjax.files.source import Source
 from hbjax.io.formats.smd import listed, read_series
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
-from hbjax.numerics.text import count
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
+from hbjax.support.text import count
 
 PRIOR_FIELDS = ("pi", "A", "mu", "beta", "W", "nu")
 

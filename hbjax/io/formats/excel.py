@@ -4,14 +4,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hbjax.files.errors import FileError, OtherFileError
-from hbjax.files.limits import check_frames
-from hbjax.files.source import Source
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables.parsing import parse_table
 from hbjax.io.tables.reading import read_table
 from hbjax.io.tables.table import Table
+from hbjax.support.files.errors import FileError, OtherFileError
+from hbjax.support.files.limits import check_frames
+from hbjax.support.files.source import Source
 
 MARKER = "xl/workbook.xml"
 OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"

@@ -4,9 +4,9 @@ import struct
 
 import numpy as np
 
-from hbjax.files.errors import FileError
-from hbjax.files.source import Source
 from hbjax.io.recording import Contents, Recording
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
 
 _HEADER = struct.Struct("<ih")
 

@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-from hbjax.files import hdf5
-from hbjax.files.errors import OtherFileError
-from hbjax.files.source import Source
 from hbjax.io.formats import smd
 from hbjax.io.formats.arrays import read_arrays
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
+from hbjax.support.files import hdf5
+from hbjax.support.files.errors import OtherFileError
+from hbjax.support.files.source import Source
 
 
 def _is_cell(node: Any) -> bool:

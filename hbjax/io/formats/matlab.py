@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.files.matlab import load_mat
-from hbjax.files.source import Source
 from hbjax.io.formats import ebfret, smd
 from hbjax.io.formats.arrays import read_array, read_arrays
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
+from hbjax.support.files.matlab import load_mat
+from hbjax.support.files.source import Source
 
 
 def _is_numeric(value: Any) -> bool:

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from hbjax.files.errors import FileError
-from hbjax.files.limits import check_claim
-from hbjax.files.source import Source
 from hbjax.io.formats.arrays import read_array, read_arrays
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.limits import check_claim
+from hbjax.support.files.source import Source
 
 SIGNATURE = b"\x93NUMPY"
 

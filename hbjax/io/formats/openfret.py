@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-from hbjax.files.errors import FileError
-from hbjax.files.source import Source
 from hbjax.io.formats.smd import read_series
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
 
 
 def is_openfret(tree: Any) -> bool:

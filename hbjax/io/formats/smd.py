@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.files import hdf5
-from hbjax.files.errors import FileError
-from hbjax.files.source import Source
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents, extent
 from hbjax.io.tables.names import meaning
 from hbjax.io.tables.reading import read_table
 from hbjax.io.tables.table import Table
-from hbjax.numerics.text import count
+from hbjax.support.files import hdf5
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
+from hbjax.support.text import count
 
 
 def listed(value: Any) -> list:

@@ -6,13 +6,13 @@ import struct
 
 import numpy as np
 
-from hbjax.files.errors import FileError
-from hbjax.files.limits import check_claim
-from hbjax.files.source import Source
 from hbjax.io.formats.smd import read_series
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents, extent
-from hbjax.numerics.text import count
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.limits import check_claim
+from hbjax.support.files.source import Source
+from hbjax.support.text import count
 
 SIGNATURE = b"\0\0\0\0TRCS"
 

@@ -6,8 +6,8 @@ import itertools
 import re
 import statistics
 
-from hbjax.files.errors import FileError, OtherFileError
 from hbjax.io.tables.names import is_known, is_unit_row
+from hbjax.support.files.errors import FileError, OtherFileError
 
 COMMENTS = "%#@$&"
 MISSING = ("", "na", "n/a", "#n/a", "null", "none", "nan")

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hbjax.files.errors import FileError
 from hbjax.io.fret import SIGNAL
 from hbjax.io.recording import Contents, Recording, extent, record
 from hbjax.io.tables.names import meaning
 from hbjax.io.tables.table import Table
-from hbjax.numerics.text import count
+from hbjax.support.files.errors import FileError
+from hbjax.support.text import count
 
 Roles = dict[str, int]
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hbjax.files.errors import OtherFileError
 from hbjax.io.tables.layouts import Layout, Roles, side_by_side
 from hbjax.io.tables.names import meaning
 from hbjax.io.tables.table import Table
+from hbjax.support.files.errors import OtherFileError
 
 _CHANNEL_STEMS = ("ch", "channel", "i", "intensity", "int")
 

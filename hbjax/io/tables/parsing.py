@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hbjax.files.errors import FileError
-from hbjax.files.limits import check_frames
 from hbjax.io.recording import extent
 from hbjax.io.tables.dialect import BLANKS, COMMENTS, MISSING, Dialect, Line, is_comment, number, sniff, split
 from hbjax.io.tables.names import is_known
 from hbjax.io.tables.table import Table
-from hbjax.numerics.text import count
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.limits import check_frames
+from hbjax.support.text import count
 
 _ALIKE_ROWS = 50
 """How many rows show the form that the last number of a file should have."""

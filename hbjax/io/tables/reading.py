@@ -2,7 +2,6 @@
 
 import dataclasses
 
-from hbjax.files.conventions import LAYOUTS
 from hbjax.io.options import Options
 from hbjax.io.recording import Contents
 from hbjax.io.tables import programs
@@ -11,6 +10,7 @@ from hbjax.io.tables.named import chosen_layout, named_layout
 from hbjax.io.tables.names import is_known
 from hbjax.io.tables.table import Table
 from hbjax.io.tables.unnamed import guessed_layout, unfolded, with_first_row_as_header
+from hbjax.support.files.conventions import LAYOUTS
 
 
 def read_table(table: Table, options: Options, *, prefer_signal: bool = False) -> Contents:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from hbjax.files.errors import FileError, OtherFileError
 from hbjax.io.options import Columns, paired_columns
 from hbjax.io.tables.names import meaning
 from hbjax.io.tables.table import Table
+from hbjax.support.files.errors import FileError, OtherFileError
 
 AXES = ("x", "y", "z")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from hbjax.files.errors import FileError
+from hbjax.support.files.errors import FileError
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
-from hbjax.files.conventions import FRET_RANGE
-from hbjax.files.errors import OtherFileError
 from hbjax.io.tables.layouts import Layout, Roles, side_by_side
 from hbjax.io.tables.table import Table
+from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.files.errors import OtherFileError
 
 _NUM_ROWS = 20_000
 """The guess looks at no more rows than this."""

@@ -10,9 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.numerics import Solution, iterate
-from hbjax.numerics.checks import check_tolerance, check_whole_number
 from hbjax.numerics.implicit import at_optimum, differentiated_as, follow_iteration
 from hbjax.numerics.trees import select
+from hbjax.support.checks import check_tolerance, check_whole_number
 
 State = TypeVar("State")
 

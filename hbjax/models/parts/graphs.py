@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from hbjax.models.parts.rows import as_array
-from hbjax.numerics.checks import check_switches, check_whole_number
 from hbjax.numerics.matrices import Factors, einsum
 from hbjax.numerics.trees import add_up, is_traced
+from hbjax.support.checks import check_switches, check_whole_number
 
 SPECTRAL_STEPS = 40
 """The steps of the subspace iteration. Each applies the adjacency matrix twice."""

@@ -10,14 +10,15 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, sample_path
-from hbjax.chains.batched import MAX_DOUBT_ULPS, forward_backward_batched
+from hbjax.chains.batched import forward_backward_batched
 from hbjax.chains.lanes import plan_lanes
-from hbjax.chains.tape import Tape
+from hbjax.chains.tape import Spans
 from hbjax.models.parts import mixture_steps
 from hbjax.models.parts.mixture_steps import Mixture
 from hbjax.models.parts.sequences import Sequences
-from hbjax.numerics.checks import check_whole_number
-from hbjax.numerics.trees import align, take
+from hbjax.numerics.trees import align, repeat, take
+from hbjax.support.checks import check_whole_number
+from hbjax.support.placement import platform_of
 
 
 @final
@@ -77,8 +78,14 @@ class _Emitter(NamedTuple):
     parameters: Any
     on_edges: bool = False
 
+    def on_lanes(self, chains: Array) -> "_Emitter":
+        return self
+
+    def log_weights(self, row: Array) -> Array:
+        return self.family.log_likelihood(self.parameters, row[None])[None]
+
     def weights(self, row: Array) -> tuple[Array, Array]:
-        logs = self.family.log_likelihood(self.parameters, row[None])
+        logs = self.log_weights(row)[0]
         peak = jnp.max(logs, 0, keepdims=True)
         return jnp.exp(logs - peak)[None], peak
 
@@ -102,29 +109,16 @@ def _exactly(model: HMM, data: Sequences) -> Counts:
 def expect(model: HMM, data: Sequences) -> Counts:
     (count, size), family = data.observed.shape, model.emission.posterior.emission
     emitter = _Emitter(*take((family, model.emission.parameters), (slice(None), None)))
-    log_initial, log_transition = model._log_chain()
-    ends = data.ends
-    first = data.values[:, 0]
-    seen = data.observed[:, 0]
-    opening = jnp.where(seen[:, None], emitter.family.log_likelihood(emitter.parameters, first[None]).T, 0)
-    found = forward_backward_batched(
-        log_initial[None] + opening,
-        jnp.broadcast_to(log_transition, (count, *log_transition.shape)),
-        Tape(data.rows.values, None if data.complete else data.rows.weights > 0),
-        jnp.arange(count, dtype=jnp.int32) * size + 1,
-        jnp.maximum(ends - 1, 0),
-        lambda _: emitter,
-        plan_lanes(count, size - 1),
+    spans = Spans.of_padded(data.values, None if data.complete else data.observed, data.ends)
+    plan = plan_lanes(count, size, platform_of(data))
+    found = forward_backward_batched(*repeat(model._log_chain(), count), spans, emitter, plan)
+    log_likelihood, initial, transition, sums = jax.tree.map(
+        lambda part: jnp.sum(part, 0),
+        (found.log_normalizer, found.first, found.transition_counts, found.sums),
     )
-    begun = emitter.sums(first, jnp.where(seen[:, None], found.first, 0).T[None])
-    sums = jax.tree.map(lambda later, own: jnp.sum(later, 0) + jnp.sum(own, 1), found.sums, begun)
-    parts = found.log_normalizer, found.first, found.transition_counts
-    quick = Counts(
-        *(jnp.sum(jnp.where(align(ends > 0, part), part, 0), 0) for part in parts), family.collect(sums)
-    )  # type: ignore[call-arg]
-    trusted = jnp.all(found.doubt <= MAX_DOUBT_ULPS * float(jnp.finfo(found.doubt.dtype).eps))
+    quick = Counts(log_likelihood, initial, transition, family.collect(sums))
     return lax.cond(
-        trusted & jnp.isfinite(quick.log_likelihood), lambda: quick, lambda: _exactly(model, data)
+        found.is_exact & jnp.isfinite(log_likelihood), lambda: quick, lambda: _exactly(model, data)
     )
 
 

@@ -13,8 +13,8 @@ from hbjax.families.emission import moments
 from hbjax.families.survey import MIN_RELATIVE_NOISE
 from hbjax.models.parts.mixture_steps import Method, Mixture, MixtureDistribution
 from hbjax.models.parts.rows import Rows, as_array
-from hbjax.numerics import checks
 from hbjax.numerics.trees import cast, is_traced, repeat
+from hbjax.support import checks
 
 METHODS = ("variational", "map", "ml")
 
@@ -68,7 +68,7 @@ def prior_and_floor(rows: Rows, model: Any, min_noise: Any, size: int) -> tuple[
     values, dtype = rows.with_gaps(), rows.weights.dtype
     if not isinstance(model, MixtureDistribution):
         model = MixtureDistribution(
-            Dirichlet(jnp.ones(size)), repeat(model._vague(values, rows.weights, size), size)
+            Dirichlet(jnp.ones(size)), repeat(model.vague_prior(values, rows.weights, size), size)
         )
     floor = MIN_RELATIVE_NOISE * moments(values, rows.weights)[1] if min_noise is None else min_noise
     floor = jnp.broadcast_to(jnp.asarray(floor, dtype), values.shape[1:])

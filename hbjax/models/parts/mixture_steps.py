@@ -119,7 +119,7 @@ def score(mixture: Mixture, rows: Rows) -> Scores:
     Rows are the last axis, along which every kernel then vectorises.
     """
     family, parameters = take((mixture.posterior.emission, mixture.parameters), (slice(None), None))
-    logs, statistics = family._score(*take((rows.values, rows.seen), None), parameters)
+    logs, statistics = family.score_rows(*take((rows.values, rows.seen), None), parameters)
     return Scores(logs, lambda shares: take(statistics(shares), (slice(None), 0)))
 
 

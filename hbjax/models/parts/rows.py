@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.trees import align, is_traced
+from hbjax.support.checks import check_whole_number
 
 
 def as_array(name: str, value: Any, dtype: Any = None) -> Any:

@@ -37,7 +37,7 @@ def thinned(rows: Rows, size: int, offset: Array | float = 0.5) -> Rows:
 def _seeded(prior: AbstractFamily, row: tuple[Array, Array | None]) -> Any:
     """One distribution, updated by one row, as a batch `[1, 1]`."""
     prior, (x, seen) = take((prior, row), (None, None))
-    logs, statistics = prior._score(x, seen)
+    logs, statistics = prior.score_rows(x, seen)
     return prior.update(statistics(jnp.full_like(logs, SEED_WEIGHT)))
 
 
@@ -46,7 +46,7 @@ def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray, num_steps: int = 
     (size,), common, dtype = prior.batch_shape, take(prior, 0), rows.weights.dtype
     positions = jax.random.uniform(key, (size + 1,), dtype)
     candidates = thinned(rows, NUM_CANDIDATES, positions[0])[:2]
-    own = jax.vmap(lambda row: _seeded(common, row)._score(*take(row, (None, None))).log_weights[0, 0])(
+    own = jax.vmap(lambda row: _seeded(common, row).score_rows(*take(row, (None, None))).log_weights[0, 0])(
         candidates
     )
 
@@ -54,12 +54,12 @@ def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray, num_steps: int = 
         odds = jnp.where(jnp.isfinite(shortfall), shortfall, 1) + jnp.finfo(dtype).tiny ** 0.5
         chosen = draw_by_weight(odds, position)
         component = _seeded(common, take(candidates, chosen))
-        logs = component._score(*take(candidates, None)).log_weights[0]
+        logs = component.score_rows(*take(candidates, None)).log_weights[0]
         return jnp.minimum(shortfall, jnp.maximum(own - logs, 0)), (chosen, take(component, (0, 0)))
 
     def gather(components: Any, _: None) -> tuple[Any, None]:
         """Each takes the candidates that it explains best, which still count as only one seed."""
-        logs, statistics = components._score(*take(candidates, None))
+        logs, statistics = components.score_rows(*take(candidates, None))
         own = jax.nn.one_hot(jnp.argmax(logs, 0), size, dtype=dtype, axis=0)
         shares = SEED_WEIGHT * own / jnp.maximum(jnp.sum(own, 1, keepdims=True), 1)
         moved = take(prior, (slice(None), None)).update(statistics(shares))

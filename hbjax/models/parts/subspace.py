@@ -10,9 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hbjax.families.emission import moments
 from hbjax.families.survey import MIN_RELATIVE_NOISE
 from hbjax.models.parts.rows import Rows
-from hbjax.numerics.checks import check_whole_number
 from hbjax.numerics.matrices import Factors, apply, einsum, outer, product, transposed
 from hbjax.numerics.trees import select
+from hbjax.support.checks import check_whole_number
 
 
 @final

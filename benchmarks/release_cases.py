@@ -1,0 +1,143 @@
+"""One process of `benchmarks.release`: it runs one case and prints its figures as JSON.
+
+It uses only names that every release has, and imports nothing else of the benchmarks.
+"""
+
+import json
+import re
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.io
+from jax.scipy.special import gammaln
+
+import hbjax as hb
+
+
+def seconds(function, repeats=1):
+    """The median time of a call."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def hidden_states(rng, shape, num_states, switching=0.1):
+    jumps = (rng.random(shape, "float32") < switching) * rng.integers(1, num_states, shape, "int8")
+    return (
+        np.cumsum(jumps, 1, "int16") + rng.integers(num_states, size=(shape[0], 1), dtype="int16")
+    ) % num_states
+
+
+def ladder(count, length, noise, spread, num_states=3):
+    """Traces on levels 0.2 apart that vary by `spread`, and a prior like the one behind them."""
+    rng, levels = np.random.default_rng(0), 0.2 + 0.2 * np.arange(num_states)
+    own = rng.normal(levels, spread, (count, num_states)).astype("float32")
+    values = np.take_along_axis(own, hidden_states(rng, (count, length), num_states), 1)
+    values += noise * rng.standard_normal(values.shape, "float32")
+    transition = np.where(np.eye(num_states), 45, 5 / (num_states - 1))
+    emission = hb.NormalGamma.around(levels, spread, noise, shape=25)
+    return values, hb.HMMDistribution(
+        hb.Dirichlet(np.full(num_states, 5.0)), hb.Dirichlet(transition), emission
+    )
+
+
+def public(data, name):
+    if name != "ebfret":
+        return hb.read(Path(data) / "kinsoft" / name)
+    path = Path(data) / "ebfret" / "simulated-K04-N350-ebfret-session.mat"
+    return hb.Traces.from_list(
+        [each["signal"] for each in scipy.io.loadmat(path, simplify_cells=True)["series"]]
+    )
+
+
+class Waiting(hb.AbstractNaturalFamily, hb.AbstractEmission):
+    """The family of docs/families.md."""
+
+    shape: jax.Array
+    rate: jax.Array
+
+    def sufficient_statistics(self, x):
+        return 1, x
+
+    def log_partition(self):
+        return gammaln(self.shape) - self.shape * jnp.log(self.rate)
+
+    @classmethod
+    def around(cls, level, spread, noise):
+        return cls(jnp.full_like(level, 2), 2 * jnp.maximum(level, noise / 100))
+
+    level = property(lambda self: self.rate / self.shape)
+    spread = property(lambda self: self.level / jnp.sqrt(self.shape))
+    noise = property(lambda self: self.level)
+
+
+def first_fit(data, kind):
+    """A fit and its summary, which has the intervals."""
+    rng = np.random.default_rng(0)
+    states = hidden_states(rng, (100, 300), 2, 0.05)
+    if kind == "three columns":
+        frames, emission = rng.normal(states[..., None] * np.array([1.0, -0.5, 0.3]), 0.2), hb.NormalWishart
+    else:
+        frames, emission = (
+            rng.exponential(np.where(states, 30.0, 1.0) * rng.lognormal(0, 0.2, (100, 1))),
+            Waiting,
+        )
+    return {f"first fit, {kind}": seconds(lambda: str(hb.fit(frames, 2, emission=emission)))}
+
+
+def warm_fits(data):
+    found = {}
+    for name, size in ("level1", 2), ("level2", 3), ("ebfret", 2), ("ebfret", 4):
+        traces = public(data, name)
+        hb.fit(traces, size)
+        found[f"warm fit, {name}, K = {size}"] = seconds(lambda: hb.fit(traces, size), 3 if size == 4 else 5)  # noqa: B023
+    return found
+
+
+def spare_state(data):
+    traces = public(data, "level2")
+    hb.fit(traces, 4, search_rounds=1, max_steps=1)
+    return {"warm fit, level2, K = 4 (a spare state)": seconds(lambda: hb.fit(traces, 4).rates())}
+
+
+def million(data):
+    traces = hb.Traces(ladder(1000, 1000, 0.04, 0.02)[0])
+    hb.fit(traces, 3).rates()
+    return {"a million clear frames, with intervals": seconds(lambda: hb.fit(traces, 3).rates(), 2)}
+
+
+def ten_million(data):
+    fit = hb.fit(ladder(10_000, 1000, 0.04, 0.02)[0], 3)
+    assert fit.converged and fit.gradient_check.passed and np.isfinite(fit.rates().upper).all()
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return {"ten million clear frames, peak GB": int(peak[1]) * 1024 / 1e9}
+
+
+def gradient(data):
+    values, prior = ladder(200, 300, 0.08, 0.05)
+    traces = hb.Traces(values)
+    step = jax.jit(jax.value_and_grad(lambda prior, traces: hb.log_evidence(prior, traces).sum()))
+    times = [seconds(lambda: step(prior, traces), repeats) for repeats in (1, 11)]
+    return dict(zip(("gradient of log_evidence, first call", "the same, later"), times, strict=True))
+
+
+def e_step(data):
+    found, step = {}, jax.jit(hb.e_step)
+    ragged = np.ceil(np.random.default_rng(0).exponential(1000, 512)).astype(int)
+    for name, lengths in {"512 x 1,000": [1000] * 512, "ragged": ragged, "1 x 1,000,000": [10**6]}.items():
+        values, prior = ladder(len(lengths), max(lengths), 0.08, 0.05)
+        arguments = prior, hb.Traces(values, None, np.array(lengths))
+        step(*arguments)
+        found[f"e_step inside jit, {name}"] = seconds(lambda: step(*arguments), 101)  # noqa: B023
+    return found
+
+
+if __name__ == "__main__":
+    print(json.dumps(globals()[sys.argv[1]](*sys.argv[2:])))

@@ -1,0 +1,75 @@
+"""Tracks as the rows of a mixture."""
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from hbjax.diffusion.optics import Optics
+from hbjax.diffusion.tracks import Jumps, Tracks
+from hbjax.models.parts.rows import Rows
+from hbjax.numerics.sizes import round_up
+from hbjax.support import checks
+
+Weighting = Literal["jumps", "tracks"]
+
+MAX_GAP = 5
+"""By default, a jump over more missed frames than this is left out. It is more likely a false link."""
+
+MIN_ROWS = 512
+"""Fewer tracks are padded to this many, so that all small data sets share a compilation."""
+
+
+class Summary(NamedTuple):
+    """All that the steps need: a row for each track that has a jump, and then rows that count for nothing.
+
+    Attributes:
+        rows: pairs of a track's summed squares and how many squares that is.
+        votes: what each row adds to the occupancies, unless each adds 1.
+    """
+
+    rows: Rows
+    votes: Float[Array, " rows"] | None
+
+
+class Prepared(NamedTuple):
+    optics: Optics
+    jumps: Jumps
+    num_jumps: np.ndarray
+    sums: Float[np.ndarray, "moving 2"]
+    summary: Summary
+
+
+def prepare(
+    tracks: Tracks, error: float, weighting: Weighting, focal_depth: float | None, max_gap: int
+) -> Prepared:
+    optics = Optics.of(tracks, error, focal_depth)
+    checks.check_choice("weighting", weighting, ("jumps", "tracks"))
+    if focal_depth is not None and weighting == "tracks":
+        raise ValueError('The focal depth corrects a count of jumps, not of tracks. Use weighting="jumps".')
+    jumps = tracks._jumps.where(tracks._jumps.frames <= checks.check_whole_number("max_gap", max_gap, 0) + 1)
+    if not jumps.displacement.any():
+        raise ValueError(
+            f"Every jump skips more than {max_gap} frames. Raise max_gap, or check the frame numbers."
+        )
+    per_track = functools.partial(np.bincount, jumps.track, minlength=len(tracks))
+    num_jumps = per_track()
+    sums = np.stack([per_track(optics.one_frame_squares(jumps)), num_jumps * tracks.dimensions], 1)[
+        num_jumps > 0
+    ]
+    # Only a jump of one frame says that the particle stayed in focus.
+    votes = (num_jumps if focal_depth is None else per_track(jumps.frames == 1))[num_jumps > 0]
+
+    def padded(column: np.ndarray, fill: int) -> Any:
+        whole = np.full(
+            (round_up(len(sums), MIN_ROWS), *column.shape[1:]), fill, jax.dtypes.canonicalize_dtype(float)
+        )
+        whole[: len(sums)] = column
+        return whole
+
+    rows = Rows(padded(sums, 1), None, padded(np.ones(len(sums)), 0))
+    return Prepared(
+        optics, jumps, num_jumps, sums, Summary(rows, padded(votes, 0) if weighting == "jumps" else None)
+    )

@@ -1,0 +1,255 @@
+"""Tracks that each keep one of K states of free diffusion, by variational Bayes: Heckert's vbdiff.
+
+A track enters by the sum of its squared jumps and their number, as a row of a mixture of inverse gammas.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from hbjax.diffusion.brownian_data import MAX_GAP, Prepared, Summary, Weighting, prepare
+from hbjax.diffusion.brownian_result import (
+    BoundTerms,
+    BrownianMixture,
+    bound_terms,
+    mixture_criterion,
+    parameters_of,
+    sampling_changes,
+    variance_interval,
+)
+from hbjax.diffusion.optics import Optics
+from hbjax.diffusion.tracks import Tracks
+from hbjax.families import Dirichlet, InverseGamma
+from hbjax.families.inverse_gamma import VAGUE_SHAPE
+from hbjax.models.parts import mixture_steps as steps
+from hbjax.models.parts.climbing import Effort, best_start, converge
+from hbjax.models.parts.mixture_steps import Mixture, MixtureDistribution
+from hbjax.models.parts.rows import Rows
+from hbjax.numerics import Interval, Solution, Status
+from hbjax.numerics.interval import CONFIDENCE
+from hbjax.numerics.loop import DEFAULT_TOLERANCE
+from hbjax.numerics.trees import as_key, cast, repeat
+from hbjax.support import checks
+from hbjax.support.selection import Selection, by_criterion
+from hbjax.support.text import count
+
+__all__ = [
+    "BoundTerms",
+    "BrownianMixture",
+    "Summary",
+    "fit",
+    "init",
+    "select",
+    "single_state",
+    "step",
+    "summarize",
+]
+
+TRIAL_STEPS = 10
+"""The steps that each start gets, weighted by tracks, before the best goes on."""
+
+MIN_DIFFERENCE = 0.05
+"""Two states whose jumps differ in variance by less than this fraction get a note."""
+
+MIN_TRACKS = 1.0
+"""A state that is expected to hold fewer tracks than this gets a note."""
+
+
+def summarize(
+    tracks: Tracks,
+    *,
+    localization_error: float,
+    weighting: Weighting = "jumps",
+    focal_depth: float | None = None,
+    max_gap: int = MAX_GAP,
+) -> Summary:
+    """The tracks as `init` and `step` take them. The options are those of `fit`."""
+    return prepare(tracks, localization_error, weighting, focal_depth, max_gap).summary
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _prior(rows: Rows, size: int, variances: Array | None) -> MixtureDistribution:
+    if variances is None:
+        emission = repeat(
+            InverseGamma(1.0, 1.0, dimensions=None).vague_prior(rows.values, rows.weights, size), size
+        )
+    else:
+        emission = InverseGamma(VAGUE_SHAPE, (VAGUE_SHAPE - 1) * variances, dimensions=None)
+    return cast(MixtureDistribution(Dirichlet(jnp.full(size, VAGUE_SHAPE)), emission), rows.weights.dtype)
+
+
+@jax.jit
+def _seeded(prior: MixtureDistribution, rows: Rows, key: PRNGKeyArray) -> Mixture:
+    return steps.seeded(prior, rows, jnp.zeros(2, rows.weights.dtype), "variational", key, 0)
+
+
+def init(summary: Summary, num_states: int, *, key: int | PRNGKeyArray = 0) -> Mixture:
+    """One random start. Its emission is over the variance of a jump along one axis."""
+    size = checks.check_whole_number("num_states", num_states, 1)
+    return _seeded(_prior(summary.rows, size, None), summary.rows, as_key(key))
+
+
+@jax.jit
+def step(model: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]:
+    """The next mixture, and the bound at the one that was given. Weighted by tracks, it never falls."""
+    return steps.advance(model, *summary)
+
+
+@eqx.filter_jit
+def _fit(prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, effort: Effort) -> tuple:
+    """The run, and each row's probabilities."""
+    rows, by_tracks, count = summary.rows, summary.votes is None, jnp.sum(summary.rows.weights)
+    start = best_start(
+        steps.advance, functools.partial(_seeded, prior), steps.for_trials(rows) or rows, key, effort, count
+    )
+    tolerance = effort.tolerance if by_tracks else None
+    run = converge(step, start, summary, count, effort.max_steps, tolerance=tolerance, ascends=by_tracks)
+    emission = run.value.posterior.emission
+    best = run.value._relabelled(jnp.argsort(emission.scale / (emission.shape - 1)))
+
+    return run._holding(best), steps.e_step(best, rows).responsibilities
+
+
+def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: int) -> np.ndarray | None:
+    if prior_diffusion is None:
+        return None
+    variances = optics.variance(guesses := np.sort(np.ravel(np.asarray(prior_diffusion, float))))
+    if len(guesses) not in (1, size) or not np.all((guesses >= 0) & (variances > 0) & (variances < np.inf)):
+        raise ValueError(
+            f"prior_diffusion takes one positive coefficient, or {size}; got {prior_diffusion!r}."
+        )
+    return np.broadcast_to(variances, size)
+
+
+def _notes(found: BrownianMixture, data: Prepared, shares: np.ndarray) -> list[str]:
+    gaps, lost = int(np.sum(data.jumps.frames > 1)), len(found.tracks._jumps.track) - len(data.jumps.track)
+    notes = [f"Scaled to one frame: {count(gaps, 'jump')} over a gap."] * bool(gaps)
+    notes += [f"Left out: {count(lost, 'jump')} over a long gap. To keep them, raise max_gap."] * bool(lost)
+    notes += ["The fit had not converged when its steps ran out. Allow more with max_steps."] * (
+        found.status == Status.OUT_OF_STEPS
+    )
+    empty = np.flatnonzero(shares.sum(0) < MIN_TRACKS)
+    notes += [
+        f"State {k} holds no track, so its coefficient is only the prior's. Try fewer states." for k in empty
+    ]
+    variances = found._variances()
+    alike = np.flatnonzero(variances.value[1:] < (1 + MIN_DIFFERENCE) * variances.value[:-1])
+    notes += [
+        f"States {k} and {k + 1} move alike, so their shares are arbitrary. Try fewer states." for k in alike
+    ]
+    return notes + data.optics.cautions(variances)
+
+
+def fit(
+    tracks: Tracks,
+    num_states: int,
+    *,
+    localization_error: float,
+    key: int | PRNGKeyArray = 0,
+    weighting: Weighting = "jumps",
+    focal_depth: float | None = None,
+    max_gap: int = MAX_GAP,
+    prior_diffusion: ArrayLike | None = None,
+    num_starts: int = 4,
+    max_steps: int = 10_000,
+) -> Solution[BrownianMixture]:
+    """Find the states' coefficients and occupancies. `print(solution.value)` shows them.
+
+    Args:
+        localization_error: the standard deviation of a spot's position along one axis, in micrometres.
+        weighting: an occupancy is a share of the "jumps" or of the "tracks". Fast particles leave many short
+            tracks, so the first is nearer to a share of the molecules. Only the second maximises the bound.
+        focal_depth: in micrometres. It corrects the occupancies for the jumps that end out of focus.
+        max_gap: a jump over more missed frames than this is left out.
+        prior_diffusion: the prior mean of all coefficients, or of each. By default it comes from the data.
+        num_starts, max_steps: how many starts compete, and the most steps that the best takes.
+    """
+    data = prepare(tracks, localization_error, weighting, focal_depth, max_gap)
+    size = checks.check_whole_number("num_states", num_states, 1)
+    effort = Effort.of(max_steps, DEFAULT_TOLERANCE, num_starts, TRIAL_STEPS)
+    prior = _prior(data.summary.rows, size, _prior_variances(data.optics, prior_diffusion, size))
+    run, probabilities = _fit(prior, data.summary, as_key(key), effort)
+    if not np.isfinite(run.objective):
+        raise ValueError(
+            "The bound is not finite, so some jumps must be of an extreme size. Check the units."
+        )
+
+    prior, posterior = run.value.prior, run.value.posterior
+    shares, parameters = np.asarray(probabilities, float)[:, : len(data.sums)].T, parameters_of(posterior)
+    probabilities = np.tile(parameters[0] / parameters[0].sum(), (len(tracks), 1))
+    probabilities[data.num_jumps > 0] = shares
+    votes = data.summary.rows.weights if data.summary.votes is None else data.summary.votes
+    found = BrownianMixture(
+        tracks,
+        weighting,
+        prior,
+        posterior,
+        probabilities,
+        bound_terms(parameters_of(prior), parameters, data.sums, shares),
+        Status(int(run.status)),
+        (),
+        data.optics,
+        data.num_jumps,
+        sampling_changes(parameters, np.array([votes[: len(shares)], *data.sums.T[::-1] / 2]), shares),
+    )
+    found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, shares)))
+    return run._holding(found)
+
+
+def select(
+    tracks: Tracks,
+    num_states: int | Iterable[int] = range(1, 6),
+    *,
+    localization_error: float,
+    **options: Any,
+) -> Selection[Solution[BrownianMixture]]:
+    """Fit each number of states, and compare them. The other options go to `fit`.
+
+    The comparison is of fits weighted by tracks, since only their bounds are maximised.
+    """
+    each: Any = functools.partial(fit, tracks, localization_error=localization_error)
+    sizes = checks.check_sizes("num_states", num_states)
+    exact = options | {"weighting": "tracks", "focal_depth": None}
+    fits = [each(size, **options) for size in sizes]
+    compared = fits if options.get("weighting") == "tracks" else [each(size, **exact) for size in sizes]
+    data = prepare(tracks, localization_error, "tracks", None, options.get("max_gap", MAX_GAP))
+    rows = [
+        (
+            size,
+            sum(b.value.terms),
+            mixture_criterion(b.value, data.jumps, data.sums),
+            bool(a.converged & b.converged),
+        )
+        for size, a, b in zip(sizes, fits, compared, strict=True)
+    ]
+    return by_criterion(fits, rows)
+
+
+def single_state(
+    tracks: Tracks,
+    *,
+    localization_error: float,
+    confidence: float = CONFIDENCE,
+    max_gap: int = MAX_GAP,
+    prior_diffusion: float | None = None,
+) -> Interval:
+    """Each track's own coefficient, with its credible interval, from the exact posterior of a single state.
+
+    It is NaN for a track with no jump. For all tracks together, `fit(tracks, 1, ...)` is exact.
+    """
+    data = prepare(tracks, localization_error, "tracks", None, max_gap)
+    _, shape, scale = parameters_of(
+        _prior(data.summary.rows, 1, _prior_variances(data.optics, prior_diffusion, 1))
+    )
+    sums = np.full((len(tracks), 2), np.nan)
+    sums[data.num_jumps > 0] = data.sums
+    return data.optics.coefficients(
+        variance_interval(shape + sums[:, 1] / 2, scale + sums[:, 0] / 2, confidence)
+    )

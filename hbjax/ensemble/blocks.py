@@ -1,0 +1,79 @@
+"""The exact, log-space functions on a whole ensemble, a block of traces at a time, in bounded memory.
+
+They scan frame by frame. A GPU would launch kernels for each frame, so they always run on the CPU.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble.traces import Frames
+from hbjax.numerics.sizes import round_up
+from hbjax.numerics.trees import is_observed, take
+from hbjax.support.placement import host_device, running_on
+from hbjax.support.programs import Program
+from hbjax.support.threads import in_threads, num_workers
+
+BLOCK_FRAMES, BLOCK_TRACES = 2**15, 32
+"""A block has about this many frames, padding included, and at most this many traces."""
+
+ONE_SHAPE_FRAMES = 2**22
+"""Up to this many padded frames, all blocks are as long as the longest trace: a compilation costs more than
+the padding does. Beyond it, shorter traces go in blocks a quarter as long, a sixteenth, and so on."""
+
+MIN_LENGTH = 128
+
+
+def _blocks(lengths: Int[np.ndarray, " traces"]) -> Iterator[tuple[np.ndarray, int, int]]:
+    """The traces of each block, and its shape."""
+    order, size = np.argsort(-lengths, kind="stable"), round_up(int(lengths.max()), MIN_LENGTH)
+    shrinks = len(lengths) * size > ONE_SHAPE_FRAMES
+    while len(order):
+        while shrinks and size // 4 >= max(lengths[order[0]], MIN_LENGTH):
+            size //= 4
+        width = min(max(BLOCK_FRAMES // size, 1), BLOCK_TRACES, round_up(len(lengths), 32, 1))
+        yield order[:width], width, size
+        order = order[width:]
+
+
+def in_blocks(
+    function: Callable[[HMMDistribution, Frames], Any],
+    posterior: HMMDistribution,
+    values: Float[np.ndarray, "traces frames ..."],
+    lengths: Int[np.ndarray, " traces"],
+    rows: Int[np.ndarray, " chains"],
+) -> list[tuple[Int[np.ndarray, " block"], Any]]:
+    """Each block's chains, and what `function` gave for them. Chain c has the trace `rows[c]`.
+
+    `values` is NaN wherever nothing was observed.
+    """
+    posterior = jax.tree.map(np.asarray, posterior)
+
+    def run(block: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, Any]:
+        chains, width, size = block
+        padded = np.full((width, size, *values.shape[2:]), np.nan, values.dtype)
+        ends = np.zeros(width, np.int32)
+        padded[: len(chains), : values.shape[1]] = values[rows[chains], :size]
+        ends[: len(chains)] = lengths[rows[chains]]
+        frames = Frames(np.nan_to_num(padded), is_observed(padded), ends)  # type: ignore[arg-type]
+        found = function(take(posterior, np.resize(chains, width)), frames)
+        return chains, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chains)], found)
+
+    with running_on(host_device()):
+        return in_threads(run, _blocks(lengths[rows]), num_workers())
+
+
+def compile_for_blocks(
+    function: Program, posterior: HMMDistribution, values: np.ndarray, lengths: Int[np.ndarray, " chains"]
+) -> None:
+    """Begin to compile what `in_blocks` calls first. Only the shapes of `posterior` and `values` count."""
+    _, width, size = next(_blocks(lengths))
+    block = jax.tree.map(lambda leaf: np.empty((width, *leaf.shape[1:]), leaf.dtype), posterior)
+    padded = np.empty((width, size, *values.shape[2:]), values.dtype)
+    frames = Frames(padded, np.empty((width, size), bool), np.empty(width, np.int32))  # type: ignore[arg-type]
+    with running_on(host_device()):
+        function.compile_ahead(block, frames)

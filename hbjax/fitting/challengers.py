@@ -1,0 +1,85 @@
+"""The search within each trace: fresh posteriors compete with the incumbent, the one that it holds.
+
+The host proposes their levels. From there on a round stays on the device.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from hbjax.ensemble.em import Estimate, Position, Problem
+from hbjax.fitting.moves import challenger, swap_labels
+from hbjax.fitting.preparation import Prepared
+from hbjax.fitting.proposals import TRACE_PROPOSALS, Proposal
+from hbjax.numerics.trees import Either, select
+from hbjax.support.programs import COLD, HOT, program
+from hbjax.support.threads import in_threads
+
+CHALLENGER_STEPS = 3
+"""E-steps that a challenger gets before its labels are swapped, and again after."""
+
+SETTLED_GAIN = 0.01
+"""A trace's challenger, or the learning in a round, stops early once a step gains fewer nats than this."""
+
+CHALLENGER_HORIZON = 6
+"""A challenger drops out if this many times the gain of its last step and swap would not put it ahead."""
+
+SAME_PATHS = 0.5
+"""It also drops out if it has only found the incumbent's paths again, to within this many transitions."""
+
+
+@program(HOT)
+def _after_swaps(
+    problem: Problem, rival: Estimate, incumbent: Estimate
+) -> tuple[Position, Float[Array, " chains"]]:
+    """A challenger with its labels swapped, and weights that are zero wherever it deserves no more steps."""
+    position, jumps = swap_labels(problem, rival)
+    distance = jnp.sum(jnp.abs(rival.sums.transition - incumbent.sums.transition), (1, 2))
+    lag, pace = incumbent.bounds - rival.bounds, rival.gains + jumps
+    known = (distance < SAME_PATHS) & (jnp.maximum(jumps, -lag) < SETTLED_GAIN)
+    may_win = (pace > SETTLED_GAIN) & (CHALLENGER_HORIZON * pace > lag) & ~known
+    return position, jnp.where(may_win, problem.weights, 0)
+
+
+@program(COLD)
+def _keep_better(best: Estimate, rival: Estimate, weights: Float[Array, " chains"]) -> Estimate:
+    """For each chain that took part, the posterior with the higher bound, and its statistics."""
+    wins = (weights > 0) & (rival.bounds > jnp.where(jnp.isnan(best.bounds), -jnp.inf, best.bounds))
+    posterior, sums, bounds = select(
+        wins, (rival.posterior, rival.sums, rival.bounds), (best.posterior, best.sums, best.bounds)
+    )
+    return best._replace(position=best.position._replace(posterior=posterior), sums=sums, bounds=bounds)
+
+
+def compile_challenge(data: Prepared, estimate: Estimate) -> None:
+    """Begin to compile for a round. Only the shapes of `estimate` count."""
+    _after_swaps.compile_ahead(data.problem, estimate, estimate)
+    _keep_better.compile_ahead(estimate, estimate, data.problem.weights)
+
+
+def challenge(
+    data: Prepared, incumbent: Estimate, chains: Bool[np.ndarray, " chains"], rng: np.random.Generator
+) -> Position:
+    """Each chain's best of its own posterior and, for these `chains`, a fresh one of each kind.
+
+    They compete under the same priors, so their steps leave those alone.
+    """
+    now, held = data.snapshot(incumbent), data.independent
+    doubtful = dataclasses.replace(held, weights=held.weights * chains)
+    stopping = data.stopping(CHALLENGER_STEPS, 0.0, 1, SETTLED_GAIN)
+
+    def compete(proposal: Proposal) -> list[tuple[Estimate, Either]]:
+        fresh = challenger(held, incumbent.position, *map(data.number, proposal))
+        first = data.layout.run(fresh, doubtful, stopping).value.estimate
+        swapped, hopeful = _after_swaps(doubtful, first, incumbent)
+        second = data.layout.run(swapped, dataclasses.replace(held, weights=hopeful), stopping).value.estimate
+        return [(first, doubtful.weights), (second, hopeful)]
+
+    best, proposals = incumbent, [propose(data, now, rng) for propose in TRACE_PROPOSALS]
+    for rivals in in_threads(compete, proposals if doubtful.weights.any() else [], data.layout.workers):
+        for rival, weights in rivals:
+            best = _keep_better(best, rival, weights)
+    position, _ = _after_swaps(held, best, incumbent)
+    return position

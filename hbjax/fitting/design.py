@@ -1,0 +1,56 @@
+"""The model that a fit was asked for, once its options have been checked."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from hbjax.ensemble.populations import PARTS
+from hbjax.families import AbstractEmission
+from hbjax.kinetics.scheme import Scheme
+from hbjax.results.record import Model
+
+
+class Groups(NamedTuple):
+    """The distinct labels of known groups, and each trace's index among them."""
+
+    labels: tuple[Hashable, ...]
+    owner: Int[np.ndarray, " traces"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Design:
+    """The options of `hb.fit` that define the model. `family` is a form, and `copies` a mixture's size."""
+
+    num_states: int
+    family: AbstractEmission
+    model: Model = "hierarchical"
+    tied: bool = False
+    blur: bool = False
+    outliers: bool = False
+    scheme: Scheme | None = None
+    copies: int = 1
+    groups: Groups | None = None
+    share: tuple[str, ...] = PARTS
+
+    @property
+    def state_levels(self) -> tuple[int, ...] | None:
+        return self.scheme.levels if self.scheme else None
+
+    @property
+    def num_levels(self) -> int:
+        return len(set(self.scheme.levels)) if self.scheme else self.num_states
+
+    @property
+    def shares_levels(self) -> bool:
+        return self.num_levels < self.num_states
+
+    @property
+    def allowed(self) -> Bool[np.ndarray, "states states"]:
+        return self.scheme.allowed if self.scheme else np.ones((self.num_states,) * 2, bool)
+
+    @property
+    def num_priors(self) -> int:
+        return len(self.groups.labels) if self.groups else self.copies

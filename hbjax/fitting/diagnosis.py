@@ -1,0 +1,116 @@
+"""The warnings that a fit carries in its notes."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from hbjax.fitting.blur_signs import shows_blur
+from hbjax.fitting.preparation import Prepared
+from hbjax.kinetics.rates import generator
+from hbjax.numerics import Status
+from hbjax.results.record import FitRecord
+from hbjax.results.snapshot import Snapshot
+from hbjax.support.text import count, some_names
+
+MIN_SEPARATION = 0.5
+"""Two states whose levels are closer than this many of their noises get a note."""
+
+FEW_FRAMES = 5
+"""A state in use that holds fewer frames than this, over all traces, gets a note."""
+
+CONSTANT_NOISE = 0.02
+"""A trace in which a state has less than this fraction of the usual noise gets a note."""
+
+RESOLVED_SEPARATION = 3.0
+"""Between levels that are fewer noises apart than this, the variational bias can exceed the interval."""
+
+FLICKER = 0.3
+"""Overlapping states that trade places with this probability a frame describe noise, not kinetics."""
+
+MANY_OUTLIERS = 0.5
+"""A trace in which more than this fraction of the frames are outliers gets a note."""
+
+_ADVICE = {
+    Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
+    Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values.",
+    Status.BOUND_FELL: "The bound fell by more than rounding explains. Try float64 (jax_enable_x64).",
+}
+
+
+def _about_states(fit: FitRecord) -> Iterator[str]:
+    states, used, rank = fit.states, np.flatnonzero(fit.states.used), fit.prior.level_index
+    if len(used) < fit.num_states:
+        yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
+    for k in used[states.frames[used] < FEW_FRAMES]:
+        held = count(round(states.frames[k]), "frame")
+        yield f"State {k} holds only {held}: outliers, or one state too many."
+    ordered = used[np.argsort(fit.prior.emission.rank(states.level)[used], kind="stable")]
+    for i, j in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):
+        gap, noises = states.level[j] - states.level[i], states.noise[[i, j]]
+        overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
+        if rank[i] == rank[j]:
+            continue
+        if fit.scheme is not None and rank[i] > rank[j]:
+            yield f"State {i} ended below state {j}, against the scheme. The scheme may not suit these data."
+        if np.linalg.norm(gap / noises.min(0)) < MIN_SEPARATION:
+            yield f"States {i} and {j} have nearly the same level. Try fewer states."
+        elif overlap and states.transition_matrix[[i, j], [j, i]].max() > FLICKER:
+            yield (
+                f"States {i} and {j} overlap and trade places from frame to frame. They are probably one "
+                "state whose noise is not of the kind that was fitted. Try fewer states."
+            )
+        elif overlap and fit.model != "shared":
+            yield (
+                f"States {i} and {j} overlap. In short traces their rates can then be too low by more "
+                "than the intervals allow."
+            )
+    if fit.model == "hierarchical" and not states.spread[used].any():
+        yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
+
+
+def _about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]:
+    mask, family = np.asarray(fit.traces.mask), data.design.family
+    if num_empty := int(np.sum(~mask.any(1))):
+        yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
+    quiet = (now.noise < CONSTANT_NOISE * data.survey.noise) & (
+        np.ravel(data.survey.min_noise)[family.sources] > 0
+    )
+    constant = np.flatnonzero((quiet.reshape(*now.frames.shape, -1).any(-1) & (now.frames > 2)).any(1))
+    if len(constant):
+        where = some_names(fit.traces.names, constant)
+        yield f"In {where} a state sits on constant values. If those are not signal, set them to NaN."
+    if fit.posterior.outliers is not None:
+        shares = np.asarray(fit.posterior.outliers.shares.concentration)
+        if len(wild := np.flatnonzero(shares[:, 0] < (1 - MANY_OUTLIERS) * shares.sum(1))):
+            where = some_names(fit.traces.names, wild)
+            yield f"In {where} most frames count as outliers. A state may be missing."
+    used = np.unique(fit.prior.level_index[fit.states.used])
+    if (
+        family.has_blur
+        and not fit.prior.blur
+        and shows_blur(data.values, now.level[:, used], now.noise[:, used])
+    ):
+        yield (
+            "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "
+            "states and wrong rates. Fit with blur=True (--blur)."
+        )
+
+
+def _about_rates(fit: FitRecord, underflow: float) -> Iterator[str]:
+    allowed = fit.scheme.allowed if fit.scheme else np.ones((fit.num_states,) * 2, bool)
+    if not all(generator(p.states.transition_matrix, p.states.used, allowed)[1] for p in fit.populations):
+        yield "No continuous-time process gives these switching probabilities, so the rates are approximate."
+    if underflow > 0.5 and not allowed.all():
+        jumps = count(round(underflow), "jump")
+        yield f"The data hold about {jumps} that the scheme forbids. No rate has them."
+
+
+def diagnose(fit: FitRecord, now: Snapshot, data: Prepared, underflow: float) -> Iterator[str]:
+    """A note for each thing that looks wrong. `now` has a row for each trace."""
+    if fit.status in _ADVICE:
+        yield _ADVICE[fit.status]
+    if np.isfinite(fit.elbo):
+        yield from itertools.chain(
+            _about_states(fit), _about_traces(fit, now, data), _about_rates(fit, underflow)
+        )

@@ -1,0 +1,158 @@
+"""`hb.fit`: from traces to states, rates and paths.
+
+This file checks the options. `running.py` has the stages of a fit, and `ensemble/em.py` the loop that all of
+them run: an E-step, an update of the prior and an M-step.
+"""
+
+import dataclasses
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from hbjax.ensemble import HMMDistribution
+from hbjax.families.choosing import Emission
+from hbjax.fitting import options
+from hbjax.fitting.preparation import Data, as_traces, prepare, rescale
+from hbjax.fitting.processes import ProcessGroup
+from hbjax.fitting.result import Fit
+from hbjax.fitting.running import run_fit
+from hbjax.fitting.search import Effort
+from hbjax.fitting.starts import vague_prior
+from hbjax.fitting.stuck import mask_stuck_values
+from hbjax.kinetics.scheme import Scheme
+from hbjax.results.record import Model
+from hbjax.support import checks
+from hbjax.support.files.atomic import PathLike
+from hbjax.support.placement import running_on
+
+
+def fit(
+    traces: Data,
+    num_states: int,
+    *,
+    key: int | PRNGKeyArray = 0,
+    dt: float | None = None,
+    blur: bool = False,
+    outliers: bool = False,
+    scheme: Scheme | None = None,
+    num_populations: int = 1,
+    groups: Sequence[Hashable] | None = None,
+    share: Collection[str] | None = None,
+    prior: HMMDistribution | None = None,
+    start: HMMDistribution | None = None,
+    shared: bool = False,
+    tied: bool = False,
+    emission: Emission | None = None,
+    keep_constant: bool = False,
+    search_rounds: int = Effort.search_rounds,
+    max_steps: int = Effort.max_steps,
+    tolerance: float = Effort.tolerance,
+    checkpoint: PathLike | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit an HMM to every trace, and learn the prior that their parameters share.
+
+    Args:
+        traces: `Traces`, or a list with one array for each trace. NaN means missing.
+        num_states: K.
+        key: an integer or a JAX key, which seeds the search.
+        dt: the frame time in seconds, if the traces have none.
+        blur: a frame averages the signal over its exposure, so one that holds a jump lies between levels.
+        outliers: some frames are spikes or blinks that belong to no state.
+        scheme: states that share a level, and transitions that are forbidden.
+        num_populations: the most sub-populations, each with a prior of its own.
+        groups: a label for each trace, such as its condition. Each group gets a prior of its own.
+        share: the parts that populations or groups have in common, from "initial", "transition",
+            "emission" and "outliers". By default the last two.
+        prior: hold this prior fixed instead of learning one. `default_prior` gives a vague one.
+        start: begin from this distribution, in place of the default starts. Like `prior`, it brings
+            its own blur, outliers and scheme.
+        shared: all traces have the same parameters, under `prior` or a vague one.
+        tied: learn the prior with beta = 2a - 1.
+        emission: the family of the signal, such as `GammaPoisson`, or a list with one for each column.
+            It is `NormalGamma` unless `prior` or `start` has another.
+        keep_constant: fit values that stay exactly constant in an otherwise noisy signal. By default,
+            unless `prior` is given, they are treated as missing and counted in a note.
+        search_rounds: the most rounds of the search for a better optimum. 0 turns it off.
+        max_steps: the most ordinary steps after the search.
+        tolerance: those steps have converged when five together gain no more nats than this.
+        checkpoint: a folder in which to keep the fit's progress. The same call, made again after an
+            interruption, goes on from there and ends where an unbroken one would.
+        devices: divide the traces among these, such as `jax.devices()`. If they belong to several
+            processes, each makes this call with its own traces and gets the fit of all.
+        progress: show a progress bar. By default, in a terminal or a notebook.
+    """
+    group = ProcessGroup.of(devices)
+    with group.together():
+        effort = Effort(
+            checks.check_whole_number("search_rounds", search_rounds, 0),
+            checks.check_whole_number("max_steps", max_steps, 1),
+            checks.check_tolerance(tolerance),
+        )
+        checks.check_switches(
+            blur=blur, outliers=outliers, shared=shared, tied=tied, keep_constant=keep_constant
+        )
+        options.check_one_process(group.size, groups=groups, checkpoint=checkpoint)
+        traces = as_traces(traces, dt)
+        design = options.chain_design(
+            traces, num_states, emission, scheme, blur, outliers, prior=prior, start=start
+        )
+        options.check_data(traces, design.family, needs_variation=prior is None)
+        if tied:
+            options.check_tied(design.family)
+        if prior is None and not keep_constant:
+            traces = mask_stuck_values(traces, design.family.continuous)
+        if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
+            raise ValueError(
+                "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
+                "traces; if this is one trace y, pass [y]."
+            )
+        design = options.with_populations(
+            dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
+        )
+
+    model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
+    alone = model == "hierarchical" and group.size == np.asarray(traces.mask).any(1).sum() == 1
+    for name, asked in (("tied", tied), ("num_populations", design.copies > 1), ("groups", design.groups)):
+        if asked and (alone or model != "hierarchical"):
+            cause = (
+                "one trace is too few to learn one" if alone else "with prior= or shared=True none is learned"
+            )
+            raise ValueError(f"{name} applies to a learned prior, but {cause}. Drop it.")
+    notes = ["One trace is too few to learn a prior from, so a vague prior was used."] if alone else []
+    design = dataclasses.replace(design, model="shared" if alone else model)
+    with running_on(group.local[0]):
+        record = run_fit(
+            traces,
+            design,
+            effort,
+            key,
+            progress,
+            group,
+            prior=prior,
+            start=start,
+            notes=notes,
+            folder=checkpoint,
+        )
+    return Fit._of(record)
+
+
+def default_prior(
+    traces: Data,
+    num_states: int,
+    *,
+    blur: bool = False,
+    outliers: bool = False,
+    scheme: Scheme | None = None,
+    emission: Emission | None = None,
+) -> HMMDistribution:
+    """A vague prior in the data's units. `hb.fit(traces, K, prior=...)` with it fits each trace alone."""
+    checks.check_switches(blur=blur, outliers=outliers)
+    traces = as_traces(traces, None)
+    design = options.chain_design(traces, num_states, emission, scheme, blur, outliers)
+    options.check_data(traces, design.family, needs_variation=True)
+    data = prepare(traces, design, ProcessGroup.of(None))
+    return rescale(vague_prior(data), *data.units)

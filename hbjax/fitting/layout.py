@@ -1,0 +1,231 @@
+"""The frames of a fit on their devices, and the call that runs the loop on them.
+
+The traces lie end to end on one tape for each device, and stay there for the whole fit. Its size is rounded
+up, so that similar data share a compiled program.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float, Int
+
+from hbjax.chains.lanes import plan_lanes
+from hbjax.chains.tape import MAX_CELLS, Spans, Tape
+from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, run_em
+from hbjax.fitting.processes import AXIS, ProcessGroup, shard
+from hbjax.numerics import Solution
+from hbjax.numerics.sizes import round_up
+from hbjax.numerics.trees import Either, take, take_on_host
+from hbjax.support.programs import LOOP, program
+from hbjax.support.threads import in_threads, num_workers
+
+MAX_STRIDE = 100
+"""The most steps in one call, and so between two reports of progress or two marks of a checkpoint."""
+
+MIN_CPU_CELLS = 2**16
+"""On a CPU unused cells cost nothing, so all smaller ensembles share this size of tape."""
+
+BATCH_CELLS, MAX_BATCH = 2**23, 32
+"""A GPU takes up to this many runs side by side, with up to this many frames between them."""
+
+
+class Reached(NamedTuple):
+    """The position that a run scored last, and the one that follows from it."""
+
+    estimate: Estimate
+    following: Position
+
+
+Run = Solution[Reached]
+
+
+class _Places(NamedTuple):
+    """Where the chains' frames lie.
+
+    Attributes:
+        starts, lengths: each chain's stretch of its device's tape.
+        dealt: with several devices, the chains of each. -1 fills a row up, and every row has one.
+        slots: where each chain is in `dealt`, once that is flat.
+    """
+
+    starts: Int[Either, " chains"]
+    lengths: Int[Either, " chains"]
+    dealt: Int[Either, "devices slots"] | None = None
+    slots: Int[Either, " chains"] | None = None
+
+
+def _run(
+    start: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, setting: Setting
+) -> Run:
+    lengths = jnp.where(problem.weights > 0, places.lengths, 0)
+    run = run_em(start, Spans(Tape(tape), jnp.asarray(places.starts), lengths), problem, stopping, setting)
+    return run._holding(Reached(run.value.estimate, run.value.following))
+
+
+def _run_own_share(
+    start: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, setting: Setting
+) -> Run:
+    """`_run` on one of several devices. It picks its chains before the loop, and all are joined after it."""
+    own = jnp.asarray(places.dealt)[lax.axis_index(AXIS)]
+    populations = dataclasses.replace(problem.populations, owner=problem.populations.owner[own])
+    weights = jnp.where(own >= 0, problem.weights[own], 0)
+    run = _run(
+        Position(start.prior, start.log_weights[own], take(start.posterior, own)),
+        tape,
+        _Places(places.starts[own], places.lengths[own]),
+        dataclasses.replace(problem, populations=populations, weights=weights),
+        stopping,
+        setting,
+    )
+
+    def joined(tree: Any) -> Any:
+        return take(lax.all_gather(tree, AXIS, tiled=True), places.slots)
+
+    estimate, following = run.value
+    by_chain = joined(jnp.tile(estimate.trace_bounds, populations.copies))
+    estimate = estimate.map_chains(joined)._replace(trace_bounds=by_chain.reshape(populations.copies, -1)[0])
+    return run._holding(Reached(estimate, following.map_chains(joined)))
+
+
+@program(LOOP)
+def run_loop(
+    start: Position,
+    tape: Array,
+    places: _Places,
+    problem: Problem,
+    stopping: Stopping,
+    *,
+    setting: Setting,
+    mesh: Mesh | None,
+) -> Run:
+    """The loop, on one device or on a mesh of them. Only the tape is divided beforehand."""
+    arguments = start, tape, places, problem, stopping
+    if mesh is None:
+        return _run(*arguments, setting)
+    whole = PartitionSpec()
+    specs = whole, PartitionSpec(AXIS), whole, whole, whole
+    share = functools.partial(_run_own_share, setting=setting)
+    return jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)(*arguments)
+
+
+@program(LOOP)
+def run_batch(
+    starts: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, *, setting: Setting
+) -> Run:
+    """The loop under fixed priors, from a batch of starts at once."""
+    problem = dataclasses.replace(problem, learn=None, shared=None)
+    return jax.vmap(lambda start: _run(start, tape, places, problem, stopping, setting))(starts)
+
+
+def tape_size(num_frames: int, platform: str) -> int:
+    """The cells of a tape for this many frames. A GPU works through the unused ones too, so it gets few."""
+    return round_up(num_frames, MIN_CPU_CELLS, 1) if platform == "cpu" else round_up(num_frames, 2**10, 4)
+
+
+def _deal(device: Int[np.ndarray, " traces"], num_devices: int, size: int, copies: int) -> tuple:
+    """The `dealt` and the `slots` of `_Places`, for `size` traces of which the last are padding."""
+    width = round_up(int(np.bincount(device).max()) + 1, 8)
+    dealt, slots = np.full((num_devices, copies, width), -1, np.int32), np.full(size, width - 1, np.int32)
+    copy = np.arange(copies, dtype=np.int32)[:, None]
+    for index in range(num_devices):
+        own = np.flatnonzero(device == index)
+        dealt[index, :, : len(own)] = copy * size + own
+        slots[own] = index * copies * width + np.arange(len(own))
+    return dealt.reshape(num_devices, -1), (copy * width + slots).ravel()
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The traces of all processes, on the devices.
+
+    Attributes:
+        tape: the frames, with NaN where one is missing.
+        places: where each chain's frames lie.
+        setting: what the loop is compiled for.
+        mesh: the devices, if there are several.
+    """
+
+    tape: Float[Array, "cells ..."]
+    places: _Places
+    setting: Setting
+    mesh: Mesh | None
+
+    @classmethod
+    def of(
+        cls,
+        values: Float[np.ndarray, "traces frames ..."],
+        lengths: Int[np.ndarray, " traces"],
+        size: int,
+        copies: int,
+        group: ProcessGroup,
+    ) -> "Layout":
+        """From this process's traces. The ensemble is padded to `size` traces, each with `copies` chains."""
+        num_local, platform = len(group.local), group.local[0].platform
+        device = np.argsort(np.argsort(-lengths, kind="stable")) % num_local  # Dealt out by length.
+        most = int(group.stack(np.bincount(device, lengths).max()).max())
+        cells = tape_size(most, platform)
+        if cells > MAX_CELLS:
+            raise ValueError(f"{most:,} frames are too many for one device. Divide them with devices=.")
+        tapes, starts = np.zeros((num_local, cells, *values.shape[2:]), values.dtype), np.zeros_like(lengths)
+        for index, tape in enumerate(tapes):
+            own = np.where(device == index, lengths, 0)
+            tape[: own.sum()] = values[np.arange(values.shape[1]) < own[:, None]]
+            starts += np.where(device == index, np.cumsum(own, dtype=own.dtype) - own, 0)
+
+        def per_chain(own: np.ndarray) -> np.ndarray:
+            whole = group.concatenate(own)
+            return np.tile(np.pad(whole, (0, size - len(whole))), copies)
+
+        places = _Places(per_chain(starts), per_chain(lengths))
+        longest = int(places.lengths.max())
+        if len(group.devices) == 1:
+            setting = Setting(plan_lanes(size * copies, longest, platform, cells), MAX_STRIDE)
+            return cls(jax.device_put(tapes[0]), jax.device_put(places), setting, None)
+        device = group.concatenate(device + group.devices.index(group.local[0]))
+        dealt, slots = _deal(device, len(group.devices), size, copies)
+        mesh = Mesh(np.array(group.devices), AXIS)
+        setting = Setting(plan_lanes(dealt.shape[1], longest, platform, cells), MAX_STRIDE, axis=AXIS)
+        tape = shard(mesh, tapes.reshape(-1, *tapes.shape[2:]))
+        return cls(tape, places._replace(dealt=dealt, slots=slots), setting, mesh)
+
+    @property
+    def workers(self) -> int:
+        """How many threads may run the loop at once. XLA runs a loop on one core of a CPU."""
+        return 1 if self.mesh is not None or self.setting.plan.fixed else num_workers()
+
+    def compile_ahead(self, start: Position, problem: Problem, stopping: Stopping) -> Run:
+        """Begin to compile `run`, and return the shapes of its result."""
+        return run_loop.compile_ahead(
+            start, self.tape, self.places, problem, stopping, setting=self.setting, mesh=self.mesh
+        )
+
+    def run(self, start: Position, problem: Problem, stopping: Stopping) -> Run:
+        """`run_em`. A chain whose weight is zero costs no time, and gets a bound of zero."""
+        if self.mesh is not None:
+            start, problem = jax.device_get((start, problem))
+        run = run_loop(start, self.tape, self.places, problem, stopping, setting=self.setting, mesh=self.mesh)
+        return (
+            run if self.mesh is None else jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), run)
+        )
+
+    def run_each(self, starts: Sequence[Position], problem: Problem, stopping: Stopping) -> list[Run]:
+        """`run` from many starts under fixed priors, side by side: on a CPU's cores, or in a GPU's lanes."""
+        size = min(BATCH_CELLS // len(self.tape), MAX_BATCH)
+        if self.mesh is not None or not self.setting.plan.fixed or size < 2:
+            return in_threads(lambda start: self.run(start, problem, stopping), starts, self.workers)
+        runs: list[Run] = []
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(starts))
+        for first in range(0, len(starts), size):
+            rows = np.minimum(first + np.arange(size), len(starts) - 1)
+            batch = run_batch(
+                take(stacked, rows), self.tape, self.places, problem, stopping, setting=self.setting
+            )
+            runs += [take_on_host(batch, row) for row in range(size)]
+        return runs[: len(starts)]

@@ -1,0 +1,45 @@
+"""The numbers that states and populations get in a result."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Int
+
+from hbjax.ensemble.distribution import relabel
+from hbjax.ensemble.em import Estimate
+from hbjax.fitting.design import Design
+from hbjax.numerics.trees import take_on_host
+from hbjax.results.states import States
+
+
+def state_order(design: Design, states: States) -> Int[np.ndarray, " states"]:
+    """By level. Under a scheme, the equivalent numbering that puts short-lived states first."""
+    if design.scheme is None:
+        return np.argsort(design.family.rank(states.level), kind="stable")
+    staying = np.diag(states.transition_matrix)
+    return min(design.scheme._symmetries(), key=lambda order: staying[order].tolist())
+
+
+def population_order(design: Design, populations: list[States]) -> Int[np.ndarray, " populations"]:
+    """From slow to fast or, if they share their transitions, from low to high. Unused ones come last."""
+
+    def rank(states: States) -> tuple[bool, float]:
+        by_level = "transition" in design.share or design.num_states == 1
+        return not states.used.any(), states.occupancy @ (
+            design.family.rank(states.level) if by_level else -np.diag(states.transition_matrix)
+        )
+
+    return np.array(sorted(range(design.copies), key=lambda m: rank(populations[m])))
+
+
+def reordered(estimate: Estimate, states: np.ndarray, populations: np.ndarray) -> Estimate:
+    """New state k is old state `states[k]`, and likewise for the populations of a mixture."""
+    chains = np.arange(len(estimate.bounds)).reshape(len(populations), -1)[populations].ravel()
+    moved = estimate.map_chains(lambda part: take_on_host(part, chains))
+    prior = take_on_host(estimate.prior, populations if len(populations) > 1 else slice(None))
+    relabelled: Callable = functools.partial(
+        relabel, order=states, move_levels=prior.state_levels is None, rank=1
+    )
+    position = moved.position._replace(prior=relabelled(prior), posterior=relabelled(moved.posterior))
+    return moved._replace(position=position, sums=relabelled(moved.sums))

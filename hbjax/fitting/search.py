@@ -1,0 +1,304 @@
+"""The search for the best optimum. It runs on the host, and drives jitted steps.
+
+Local optima cost hundreds of nats, at two levels. A trace may put its frames in the wrong states,
+which challengers and swaps of labels mend. The ensemble may lack a state, which several starts and
+the relocation of single states mend. The first kind hides the second, so a start or a relocation
+is judged only after its traces have been challenged for as long as it is catching up.
+"""
+
+import dataclasses
+import itertools
+import os
+
+import numpy as np
+
+from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble.em import Estimate, Position
+from hbjax.fitting.challengers import SETTLED_GAIN, challenge
+from hbjax.fitting.checkpoint import Checkpoint, Mark
+from hbjax.fitting.clarity import doubtful_chains, have_same_levels
+from hbjax.fitting.layout import MAX_STRIDE, Reached, Run
+from hbjax.fitting.moves import begin, replace_states
+from hbjax.fitting.preparation import Prepared
+from hbjax.fitting.proposals import relocation
+from hbjax.fitting.starts import starting_levels, weak_prior
+from hbjax.numerics import Status, rounding_error
+from hbjax.numerics.loop import PATIENCE
+from hbjax.numerics.trees import take_on_host
+from hbjax.support.progress import Report
+from hbjax.support.threads import in_threads
+
+PROBE_STEPS = 4
+"""E-steps after which the starts are first compared. On clear data most agree by then."""
+
+TRIAL_STEPS = 10
+"""E-steps that a start or a relocation gets before its first round."""
+
+PACED_STEPS = 50
+"""The same where states share levels. Only their kinetics tell them apart, which takes longer."""
+
+PACED_STARTS = 2
+"""Each set of starting levels is tried with this many sets of paces, where states share levels."""
+
+BREADTHS = (0.5, 0.0)
+"""With outliers, each start is tried with wide states, which find their levels from afar, and with narrow
+ones, which leave blinks to the outliers."""
+
+RACE_ROUNDS = 8
+"""The most rounds that rival starts or relocations get before the best is chosen."""
+
+RACE_HORIZON = 3
+"""A rival drops out if this many more rounds at its present pace would not put it ahead."""
+
+TRAILING = 0.1
+"""A rival's trace trails if its bound is this many nats below the incumbent's."""
+
+LEARNING_STEPS = 6
+"""E-steps at the end of a round, in which the prior follows the traces."""
+
+CALM_GAIN = 5.0
+"""A relocation is tried after each round that gained fewer nats than this."""
+
+QUIET_GAIN = 0.2
+"""Bounds that differ by fewer nats than this count as the same optimum."""
+
+LARGE_FRAMES = 500_000
+"""In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always
+have a little more to gain, and the rounds would grow with the ensemble."""
+
+QUIET_ROUNDS = 4
+"""The search ends after this many rounds in a row at the same optimum, or after one on clear data."""
+
+
+def _repeated(prior: HMMDistribution, count: int) -> HMMDistribution:
+    """`per_trace`, with nothing to compile."""
+    return prior if prior.batch_shape else take_on_host(take_on_host(prior, None), np.zeros(count, int))
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """The options of `hb.fit` that say how long to go on."""
+
+    search_rounds: int = 30
+    max_steps: int = 1000
+    tolerance: float = 1e-3
+
+
+@dataclasses.dataclass
+class Search:
+    """One run of the search.
+
+    Attributes:
+        data: the traces.
+        effort: when to stop.
+        fixed: the priors to hold fixed, or None to learn them.
+        rng: the source of every random choice.
+        report: is told of each run of steps.
+        weights: those of a mixture that is held fixed.
+        history: the bounds of the estimates that led to the result.
+        done: a rough fraction of the work, for the progress bar.
+        checkpoint: is given a mark before each round, and before each run of final steps.
+        stage: the population that is being added, from 0.
+        notes: what the search has to say.
+    """
+
+    data: Prepared
+    effort: Effort
+    fixed: HMMDistribution | None
+    rng: np.random.Generator
+    report: Report
+    weights: np.ndarray | None = None
+    history: list[float] = dataclasses.field(default_factory=list)
+    done: float = 0.0
+    checkpoint: Checkpoint | None = None
+    stage: int = 0
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def restore(self) -> Mark | None:
+        """The checkpoint's last mark, if it has one. The search is then as it was when it made that mark."""
+        if self.checkpoint is None or not self.checkpoint.path.exists():
+            return None
+        like = weak_prior(self.data, starting_levels(self.data)[0])
+        mark = self.checkpoint.load(Position(like, like.initial.concentration, like))
+        self.history, self.notes, self.stage = list(mark.history), list(mark.notes), mark.stage
+        self.rng.bit_generator.state = mark.random_state
+        return mark
+
+    def _mark(self, position: Position, refining: bool, *counters: int) -> None:
+        if self.checkpoint is not None:
+            state = dict(self.rng.bit_generator.state)
+            self.checkpoint.save(
+                Mark(self.stage, refining, counters, position, self.history, self.notes, state)
+            )
+
+    def run(self, start: HMMDistribution | None, mark: Mark | None) -> tuple[Estimate, Status]:
+        """Search, and then converge. A given `start` is never relocated."""
+        design = self.data.design
+        relocate = start is None and design.model != "fixed prior"
+        if mark is not None:
+            return self.converge(mark if mark.refining else self.explore(mark, relocate).position)
+        if start is not None:
+            starts = [start]
+        else:
+            levels = starting_levels(self.data) * (PACED_STARTS if design.shares_levels else 1)
+            starts = [weak_prior(self.data, each, rng=self.rng) for each in levels]
+            # The prior of a shared fit treats the states on one level alike, and would never part them.
+            if self.fixed is not None and not (design.model == "shared" and design.shares_levels):
+                starts = [self.fixed, *starts]
+        if not self.searching:
+            return self.converge(self.begin(starts[0]))
+        ways = itertools.product(starts, BREADTHS if design.outliers else BREADTHS[:1])
+        best = self._best_start([self.begin(*way) for way in ways])
+        return self.converge(self.explore(best, relocate).position)
+
+    @property
+    def searching(self) -> bool:
+        """False if the search is off, or if there is only one optimum to find."""
+        return self.effort.search_rounds > 0 and self.data.design.num_levels > 1
+
+    def nats(self, gain: float) -> float:
+        """A threshold on the summed bound, for an ensemble of this size."""
+        return gain * max(self.data.num_frames / LARGE_FRAMES, 1)
+
+    def total(self, estimate: Estimate) -> float:
+        """The summed bound, with NaN as the worst of all."""
+        total = self.data.total(estimate)
+        return total if np.isfinite(total) else -np.inf
+
+    def steps(
+        self, phase: str, start: Position, count: int, tolerance: float = 0.0, patience: int = PATIENCE
+    ) -> Run:
+        """Ordinary steps, in which the priors follow unless they are fixed. The first one scores `start`."""
+        run = self.data.layout.run(start, self.data.problem, self.data.stopping(count, tolerance, patience))
+        self.report(
+            phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective), self.done
+        )
+        return run
+
+    def begin(self, start: HMMDistribution, breadth: float = BREADTHS[0]) -> Position:
+        """The position in which every trace starts from this distribution."""
+        data, count = self.data, self.data.design.num_priors
+        with np.errstate(divide="ignore"):
+            logs = np.zeros(1) if self.weights is None else np.log(self.weights)
+        log_weights = data.number(np.repeat(logs, data.num_chains // len(logs)))
+        position = begin(data.problem, _repeated(start, count), log_weights, data.number(breadth))
+        return position if self.fixed is None else position._replace(prior=_repeated(self.fixed, count))
+
+    def _doubtful(self, estimate: Estimate) -> np.ndarray | None:
+        return doubtful_chains(self.data, self.data.snapshot(estimate))
+
+    def _side_by_side(self, starts: list[Position], count: int) -> list[Reached]:
+        """`count` steps from each start, from the best result to the worst."""
+        runs = in_threads(
+            lambda start: self.steps("starting", start, count).value, starts, self.data.layout.workers
+        )
+        return sorted(runs, key=lambda run: self.total(run.estimate), reverse=True)
+
+    def _best_start(self, starts: list[Position]) -> Estimate:
+        """The winner of a race. A clear leader needs none, once no other start can overtake it."""
+        probes = self._side_by_side(starts, PROBE_STEPS)
+        leader = self.data.snapshot(probes[0].estimate)
+        if doubtful_chains(self.data, leader) is not None:
+            probes[1:] = [
+                run
+                for run in probes[1:]
+                if not have_same_levels(self.data, leader, self.data.snapshot(run.estimate))
+            ]
+        trials = self._side_by_side([run.following for run in probes], self._trial_steps - PROBE_STEPS)
+        rivals = [run.estimate for run in trials]
+        return self.race(rivals) if self._doubtful(rivals[0]) is None else rivals[0]
+
+    def _round(self, estimate: Estimate, to_beat: Estimate | None = None) -> Estimate:
+        """Fresh posteriors compete for every trace that is in doubt. Then the prior follows.
+
+        In a race against an estimate that has been searched, only the traces that trail it are in doubt.
+        """
+        position, chains = estimate.position, self._doubtful(estimate)
+        chains = np.ones(self.data.num_chains, bool) if chains is None else chains
+        if to_beat is not None and not os.environ.get("NOLAG"):
+            chains &= ~(np.asarray(estimate.bounds) > np.asarray(to_beat.bounds) - TRAILING)
+        if self.data.design.model != "shared":
+            position = challenge(self.data, estimate, chains, self.rng)
+        return self.steps("searching", position, LEARNING_STEPS, self.nats(SETTLED_GAIN), 1).value.estimate
+
+    def race(self, rivals: list[Estimate], incumbent: Estimate | None = None) -> Estimate:
+        """The best of all, after each rival has had rounds for as long as it might still win."""
+        finished = [] if incumbent is None else [incumbent]
+        for _ in range(RACE_ROUNDS):
+            running: list[Estimate] = []
+            for rival in sorted(rivals, key=self.total, reverse=True):
+                known = any(
+                    abs(self.total(rival) - self.total(other)) < self.nats(QUIET_GAIN)
+                    for other in finished + running
+                )
+                (finished if known else running).append(rival)
+            best = max(finished + running, key=self.total)
+            if all(rival is best for rival in running):
+                return best
+            before, after = map(self.total, running), [self._round(rival, incumbent) for rival in running]
+            lead, rivals = max(map(self.total, finished + after)), []
+            for old, rival in zip(before, after, strict=True):
+                gain = self.total(rival) - old
+                hopeful = gain > self.nats(QUIET_GAIN) and self.total(rival) + RACE_HORIZON * gain >= lead
+                (rivals if hopeful else finished).append(rival)
+        return max(finished + rivals, key=self.total)
+
+    @property
+    def _trial_steps(self) -> int:
+        return PACED_STEPS if self.data.design.shares_levels else TRIAL_STEPS
+
+    def _relocate(self, incumbent: Estimate, turn: int) -> Estimate:
+        """Start a state again at another level, and keep the result if it is better."""
+        now, design = self.data.snapshot(incumbent), self.data.design
+        levels, chosen = relocation(self.data, now, self.rng, turn)
+        if design.scheme is None:
+            start = replace_states(
+                self.data.problem, incumbent.position, weak_prior(self.data, levels), chosen
+            )
+        else:
+            # A scheme ranks its levels, so all of it starts again: by turns with new levels or new paces.
+            if design.shares_levels and turn % 3:
+                levels = now.averages(now.memberships)[0]
+            start = self.begin(weak_prior(self.data, self.data.overview.in_order(levels), rng=self.rng))
+        return self.race([self.steps("searching", start, self._trial_steps).value.estimate], incumbent)
+
+    def explore(self, start: Estimate | Mark, relocate: bool) -> Estimate:
+        """Rounds, until several in a row end at the same optimum."""
+        if isinstance(start, Mark):
+            estimate = self.steps("resuming", start.position, 1).value.estimate
+            first, quiet, turn = start.counters
+        else:
+            estimate, first, quiet, turn = start, 0, 0, 0
+            self.history.append(self.total(estimate))
+        max_rounds = self.effort.search_rounds
+        for index in range(first, max_rounds):
+            self._mark(estimate.position, False, index, quiet, turn)
+            self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / QUIET_ROUNDS))
+            estimate = self._round(estimate)
+            clear = self._doubtful(estimate) is not None
+            if relocate and not clear and self.total(estimate) < self.history[-1] + self.nats(CALM_GAIN):
+                estimate, turn = self._relocate(estimate, turn), turn + 1
+            quiet = 0 if self.total(estimate) > self.history[-1] + self.nats(QUIET_GAIN) else quiet + 1
+            self.history.append(self.total(estimate))
+            if quiet >= (1 if clear else QUIET_ROUNDS):
+                break
+        return estimate
+
+    def converge(self, start: Position | Mark) -> tuple[Estimate, Status]:
+        """Ordinary steps until the bound stops rising."""
+        self.done = 0.95
+        position = start.position if isinstance(start, Mark) else start
+        max_steps = start.counters[0] if isinstance(start, Mark) else self.effort.max_steps
+        while True:
+            self._mark(position, True, max_steps)
+            run = self.steps("refining", position, min(max_steps, MAX_STRIDE), self.effort.tolerance)
+            (estimate, position), status = run.value, Status(int(run.status))
+            bounds = [*np.asarray(run.history, float)[: int(run.num_steps) - 1], self.data.total(estimate)]
+            self.history.extend(bounds)
+            # The loop watches the steps of one call. The seams and the search are watched here.
+            rounding = rounding_error(self.data.number(bounds[-1]), self.data.num_frames)
+            if status != Status.NOT_FINITE and np.any(np.diff(self.history) < -rounding):
+                status = Status.BOUND_FELL
+            max_steps -= len(bounds)
+            if status != Status.OUT_OF_STEPS or max_steps == 0:
+                return estimate, status

@@ -1,0 +1,121 @@
+"""From one population to several: split one in two, for as long as that gains more than chance would."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+from scipy.special import chdtri
+
+from hbjax.ensemble.em import Estimate, Position
+from hbjax.fitting.checkpoint import Mark
+from hbjax.fitting.complexity import count_parameters
+from hbjax.fitting.search import Search
+from hbjax.numerics import Status
+from hbjax.numerics.trees import take_on_host
+from hbjax.results.snapshot import Snapshot
+from hbjax.support.text import count
+
+FALSE_SPLITS = 0.005
+"""A split must gain what chance would give this rarely, by the chi-squared law for its parameters."""
+
+SETTLING_STEPS = 4
+"""Steps in which the two halves of a split keep their traces, while their priors move apart."""
+
+NUM_AXES = 2
+"""Besides slow against fast, a population is cut along this many principal axes of its traces."""
+
+SPLIT_STEPS = 50
+"""The most steps in which the mixture then settles."""
+
+_PSEUDO_COUNT = 0.5
+
+
+def _cuts(search: Search, now: Snapshot, rows: slice) -> Iterator[Bool[np.ndarray, " traces"]]:
+    """Ways to divide a population's traces, by whatever the populations do not share."""
+    share, weights = search.data.design.share, now.memberships[rows]
+    counts = now.counts[rows]
+    features, scores = [], []
+    if "transition" not in share or "initial" not in share:
+        mean = np.average(counts, 0, weights) + 1e-9
+        expected = counts.sum(2, keepdims=True) * mean / mean.sum(1, keepdims=True)
+        # The square root of a count has the same variance whatever its mean.
+        excess = np.sqrt(counts + _PSEUDO_COUNT) - np.sqrt(expected + _PSEUDO_COUNT)
+        features += [
+            excess[:, ~np.eye(len(mean), dtype=bool)],
+            np.sqrt(now.state_frames[rows] / (counts.sum((1, 2)) + 1)[:, None]),
+        ]
+        scores.append(features[0].sum(1))
+    if "emission" not in share:
+        features += [part.reshape(len(weights), -1) for part in (now.level[rows], np.log(now.noise[rows]))]
+    table = np.concatenate([*features, np.zeros((len(weights), 1))], 1)
+    table -= np.average(table, 0, weights)
+    table /= np.sqrt(np.average(table**2, 0, weights)) + 1e-30
+    axes = np.linalg.svd(np.sqrt(weights)[:, None] * table, full_matrices=False)[2]
+    for score in [*scores, *(axes[:NUM_AXES] @ table.T)]:
+        upper = score > np.average(score, 0, weights)
+        if 0 < weights @ upper < weights.sum():
+            yield upper
+
+
+def _split(search: Search, incumbent: Estimate, source: int, target: int, upper: np.ndarray) -> Estimate:
+    """Give the unused population `target` the `upper` traces of `source`, and let the mixture settle."""
+    copies = search.data.design.copies
+    order = np.where(np.arange(copies) == target, source, np.arange(copies))
+    chains = np.arange(len(incumbent.bounds)).reshape(copies, -1)[order].ravel()
+    forced = np.asarray(incumbent.position.log_weights)[chains].reshape(copies, -1)
+    forced[[source, target]] -= np.log(2)
+    forced[source, upper] = forced[target, ~upper] = -np.inf
+    position = Position(
+        take_on_host(incumbent.prior, order),
+        forced.ravel(),
+        take_on_host(incumbent.posterior, chains),
+    )
+    for _ in range(SETTLING_STEPS):
+        following = search.steps("splitting", position, 1).value.following
+        position = following._replace(log_weights=position.log_weights)
+    return search.steps("splitting", following, SPLIT_STEPS, 0.01).value.estimate
+
+
+def _widened(search: Search, single: Estimate) -> Estimate:
+    """One population's estimate as a mixture in which the others are unused."""
+    design, size = search.data.design, len(single.bounds)
+    log_weights = search.data.number(np.repeat([0.0] + [-np.inf] * (design.copies - 1), size))
+    priors = take_on_host(single.prior, np.zeros(design.copies, int))
+    posterior = take_on_host(single.posterior, np.tile(np.arange(size), design.copies))
+    return search.steps("splitting", Position(priors, log_weights, posterior), 1).value.estimate
+
+
+def grow(search: Search, start: Estimate | Mark) -> tuple[Estimate, Status]:
+    """Split the one-population estimate until the mixture is full, or until a split gains too little.
+
+    Returns the converged mixture and its status. The search gets a note if a split was turned down.
+    """
+    design = search.data.design
+    if isinstance(start, Mark) and start.refining:
+        return search.converge(start)
+    incumbent = search.explore(start, relocate=False) if isinstance(start, Mark) else _widened(search, start)
+    size = len(incumbent.bounds) // design.copies
+    needed = chdtri(count_parameters(design, 2) - count_parameters(design, 1), FALSE_SPLITS) / 2
+    for target in range(search.stage + 1, design.copies):
+        search.stage = target
+        now = search.data.snapshot(incumbent)
+        rivals = [
+            _split(search, incumbent, source, target, upper)
+            for source in range(target)
+            if now.memberships[source * size : (source + 1) * size].any()
+            for upper in _cuts(search, now, slice(source * size, (source + 1) * size))
+        ]
+        best = (
+            search.race(rivals)
+            if search.searching and rivals
+            else max([incumbent, *rivals], key=search.total)
+        )
+        gain = max(search.total(best) - search.total(incumbent), 0)
+        if gain < needed:
+            search.notes.append(
+                f"The data support only {count(target, 'population')}. A further split gained {gain:.1f} "
+                f"nats, and chance can give {needed:.1f}, so {design.copies - target} went unused."
+            )
+            break
+        incumbent = search.explore(best, relocate=False) if search.searching else best
+    return search.converge(incumbent.position)

@@ -1,0 +1,182 @@
+"""Learning a prior by gradient steps, which also serves priors that depend on covariates."""
+
+from typing import TYPE_CHECKING, Any, TypeVar, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
+
+from hbjax.ensemble import HMMDistribution, Traces, from_unconstrained, log_evidence, to_unconstrained
+from hbjax.ensemble.unconstrained import parameter_box
+from hbjax.fitting import options
+from hbjax.fitting.preparation import Data, as_traces
+from hbjax.numerics import Solution, Status
+from hbjax.numerics.trees import seed_of, take
+from hbjax.support import checks
+from hbjax.support.progress import progress_bar
+
+if TYPE_CHECKING:
+    import optax
+
+Model = TypeVar("Model")
+
+LEARNING_RATE = 0.1
+"""The default optimiser's first step in each parameter, in natural units. It decays to zero."""
+
+
+@final
+class _Task(eqx.Module):
+    """What is trained on. The optimiser sees offsets from the start in natural units, whatever the data's."""
+
+    start: Any
+    traces: Traces
+    covariates: PyTree[Array]
+
+    def model(self, offsets: PyTree[Array]) -> Any:
+        def place(offset: Array, origin: Array, lower: Array, upper: Array, unit: Array) -> Array:
+            return jnp.clip(origin + unit * offset, lower, upper)
+
+        placed = jax.tree.map(place, offsets, to_unconstrained(self.start), *parameter_box(self.start))
+        return from_unconstrained(placed, self.start)
+
+    def loss(self, offsets: PyTree[Array], batch: Int[ArrayLike, " batch"]) -> Float[Array, ""]:
+        """Minus the mean bound of the traces in the batch."""
+        model, traces = self.model(offsets), self.traces
+        prior = model if self.covariates is None else jax.vmap(model)(take(self.covariates, batch))
+        chosen = Traces(*take((traces.values, traces.mask, traces.lengths), batch))
+        return -jnp.mean(log_evidence(prior, chosen))
+
+
+@eqx.filter_jit
+def _score(
+    task: _Task, offsets: PyTree[Array], batch: Int[ArrayLike, " batch"]
+) -> tuple[Array, PyTree[Array]]:
+    return jax.value_and_grad(task.loss)(offsets, batch)
+
+
+@eqx.filter_jit
+def _update(
+    optimizer: Any, task: _Task, batch: ArrayLike, offsets: Any, state: Any, loss: Array, gradients: Any
+) -> tuple:
+    steps, state = optimizer.update(
+        gradients, state, offsets, value=loss, grad=gradients, value_fn=lambda trial: task.loss(trial, batch)
+    )
+    return jax.tree.map(jnp.add, offsets, steps), state
+
+
+def _checked(model: Any, traces: Traces, covariates: Any) -> _Task:
+    if covariates is None:
+        if not isinstance(model, HMMDistribution):
+            raise TypeError(
+                f"Without covariates, the model must be an hb.HMMDistribution; got {type(model).__name__}. "
+                "Pass covariates= to train a module that maps them to a prior."
+            )
+        options.check_distribution("The prior", model, model.num_states)
+        return _Task(model, traces, None)
+    if not callable(model):
+        raise TypeError(
+            "With covariates, the model must be an equinox.Module that maps one trace's covariates to its "
+            f"prior; got {type(model).__name__}."
+        )
+    if hasattr(covariates, "__array__") or (
+        isinstance(covariates, list) and all(map(np.isscalar, covariates))
+    ):
+        covariates = np.asarray(covariates)
+    for leaf in map(np.asarray, jax.tree.leaves(covariates)):
+        if leaf.shape[:1] != (len(traces),) or leaf.dtype.kind not in "biuf" or not np.isfinite(leaf).all():
+            raise ValueError(
+                f"covariates must be an array of finite numbers, or a pytree of such arrays, with a row "
+                f"for each of the {len(traces)} traces; got {leaf.dtype} of shape {leaf.shape}."
+            )
+    covariates = jax.tree.map(jnp.asarray, covariates)
+    prior = eqx.filter_eval_shape(lambda call, rows: call(take(rows, 0)), model, covariates)
+    if not isinstance(prior, HMMDistribution) or prior.batch_shape:
+        raise TypeError("The model must return one hb.HMMDistribution, with no leading axis, for one trace.")
+    if not jax.tree.leaves(to_unconstrained(model)):
+        raise ValueError("The model has nothing to train. Make its parameters arrays of floats in a module.")
+    return _Task(model, traces, covariates)
+
+
+def train_prior(
+    model: Model,
+    traces: Data,
+    covariates: PyTree[ArrayLike] | None = None,
+    *,
+    optimizer: "optax.GradientTransformation | None" = None,
+    batch_size: int | None = None,
+    max_steps: int = 300,
+    tolerance: float = 1e-3,
+    key: int | PRNGKeyArray = 0,
+    progress: bool | None = None,
+) -> Solution[Model]:
+    """Raise the summed `log_evidence` with optax.
+
+    Args:
+        model: the first prior or, with `covariates`, an `equinox.Module` that maps one trace's covariates to
+            its prior. All its arrays of floats are trained, and distributions among its fields stay proper.
+        traces: `Traces`, or a list with one array for each trace.
+        covariates: an array with a row for each trace, or a pytree of such arrays.
+        optimizer: it minimises minus the mean bound of a trace. By default Adam, with a decaying rate.
+        batch_size: how many traces each step draws. By default it uses all.
+        max_steps: the most steps to take.
+        tolerance: training has converged when the summed bound of all traces has no slope above this, in nats
+            for a natural step in a parameter. With minibatches that is judged only at the end.
+        key: an integer or a JAX key, which seeds the minibatches.
+        progress: show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+        A `Solution` whose `value` is the trained model and whose `objective` is its summed bound. With
+        minibatches, `history` holds estimates of that sum. If a step leads to a bound or a slope that is not
+        finite, the model before it is returned, and the status says so.
+    """
+    import optax
+
+    traces = as_traces(traces, None)
+    if not np.any(traces.mask):
+        raise ValueError(options.NOTHING_OBSERVED)
+    task, num_traces = _checked(model, traces, covariates), len(traces)
+    max_steps = checks.check_whole_number("max_steps", max_steps, 1)
+    tolerance = checks.check_tolerance(tolerance)
+    size = (
+        num_traces
+        if batch_size is None
+        else checks.check_whole_number("batch_size", batch_size, 1, num_traces)
+    )
+    if optimizer is None:
+        # A short memory, because a slope fades quickly on the way to a cap.
+        optimizer = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, max_steps), b2=0.9)
+    optimizer = optax.with_extra_args_support(optimizer)
+    rng = np.random.default_rng(seed_of(key))
+
+    def score(offsets: Any, batch: np.ndarray) -> tuple[Array, Any, float]:
+        """The loss, its gradient, and the steepest slope of the summed bound, which is NaN if any is."""
+        loss, gradients = _score(task, offsets, batch)
+        entries = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(jax.device_get(gradients))])
+        return loss, gradients, num_traces * np.abs(entries).max() if np.isfinite(loss) else np.nan
+
+    offsets = trial = jax.tree.map(jnp.zeros_like, to_unconstrained(model))
+    state, history, status = optimizer.init(offsets), [], Status.OUT_OF_STEPS
+    with progress_bar(progress, 0.0, "steps") as report:
+        for step in range(max_steps):
+            batch = np.sort(rng.permutation(num_traces)[:size])
+            loss, gradients, steepest = score(trial, batch)
+            if not np.isfinite(steepest):
+                status = Status.NOT_FINITE
+                break
+            offsets = trial
+            history.append(-num_traces * float(loss))
+            report("training", 1, history[-1], (step + 1) / max_steps)
+            if step == max_steps - 1 or (size == num_traces and steepest <= tolerance):
+                break
+            trial, state = _update(optimizer, task, batch, offsets, state, loss, gradients)
+    if not history:
+        raise ValueError("The first prior gives no finite bound and gradient. Check its parameters.")
+
+    loss, _, steepest = score(offsets, np.arange(num_traces))
+    if status != Status.NOT_FINITE and not steepest > tolerance:
+        status = Status.CONVERGED if np.isfinite(steepest) else Status.NOT_FINITE
+    padded = jnp.asarray(np.pad(history, (0, max_steps - len(history)), "edge"), loss.dtype)
+    trained = eqx.filter_jit(_Task.model)(task, offsets)
+    return Solution(trained, -num_traces * loss, padded, jnp.int32(len(history)), jnp.int32(status))

@@ -1,0 +1,6 @@
+"""Kinetic schemes, rate constants from a transition matrix, and dwells along paths. All of it is NumPy."""
+
+from hbjax.kinetics.dwells import Dwells, Survival, TransitionDensity
+from hbjax.kinetics.scheme import Scheme
+
+__all__ = ["Dwells", "Scheme", "Survival", "TransitionDensity"]

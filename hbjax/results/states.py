@@ -1,0 +1,149 @@
+"""What a fit says about each state, for the whole ensemble or for one population of it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hbjax.numerics.trees import align
+from hbjax.results.snapshot import Snapshot
+
+MIN_FRAMES = 0.5
+"""A state in which the whole ensemble is expected to spend fewer frames than this is unused."""
+
+MIN_DETECTED_SPREAD = 0.1
+"""A learned spread is reported as zero when the traces' own estimates vary by less than this
+fraction of it. It is then far below what one trace can resolve, and is heading for the cap."""
+
+
+@dataclasses.dataclass(frozen=True)
+class States:
+    """One entry for each state. A spread is a standard deviation between molecules, not an error.
+
+    If the signal has several channels, the first three have a last axis of channels.
+
+    Attributes:
+        level: the mean signal in the state.
+        spread: how that level varies between traces; zero if no variation was detected.
+        noise: the standard deviation of a frame about its trace's level.
+        frames: the expected number of frames in the state, over all traces.
+        transition_matrix: the probabilities of each state one frame later, row = from.
+        transition_spread: how those vary between traces; zero if no variation was detected.
+    """
+
+    level: Float[np.ndarray, "states ..."]
+    spread: Float[np.ndarray, "states ..."]
+    noise: Float[np.ndarray, "states ..."]
+    frames: Float[np.ndarray, " states"]
+    transition_matrix: Float[np.ndarray, "states states"]
+    transition_spread: Float[np.ndarray, "states states"]
+
+    @property
+    def occupancy(self) -> Float[np.ndarray, " states"]:
+        """The fraction of all frames that each state has."""
+        return self.frames / self.frames.sum()
+
+    @property
+    def used(self) -> Bool[np.ndarray, " states"]:
+        """False for a state that no frame is in. Its other entries mean nothing."""
+        return self.frames >= MIN_FRAMES
+
+    @property
+    def effective_number(self) -> float:
+        """The exponential of the occupancies' entropy: K if all states are equally occupied."""
+        fractions = self.occupancy[self.occupancy > 0]
+        return float(np.exp(-fractions @ np.log(fractions)))
+
+
+class Measures(NamedTuple):
+    """The results that get intervals, or with a leading axis, changes in them."""
+
+    level: Any
+    occupancy: Any
+    transition_matrix: Any
+    weight: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Viewpoint:
+    """How to read one population, or the whole ensemble, off a `Snapshot`.
+
+    Attributes:
+        members: the chains that belong to it.
+        level_index: each state's level.
+        shift, scale: the way back to the user's units.
+        learned: read the priors. Otherwise average the posteriors, each weighted by its frames.
+    """
+
+    members: Bool[np.ndarray, " chains"]
+    level_index: Int[np.ndarray, " states"]
+    shift: np.ndarray
+    scale: np.ndarray
+    learned: bool
+
+    def _weights(self, now: Snapshot) -> Float[np.ndarray, " chains"]:
+        return self.members * (now.memberships + 1e-30)
+
+    def ratios(self, now: Snapshot) -> Measures:
+        """Each measure as a numerator and a denominator with a term for each chain."""
+        weights = self._weights(now)
+        rows, tables = weights[:, None], weights[:, None, None]
+        level = now.prior_level if self.learned else now.level
+        level = self.shift + self.scale * level[:, self.level_index]
+        fractions = align(rows if self.learned else rows * (now.frames[:, self.level_index] + 1e-30), level)
+        counts = tables * (
+            _normalized(now.prior_transition)
+            if self.learned
+            else now.counts + now.prior_transition / weights.sum()
+        )
+        frames = rows * (now.state_frames + 1e-30)
+        return Measures(
+            (fractions * level, fractions),
+            (frames, frames.sum(1, keepdims=True)),
+            (counts, counts.sum(2, keepdims=True)),
+            (weights, now.memberships),
+        )
+
+    def measures(self, now: Snapshot) -> Measures:
+        """The values of the `ratios`."""
+        return Measures(*(top.sum(0) / bottom.sum(0) for top, bottom in self.ratios(now)))
+
+    def states(self, now: Snapshot) -> States:
+        """The table of states."""
+        weights, measures = self._weights(now), self.measures(now)
+        _, spread, noise = now.averages(weights)
+        own_matrices = _normalized(now.transition)
+        if self.learned:
+            noise = np.sqrt(np.average(now.prior_noise**2, 0, weights))
+            fractions = np.broadcast_to(
+                align(weights[:, None] * (now.frames + 1e-30), now.level), now.level.shape
+            )
+            spread = _learned_spread(now.level, now.prior_level, now.prior_spread**2, weights, fractions)
+            mean = _normalized(now.prior_transition)
+            variance = mean * (1 - mean) / (now.prior_transition.sum(2, keepdims=True) + 1)
+            transition_spread = _learned_spread(own_matrices, mean, variance, weights, weights)
+        else:
+            transition_spread = _deviation(own_matrices, weights)
+        spread, noise = (self.scale * value[self.level_index] for value in (spread, noise))
+        frames = weights @ (now.state_frames + 1e-30)
+        return States(measures.level, spread, noise, frames, measures.transition_matrix, transition_spread)
+
+
+def _normalized(counts: np.ndarray) -> np.ndarray:
+    return counts / counts.sum(-1, keepdims=True)
+
+
+def _deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted standard deviation over chains, and exactly zero if they all agree."""
+    offsets = values - values[np.argmax(weights)]
+    return np.sqrt(np.average((offsets - np.average(offsets, 0, weights)) ** 2, 0, weights))
+
+
+def _learned_spread(
+    own: np.ndarray, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, fractions: np.ndarray
+) -> np.ndarray:
+    """The priors' spread where the posteriors bear it out, together with that between the priors."""
+    within = np.average(variance, 0, weights)
+    detected = np.average((own - mean) ** 2, 0, fractions) > MIN_DETECTED_SPREAD**2 * within
+    return np.sqrt(np.where(detected, within, 0) + _deviation(mean, weights) ** 2)

@@ -1,0 +1,24 @@
+"""Names and defaults that the command line needs before it imports JAX."""
+
+LAYOUTS = ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer")
+"""The formats that say how any table or matrix is arranged."""
+
+FORMATS = (
+    *LAYOUTS,
+    *(
+        "deepfret",
+        "mash",
+        "numpy",
+        "matlab",
+        "vbfret",
+        "ebfret",
+        "smd",
+        "openfret",
+        "hdf5",
+        "halab",
+        "spartan",
+    ),
+)
+
+FRET_RANGE = (-0.5, 1.5)
+"""Noise takes a ratio a little outside 0 to 1. Beyond this range, the dyes are dark."""

@@ -1,0 +1,130 @@
+"""HDF5 files as trees of arrays. No link out of a file is followed, and no array is taken on trust."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from hbjax.support.files.atomic import PathLike, replacing
+from hbjax.support.files.errors import FileError, blamed_on
+from hbjax.support.files.limits import MAX_COMPRESSION, check_claim, check_nesting
+from hbjax.support.files.source import Source
+
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+Tree = dict[str, Any]
+
+_SMALL = 2**20
+
+
+def is_hdf5(source: Source) -> bool:
+    """MATLAB puts 512 bytes of its own first."""
+    head = source.read(520)
+    return SIGNATURE in (head[:8], head[512:])
+
+
+@contextlib.contextmanager
+def opened(source: Source) -> Iterator[Any]:
+    import h5py
+
+    with blamed_on(source, "HDF5"), source.open() as stream, h5py.File(stream, "r") as file:
+        yield file
+
+
+def walk(source: Source, file: Any) -> dict[str, Any]:
+    """Every group and dataset by its path, each once, with the root as ""."""
+    import h5py
+
+    found: dict[str, Any] = {}
+    seen = set()
+
+    def visit(path: str, node: Any, depth: int) -> None:
+        check_nesting(source, depth)
+        if node.id in seen:
+            return
+        seen.add(node.id)
+        found[path] = node
+        for name in node if isinstance(node, h5py.Group) else ():
+            if isinstance(node.get(name, getlink=True), h5py.HardLink):
+                visit(f"{path}/{name}".lstrip("/"), node[name], depth + 1)
+
+    visit("", file["/"], 0)
+    return found
+
+
+def read_array(source: Source, dataset: Any) -> np.ndarray:
+    if dataset.is_virtual or dataset.external:
+        raise FileError(source, f"{dataset.name} lies in other files. Save it within this one.")
+    if dataset.nbytes > _SMALL:
+        stored = min(dataset.id.get_storage_size(), source.size)
+        check_claim(source, dataset.nbytes, stored * MAX_COMPRESSION if dataset.compression else stored)
+    chunk = int(np.prod(dataset.chunks or 0, dtype=object)) * dataset.dtype.itemsize
+    source.budget.spend(source, max(dataset.nbytes, chunk))
+    return np.asarray(dataset[()])
+
+
+def text(value: Any) -> str:
+    """An attribute that may be stored as bytes."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def numbered(items: list) -> Tree:
+    """A list of groups or of arrays, as a tree holds it."""
+    return {str(n): item for n, item in enumerate(items)}
+
+
+def in_order(tree: Tree) -> list:
+    return [tree[str(n)] for n in range(len(tree))]
+
+
+def _encoded(words: str) -> bytes:
+    return words.encode(errors="backslashreplace")
+
+
+def _write(group: Any, tree: Mapping[str, Any]) -> None:
+    # Text has a fixed length, since that of any other is kept where no checksum covers it.
+    for name, value in tree.items():
+        if isinstance(value, Mapping):
+            _write(group.create_group(name), value)
+        elif isinstance(value, str):
+            group.attrs[name] = np.bytes_(_encoded(value))
+        elif value is not None:
+            array = (
+                np.array(list(map(_encoded, value)), "S") if isinstance(value, list) else np.asarray(value)
+            )
+            if array.ndim == 0:
+                group.attrs[name] = array
+            else:
+                packing = {"fletcher32": True, "shuffle": True, "compression": 1} if array.size else {}
+                group.create_dataset(name, data=array, track_times=False, **packing)
+
+
+def write_tree(path: PathLike, tree: Mapping[str, Any], overwrite: bool) -> None:
+    """Dicts become groups, arrays and lists of text datasets, and scalars attributes. None is left out."""
+    import h5py
+
+    with (
+        replacing(path, overwrite) as partial,
+        partial.open("wb+") as stream,
+        h5py.File(stream, "w", libver=("v110", "v110")) as file,
+    ):
+        _write(file, tree)
+
+
+def read_tree(source: Source, file: Any) -> Tree:
+    """The inverse of `write_tree`. Numbers come back as NumPy's."""
+    import h5py
+
+    groups: dict[str, Tree] = {}
+    for path, node in walk(source, file).items():
+        value: Any
+        if isinstance(node, h5py.Group):
+            value = groups[path] = {k: text(v) if isinstance(v, bytes) else v for k, v in node.attrs.items()}
+        else:
+            value = read_array(source, node)
+            value = list(map(text, value)) if value.dtype.kind == "S" else value
+        if path:
+            parent, _, name = path.rpartition("/")
+            groups[parent][name] = value
+    return groups[""]

@@ -1,0 +1,125 @@
+"""`jax.jit` for the programs of a fit, whose first call would otherwise be most of the wait.
+
+A `Program` compiles on a thread of its own, so the next can be traced meanwhile, and with options that
+shorten the compilation. With `enable_cache`, a later process neither traces nor compiles it.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from hbjax.support import cache
+from hbjax.support.placement import default_device
+from hbjax.support.threads import in_background
+
+LOOP = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
+"""The compiler's options, on a CPU, for the loop. Several threads call it at once, so XLA should not hand
+parts of its kernels to other cores and wait for them. Its library of reductions is slow on small arrays."""
+
+HOT = {**LOOP, "xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+"""For the other programs in which a fit spends time. XLA's older code generator compiles twice as fast."""
+
+COLD = {**HOT, "xla_backend_optimization_level": 0}
+"""For a program that takes longer to compile than it will ever run."""
+
+MAX_KEPT = 200
+"""So many compiled programs stay loaded. They take memory maps, and XLA aborts when Linux has no more."""
+
+
+class _Compilation(NamedTuple):
+    results: Any
+    executable: Future
+
+
+_compilations: collections.OrderedDict[Any, _Compilation] = collections.OrderedDict()
+_config: Any = jax.config
+_lock = threading.RLock()
+
+
+def _compile(lowered: Any, options: Mapping[str, Any]) -> Any:
+    """An XLA that does not know an option compiles without it."""
+    try:
+        return lowered.compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not options:
+            raise
+        others = {name: value for name, value in options.items() if name not in str(error)}
+        return _compile(lowered, others if len(others) < len(options) else {})
+
+
+def _is_divided(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
+
+
+class Program:
+    """A jitted function. Its arguments by position are trees of arrays, and those by keyword are static.
+
+    Inside a transformation it is the plain function, since only the outermost `jit` can have options.
+    """
+
+    def __init__(self, function: Callable, options: Mapping[str, Any]) -> None:
+        self.function, self.options = function, options
+        functools.update_wrapper(self, function)
+
+    def _lower(self, structure: Any, shapes: list, static: dict[str, Any]) -> _Compilation:
+        def on_leaves(*leaves: Any) -> Any:
+            return self.function(*structure.unflatten(leaves), **static)
+
+        function, platform = on_leaves, default_device().platform
+        if cache.traced_folder is not None and static.get("mesh") is None:
+            from hbjax.support.exports import kept
+
+            label = (
+                self.function.__module__,
+                self.function.__name__,
+                static,
+                jax.dtypes.canonicalize_dtype(float),
+            )
+            lowering = "cpu" if platform == "cpu" else jax.export.default_export_platform()
+            function = kept(cache.traced_folder, on_leaves, structure, shapes, label, lowering)
+        function.__name__ = self.function.__name__
+        lowered = jax.jit(function).lower(*shapes)
+        options = self.options if platform == "cpu" else {}
+        return _Compilation(lowered.out_info, in_background(lambda: _compile(lowered, options)))
+
+    def _compilation(self, leaves: list, structure: Any, static: dict[str, Any]) -> _Compilation:
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        key = self, structure, types, *static.items(), default_device(), jax.dtypes.canonicalize_dtype(float)
+        with _lock:
+            if key not in _compilations:
+                shapes = [
+                    jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+                    for shape, dtype in types
+                ]
+                if static.get("mesh") is not None:  # An array that is divided among devices stays so.
+                    shapes = [
+                        leaf if _is_divided(leaf) else shape
+                        for leaf, shape in zip(leaves, shapes, strict=True)
+                    ]
+                _compilations[key] = self._lower(structure, shapes, static)
+                if len(_compilations) > MAX_KEPT:
+                    _compilations.popitem(last=False)
+            _compilations.move_to_end(key)
+            return _compilations[key]
+
+    def compile_ahead(self, *arguments: Any, **static: Any) -> Any:
+        """Begin to compile for arguments of these shapes, and return the shapes of the result."""
+        return self._compilation(*jax.tree.flatten(arguments), static).results
+
+    def __call__(self, *arguments: Any, **static: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _config.jax_disable_jit:
+            return self.function(*arguments, **static)
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        return self._compilation(leaves, structure, static).executable.result()(*leaves)
+
+
+def program(options: Mapping[str, Any]) -> Callable[[Callable], Program]:
+    """A decorator that makes a `Program` with these options for the compiler."""
+    return lambda function: Program(function, options)

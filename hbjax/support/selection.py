@@ -1,0 +1,78 @@
+"""Fits of several sizes, side by side."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Generic, TypeVar, final
+
+import numpy as np
+
+from hbjax.support.text import Block, as_html, as_text, count
+
+__all__ = ["Selection"]
+
+Found = TypeVar("Found")
+
+
+@final
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Selection(Generic[Found]):
+    """What every `select` returns. `print` shows the fits side by side.
+
+    Attributes:
+        fits: from small to large.
+        table: columns with an entry for each fit: its size, `elbo`, `criterion`, `converged` and any more.
+            `pandas.DataFrame` takes them as they are.
+    """
+
+    fits: tuple[Found, ...]
+    table: dict[str, np.ndarray]
+    _place: int
+    _remarks: tuple[str, ...]
+
+    @property
+    def best(self) -> Found:
+        """The fit with the highest criterion."""
+        return self.fits[self._place]
+
+    @property
+    def _size_column(self) -> str:
+        return next(iter(self.table))
+
+    @property
+    def _noun(self) -> str:
+        return self._size_column.removeprefix("num_")
+
+    def _summary(self) -> tuple[list[Block], list[str]]:
+        columns: dict[str, list] = {}
+        for name, values in self.table.items():
+            if name != "converged":
+                heading = "bound" if name == "elbo" else name.removeprefix("num_").replace("_", " ")
+                form = "d" if name.startswith("num_") else ".1f" if name in ("elbo", "criterion") else ".2f"
+                columns[heading] = [format(value, form) for value in values]
+            if name == "criterion":
+                columns["behind"] = [f"{float(values[self._place]) - float(value):z.1f}" for value in values]
+        columns[""] = [
+            ", ".join(filter(None, ["best" * (n == self._place), remark]))
+            for n, remark in enumerate(self._remarks)
+        ]
+        sizes = self.table[self._size_column]
+        caution = (
+            f"The best fit has the most {self._noun} that were tried, {sizes[-1]}. More may score higher."
+        )
+        rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
+        notes = [caution] if sizes[self._place] == sizes[-1] > sizes[0] else []
+        return [f"{count(len(self.fits), 'fit')}; a higher criterion is better", "", rows], notes
+
+    def __repr__(self) -> str:
+        return as_text(*self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(*self._summary())
+
+
+def by_criterion(fits: Sequence[Found], rows: Sequence[tuple], size: str = "num_states") -> Selection[Found]:
+    """From each fit's size, bound, criterion, and whether it converged."""
+    names = size, "elbo", "criterion", "converged"
+    table = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+    remarks = tuple("" if converged else "not converged" for converged in table["converged"])
+    return Selection(tuple(fits), table, int(np.nanargmax(table["criterion"])), remarks)

@@ -1,5 +1,8 @@
 """Arguments in, calls out. A command imports what it needs when it runs, so the help appears at once."""
 
+import atexit
+import gc
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -127,4 +130,10 @@ def demo(
 def main() -> None:
     """Run the command line."""
     enable_cache()
+    # The matrices are tiny, so the threads of BLAS would only spin and take a core from the compiler.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing and tracing make millions of objects that last. Looking them over for garbage, as often
+    # as Python would and again on the way out, is a tenth of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     app(prog_name="hbjax")

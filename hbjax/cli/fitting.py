@@ -111,6 +111,8 @@ def analyse(
         traces, _, arguments = load_input(context.params)
         traces, family = with_emission(traces, emission)
         fixed = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family) if per_trace else None
+        if out is not None:
+            outputs.import_ahead()
         selection = hb.select(
             traces,
             sizes,

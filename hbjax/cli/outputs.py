@@ -1,8 +1,10 @@
 """The folder that `--out` fills."""
 
+import importlib
 import itertools
 import json
 import tempfile
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -35,6 +37,12 @@ def check_folder(folder: Path, overwrite: bool, names: Sequence[str] = FILES) ->
         raise OSError(
             f"Nothing can be written in {nearest} ({error.strerror}). Choose another --out."
         ) from None
+
+
+def import_ahead() -> None:
+    """Import what `write_folder` needs on another thread, while the fit leaves Python idle."""
+    names = "h5py", "pandas", "jinja2", "matplotlib.figure", "matplotlib.backends.backend_agg"
+    threading.Thread(target=lambda: list(map(importlib.import_module, names))).start()
 
 
 def unused_folder(stem: str) -> Path:

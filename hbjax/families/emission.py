@@ -35,11 +35,13 @@ class AbstractEmission(AbstractFamily):
 
     Attributes:
         num_columns: how many columns the class takes, or None for any number.
+        smoothing_frames: a fit seeks its starting levels among means of this many frames.
+        has_blur: whether the class writes `blurred_frames`.
     """
 
     num_columns: ClassVar[int | None] = 1
-    smoothing_frames: ClassVar[int] = 1  # A fit seeks its starting levels among means of this many frames.
-    has_blur: ClassVar[bool] = False  # Whether the class writes `blurred_frames`.
+    smoothing_frames: ClassVar[int] = 1
+    has_blur: ClassVar[bool] = False
 
     @classmethod
     def suited_to(cls, frames: Float[Any, "rows ..."]) -> Self:
@@ -111,7 +113,15 @@ class AbstractEmission(AbstractFamily):
         return self
 
     def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
-        """How a batch `[states, lanes]` weighs frames that hold a jump, as `GaussianEdges` does."""
+        """How a batch `[states, lanes]` weighs frames that hold a jump.
+
+        Args:
+            same_level: the pairs of states that a frame cannot tell apart.
+
+        Returns:
+            A pytree whose arrays have lanes on their last axis, with the methods `weights` and `sums` of
+            `hbjax.families.edges.GaussianEdges`.
+        """
         raise ValueError(f"{type(self).__name__} has no model of a jump in mid-frame. Fit it without blur.")
 
     @abc.abstractmethod

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from hbjax.ensemble.em import Estimate, Position, Problem
 from hbjax.fitting.moves import challenger, swap_labels
 from hbjax.fitting.preparation import Prepared
-from hbjax.fitting.proposals import TRACE_PROPOSALS, Proposal
+from hbjax.fitting.proposals import TRACE_PROPOSALS
 from hbjax.numerics.trees import Either, select
 from hbjax.support.programs import COLD, HOT, program
 from hbjax.support.threads import in_threads
@@ -60,26 +60,39 @@ def compile_challenge(data: Prepared, estimate: Estimate) -> None:
 
 
 def challenge(
-    data: Prepared, incumbent: Estimate, chains: Bool[np.ndarray, " chains"], rng: np.random.Generator
-) -> Position:
-    """Each chain's best of its own posterior and, for these `chains`, a fresh one of each kind.
+    data: Prepared,
+    incumbent: Estimate,
+    chains: Bool[np.ndarray, " chains"],
+    rng: np.random.Generator,
+    lender: Estimate | None = None,
+) -> tuple[Position, float]:
+    """Each chain's best of its own posterior and its challengers, and the nats that they gained in all.
 
-    They compete under the same priors, so their steps leave those alone.
+    Only these `chains` get challengers: a fresh posterior of each kind, and one with the paths that the
+    `lender`, an estimate under other priors, has found. All compete under the incumbent's priors.
     """
     now, held = data.snapshot(incumbent), data.independent
     doubtful = dataclasses.replace(held, weights=held.weights * chains)
     stopping = data.stopping(CHALLENGER_STEPS, 0.0, 1, SETTLED_GAIN)
 
-    def compete(proposal: Proposal) -> list[tuple[Estimate, Either]]:
-        fresh = challenger(held, incumbent.position, *map(data.number, proposal))
-        first = data.layout.run(fresh, doubtful, stopping).value.estimate
+    def compete(start: Position) -> list[tuple[Estimate, Either]]:
+        first = data.layout.run(start, doubtful, stopping).value.estimate
         swapped, hopeful = _after_swaps(doubtful, first, incumbent)
         second = data.layout.run(swapped, dataclasses.replace(held, weights=hopeful), stopping).value.estimate
         return [(first, doubtful.weights), (second, hopeful)]
 
-    best, proposals = incumbent, [propose(data, now, rng) for propose in TRACE_PROPOSALS]
-    for rivals in in_threads(compete, proposals if doubtful.weights.any() else [], data.layout.workers):
+    starts = [
+        challenger(held, incumbent.position, *map(data.number, propose(data, now, rng)))
+        for propose in (TRACE_PROPOSALS if doubtful.weights.any() else ())
+    ]
+    if starts and lender is not None:
+        borrowed = lender._replace(position=incumbent.position._replace(posterior=lender.posterior))
+        starts.append(_after_swaps(held, borrowed, incumbent)[0])
+    best = incumbent
+    for rivals in in_threads(compete, starts, data.layout.workers):
         for rival, weights in rivals:
             best = _keep_better(best, rival, weights)
     position, _ = _after_swaps(held, best, incumbent)
-    return position
+    with np.errstate(invalid="ignore"):
+        gains = now.memberships * (np.asarray(best.bounds) - np.asarray(incumbent.bounds))
+    return position, float(np.nansum(gains))

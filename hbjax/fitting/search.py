@@ -8,7 +8,6 @@ is judged only after its traces have been challenged for as long as it is catchi
 
 import dataclasses
 import itertools
-import os
 
 import numpy as np
 
@@ -53,21 +52,27 @@ RACE_HORIZON = 3
 TRAILING = 0.1
 """A rival's trace trails if its bound is this many nats below the incumbent's."""
 
-LEARNING_STEPS = 6
-"""E-steps at the end of a round, in which the prior follows the traces."""
+LEARNING_STEPS = 24
+"""The most E-steps at the end of a round, in which the prior follows the traces."""
+
+CHALLENGE_COST = 30
+"""A round's challengers cost about this many E-steps. The learning goes on while it gains faster than they did."""
 
 CALM_GAIN = 5.0
 """A relocation is tried after each round that gained fewer nats than this."""
 
-QUIET_GAIN = 0.2
+SAME_BOUND = 0.2
 """Bounds that differ by fewer nats than this count as the same optimum."""
+
+PROGRESS = 1.0
+"""A round that gains fewer nats than this is quiet."""
 
 LARGE_FRAMES = 500_000
 """In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always
 have a little more to gain, and the rounds would grow with the ensemble."""
 
-QUIET_ROUNDS = 4
-"""The search ends after this many rounds in a row at the same optimum, or after one on clear data."""
+QUIET_ROUNDS = 3
+"""The search ends after this many quiet rounds in a row, or K - 1 if that is more. On clear data, after one."""
 
 
 def _repeated(prior: HMMDistribution, count: int) -> HMMDistribution:
@@ -206,49 +211,52 @@ class Search:
             ]
         trials = self._side_by_side([run.following for run in probes], self._trial_steps - PROBE_STEPS)
         rivals = [run.estimate for run in trials]
-        return self.race(rivals) if self._doubtful(rivals[0]) is None else rivals[0]
+        return self.race(rivals)[0] if self._doubtful(rivals[0]) is None else rivals[0]
 
-    def _round(self, estimate: Estimate, to_beat: Estimate | None = None) -> Estimate:
-        """Fresh posteriors compete for every trace that is in doubt. Then the prior follows.
+    def _round(
+        self, estimate: Estimate, lender: Estimate | None = None, *, chasing: bool = False
+    ) -> Estimate:
+        """Challengers compete for every trace that is in doubt. Then the prior follows.
 
-        In a race against an estimate that has been searched, only the traces that trail it are in doubt.
+        An estimate that is `chasing` a lender that has been searched doubts only the traces that trail it.
         """
-        position, chains = estimate.position, self._doubtful(estimate)
+        position, gain, chains = estimate.position, 0.0, self._doubtful(estimate)
         chains = np.ones(self.data.num_chains, bool) if chains is None else chains
-        if to_beat is not None and not os.environ.get("NOLAG"):
-            chains &= ~(np.asarray(estimate.bounds) > np.asarray(to_beat.bounds) - TRAILING)
+        if chasing and lender is not None:
+            chains &= ~(np.asarray(estimate.bounds) > np.asarray(lender.bounds) - TRAILING)
         if self.data.design.model != "shared":
-            position = challenge(self.data, estimate, chains, self.rng)
-        return self.steps("searching", position, LEARNING_STEPS, self.nats(SETTLED_GAIN), 1).value.estimate
+            position, gain = challenge(self.data, estimate, chains, self.rng, lender)
+        tolerance = max(self.nats(SETTLED_GAIN), gain / CHALLENGE_COST)
+        return self.steps("searching", position, LEARNING_STEPS, tolerance, 1).value.estimate
 
-    def race(self, rivals: list[Estimate], incumbent: Estimate | None = None) -> Estimate:
-        """The best of all, after each rival has had rounds for as long as it might still win."""
+    def race(self, rivals: list[Estimate], incumbent: Estimate | None = None) -> list[Estimate]:
+        """All from best to worst, after each rival has had rounds for as long as it might still win."""
         finished = [] if incumbent is None else [incumbent]
         for _ in range(RACE_ROUNDS):
             running: list[Estimate] = []
-            for rival in sorted(rivals, key=self.total, reverse=True):
-                known = any(
-                    abs(self.total(rival) - self.total(other)) < self.nats(QUIET_GAIN)
-                    for other in finished + running
-                )
-                (finished if known else running).append(rival)
-            best = max(finished + running, key=self.total)
+            for rival in self._ranked(rivals):
+                gaps = [abs(self.total(rival) - self.total(other)) for other in finished + running]
+                (finished if min(gaps, default=np.inf) < self.nats(SAME_BOUND) else running).append(rival)
+            best, *_ = ranked = self._ranked(finished + running)
             if all(rival is best for rival in running):
-                return best
-            before, after = map(self.total, running), [self._round(rival, incumbent) for rival in running]
+                return ranked
+            after = [self._round(rival, incumbent, chasing=True) for rival in running]
             lead, rivals = max(map(self.total, finished + after)), []
-            for old, rival in zip(before, after, strict=True):
-                gain = self.total(rival) - old
-                hopeful = gain > self.nats(QUIET_GAIN) and self.total(rival) + RACE_HORIZON * gain >= lead
+            for before, rival in zip(running, after, strict=True):
+                gain = self.total(rival) - self.total(before)
+                hopeful = gain > self.nats(SAME_BOUND) and self.total(rival) + RACE_HORIZON * gain >= lead
                 (rivals if hopeful else finished).append(rival)
-        return max(finished + rivals, key=self.total)
+        return self._ranked(finished + rivals)
+
+    def _ranked(self, estimates: list[Estimate]) -> list[Estimate]:
+        return sorted(estimates, key=self.total, reverse=True)
 
     @property
     def _trial_steps(self) -> int:
         return PACED_STEPS if self.data.design.shares_levels else TRIAL_STEPS
 
-    def _relocate(self, incumbent: Estimate, turn: int) -> Estimate:
-        """Start a state again at another level, and keep the result if it is better."""
+    def _relocate(self, incumbent: Estimate, turn: int) -> list[Estimate]:
+        """Start a state again at another level, and race that against the incumbent: the winner, and the loser."""
         now, design = self.data.snapshot(incumbent), self.data.design
         levels, chosen = relocation(self.data, now, self.rng, turn)
         if design.scheme is None:
@@ -271,16 +279,19 @@ class Search:
             estimate, first, quiet, turn = start, 0, 0, 0
             self.history.append(self.total(estimate))
         max_rounds = self.effort.search_rounds
+        # More states leave more relocations to try.
+        patience = max(self.data.design.num_states - 1, QUIET_ROUNDS)
         for index in range(first, max_rounds):
             self._mark(estimate.position, False, index, quiet, turn)
-            self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / QUIET_ROUNDS))
-            estimate = self._round(estimate)
-            clear = self._doubtful(estimate) is not None
-            if relocate and not clear and self.total(estimate) < self.history[-1] + self.nats(CALM_GAIN):
-                estimate, turn = self._relocate(estimate, turn), turn + 1
-            quiet = 0 if self.total(estimate) > self.history[-1] + self.nats(QUIET_GAIN) else quiet + 1
+            self.done = max(self.done, 0.25 + 0.7 * max(index / max_rounds, quiet / patience))
+            calm = index > 0 and self.history[-1] < self.history[-2] + self.nats(CALM_GAIN)
+            loser = None
+            if relocate and calm and self._doubtful(estimate) is None:
+                (estimate, loser), turn = self._relocate(estimate, turn), turn + 1
+            estimate = self._round(estimate, loser)
+            quiet = 0 if self.total(estimate) > self.history[-1] + self.nats(PROGRESS) else quiet + 1
             self.history.append(self.total(estimate))
-            if quiet >= (1 if clear else QUIET_ROUNDS):
+            if quiet >= (patience if self._doubtful(estimate) is None else 1):
                 break
         return estimate
 

@@ -106,7 +106,7 @@ def grow(search: Search, start: Estimate | Mark) -> tuple[Estimate, Status]:
             for upper in _cuts(search, now, slice(source * size, (source + 1) * size))
         ]
         best = (
-            search.race(rivals)
+            search.race(rivals)[0]
             if search.searching and rivals
             else max([incumbent, *rivals], key=search.total)
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 
 Report = Callable[[str, int, float, float], None]
@@ -23,14 +24,15 @@ def progress_bar(show: bool | None, offset: float, unit: str = "E-steps") -> Ite
     hidden = False if show or _in_notebook() else None
     layout = "{desc:12}|{bar:20}| {elapsed}{postfix}"
     with tqdm(total=1, desc="compiling", bar_format=layout, disable=hidden, leave=False, miniters=0) as bar:
-        num_steps = 0
+        num_steps, lock = 0, threading.Lock()
 
         def report(phase: str, steps: int, bound: float, done: float) -> None:
             nonlocal num_steps
-            num_steps += steps
-            bar.set_postfix_str(f"{num_steps} {unit}, bound {bound + offset:.2f}", refresh=False)
-            bar.set_description_str(phase, refresh=num_steps == steps)
-            bar.update(done - bar.n)
+            with lock:  # Rivals report from several threads.
+                num_steps += steps
+                bar.set_postfix_str(f"{num_steps} {unit}, bound {bound + offset:.2f}", refresh=False)
+                bar.set_description_str(phase, refresh=num_steps == steps)
+                bar.update(done - bar.n)
 
         yield report
 

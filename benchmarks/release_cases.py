@@ -3,6 +3,7 @@
 It uses only names that every release has, and imports nothing else of the benchmarks.
 """
 
+import functools
 import json
 import re
 import sys
@@ -35,9 +36,9 @@ def hidden_states(rng, shape, num_states, switching=0.1):
     ) % num_states
 
 
-def ladder(count, length, noise, spread, num_states=3):
+def ladder(count, length, noise, spread, num_states=3, seed=0):
     """Traces on levels 0.2 apart that vary by `spread`, and a prior like the one behind them."""
-    rng, levels = np.random.default_rng(0), 0.2 + 0.2 * np.arange(num_states)
+    rng, levels = np.random.default_rng(seed), 0.2 + 0.2 * np.arange(num_states)
     own = rng.normal(levels, spread, (count, num_states)).astype("float32")
     values = np.take_along_axis(own, hidden_states(rng, (count, length), num_states), 1)
     values += noise * rng.standard_normal(values.shape, "float32")
@@ -121,11 +122,13 @@ def ten_million(data):
 
 
 def gradient(data):
-    values, prior = ladder(200, 300, 0.08, 0.05)
-    traces = hb.Traces(values)
+    """The later calls are on several ensembles, since the slowest trace of each decides how long it takes."""
+    prior = ladder(200, 300, 0.08, 0.05)[1]
+    ensembles = [hb.Traces(ladder(200, 300, 0.08, 0.05, seed=seed)[0]) for seed in range(5)]
     step = jax.jit(jax.value_and_grad(lambda prior, traces: hb.log_evidence(prior, traces).sum()))
-    times = [seconds(lambda: step(prior, traces), repeats) for repeats in (1, 11)]
-    return dict(zip(("gradient of log_evidence, first call", "the same, later"), times, strict=True))
+    first = seconds(lambda: step(prior, ensembles[0]))
+    later = np.mean([seconds(functools.partial(step, prior, traces), 5) for traces in ensembles])
+    return {"gradient of log_evidence, first call": first, "the same, later": later}
 
 
 def e_step(data):

@@ -162,7 +162,7 @@ def _smooth(
         last / add_up(last)[None],
         transition,
         lambda time: (row_of(filtered, time), row_of(rows, time)),
-        scan,
+        functools.partial(scan, keep_old=plan.keep_old),
         emitter,
     )
     log_scale = bits[0] * math.log(2) + jnp.log(add_up(each_state(message[0])))

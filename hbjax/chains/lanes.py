@@ -39,12 +39,14 @@ class Plan(NamedTuple):
         width: how many lanes a scan carries at once.
         num_blocks: the most such blocks of lanes.
         num_joins: if every loop has a fixed length, how many passes join the chunks of the longest chain.
+        keep_old: that of `scan_rows`, for the sums on the way back.
     """
 
     depth: int
     width: int
     num_blocks: int
     num_joins: int | None = None
+    keep_old: bool = False
 
     @property
     def fixed(self) -> bool:
@@ -73,13 +75,18 @@ def plan_lanes(num_chains: int, longest: int, platform: str, total: int | None =
     return Plan(depth, width, ceil_div(lanes_at(depth), width))
 
 
+def _ceil_div(sizes: Int[Array, "*shape"], unit: Array | int) -> Int[Array, "*shape"]:
+    """For sizes that are not negative, which saves the kernels that `//` spends on signs."""
+    return lax.div(sizes + (unit - 1), jnp.asarray(unit, sizes.dtype))
+
+
 def _best_depth(steps: Int[Array, " chains"], plan: Plan) -> Int[Array, ""]:
     """The depth at which these chains take the fewest steps, of those that the plan has room for."""
     depths = TILE * np.unique(np.geomspace(1, plan.depth // TILE, 32).round())[::-1].astype(np.float32)
     sizes = steps.astype(jnp.float32)[None]
     # Integer division does not vectorise. This may count a chunk too many, and never one too few.
     chunks = jnp.ceil((sizes - 0.5) * (np.float32(1 + 1e-6) / depths[:, None])).astype(jnp.int32)
-    blocks = (-(-jnp.sum(chunks, 1) // plan.width)).astype(jnp.float32)
+    blocks = _ceil_div(jnp.sum(chunks, 1, jnp.int32), plan.width).astype(jnp.float32)
     cut = jnp.sum(jnp.where(sizes > depths[:, None], sizes, 0), 1)
     deepest, total = jnp.minimum(depths, jnp.max(sizes)), jnp.sum(sizes)
     # Lanes are sorted by depth, so all blocks together idle for less than one of them.
@@ -112,8 +119,8 @@ class Lanes(eqx.Module):
         cls, cells: Int[Array, " chains"], steps: Int[Array, " chains"], plan: Plan
     ) -> tuple["Lanes", Int[Array, " chains"]]:
         """The lanes of chains whose steps begin at these cells, and each chain's last lane, if any."""
-        counts = -(-steps // (plan.depth if plan.depth == TILE else _best_depth(steps, plan)))
-        depths = -(-steps // jnp.maximum(counts, 1))
+        counts = _ceil_div(steps, plan.depth if plan.depth == TILE else _best_depth(steps, plan))
+        depths = _ceil_div(steps, jnp.maximum(counts, 1))
         order = jnp.arange(len(steps), dtype=jnp.int32)
         if plan.num_blocks > 1:
             order = lax.sort_key_val(-depths, order)[1]

@@ -60,24 +60,29 @@ def _split_exponent(x: Array) -> tuple[Array, Array]:
     return factor, (biased - bias).astype(x.dtype)
 
 
+def propagate(
+    messages: Float[Array, "rows states lanes"], row: Array, transition: Array, emitter: Emitter
+) -> tuple[Array, Float[Array, "1 lanes"]]:
+    """The messages one step later, and the logarithm of the factor taken out of the row's weights."""
+    idle, seen = read_row(row)
+    weights, peak = emitter.weights(row)
+    weights, peak = jnp.where(seen[None], weights, 1), jnp.where(seen, peak, 0)
+    if emitter.on_edges:
+        return jnp.where(idle[None], messages, product(messages, transition * weights)), peak
+    return jnp.where(idle[None], messages, product(messages, transition)) * weights, peak
+
+
 def advance(
-    state: tuple[Float[Array, "rows states lanes"], Array],
+    state: tuple[Float[Array, "1 states lanes"], Array],
     row: Array,
     transition: Array,
     emitter: Emitter,
     unrolled: bool,
 ) -> tuple[Array, Array]:
-    """Messages, and the base-2 logarithms of the factors taken out of them, one step later."""
-    message, log_scale = state
-    idle, seen = read_row(row)
-    weights, peak = emitter.weights(row)
-    weights, peak = jnp.where(seen[None], weights, 1), jnp.where(seen, peak, 0)[None]
+    """A message, and the base-2 logarithm of the factors taken out of it, one step later."""
+    message, bits = state
     total = add_up(each_state(message))
     # Where steps are written out, XLA may sum twice and round differently, and so find two exponents.
     factor, exponent = (1 / total, jnp.log2(total)) if unrolled else _split_exponent(total)
-    if emitter.on_edges:
-        moved = jnp.where(idle[None], message, product(message, transition * weights)) * factor
-    else:
-        moved = jnp.where(idle[None], message, product(message, transition)) * factor * weights
-    # The rows of a transfer matrix share their peaks, which would only blur their exponents.
-    return moved, log_scale + (exponent if len(message) > 1 else exponent + peak / math.log(2))
+    message, peak = propagate(message * factor, row, transition, emitter)
+    return message, bits + (exponent + peak[None] / math.log(2))

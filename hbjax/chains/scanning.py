@@ -53,12 +53,16 @@ def scan_rows(
     *,
     reverse: bool = False,
     unroll: bool = False,
+    keep_old: bool = False,
 ) -> Any:
     """The state after `step(state, load(time), time)` for each time from 0 to before `count`.
 
     Each row is loaded a step ahead and travels in the state. On a CPU, XLA does not vectorise a kernel that
     slices, and it would fuse the slice into the arithmetic. With `unroll`, which needs a static `count`,
     the steps are written out instead, so that a GPU does several of them in one launch.
+
+    With `keep_old`, no kernel may write the new state over the old. That costs a copy, but XLA's older code
+    generator does not vectorise a kernel whose output is also one of its inputs.
     """
     if unroll:
         times = jnp.arange(count, dtype=jnp.int32)
@@ -68,9 +72,9 @@ def scan_rows(
 
     def body(carry: tuple) -> tuple:
         time, state, row = carry
-        state = step(state, row, time)
-        time = _after(state, time + (-1 if reverse else 1))
-        return time, state, load(time)
+        following = step(state, row, time)
+        time = _after((following, state) if keep_old else following, time + (-1 if reverse else 1))
+        return time, following, load(time)
 
     first = jnp.int32(count - 1 if reverse else 0)
     _, last, _ = lax.while_loop(

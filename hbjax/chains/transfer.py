@@ -5,7 +5,6 @@ messages at both ends of every chunk, which can then be smoothed as if it were a
 """
 
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from hbjax.chains.lanes import Lanes, Plan, accumulate, shifted
-from hbjax.chains.recursion import FLOOR_BITS, Emitter, advance, each_state, product
+from hbjax.chains.recursion import FLOOR_BITS, Emitter, each_state, product, propagate
 from hbjax.chains.scanning import for_all, row_of, scan_rows
 from hbjax.chains.tape import TILE, Tape
 from hbjax.numerics.trees import add_up
@@ -34,11 +33,8 @@ class _Ends(NamedTuple):
     tail: Array
 
 
-def _largest(terms: Iterable[Array]) -> Array:
-    return functools.reduce(lambda a, b: jnp.where(a > b, a, b), terms)
-
-
 def _rescaled(matrix: Array) -> Array:
+    """With a sum so large that no entry that matters underflows."""
     return matrix * (2.0 ** FLOOR_BITS[matrix.dtype.name] / add_up(each_state(add_up(matrix))))[None]
 
 
@@ -60,15 +56,12 @@ def transfer_matrices(transition: Array, tape: Tape, lanes: Lanes, emitter: Emit
     """
     identity = jnp.broadcast_to(jnp.eye(len(transition), dtype=transition.dtype)[..., None], transition.shape)
 
+    def step(matrix: Array, row: Array, _: Array) -> Array:
+        return propagate(_rescaled(matrix), row, transition, emitter)[0]
+
     def through_tile(begin: Array, end: Array) -> Array:
-        rows, bits = scan_rows(
-            lambda state, row, _: advance(state, row, transition, emitter, plan.fixed),
-            (identity, jnp.zeros_like(identity[:, :1])),
-            functools.partial(row_of, tape.tile(begin, end)),
-            TILE,
-            unroll=plan.fixed,
-        )
-        return _rescaled(rows * 2.0 ** FLOOR_BITS[rows.dtype.name] * jnp.exp2(bits - _largest(bits)[None]))
+        load = functools.partial(row_of, tape.tile(begin, end))
+        return _rescaled(scan_rows(step, identity, load, TILE, unroll=plan.fixed))
 
     if plan.depth == TILE:
         return through_tile(lanes.cell, lanes.cell + lanes.steps)

@@ -132,6 +132,8 @@ def main() -> None:
     enable_cache()
     # The matrices are tiny, so the threads of BLAS would only spin and take a core from the compiler.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Recording where each operation was traced slows every stage of a compilation.
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # Importing and tracing make millions of objects that last. Looking them over for garbage, as often
     # as Python would and again on the way out, is a tenth of a short run.
     gc.set_threshold(200_000)

@@ -128,14 +128,14 @@ def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: in
     return np.broadcast_to(variances, size)
 
 
-def _notes(found: BrownianMixture, data: Prepared, shares: np.ndarray) -> list[str]:
+def _notes(found: BrownianMixture, data: Prepared, responsibilities: np.ndarray) -> list[str]:
     gaps, lost = int(np.sum(data.jumps.frames > 1)), len(found.tracks._jumps.track) - len(data.jumps.track)
-    notes = [f"Scaled to one frame: {count(gaps, 'jump')} over a gap."] * bool(gaps)
-    notes += [f"Left out: {count(lost, 'jump')} over a long gap. To keep them, raise max_gap."] * bool(lost)
-    notes += ["The fit had not converged when its steps ran out. Allow more with max_steps."] * (
-        found.status == Status.OUT_OF_STEPS
-    )
-    empty = np.flatnonzero(shares.sum(0) < MIN_TRACKS)
+    notes = [f"Scaled to one frame: {count(gaps, 'jump')} over a gap."] if gaps else []
+    if lost:
+        notes.append(f"Left out: {count(lost, 'jump')} over a long gap. To keep them, raise max_gap.")
+    if found.status == Status.OUT_OF_STEPS:
+        notes.append("The fit had not converged when its steps ran out. Allow more with max_steps.")
+    empty = np.flatnonzero(responsibilities.sum(0) < MIN_TRACKS)
     notes += [
         f"State {k} holds no track, so its coefficient is only the prior's. Try fewer states." for k in empty
     ]
@@ -182,9 +182,12 @@ def fit(
         )
 
     prior, posterior = run.value.prior, run.value.posterior
-    shares, parameters = np.asarray(probabilities, float)[:, : len(data.sums)].T, parameters_of(posterior)
+    responsibilities, parameters = (
+        np.asarray(probabilities, float)[:, : len(data.sums)].T,
+        parameters_of(posterior),
+    )
     probabilities = np.tile(parameters[0] / parameters[0].sum(), (len(tracks), 1))
-    probabilities[data.num_jumps > 0] = shares
+    probabilities[data.num_jumps > 0] = responsibilities
     votes = data.summary.rows.weights if data.summary.votes is None else data.summary.votes
     found = BrownianMixture(
         tracks,
@@ -192,14 +195,16 @@ def fit(
         prior,
         posterior,
         probabilities,
-        bound_terms(parameters_of(prior), parameters, data.sums, shares),
+        bound_terms(parameters_of(prior), parameters, data.sums, responsibilities),
         Status(int(run.status)),
         (),
         data.optics,
         data.num_jumps,
-        sampling_changes(parameters, np.array([votes[: len(shares)], *data.sums.T[::-1] / 2]), shares),
+        sampling_changes(
+            parameters, np.array([votes[: len(responsibilities)], *data.sums.T[::-1] / 2]), responsibilities
+        ),
     )
-    found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, shares)))
+    found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, responsibilities)))
     return run._holding(found)
 
 

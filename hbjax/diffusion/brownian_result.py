@@ -94,11 +94,11 @@ def sampling_changes(
     direct = added[:, None] * shares.T[None] / posterior[..., None]
     # The derivatives of each track's log-weight for a state, in that state's log-parameters.
     pull = added[2] * a / b
-    slopes = np.broadcast_arrays(
+    gradients = np.broadcast_arrays(
         alpha * special.zeta(2, alpha), added[1] * a * special.zeta(2, a) - pull, pull - added[1]
     )
-    own = np.einsum("ikn,jkn->ikj", direct, slopes)[..., None] * np.eye(len(a))[None, :, None]
-    direct, others = direct.reshape(size, -1), (np.stack(slopes) * shares.T[None]).reshape(size, -1)
+    own = np.einsum("ikn,jkn->ikj", direct, gradients)[..., None] * np.eye(len(a))[None, :, None]
+    direct, others = direct.reshape(size, -1), (np.stack(gradients) * shares.T[None]).reshape(size, -1)
     jacobian = own.reshape(size, size) - np.einsum("in,jn->ij", direct, others)
     direct -= direct.mean(1, keepdims=True)
     values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))

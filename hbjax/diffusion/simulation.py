@@ -69,12 +69,12 @@ def simulate_tracks(
     shares = np.ravel(occupancy)
     dt = check_quantity("dt", "the frame time", dt)
     size, count = len(coefficients), check_whole_number("num_particles", num_particles, 1)
-    moves = np.zeros((size, size)) if rates is None else np.asarray(rates, float)
-    if shares.shape != (size,) or moves.shape != (size, size):
+    transition = np.zeros((size, size)) if rates is None else np.asarray(rates, float)
+    if shares.shape != (size,) or transition.shape != (size, size):
         raise ValueError(f"For {size} coefficients, occupancy must be [{size}] and rates [{size}, {size}].")
-    moves, lengths = moves * (1 - np.eye(size)) * dt, np.broadcast_to(num_frames, count)
+    transition, lengths = transition * (1 - np.eye(size)) * dt, np.broadcast_to(num_frames, count)
     if (
-        not all(np.all((part >= 0) & (part < np.inf)) for part in (coefficients, shares, moves))
+        not all(np.all((part >= 0) & (part < np.inf)) for part in (coefficients, shares, transition))
         or not shares.any()
     ):
         raise ValueError("diffusion, occupancy and rates must be finite, and none negative.")
@@ -103,7 +103,7 @@ def simulate_tracks(
                 state[seen],
             )
         )
-        place += np.sqrt(2 * dt * _one_frame(rng, state, coefficients, moves))[:, None] * rng.normal(
+        place += np.sqrt(2 * dt * _one_frame(rng, state, coefficients, transition))[:, None] * rng.normal(
             size=place.shape
         )
     ids, frames, positions, states = map(np.concatenate, zip(*spots, strict=True))

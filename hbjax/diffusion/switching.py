@@ -158,7 +158,9 @@ def on_frames(
 def _as_traces(tracks: Tracks) -> tuple[Traces, Int[np.ndarray, " traces"]]:
     values, lengths, fitted = on_frames(tracks, tracks._jumps.squares / (2 * tracks.dimensions * tracks.dt))
     gaps = tracks.counts["jumps_over_gaps"]
-    notes = [*tracks.notes] + [f"Treated as missing: {count(gaps, 'jump')} over a gap."] * bool(gaps)
+    notes = list(tracks.notes)
+    if gaps:
+        notes.append(f"Treated as missing: {count(gaps, 'jump')} over a gap.")
     names = [tracks.names[n] for n in fitted]
     return Traces(values, None, lengths, tracks.dt, names=names, notes=notes, label=LABEL), fitted
 

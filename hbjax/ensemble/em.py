@@ -231,8 +231,8 @@ def _converged(state: State, estimate: Estimate, following: Position, tolerance:
     before = estimate.posterior, state.estimate.sums.transition
     moved = movement(before, (following.posterior, estimate.sums.transition), 1)
     epsilon = jnp.finfo(moved.dtype).eps
-    stalled = (moved >= state.moved) & (moved <= ROUNDING_ULPS * epsilon)
-    return stalled | (moved <= epsilon), moved
+    stalled = (moved >= state.moved) & (moved <= 4 * ROUNDING_ULPS * epsilon)
+    return stalled | (moved <= ROUNDING_ULPS * epsilon / 2), moved
 
 
 def step(
@@ -291,5 +291,5 @@ def run_em(
         patience=stopping.patience,
         num_terms=num_frames / problem.populations.copies,
         gain_of=lambda state: state.gain,
-        movement_of=lambda _, state: jnp.max(state.moved),
+        movement_of=lambda _, state: jnp.mean(state.moved),
     )

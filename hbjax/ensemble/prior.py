@@ -78,18 +78,18 @@ def update_prior(
         tied: keep beta = 2a - 1 in a Normal-Gamma, so that one number sets both of its widths.
         min_noise: a floor on each state's noise, in the units of the data.
     """
-    shares = trace_weights(prior, posterior.initial.concentration, weights)
-    total = jnp.sum(shares)
-    shares = jnp.where(total == 0, 1 / len(shares), shares / jnp.where(total == 0, 1, total))
+    normalized = trace_weights(prior, posterior.initial.concentration, weights)
+    total = jnp.sum(normalized)
+    normalized = jnp.where(total == 0, 1 / len(normalized), normalized / jnp.where(total == 0, 1, total))
     prior = cast(prior, posterior.dtype)
-    like, held, weighing, floor = lax.stop_gradient((prior, posterior, shares, min_noise))
+    like, held, weighing, floor = lax.stop_gradient((prior, posterior, normalized, min_noise))
 
     def solve(block: AbstractFamily, posteriors: AbstractFamily) -> AbstractFamily:
         return block.prior_space(tied=tied, min_noise=floor).match(posteriors, weighing)
 
     best = _each_block(solve, like, held.blocks)
     best = follow_prior(
-        _matching_objective, best, Parameterisation(prior, min_noise, tied), (posterior, shares)
+        _matching_objective, best, Parameterisation(prior, min_noise, tied), (posterior, normalized)
     )
     return select(total == 0, prior, best)
 
@@ -118,9 +118,9 @@ def optimize_prior(
         max_steps: the most Newton steps. Each moves a log-parameter by at most 1, and raises F.
         tolerance: skip a step that promises fewer nats than this. By default, rounding decides.
     """
-    shares = trace_weights(prior, statistics.initial, weights)
-    prior = cast(prior, shares.dtype)
-    like, held, weighing, floor = lax.stop_gradient((prior, statistics, shares, min_noise))
+    normalized = trace_weights(prior, statistics.initial, weights)
+    prior = cast(prior, normalized.dtype)
+    like, held, weighing, floor = lax.stop_gradient((prior, statistics, normalized, min_noise))
 
     def solve(block: AbstractFamily, sums: Any) -> AbstractFamily:
         space = block.prior_space(tied=tied, min_noise=floor)
@@ -138,5 +138,5 @@ def optimize_prior(
 
     best = _each_block(solve, like, held.blocks)
     return follow_prior(
-        marginal_objective, best, Parameterisation(prior, min_noise, tied), (statistics, shares)
+        marginal_objective, best, Parameterisation(prior, min_noise, tied), (statistics, normalized)
     )

@@ -20,8 +20,8 @@ def _is_distribution(node: Any) -> bool:
 
 
 def _parts(distribution: HMMDistribution) -> dict[str, Any]:
-    names = ["initial", "transition", "emission"] + ["outliers"] * (distribution.outliers is not None)
-    return {name: getattr(distribution, name) for name in names}
+    names = "initial", "transition", "emission", "outliers"
+    return {name: getattr(distribution, name) for name in names if getattr(distribution, name) is not None}
 
 
 def _per_array(on_family: Callable[[AbstractFamily], Array], on_array: Callable, model: Any) -> PyTree[Array]:

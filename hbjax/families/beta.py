@@ -143,8 +143,8 @@ class BetaBernoulli(AbstractBeta):
         return x, 1 - x
 
     def log_likelihood(self, parameters: Array, x: Array) -> Array:
-        chance, x = same_rank(parameters, x)
-        return jnp.where(x > 0, jnp.log(chance), jnp.log1p(-chance))
+        probability, x = same_rank(parameters, x)
+        return jnp.where(x > 0, jnp.log(probability), jnp.log1p(-probability))
 
     def emit(self, key: PRNGKeyArray, parameters: Array) -> Array:
         return jax.random.bernoulli(key, parameters).astype(parameters.dtype)
@@ -188,13 +188,15 @@ class BetaBinomial(AbstractBeta):
     def _counts(self, x: Array) -> Counts:
         return x[..., 0], x[..., 1] - x[..., 0]
 
-    def _log_binomial(self, chances: Counts, gaps: Counts, x: Array) -> Array:
+    def _log_binomial(self, probabilities: Counts, gaps: Counts, x: Array) -> Array:
         """As two Poisson counts given their sum, in which no term is as large as the counts."""
-        (chances, gaps), counts = same_rank((chances, gaps), self._counts(x.astype(self.alpha.dtype)))
+        (probabilities, gaps), counts = same_rank(
+            (probabilities, gaps), self._counts(x.astype(self.alpha.dtype))
+        )
         total = counts[0] + counts[1]
         successes, failures = (
-            log_poisson(count, total * chance) - count * gap
-            for count, chance, gap in zip(counts, chances, gaps, strict=True)
+            log_poisson(count, total * probability) - count * gap
+            for count, probability, gap in zip(counts, probabilities, gaps, strict=True)
         )
         return successes + failures - log_poisson(total, total)
 

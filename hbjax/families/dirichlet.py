@@ -18,7 +18,7 @@ MAX_OUTCOMES = 256
 """The most outcomes that are inferred from data. Each is a coordinate of the prior's Newton steps."""
 
 MAX_WRITTEN_OUT = 8
-"""Up to this many outcomes, sums over them are written out, which fuses and vectorises."""
+"""Up to this many outcomes, the choice of one is written out, which fuses inside a scan."""
 
 
 @final
@@ -117,8 +117,7 @@ class Dirichlet(AbstractEmission):
         return self.concentration != 0
 
     def _parts_minus_total(self, x: Float[Array, "size+1 *reversed_batch"]) -> Float[Array, "*batch"]:
-        parts = jnp.where(self.support.T, x[:-1], 0)
-        return ((add_up(parts) if self._size <= MAX_WRITTEN_OUT else jnp.sum(parts, 0)) - x[-1]).T
+        return (jnp.sum(jnp.where(self.support.T, x[:-1], 0), 0) - x[-1]).T
 
     def statistics(self, x: Array) -> Float[Array, "... size"]:
         """The indicator of outcome `x`."""

@@ -102,8 +102,8 @@ class AbstractGamma(AbstractEmission):
 
     def relative_marginal(self, statistics: GammaStatistics) -> Float[Array, "*batch"]:
         posterior = self.update(statistics)
-        doubt = statistics.events * log_minus_digamma(posterior._pair[0])
-        return relative_fit(statistics, posterior._mean) - doubt - posterior.kl(self)
+        digamma_correction = statistics.events * log_minus_digamma(posterior._pair[0])
+        return relative_fit(statistics, posterior._mean) - digamma_correction - posterior.kl(self)
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         return gamma_divergence(self._pair[0], self._mean, other._pair[0], other._mean)

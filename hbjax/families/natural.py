@@ -136,11 +136,11 @@ class AbstractNaturalFamily(AbstractFamily):
         pairs = zip(self._fields, other._fields, strict=True)
         line = other._along(tuple(jnp.subtract(*jnp.broadcast_arrays(*pair)) for pair in pairs))
         dtype = self._fields[0].dtype
-        ends, slopes = jax.vmap(lambda t: jax.jvp(line, (t,), (jnp.ones_like(t),)))(
+        ends, gradients = jax.vmap(lambda t: jax.jvp(line, (t,), (jnp.ones_like(t),)))(
             jnp.arange(2, dtype=dtype)
         )
         integral = _integral(lambda t: t * _slope(_slope(line))(t), dtype)
-        return other._sharpened(slopes[1] - (ends[1] - ends[0]), integral)
+        return other._sharpened(gradients[1] - (ends[1] - ends[0]), integral)
 
     def log_likelihood(self, parameters: Coefficients, x: Array) -> Array:
         return self.expected_log_weights(x, parameters.values)

@@ -128,13 +128,13 @@ class NormalGammaSpace(AbstractPriorSpace):
         cv = kept * by_count
         ma = -variance_slope * by_mean
         ca = -variance_slope * by_count
-        slopes = [
+        gradients = [
             -shape * by_mean,
             variance_slope,
             count_share / 2 - shape * by_count,
             shape_slope + variance_slope,
         ]
-        entries = [*slopes, mm, mv, mc, ma, mv, -kept * rate_share, cv, va, mc, cv, cc, ca, ma, va, ca, aa]
+        entries = [*gradients, mm, mv, mc, ma, mv, -kept * rate_share, cv, va, mc, cv, cc, ca, ma, va, ca, aa]
         sums = jnp.sum(weights[None] * jnp.stack(entries), 1).reshape(5, 4)
         gradient, hessian = sums[0], sums[1:]
         if not self.tied:

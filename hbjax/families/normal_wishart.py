@@ -165,14 +165,21 @@ class NormalWishart(AbstractEmission):
         offset = jnp.subtract(*same_rank(x, self.mean))
         return jnp.ones_like(offset[..., 0]), offset, outer(offset, offset)
 
-    def _expected(self) -> tuple[MultivariateNormalParameters, Float[Array, "*batch"]]:
-        """E[ln p(x)] is the log density of this Gaussian, less this number."""
-        point = MultivariateNormalParameters(self.mean, Factors.of(self.covariance).whitening)
-        return point, (self._determinant_gap() + self.mean.shape[-1] / self.count) / 2
+    def _typical(self) -> MultivariateNormalParameters:
+        """The Gaussian at the mean and the mean precision."""
+        return MultivariateNormalParameters(self.mean, Factors.of(self.covariance).whitening)
+
+    def _uncertainty(self) -> Float[Array, "*batch"]:
+        """How far E[ln p(x)] lies below the log density of that Gaussian."""
+        return (self._determinant_gap() + self.mean.shape[-1] / self.count) / 2
 
     def expected_parameters(self) -> tuple[Array, Vector, Matrix]:
-        point, doubt = self._expected()
-        return point._log_peak - doubt, jnp.zeros_like(self.mean), -point.precision / 2
+        spread = matrices.log_determinant(self.covariance) + self.mean.shape[-1] * LOG_TWO_PI
+        return (
+            -spread / 2 - self._uncertainty(),
+            jnp.zeros_like(self.mean),
+            -matrices.inverse(self.covariance) / 2,
+        )
 
     def collect(self, sums: tuple[Array, Vector, Matrix]) -> NormalStatistics:
         return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[1].shape))
@@ -197,9 +204,10 @@ class NormalWishart(AbstractEmission):
 
     def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
         added, n = self._changes(statistics)[1], statistics.weight
-        pivots = Factors.of((self.scatter + added) / 2).pivots
+        # The geometric mean of the pivots of the posterior's scatter / 2.
+        unit = jnp.exp(matrices.log_determinant(self.scatter + added) / self.mean.shape[-1]) / 2
         return (
-            jnp.sum(log_gamma_ratio(self._shapes, n[..., None] / 2, pivots), -1)
+            jnp.sum(log_gamma_ratio(self._shapes, n[..., None] / 2, unit[..., None]), -1)
             - self.dof / 2 * matrices.relative_change(self.scatter, added)[1]
             - self.mean.shape[-1] * jnp.log1p(n / self.count) / 2
         )
@@ -221,7 +229,8 @@ class NormalWishart(AbstractEmission):
         )
         wishart = other.dof / 2 * (trace - log_determinant) + jnp.sum(rest, -1)
         width = self.mean.shape[-1] * log_gap(self.count, other.count, self.count - other.count)
-        distance = _squared_length(Factors.of(self.covariance).whitening, self.mean - other.mean)
+        offset = self.mean - other.mean
+        distance = jnp.sum(matrices.inverse(self.covariance) * outer(offset, offset), (-1, -2))
         return wishart + (width + other.count * distance) / 2
 
     def log_likelihood(self, parameters: MultivariateNormalParameters, x: Array) -> Array:
@@ -257,13 +266,15 @@ class NormalWishart(AbstractEmission):
         parameters: MultivariateNormalParameters | None = None,
     ) -> Scores:
         """Missing entries are integrated out, and enter the statistics by their conditional moments."""
-        point, doubt = self._expected() if parameters is None else (parameters, 0.0)
+        point, uncertainty = (
+            (self._typical(), self._uncertainty()) if parameters is None else (parameters, 0.0)
+        )
         offset, covariance = x - point.mean, None
         volume, used = jnp.zeros((), x.dtype), jnp.array(True)
         if seen is not None:
             (offset, covariance, volume), used = completed(point, offset, seen), jnp.any(seen, -1)
         whitened = product(offset, transposed(take(point.whitening, (slice(None), 0))))
-        logs = point._log_peak - doubt + volume - jnp.sum(whitened**2, -1) / 2
+        logs = point._log_peak - uncertainty + volume - jnp.sum(whitened**2, -1) / 2
 
         def statistics(shares: Array) -> NormalStatistics:
             shares = jnp.where(used, shares, 0)[..., None]

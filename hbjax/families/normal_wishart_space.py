@@ -47,7 +47,7 @@ class NormalWishartSpace(AbstractPriorSpace):
         return mean, logs, below, counts[..., 0], counts[..., 1]
 
     def encode(self, distribution: Any) -> Vector:
-        lower, _, pivots = Factors.of(distribution.covariance)
+        lower, _, pivots = Factors.of(distribution.covariance, unroll=False)
         counts = jnp.stack([distribution.count, distribution._shapes[..., -1]], -1)
         return jnp.concatenate(
             [distribution.mean, jnp.log(pivots), lower[..., *self._below], jnp.log(counts)], -1

@@ -1,7 +1,7 @@
 """From the search's last estimate to the contents of a `Fit`: in order, checked, and in the user's units."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
 from hbjax.results.states import States, Viewpoint
 from hbjax.support.programs import COLD, HOT, Program, program
+from hbjax.support.threads import in_threads
 
 _frame_gradients = Program(frame_gradients, HOT)
 
@@ -161,7 +162,12 @@ def assemble(
         whole, *parts = (view.states(found) for view in views)
         orders = state_order(design, whole), population_order(design, parts)
     unordered, estimate = estimate, reordered(estimate, *orders)
-    from_frames = _gradients_from_frames(data, estimate.posterior)
+    finite = np.isfinite(history[-1])
+    tasks = (
+        lambda: measure_errors(data, estimate, views) if finite else [None] * len(views),
+        lambda: _gradients_from_frames(data, estimate.posterior),
+    )
+    errors, from_frames = in_threads(lambda task: task(), tasks, data.layout.workers)
     priors, posteriors, check = jax.device_get(
         _check(*_check_arguments(data, estimate, from_frames, tolerance))
     )
@@ -171,8 +177,7 @@ def assemble(
             unordered._replace(position=unordered.position._replace(prior=exact)), *orders
         ).prior
 
-    now, finite = data.snapshot(estimate), np.isfinite(history[-1])
-    errors: Any = measure_errors(data, estimate, views) if finite else [None] * len(views)
+    now = data.snapshot(estimate)
     names = [None, *(design.groups.labels if design.groups else range(design.copies))]
     weights = [float(view.measures(now).weight.round(15)) for view in views]
     tables = [view.states(now) for view in views]

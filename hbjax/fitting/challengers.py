@@ -53,12 +53,6 @@ def _keep_better(best: Estimate, rival: Estimate, weights: Float[Array, " chains
     return best._replace(position=best.position._replace(posterior=posterior), sums=sums, bounds=bounds)
 
 
-def compile_challenge(data: Prepared, estimate: Estimate) -> None:
-    """Begin to compile for a round. Only the shapes of `estimate` count."""
-    _after_swaps.compile_ahead(data.problem, estimate, estimate)
-    _keep_better.compile_ahead(estimate, estimate, data.problem.weights)
-
-
 def challenge(
     data: Prepared,
     incumbent: Estimate,
@@ -83,9 +77,9 @@ def challenge(
 
     starts = [
         challenger(held, incumbent.position, *map(data.number, propose(data, now, rng)))
-        for propose in (TRACE_PROPOSALS if doubtful.weights.any() else ())
+        for propose in TRACE_PROPOSALS
     ]
-    if starts and lender is not None:
+    if lender is not None:
         borrowed = lender._replace(position=incumbent.position._replace(posterior=lender.posterior))
         starts.append(_after_swaps(held, borrowed, incumbent)[0])
     best = incumbent

@@ -16,14 +16,14 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from hbjax.chains.lanes import plan_lanes
+from hbjax.chains.lanes import Plan, plan_lanes
 from hbjax.chains.tape import MAX_CELLS, Spans, Tape
 from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, run_em
 from hbjax.fitting.processes import AXIS, ProcessGroup, shard
 from hbjax.numerics import Solution
 from hbjax.numerics.sizes import round_up
 from hbjax.numerics.trees import Either, take, take_on_host
-from hbjax.support.programs import LOOP, program
+from hbjax.support.programs import HOT, program
 from hbjax.support.threads import in_threads, num_workers
 
 MAX_STRIDE = 100
@@ -94,7 +94,7 @@ def _run_own_share(
     return run._holding(Reached(estimate, following.map_chains(joined)))
 
 
-@program(LOOP)
+@program(HOT)
 def run_loop(
     start: Position,
     tape: Array,
@@ -115,7 +115,7 @@ def run_loop(
     return jax.shard_map(share, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False)(*arguments)
 
 
-@program(LOOP)
+@program(HOT)
 def run_batch(
     starts: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, *, setting: Setting
 ) -> Run:
@@ -184,14 +184,17 @@ class Layout:
             return np.tile(np.pad(whole, (0, size - len(whole))), copies)
 
         places = _Places(per_chain(starts), per_chain(lengths))
-        longest = int(places.lengths.max())
+
+        def plan(num_chains: int) -> Plan:
+            return plan_lanes(num_chains, int(places.lengths.max()), platform, cells)._replace(keep_old=True)
+
         if len(group.devices) == 1:
-            setting = Setting(plan_lanes(size * copies, longest, platform, cells), MAX_STRIDE)
+            setting = Setting(plan(size * copies), MAX_STRIDE)
             return cls(jax.device_put(tapes[0]), jax.device_put(places), setting, None)
         device = group.concatenate(device + group.devices.index(group.local[0]))
         dealt, slots = _deal(device, len(group.devices), size, copies)
         mesh = Mesh(np.array(group.devices), AXIS)
-        setting = Setting(plan_lanes(dealt.shape[1], longest, platform, cells), MAX_STRIDE, axis=AXIS)
+        setting = Setting(plan(dealt.shape[1]), MAX_STRIDE, axis=AXIS)
         tape = shard(mesh, tapes.reshape(-1, *tapes.shape[2:]))
         return cls(tape, places._replace(dealt=dealt, slots=slots), setting, mesh)
 

@@ -15,6 +15,7 @@ from hbjax.fitting.preparation import Prepared
 from hbjax.numerics.trees import take
 from hbjax.results.snapshot import Snapshot
 from hbjax.support.programs import COLD, HOT, program
+from hbjax.support.threads import in_threads
 
 NUDGE = 0.25
 """The finite differences' step: in standard errors for known paths, and at most this in a coordinate."""
@@ -22,7 +23,7 @@ NUDGE = 0.25
 SETTLING_STEPS = (1, 1, 2, 4, 4)
 """The traces follow a nudge for these runs of E-steps, one after another, until they have settled."""
 
-SETTLED_CURVATURE = 0.005
+SETTLED_CURVATURE = 0.02
 """They have settled once the curvature is expected to change by less than this fraction of itself."""
 
 LEAST_CURVATURE = 0.25
@@ -175,9 +176,12 @@ class Response:
         going, rows, changes = list(range(len(steps))), np.diag(self.curvatures), np.zeros(len(steps))
         for stage, count in enumerate(SETTLING_STEPS, 1):
             runs = data.layout.run_each(positions, data.independent, data.stopping(count, -np.inf))
-            unmoved, unsettled = self._settled(runs[0].value.estimate), []
-            for index, run in zip(going, runs[1:], strict=True):
-                effect = Effect(self._settled(run.value.estimate), unmoved, steps[index])
+            unmoved, *nudged = in_threads(
+                self._settled, [run.value.estimate for run in runs], data.layout.workers
+            )
+            unsettled = []
+            for index, run, settled in zip(going, runs[1:], nudged, strict=True):
+                effect = Effect(settled, unmoved, steps[index])
                 change = np.linalg.norm(effect.curvature - rows[index])
                 # Once the changes shrink geometrically, their ratio says how much is still to come.
                 remaining = change * (

@@ -9,7 +9,6 @@ from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.fitting.assembly import assemble, compile_assembly
-from hbjax.fitting.challengers import compile_challenge
 from hbjax.fitting.checkpoint import Checkpoint
 from hbjax.fitting.design import Design
 from hbjax.fitting.preparation import prepare, rescale
@@ -28,8 +27,6 @@ def _compile_ahead(search: Search, *, finishing: bool) -> None:
     data = search.data
     start = search.begin(weak_prior(data, data.overview.quantiles(np.zeros(data.design.num_levels))))
     estimate = data.layout.compile_ahead(start, data.problem, data.stopping(1, 0.0)).value.estimate
-    if search.searching and data.design.model != "shared":
-        compile_challenge(data, estimate)
     if finishing:
         compile_assembly(data, estimate)
 

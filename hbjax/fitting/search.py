@@ -56,7 +56,7 @@ LEARNING_STEPS = 24
 """The most E-steps at the end of a round, in which the prior follows the traces."""
 
 CHALLENGE_COST = 30
-"""A round's challengers cost about this many E-steps. The learning goes on while it gains faster than they did."""
+"""A round's challengers cost about this many E-steps. Learning goes on while it gains faster."""
 
 CALM_GAIN = 5.0
 """A relocation is tried after each round that gained fewer nats than this."""
@@ -72,7 +72,7 @@ LARGE_FRAMES = 500_000
 have a little more to gain, and the rounds would grow with the ensemble."""
 
 QUIET_ROUNDS = 3
-"""The search ends after this many quiet rounds in a row, or K - 1 if that is more. On clear data, after one."""
+"""The search ends after this many quiet rounds in a row, or K - 1 if that is more, or one if it is clear."""
 
 
 def _repeated(prior: HMMDistribution, count: int) -> HMMDistribution:
@@ -224,7 +224,7 @@ class Search:
         chains = np.ones(self.data.num_chains, bool) if chains is None else chains
         if chasing and lender is not None:
             chains &= ~(np.asarray(estimate.bounds) > np.asarray(lender.bounds) - TRAILING)
-        if self.data.design.model != "shared":
+        if self.data.design.model != "shared" and np.any(chains * self.data.problem.weights):
             position, gain = challenge(self.data, estimate, chains, self.rng, lender)
         tolerance = max(self.nats(SETTLED_GAIN), gain / CHALLENGE_COST)
         return self.steps("searching", position, LEARNING_STEPS, tolerance, 1).value.estimate
@@ -256,7 +256,7 @@ class Search:
         return PACED_STEPS if self.data.design.shares_levels else TRIAL_STEPS
 
     def _relocate(self, incumbent: Estimate, turn: int) -> list[Estimate]:
-        """Start a state again at another level, and race that against the incumbent: the winner, and the loser."""
+        """The winner and the loser of a race against the incumbent with one state started again elsewhere."""
         now, design = self.data.snapshot(incumbent), self.data.design
         levels, chosen = relocation(self.data, now, self.rng, turn)
         if design.scheme is None:

@@ -32,9 +32,8 @@ def criterion(result: Fit) -> float:
 def _remark(each: Fit) -> str:
     used = sum(population.used for population in each.populations)
     spare = not each.groups and used < len(each.populations)
-    return ", ".join(
-        [f"{count(used, 'population')} used"] * spare + [str(each.status)] * (not each.converged)
-    )
+    remarks = [f"{count(used, 'population')} used"] if spare else []
+    return ", ".join(remarks if each.converged else [*remarks, str(each.status)])
 
 
 def compare(fits: Sequence[Fit]) -> Selection[Fit]:

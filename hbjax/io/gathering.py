@@ -101,7 +101,7 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
                 "no file in this folder holds traces. Name one file to see why it is not read. "
                 'For sub-folders, use a pattern such as "folder/**/*.dat".',
             )
-    notes = [f"Skipped as not holding traces: {some(skipped)}."] * bool(skipped)
-    return found, notes + [f"Skipped as repeating traces that were already read: {some(copies)}."] * bool(
-        copies
-    )
+    notes = [f"Skipped as not holding traces: {some(skipped)}."] if skipped else []
+    if copies:
+        notes.append(f"Skipped as repeating traces that were already read: {some(copies)}.")
+    return found, notes

@@ -42,9 +42,11 @@ def read_prior(path: PathLike, num_states: int | None = None) -> HMMDistribution
             )
         if size > MAX_STATES:
             raise FileError(source, f"its prior has {size} states, and the limit is {MAX_STATES}.")
-        initial, moves, *emission = (np.ravel(np.array(priors[size][name], float)) for name in PRIOR_FIELDS)
+        initial, transition, *emission = (
+            np.ravel(np.array(priors[size][name], float)) for name in PRIOR_FIELDS
+        )
         prior = HMMDistribution(
-            Dirichlet(initial), Dirichlet(moves.reshape(size, size)), NormalGamma.from_wishart(*emission)
+            Dirichlet(initial), Dirichlet(transition.reshape(size, size)), NormalGamma.from_wishart(*emission)
         )
         check_distribution("its prior", prior, size)
     return prior

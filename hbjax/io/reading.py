@@ -59,9 +59,10 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[float | No
         f"The time column has no unit, and was read as seconds: {step:g} s a frame. If not, set dt (--dt)."
     ]
     untimed = sum(recording.step is None and len(recording) > 1 for recording in found)
-    return step, notes * (not stated) + [
-        f"{count(untimed, 'trace')} with no frame time took the others'."
-    ] * bool(untimed)
+    notes = [] if stated else notes
+    if untimed:
+        notes.append(f"{count(untimed, 'trace')} with no frame time took the others'.")
+    return step, notes
 
 
 def _names(files: list[Found]) -> list[str]:

@@ -29,8 +29,10 @@ def _tables(
     if members is not None and excel.MARKER in members:
         with blamed_on(source, "Excel"):
             parts, passed = excel.each_sheet(source, options.decimal, read)
-        notes = [f"Skipped as not holding tracks: the sheets {', '.join(passed)} of {source.name}."] * bool(
-            passed
+        notes = (
+            [f"Skipped as not holding tracks: the sheets {', '.join(passed)} of {source.name}."]
+            if passed
+            else []
         )
         return [part._replace(notes=(*part.notes, *notes)) for part in parts]
     head = source.read(1024)
@@ -53,22 +55,23 @@ def _gather(paths: Paths, options: Options, read: Callable[[Table], Spots]) -> t
         for path, lenient in files_in(given):
             within = each_file(Source(path), lenient, functools.partial(_tables, options, read))
             for source, parts in within if path.is_file() else [(Source(path), None)]:
-                skipped += [source.name] * (parts is None)
+                if parts is None:
+                    skipped.append(source.name)
                 for part in parts or ():
                     mark = np.round(np.nansum(part.positions), 3), part.frames.sum(), len(part.frames)
                     copies.append(part.name) if mark in marks else found.append(part)
                     marks.add(mark)
         if before == (len(found), len(copies)):
             raise FileError(given, "no file in it holds tracks. Name one file to see why it is not read.")
-    notes = [f"Skipped as not holding tracks: {some(skipped)}."] * bool(skipped)
-    return found, notes + [f"Skipped as repeating tracks that were already read: {some(copies)}."] * bool(
-        copies
-    )
+    notes = [f"Skipped as not holding tracks: {some(skipped)}."] if skipped else []
+    if copies:
+        notes.append(f"Skipped as repeating tracks that were already read: {some(copies)}.")
+    return found, notes
 
 
 def _require_units(found: list[Spots], dt: float | None, pixel_size: object) -> None:
     for part in found:
-        needs = ["the frame time in seconds as dt (--dt)"] * (dt is None and part.dt is None)
+        needs = ["the frame time in seconds as dt (--dt)"] if dt is None and part.dt is None else []
         if pixel_size is None and np.isnan(part.micrometres).any():
             needs.append("the micrometres in a unit of position as pixel_size (--pixel-size)")
         if needs:

@@ -100,11 +100,11 @@ class Dwells:
             raise ValueError(f"state must be from 0 to {self.num_states - 1}; got {state!r}.")
         chosen = self[(self.state == state) & ~self.left_censored]
         # A dwell cut off in its nth frame had n - 1 chances to be seen ending.
-        chances = np.bincount(chosen.frames - chosen.right_censored, minlength=1)
-        ended = np.bincount(chosen.frames[~chosen.right_censored], minlength=len(chances))
-        at_risk = np.cumsum(chances[::-1])[::-1]
+        opportunities = np.bincount(chosen.frames - chosen.right_censored, minlength=1)
+        ended = np.bincount(chosen.frames[~chosen.right_censored], minlength=len(opportunities))
+        at_risk = np.cumsum(opportunities[::-1])[::-1]
         probability = np.cumprod(1 - ended / np.maximum(at_risk, 1))
-        return Survival(np.arange(len(chances)) * (self.dt or 1.0), probability, at_risk)
+        return Survival(np.arange(len(opportunities)) * (self.dt or 1.0), probability, at_risk)
 
     def transition_counts(self) -> Int[np.ndarray, "states states"]:
         """How many jumps were seen from each row to each column."""

@@ -63,13 +63,13 @@ def graph(
     return Graph._of(data, directed, num_nodes, mask)
 
 
-def _around(shares: Shares, data: Graph) -> Float[Array, "sides 2 nodes blocks"]:
+def _around(responsibilities: Shares, data: Graph) -> Float[Array, "sides 2 nodes blocks"]:
     """How many of each block a node links to, and is known not to; if directed, also in reverse."""
 
     def side(reverse: bool) -> Array:
-        linked = data.edges.times(shares, reverse)
-        others = jnp.sum(shares, 0, keepdims=True) - shares
-        return jnp.stack([linked, others - linked - data.unknown.times(shares, reverse)])
+        linked = data.edges.times(responsibilities, reverse)
+        others = jnp.sum(responsibilities, 0, keepdims=True) - responsibilities
+        return jnp.stack([linked, others - linked - data.unknown.times(responsibilities, reverse)])
 
     return jnp.stack([side(False), side(True)] if data.directed else [side(False)])
 
@@ -79,24 +79,29 @@ def _field(model: Blocks, around: Array) -> Shares:
     return einsum("senl,sekl->nk", around, jnp.stack([logs, jnp.swapaxes(logs, 1, 2)])[: len(around)])
 
 
-def _bound(model: Blocks, shares: Shares, field: Shares) -> Float[Array, ""]:
-    return jnp.sum(shares * (jnp.log(model.weights)[None] + field / 2) + entropy(shares))
+def _bound(model: Blocks, responsibilities: Shares, field: Shares) -> Float[Array, ""]:
+    return jnp.sum(responsibilities * (jnp.log(model.weights)[None] + field / 2) + entropy(responsibilities))
 
 
-def _maximize(shares: Shares, around: Array, directed: bool) -> Blocks:
-    edges, others = einsum("nk,enl->ekl", shares, around[0])
-    chances = edges / jnp.maximum(edges + jnp.maximum(others, 0), jnp.finfo(edges.dtype).tiny ** 0.5)
-    chances = jnp.clip(chances if directed else (chances + chances.T) / 2, MIN_PROBABILITY, MAX_PROBABILITY)
+def _maximize(responsibilities: Shares, around: Array, directed: bool) -> Blocks:
+    edges, others = einsum("nk,enl->ekl", responsibilities, around[0])
+    probabilities = edges / jnp.maximum(edges + jnp.maximum(others, 0), jnp.finfo(edges.dtype).tiny ** 0.5)
+    probabilities = jnp.clip(
+        probabilities if directed else (probabilities + probabilities.T) / 2, MIN_PROBABILITY, MAX_PROBABILITY
+    )
     return Blocks(
-        jnp.maximum(jnp.sum(shares, 0) / jnp.sum(shares), MIN_PROBABILITY), chances, shares, directed
+        jnp.maximum(jnp.sum(responsibilities, 0) / jnp.sum(responsibilities), MIN_PROBABILITY),
+        probabilities,
+        responsibilities,
+        directed,
     )
 
 
 @jax.jit
 def _advance(model: Blocks, data: Graph) -> tuple[Blocks, Array]:
     now = model.memberships, (around := _around(model.memberships, data)), (field := _field(model, around))
-    shares = jax.nn.softmax(jnp.log(model.weights)[None] + field) * data.nodes[:, None]
-    goal = shares, (around := _around(shares, data)), _field(model, around)
+    responsibilities = jax.nn.softmax(jnp.log(model.weights)[None] + field) * data.nodes[:, None]
+    goal = responsibilities, (around := _around(responsibilities, data)), _field(model, around)
 
     def partway(stride: Array) -> tuple[Array, Array, Array]:
         return jax.tree.map(lambda here, there: (1 - stride) * here + stride * there, now, goal)
@@ -116,9 +121,11 @@ def _embedded(data: Graph, key: PRNGKeyArray, size: int) -> tuple[Graph, Array]:
 def _begin(given: tuple[Graph, Array], key: PRNGKeyArray, size: int) -> Blocks:
     data, places = given
     clusters = kmeans.fit(places, size, key=key, mask=data.nodes, num_starts=1, max_steps=TRIAL_STEPS).value
-    shares = jax.nn.one_hot(kmeans.labels(clusters, places), size, dtype=places.dtype) * data.nodes[:, None]
-    shares = 0.99 * shares + 0.01 / size * data.nodes[:, None].astype(places.dtype)
-    return _maximize(shares, _around(shares, data), data.directed)
+    responsibilities = (
+        jax.nn.one_hot(kmeans.labels(clusters, places), size, dtype=places.dtype) * data.nodes[:, None]
+    )
+    responsibilities = 0.99 * responsibilities + 0.01 / size * data.nodes[:, None].astype(places.dtype)
+    return _maximize(responsibilities, _around(responsibilities, data), data.directed)
 
 
 @eqx.filter_jit

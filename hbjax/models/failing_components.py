@@ -58,8 +58,8 @@ class Failures(eqx.Module):
 
 def _chain(log_weights: Float[Array, "rows columns"]) -> tuple[Array, Array, Array]:
     identity = np.eye(len(log_weights), dtype=log_weights.dtype)
-    moves = sum(np.roll(identity, shift, 1) for shift in (-1, 0, 1)) / 3
-    return jnp.full_like(log_weights[:, 0], -np.log(len(identity))), jnp.log(moves), log_weights.T
+    transition = sum(np.roll(identity, shift, 1) for shift in (-1, 0, 1)) / 3
+    return jnp.full_like(log_weights[:, 0], -np.log(len(identity))), jnp.log(transition), log_weights.T
 
 
 def _scored(
@@ -81,8 +81,8 @@ def _scored(
 
 @jax.jit
 def _begin(given: tuple[Rows, Priors], key: PRNGKeyArray) -> Failures:
-    chance = jax.random.uniform(key, (), given[0].values.dtype)
-    return _scored(given[1][0].update((START_COUNT * chance, START_COUNT * (1 - chance))), given)[0]
+    probability = jax.random.uniform(key, (), given[0].values.dtype)
+    return _scored(given[1][0].update((START_COUNT * probability, START_COUNT * (1 - probability))), given)[0]
 
 
 @jax.jit
@@ -168,5 +168,5 @@ def sample(
     """Further grids at the mean probabilities, and the one path that was drawn for them."""
     (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_grids", num_grids, 1)
     path = chains.sample_path(*_chain(model.log_weights), key=first)
-    chances = model.working.level.at[path, jnp.arange(len(path))].set(model.failing.level)
-    return model.failing.emit(second, jnp.broadcast_to(chances, (size, *chances.shape))), path
+    probabilities = model.working.level.at[path, jnp.arange(len(path))].set(model.failing.level)
+    return model.failing.emit(second, jnp.broadcast_to(probabilities, (size, *probabilities.shape))), path

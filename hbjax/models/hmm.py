@@ -235,8 +235,8 @@ def forecast(model: HMM, data: Any, num_frames: int, *, mask: ArrayLike | None =
     sequences, size = _sequences(model, data, mask), check_whole_number("num_frames", num_frames, 1)
     last = filter(model, sequences)[jnp.arange(len(sequences.lengths)), sequences.lengths - 1]
 
-    def later(chances: Array, _: None) -> tuple[Array, Array]:
-        return einsum("ni,ij->nj", chances, model.transition), chances
+    def later(probabilities: Array, _: None) -> tuple[Array, Array]:
+        return einsum("ni,ij->nj", probabilities, model.transition), probabilities
 
     first = jnp.where(sequences.lengths[:, None] > 0, later(last, None)[0], model.initial[None])
     states = jnp.swapaxes(lax.scan(later, first, length=size)[1], 0, 1)

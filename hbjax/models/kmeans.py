@@ -51,11 +51,13 @@ def seeded(rows: Rows, key: PRNGKeyArray, size: int) -> Clusters:
 def _advance(clusters: Clusters, rows: Rows) -> tuple[Clusters, Array]:
     distances, seen = _distances(clusters, rows), rows.observed(jnp.ones_like(rows.values))
     nearest, inertia = jnp.argmin(distances, 0), rows.total(jnp.min(distances, 0))
-    shares = jax.nn.one_hot(nearest, len(distances), dtype=seen.dtype, axis=0) * rows.weights[None]
-    counts = einsum("kn,nd->kd", shares, seen)
-    moves = einsum("kn,nd->kd", shares, seen * (rows.values - clusters.means[nearest]))
+    responsibilities = jax.nn.one_hot(nearest, len(distances), dtype=seen.dtype, axis=0) * rows.weights[None]
+    counts = einsum("kn,nd->kd", responsibilities, seen)
+    moves = einsum("kn,nd->kd", responsibilities, seen * (rows.values - clusters.means[nearest]))
     means = clusters.means + moves / jnp.where(counts > 0, counts, 1)
-    return Clusters(means, jnp.sum(shares, 1) / jnp.sum(shares), inertia / jnp.sum(counts)), -inertia
+    return Clusters(
+        means, jnp.sum(responsibilities, 1) / jnp.sum(responsibilities), inertia / jnp.sum(counts)
+    ), -inertia
 
 
 @eqx.filter_jit

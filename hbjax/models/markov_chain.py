@@ -93,16 +93,16 @@ def _advance(chain: MarkovChain, given: tuple[Sequences, Array]) -> tuple[Markov
     (data, extra), size = given, len(chain.initial)
     if data.complete:
         first = jnp.zeros_like(chain.initial).at[data.values[:, 0].astype(jnp.int32)].add(1)
-        moves = _counts(data, size, 2)
-        total = jnp.sum(xlogy(first, chain.initial)) + jnp.sum(xlogy(moves, chain.transition))
+        transition = _counts(data, size, 2)
+        total = jnp.sum(xlogy(first, chain.initial)) + jnp.sum(xlogy(transition, chain.transition))
     else:
         found = _smooth(chain, data)
-        total, first, moves = (
+        total, first, transition = (
             jnp.sum(p, 0) for p in (found.log_normalizer, found.marginals[:, 0], found.transition_counts)
         )
     total += jnp.sum(xlogy(extra, jnp.append(chain.initial, chain.transition)))
     return MarkovChain(
-        normalized(first + extra, chain.initial), normalized(moves + extra, chain.transition), extra
+        normalized(first + extra, chain.initial), normalized(transition + extra, chain.transition), extra
     ), total
 
 

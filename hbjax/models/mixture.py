@@ -131,9 +131,9 @@ def step(
 
 @jax.jit
 def _scores(mixture: Mixture, rows: Rows) -> tuple[Array, Array]:
-    total, shares, _ = steps.e_step(mixture, rows)
+    total, responsibilities, _ = steps.e_step(mixture, rows)
     used = rows.weights > 0
-    return jnp.where(used, total, 0), jnp.where(used[:, None], shares.T, mixture.weights[None])
+    return jnp.where(used, total, 0), jnp.where(used[:, None], responsibilities.T, mixture.weights[None])
 
 
 def log_density(

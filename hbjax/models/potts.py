@@ -66,8 +66,8 @@ def _image(data: ArrayLike, mask: ArrayLike | None, coupling: Any) -> _Image:
     return _Image(rows, inside, as_array("coupling", coupling, values.dtype))
 
 
-def _neighbours(shares: Shares) -> Shares:
-    padded = jnp.pad(shares, [(1, 1), (1, 1), (0, 0)])
+def _neighbours(responsibilities: Shares) -> Shares:
+    padded = jnp.pad(responsibilities, [(1, 1), (1, 1), (0, 0)])
     return padded[2:, 1:-1] + padded[:-2, 1:-1] + padded[1:-1, 2:] + padded[1:-1, :-2]
 
 
@@ -82,20 +82,22 @@ def _logs(emission: Mixture, image: _Image) -> tuple[Shares, Any]:
     return jnp.where(image.rows.weights[None] > 0, logs, 0).T.reshape(*image.inside.shape, -1), statistics
 
 
-def _bound(shares: Shares, logs: Shares, coupling: Array) -> Float[Array, ""]:
+def _bound(responsibilities: Shares, logs: Shares, coupling: Array) -> Float[Array, ""]:
     return jnp.sum(
-        shares * (jnp.where(shares > 0, logs, 0) + coupling / 2 * _neighbours(shares)) + entropy(shares)
+        responsibilities
+        * (jnp.where(responsibilities > 0, logs, 0) + coupling / 2 * _neighbours(responsibilities))
+        + entropy(responsibilities)
     )
 
 
-def _sweep(shares: Shares, logs: Shares, image: _Image) -> Shares:
-    for colour in _colours(shares.shape):
-        shares = jnp.where(
+def _sweep(responsibilities: Shares, logs: Shares, image: _Image) -> Shares:
+    for colour in _colours(responsibilities.shape):
+        responsibilities = jnp.where(
             colour & image.inside[..., None],
-            jax.nn.softmax(logs + image.coupling * _neighbours(shares)),
-            shares,
+            jax.nn.softmax(logs + image.coupling * _neighbours(responsibilities)),
+            responsibilities,
         )
-    return shares
+    return responsibilities
 
 
 @eqx.filter_jit
@@ -110,10 +112,10 @@ def _begin(image: _Image, key: PRNGKeyArray, model: Any, min_noise: Any, size: i
 @jax.jit
 def _advance(field: Field, image: _Image) -> tuple[Field, Array]:
     logs, statistics = _logs(field.emission, image)
-    shares = _sweep(field.memberships, logs, image)
-    counted = shares.reshape(-1, shares.shape[-1]).T * image.rows.weights[None]
+    responsibilities = _sweep(field.memberships, logs, image)
+    counted = responsibilities.reshape(-1, responsibilities.shape[-1]).T * image.rows.weights[None]
     emission = mixture_steps.m_step(field.emission, jnp.sum(counted, 1), statistics(counted))
-    return Field(shares, emission, image.coupling), _bound(field.memberships, logs, image.coupling)
+    return Field(responsibilities, emission, image.coupling), _bound(field.memberships, logs, image.coupling)
 
 
 @eqx.filter_jit

@@ -46,12 +46,12 @@ def _by_em(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution
 
 def _moments(rows: Rows) -> tuple[Array, Array]:
     """The mean and the covariance."""
-    x, shares = rows.values, rows.weights / jnp.sum(rows.weights)
+    x, responsibilities = rows.values, rows.weights / jnp.sum(rows.weights)
     if rows.seen is not None:  # A gap that could not be refused while tracing gives no answer.
-        x = jnp.where(rows.seen | (shares == 0)[:, None], x, jnp.nan)
-    first = x[jnp.argmax(shares)]
-    mean = first + einsum("n,nd->d", shares, x - first[None])
-    return mean, einsum("n,nd,ne->de", shares, x - mean[None], x - mean[None])
+        x = jnp.where(rows.seen | (responsibilities == 0)[:, None], x, jnp.nan)
+    first = x[jnp.argmax(responsibilities)]
+    mean = first + einsum("n,nd->d", responsibilities, x - first[None])
+    return mean, einsum("n,nd,ne->de", responsibilities, x - mean[None], x - mean[None])
 
 
 def _moments_on_host(x: Any, weights: Any) -> tuple[Any, Any]:

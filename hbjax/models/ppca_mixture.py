@@ -48,17 +48,19 @@ def _begin(rows: Rows, key: PRNGKeyArray, size: int, num_latents: int) -> Subspa
 @jax.jit
 def _expect(model: SubspaceMixture, rows: Rows) -> tuple[Array, Float[Array, "components rows"], Latents]:
     found = jax.vmap(expect, (0, None))(model.components, rows)
-    total, shares = share_out(found.log_density + jnp.log(model.weights)[:, None])
+    total, responsibilities = share_out(found.log_density + jnp.log(model.weights)[:, None])
     used = rows.weights > 0
-    return jnp.where(used, total, 0), jnp.where(used[None], shares, model.weights[:, None]), found
+    return jnp.where(used, total, 0), jnp.where(used[None], responsibilities, model.weights[:, None]), found
 
 
 @jax.jit
 def _advance(model: SubspaceMixture, rows: Rows) -> tuple[SubspaceMixture, Array]:
-    total, shares, found = _expect(model, rows)
-    shares = shares * rows.weights[None]
-    components = jax.vmap(maximize, (0, None, 0, 0))(model.components, rows, found, shares)
-    return SubspaceMixture(jnp.sum(shares, 1) / jnp.sum(shares), components), rows.total(total)
+    total, responsibilities, found = _expect(model, rows)
+    responsibilities = responsibilities * rows.weights[None]
+    components = jax.vmap(maximize, (0, None, 0, 0))(model.components, rows, found, responsibilities)
+    return SubspaceMixture(jnp.sum(responsibilities, 1) / jnp.sum(responsibilities), components), rows.total(
+        total
+    )
 
 
 @eqx.filter_jit

@@ -54,8 +54,8 @@ def _advance(tree: Tree, rows: Rows) -> tuple[Tree, Array]:
     def objective(tables: Array) -> Array:
         return rows.total(log_likelihood(Tree(tree.parents, tables), evidence))
 
-    total, slopes = jax.value_and_grad(objective)(tree.tables)
-    tables = normalized(tree.tables * slopes, tree.tables)
+    total, gradients = jax.value_and_grad(objective)(tree.tables)
+    tables = normalized(tree.tables * gradients, tree.tables)
     return Tree(tree.parents, jnp.where((tree.parents < 0)[:, None, None], tables[:, :1], tables)), total
 
 

@@ -107,12 +107,15 @@ def _expect(model: TreeMixture, rows: Rows) -> tuple[Float[Array, " rows"], Floa
 
 @jax.jit
 def _advance(model: TreeMixture, rows: Rows) -> tuple[TreeMixture, Array]:
-    (total, shares), evidence = _expect(model, rows), evidence_of(rows, model.trees.tables.shape[-1])
-    shares = shares * rows.weights[None]
-    trees = jax.vmap(lambda tree, own: _chow_liu(_pair_counts(tree, evidence, own, rows.seen is None)))(
-        model.trees, shares
+    (total, responsibilities), evidence = (
+        _expect(model, rows),
+        evidence_of(rows, model.trees.tables.shape[-1]),
     )
-    return TreeMixture(jnp.sum(shares, 1) / jnp.sum(shares), trees), rows.total(total)
+    responsibilities = responsibilities * rows.weights[None]
+    trees = jax.vmap(lambda tree, own: _chow_liu(_pair_counts(tree, evidence, own, rows.seen is None)))(
+        model.trees, responsibilities
+    )
+    return TreeMixture(jnp.sum(responsibilities, 1) / jnp.sum(responsibilities), trees), rows.total(total)
 
 
 def _shaken(model: TreeMixture, rows: Rows, key: PRNGKeyArray) -> TreeMixture:
@@ -124,10 +127,12 @@ def _shaken(model: TreeMixture, rows: Rows, key: PRNGKeyArray) -> TreeMixture:
 
     def shake(model: TreeMixture, turn: tuple[PRNGKeyArray, Array]) -> tuple[TreeMixture, None]:
         some = take(rows, draw_by_weight(rows.weights, jax.random.uniform(turn[0], (most,), dtype)))
-        shares = jnp.where(jnp.arange(most, dtype=dtype)[None] < turn[1], _expect(model, some)[1], 0)
+        responsibilities = jnp.where(
+            jnp.arange(most, dtype=dtype)[None] < turn[1], _expect(model, some)[1], 0
+        )
         evidence = evidence_of(some, num_outcomes)
         evidence /= jnp.sum(evidence, 1, keepdims=True)
-        trees = jax.vmap(lambda own: _chow_liu(_products(evidence, own) + even))(shares)
+        trees = jax.vmap(lambda own: _chow_liu(_products(evidence, own) + even))(responsibilities)
         return TreeMixture(model.weights, trees), None
 
     counts = size * np.geomspace(*SHAKEN_ROWS, NUM_SHAKES, dtype=dtype)

@@ -1,4 +1,4 @@
-"""Special functions, Newton's method and the loop, which run under `jit`, and the host's small helpers."""
+"""Special functions, Newton's method, implicit derivatives and the loop, which all run under `jit`."""
 
 from hbjax.numerics.interval import Interval
 from hbjax.numerics.loop import Solution, Status, iterate, rounding_error

@@ -139,8 +139,10 @@ def iterate(
             settled = movement_of(solution.value, value) <= (least if tolerance is None else tolerance)
         elif tolerance is None:
             moved = movement_of(solution.value, value).astype(dtype)
-            stalled = (moved >= movements[0]) | (moved <= jnp.finfo(dtype).eps)
-            settled = jnp.where(final, gain <= DEFAULT_TOLERANCE, stalled & (gain <= 0))
+            epsilon = float(jnp.finfo(dtype).eps)
+            stalled = (moved >= movements[0]) | (moved <= epsilon)
+            flat = gain <= epsilon / 4 * jnp.abs(objective)  # Less than the objective's last digit.
+            settled = jnp.where(final, gain <= DEFAULT_TOLERANCE, stalled & flat)
             movements = jnp.append(movements[1:], moved)
         else:
             settled = gain <= tolerance

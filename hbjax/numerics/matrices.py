@@ -4,11 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from hbjax.numerics.special import log1p
 from hbjax.numerics.trees import add_up
 
 Matrix = Float[Array, "*batch size size"]
@@ -61,8 +63,8 @@ def sandwich(outside: Matrix, inside: Matrix) -> Matrix:
     return product(outside, product(inside, transposed(outside)))
 
 
-def _each_pivot(step: Callable[[Any, Any], Any], size: int, state: Any) -> Any:
-    if size > MAX_UNROLLED:
+def _each_pivot(step: Callable[[Any, Any], Any], size: int, state: Any, unroll: bool = True) -> Any:
+    if size > MAX_UNROLLED or not unroll:
         return lax.fori_loop(0, size, step, state)
     for index in range(size):
         state = step(index, state)
@@ -84,8 +86,8 @@ class Factors(NamedTuple):
     pivots: Vector
 
     @classmethod
-    def of(cls, matrix: Matrix, floor: Vector | float = 0.0) -> "Factors":
-        """Of a positive definite matrix, with no pivot below `floor`."""
+    def of(cls, matrix: Matrix, floor: Vector | float = 0.0, *, unroll: bool = True) -> "Factors":
+        """Of a positive definite matrix, with no pivot below `floor`. Rolled up, it compiles sooner."""
         diagonal = diagonal_of(matrix)
         least = jnp.maximum(
             jnp.broadcast_to(floor, diagonal.shape), PIVOT_ULPS * jnp.finfo(matrix.dtype).eps * diagonal
@@ -96,7 +98,7 @@ class Factors(NamedTuple):
             ratios, factors = state[1]._pivoted(index, column, least)
             return state[0] - outer(ratios, column), factors
 
-        return _each_pivot(eliminate, matrix.shape[-1], (symmetric(matrix), cls._blank(diagonal)))[1]
+        return _each_pivot(eliminate, matrix.shape[-1], (symmetric(matrix), cls._blank(diagonal)), unroll)[1]
 
     @classmethod
     def of_columns(cls, columns: Float[Array, "size terms"], weights: Float[Array, " terms"]) -> "Factors":
@@ -156,17 +158,51 @@ class Factors(NamedTuple):
         return jnp.sum(jnp.log(self.pivots), -1)
 
 
+@jax.jit
+def _factors(matrix: Matrix) -> Factors:
+    return Factors.of(matrix, unroll=False)
+
+
 def composed(lower: Matrix, pivots: Vector) -> Matrix:
     """The matrix that has these factors."""
     return product(lower * pivots[..., None, :], transposed(lower))
 
 
+@jax.custom_jvp
+def inverse(matrix: Matrix) -> Matrix:
+    """Of a positive definite matrix. Its derivatives bypass the elimination, and compile quickly."""
+    return _factors(matrix).inverse
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    value = inverse(*primals)
+    return value, -einsum("...ij,...jk,...kl->...il", value, symmetric(tangents[0]), value)
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Matrix) -> Float[Array, "*batch"]:
+    """Likewise."""
+    return _factors(matrix).log_determinant
+
+
+@log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Array, Array]:
+    return log_determinant(*primals), jnp.sum(inverse(*primals) * tangents[0], (-1, -2))
+
+
 def relative_change(base: Matrix, change: Matrix) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """The trace of base^-1 change, and ln |base + change| - ln |base|. A small change keeps its digits."""
-    factors = Factors.of(base)
-    whitened = sandwich(factors.whitening, change)
-    diagonal = diagonal_of(whitened)
-    position = lax.broadcasted_iota(jnp.int32, diagonal.shape, diagonal.ndim - 1)
+    base, change = jnp.broadcast_arrays(base, change)
+    return jnp.sum(inverse(base) * change, (-1, -2)), _log_determinant_change(base, change)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log_determinant_change(base: Matrix, change: Matrix) -> Float[Array, "*batch"]:
+    factors = _factors(base)
+    whitened = einsum("...ij,...jk,...lk->...il", factors.whitening, change, factors.whitening)
+    position = lax.broadcasted_iota(jnp.int32, whitened.shape[:-1], whitened.ndim - 2)
 
     def eliminate(index: Any, rest: Matrix) -> Matrix:
         # The identity is never added, so each pivot is known as its excess over 1.
@@ -176,7 +212,18 @@ def relative_change(base: Matrix, change: Matrix) -> tuple[Float[Array, "*batch"
 
     small = jnp.sum(whitened**2, (-1, -2)) < 0.25
     excess = diagonal_of(
-        _each_pivot(eliminate, base.shape[-1], jnp.where(small[..., None, None], whitened, 0))
+        lax.fori_loop(0, base.shape[-1], eliminate, jnp.where(small[..., None, None], whitened, 0))
     )
-    directly = jnp.log(Factors.of(base + change).pivots / factors.pivots)
-    return jnp.sum(diagonal, -1), jnp.sum(jnp.where(small[..., None], jnp.log1p(excess), directly), -1)
+    directly = jnp.log(_factors(base + change).pivots / factors.pivots)
+    return jnp.sum(jnp.where(small[..., None], log1p(excess), directly), -1)
+
+
+@_log_determinant_change.defjvp
+def _log_determinant_change_jvp(
+    primals: tuple[Matrix, Matrix], tangents: tuple[Matrix, Matrix]
+) -> tuple[Array, Array]:
+    (base, change), (by_base, by_change) = primals, tangents
+    after = inverse(base + change)
+    # The difference of the two inverses, in a form that does not cancel.
+    difference = -einsum("...ij,...jk,...kl->...il", after, change, inverse(base))
+    return _log_determinant_change(base, change), jnp.sum(after * by_change + difference * by_base, (-1, -2))

@@ -7,6 +7,7 @@ Stirling's formula on paper and evaluates only the small remainder. Their argume
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -24,13 +25,19 @@ _SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 1
 _NEAR = 0.25
 
 
+def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """By Horner's rule, from the highest power's coefficient down."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
 def _series(x: Float[Array, "*shape"], order: int, num_terms: int) -> Float[Array, "*shape"]:
     """x times Stirling's series for R(x), or for its derivative."""
     inverse = 1 / x
     terms = [_SERIES[k] * (-1) ** order * math.perm(2 * k + order, order) for k in range(num_terms)]
-    square = lax.square(inverse)
-    total = functools.reduce(lambda total, term: total * square + term, terms[-2::-1], terms[-1])
-    return total * inverse**order
+    return _polynomial(terms[::-1], inverse * inverse) * inverse**order
 
 
 def _recurrence(x: Float[Array, "*shape"], order: int, shift: int) -> Float[Array, "*shape"]:
@@ -75,8 +82,7 @@ def stirling_remainder(x: Float[Array, "*shape"], order: int = 0) -> Float[Array
 def _artanh_excess(s: Array) -> Array:
     """2 (artanh(s) - s), for |s| below `_NEAR`. With s = (x - y) / (x + y), 2 artanh(s) is ln(x/y)."""
     terms = [2 / (2 * k + 3) for k in range(13 if s.dtype == jnp.float64 else 6)]
-    square = s * s
-    return s * square * functools.reduce(lambda total, term: total * square + term, terms[-2::-1], terms[-1])
+    return s**3 * _polynomial(terms[::-1], s * s)
 
 
 @jax.jit
@@ -173,9 +179,9 @@ def log_poisson(count: Array, mean: Array) -> Array:
     return count * log_ratio(mean, above, mean - above) + (above - mean) - spread
 
 
-def entropy(chances: Array) -> Array:
+def entropy(probabilities: Array) -> Array:
     """-p ln p, with a finite derivative at 0."""
-    return -chances * jnp.log(jnp.where(chances > 0, chances, 1))
+    return -probabilities * jnp.log(jnp.where(probabilities > 0, probabilities, 1))
 
 
 def log_sum_exp(x: Array, axis: int) -> Array:
@@ -205,7 +211,4 @@ def _tail_coefficients(degree: int) -> tuple[float, ...]:
 def tail_divisor(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """exp(-z^2 / 2) / P(a standard normal value exceeds z), for z >= 0. It holds where both underflow."""
     t = (z - _TAIL_CENTRE) / (z + _TAIL_CENTRE)
-    leading, *others = _tail_coefficients(26 if z.dtype == jnp.float64 else 9)
-    return (z + _TAIL_CENTRE) * functools.reduce(
-        lambda total, c: total * t + c, others[1:], leading * t + others[0]
-    )
+    return (z + _TAIL_CENTRE) * _polynomial(_tail_coefficients(26 if z.dtype == jnp.float64 else 9), t)

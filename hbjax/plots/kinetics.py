@@ -46,10 +46,10 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     on = fit.prior.level_index == level
     owners = np.resize(np.arange(len(fit.traces)), len(fit.traces) * -(-_NUM_DRAWS // len(fit.traces)))
     draws = np.random.default_rng(0).gamma(np.asarray(fit.posterior.transition.concentration, float)[owners])
-    moves = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
+    transition = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
     visits = frames_in_states(fit)[owners]
-    staying = np.einsum("ni,nij->nj", visits[:, ~on], moves[:, ~on][:, :, on])
-    within, curve = moves[:, on][:, :, on], []
+    staying = np.einsum("ni,nij->nj", visits[:, ~on], transition[:, ~on][:, :, on])
+    within, curve = transition[:, on][:, :, on], []
     for _ in range(num_frames):
         curve.append(staying.sum())
         staying = np.einsum("ni,nij->nj", staying, within)

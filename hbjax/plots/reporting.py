@@ -112,8 +112,8 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
         result._summary() if isinstance(result, Selection) and len(result.fits) > 1 else ([], [])
     )
     about_fit = [note for note in fit.notes if note not in fit.traces.notes]
-    unchecked = ["The gradient check failed, so this may not be an optimum."] * (
-        not fit.gradient_check.passed
+    unchecked = (
+        [] if fit.gradient_check.passed else ["The gradient check failed, so this may not be an optimum."]
     )
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         title=title,

@@ -18,12 +18,16 @@ from hbjax.support import cache
 from hbjax.support.placement import default_device
 from hbjax.support.threads import in_background
 
-LOOP = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
-"""The compiler's options, on a CPU, for the loop. Several threads call it at once, so XLA should not hand
-parts of its kernels to other cores and wait for them. Its library of reductions is slow on small arrays."""
-
-HOT = {**LOOP, "xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-"""For the other programs in which a fit spends time. XLA's older code generator compiles twice as fast."""
+HOT = {
+    # Several threads call a program at once, so XLA should not wait for help from other cores.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Its library of reductions is slow on small arrays.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Its older code generator, at this level, compiles in half the time and loses about a tenth in speed.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+"""The compiler's options, on a CPU, for a program in which a fit spends time."""
 
 COLD = {**HOT, "xla_backend_optimization_level": 0}
 """For a program that takes longer to compile than it will ever run."""

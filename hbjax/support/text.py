@@ -26,7 +26,9 @@ def count(number: int, noun: str) -> str:
 
 def some_names(known: Sequence[str], indices: Any) -> str:
     """Such as "2 traces (a.dat, b.dat)". Traces with no names go by their numbers."""
-    names = [known[n] if known else str(n) for n in indices[:5]] + ["..."] * (len(indices) > 5)
+    names = [known[n] if known else str(n) for n in indices[:5]]
+    if len(indices) > 5:
+        names.append("...")
     return f"{count(len(indices), 'trace')} ({', '.join(names)})"
 
 

@@ -97,7 +97,7 @@ def test_an_option_that_xla_does_not_know_is_left_out_and_the_others_stay():
 
 
 def test_such_an_option_does_not_cost_the_fit(float32, monkeypatch):
-    for options in programs.LOOP, programs.HOT, programs.COLD:
+    for options in programs.HOT, programs.COLD:
         monkeypatch.setitem(options, "xla_of_the_future", True)
     monkeypatch.setattr(programs, "_compilations", type(programs._compilations)())
     fit = hb.fit([two_levels(n) for n in range(4)], 2)

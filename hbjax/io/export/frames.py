@@ -117,9 +117,9 @@ def traces(result: Result) -> "DataFrame":
     for name, values in (("frames", visits), ("level", level), ("noise", noise)):
         for k in range(size):
             columns |= by_channel(f"{name}_{k}", values[:, k])
-    moves = np.asarray(own.transition.mean)
+    transition = np.asarray(own.transition.mean)
     return data_frame(
-        columns | {f"probability_{i}_to_{j}": moves[:, i, j] for i, j in np.ndindex(size, size)}
+        columns | {f"probability_{i}_to_{j}": transition[:, i, j] for i, j in np.ndindex(size, size)}
     )
 
 

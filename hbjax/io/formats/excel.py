@@ -62,7 +62,7 @@ def each_sheet(source: Source, decimal: str | None, read: Callable[[Table], Any]
 
 def read_excel(source: Source, options: Options) -> Contents:
     parts, passed = each_sheet(source, options.decimal, lambda table: read_table(table, options))
-    notes = [f"Skipped as not holding traces: the sheets {', '.join(passed)} of {source.name}."] * bool(
-        passed
+    notes = (
+        [f"Skipped as not holding traces: the sheets {', '.join(passed)} of {source.name}."] if passed else []
     )
     return Contents.joined(parts[0].format, parts, *notes)

@@ -127,7 +127,9 @@ def arrange(table: Table, layout: Layout) -> Contents:
             f"{count(len(lone), 'trace')} with a single row, such as {lone[0]}. Check for a mistyped id.",
         )
     more = ", and so on" * (len(layout.sets) > 1)
-    return Contents(layout.format, recordings, columns + more, (*notes, *[layout.note] * bool(layout.note)))
+    return Contents(
+        layout.format, recordings, columns + more, (*notes, layout.note) if layout.note else tuple(notes)
+    )
 
 
 def by_rows(table: Table) -> Contents:

@@ -106,9 +106,9 @@ def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
         if (found := [keys.index(key) for key in map(_key, names.split(", ")) if key in keys])
         and found[0] not in given.values()
     } | given
-    missing = [role for role in ("track", "x") if role not in roles] + ["frame"] * (
-        not {"frame", "time"} & set(roles)
-    )
+    missing = [role for role in ("track", "x") if role not in roles]
+    if not {"frame", "time"} & set(roles):
+        missing.append("frame")
     if missing:
         advice = "Link the spots into tracks, or name" if missing == ["track"] else "Name"
         raise OtherFileError(
@@ -163,10 +163,9 @@ def _axes(table: Table, roles: Mapping[str, int], dimensions: int | None) -> tup
         if not varies.get(axis) and (axis not in roles or len(table.rows) > 2):
             lack = f"its {axis} never changes" if axis in roles else f"it has no column for {axis}"
             raise FileError(table.where, f"{lack}. Lower dimensions (--dimensions) to {AXES.index(axis)}.")
-    unused = dimensions is None and varies.get("z")
-    return axes, [
-        "The z column was not used. For three dimensions, set dimensions=3 (--dimensions 3)."
-    ] * bool(unused)
+    if dimensions is None and varies.get("z"):
+        return axes, ["The z column was not used. For three dimensions, set dimensions=3 (--dimensions 3)."]
+    return axes, []
 
 
 def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int | None) -> Spots:

@@ -158,5 +158,5 @@ def guessed_layout(table: Table, format: str | None) -> Layout:
     if not rest:
         raise table.error("it has ids but no signal. Choose another format.")
     roles = leading | dict(zip(_PAIR if len(rest) > 1 else ("signal",), rest, strict=False))
-    ignored = [f"and {table.width - len(roles)} more that went unused"] * (table.width > len(roles))
+    ignored = [f"and {table.width - len(roles)} more that went unused"] if table.width > len(roles) else []
     return said("stacked" if "id" in roles else "long", [roles], [*roles, *ignored])

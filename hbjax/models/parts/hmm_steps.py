@@ -41,9 +41,9 @@ class HMM(eqx.Module):
         return data.by_sequence(mixture_steps.score(self.emission, data.rows).log_weights.T)
 
 
-def log_of(chances: Array) -> Array:
+def log_of(probabilities: Array) -> Array:
     """With no derivative in what is impossible."""
-    return jnp.where(chances > 0, jnp.log(jnp.where(chances > 0, chances, 1)), -jnp.inf)
+    return jnp.where(probabilities > 0, jnp.log(jnp.where(probabilities > 0, probabilities, 1)), -jnp.inf)
 
 
 def normalized(counts: Array, otherwise: Array) -> Array:
@@ -98,11 +98,11 @@ def _exactly(model: HMM, data: Sequences) -> Counts:
     chains = jax.vmap(forward_backward, (None, None, 0, 0, 0))(
         *model._log_chain(), data.by_sequence(logs.T), data.observed, data.ends
     )
-    shares = chains.marginals.reshape(-1, len(logs)).T * data.rows.weights[None]
+    responsibilities = chains.marginals.reshape(-1, len(logs)).T * data.rows.weights[None]
     sums = (
         jnp.sum(part, 0) for part in (chains.log_normalizer, chains.marginals[:, 0], chains.transition_counts)
     )
-    return Counts(*sums, statistics(shares))  # type: ignore[call-arg]
+    return Counts(*sums, statistics(responsibilities))  # type: ignore[call-arg]
 
 
 @jax.custom_jvp

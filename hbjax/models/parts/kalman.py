@@ -143,16 +143,16 @@ def smooth_one(
         left = joint.block(slice(size, None))
         return joint.slopes(size), composed(left.lower, left.pivots)
 
-    gains, doubts = jax.vmap(given_next)(factors)
+    gains, conditionals = jax.vmap(given_next)(factors)
     continues = jnp.append(active[1:], False)[:, None, None]
-    gains, doubts = jnp.where(continues, gains, 0), jnp.where(continues, doubts, covariances)
+    gains, conditionals = jnp.where(continues, gains, 0), jnp.where(continues, conditionals, covariances)
 
     def step(later: tuple[Array, Array], frame: tuple[Array, ...]) -> tuple:
-        mean, predicted, gain, doubt = frame
-        own = mean + apply(gain, later[0] - predicted), doubt + sandwich(gain, later[1])
+        mean, predicted, gain, covariance = frame
+        own = mean + apply(gain, later[0] - predicted), covariance + sandwich(gain, later[1])
         return own, own
 
-    frames = means, apply(model.dynamics[None], means), gains, doubts
+    frames = means, apply(model.dynamics[None], means), gains, conditionals
     means, covariances = lax.scan(step, (means[-1], covariances[-1]), frames, reverse=True)[1]
     pairs = product(covariances[1:], transposed(gains[:-1]))
-    return Smoothed(means, covariances, pairs, total), gains, doubts
+    return Smoothed(means, covariances, pairs, total), gains, conditionals

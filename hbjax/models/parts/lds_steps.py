@@ -61,7 +61,7 @@ def _regress(sums: _Sums, free: Bool[Array, " features"]) -> tuple[Array, Array]
 
 def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smoothed, _Sums, _Sums]:
     """One sequence's sums for the regressions of the next z and of x."""
-    found, gains, doubts = smooth_one(model, values, seen, active)
+    found, gains, conditionals = smooth_one(model, values, seen, active)
     (means, covariances), dynamics, size = found[:2], model.dynamics[None], found.means.shape[1]
 
     def total(weights: Array, terms: Array) -> Array:
@@ -84,8 +84,8 @@ def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smooth
         means[:-1],
         means[1:] - apply(dynamics, means[:-1]),
         covariances[:-1],
-        product(kept, found.pair_covariances) - product(dynamics, doubts[:-1]),
-        sandwich(kept, later) + sandwich(dynamics, doubts[:-1]),
+        product(kept, found.pair_covariances) - product(dynamics, conditionals[:-1]),
+        sandwich(kept, later) + sandwich(dynamics, conditionals[:-1]),
     )
 
     # The noise of the missing entries, regressed on that of the observed ones.
@@ -114,10 +114,12 @@ def advance(model: LDS, data: Sequences, fixed: tuple[str, ...]) -> tuple[LDS, F
     turn, wander = _regress(of_dynamics, jnp.full(size, "dynamics" not in fixed))
     change, noise = _regress(of_frames, jnp.array(["loadings" not in fixed] * size + ["offset" not in fixed]))
 
-    shares, first = used / jnp.sum(used), found.means[:, 0]
-    start = model.initial_mean if "initial_mean" in fixed else einsum("n,nq->q", shares, first)
+    responsibilities, first = used / jnp.sum(used), found.means[:, 0]
+    start = model.initial_mean if "initial_mean" in fixed else einsum("n,nq->q", responsibilities, first)
     scatter = einsum(
-        "n,nqr->qr", shares, found.covariances[:, 0] + outer(first - start[None], first - start[None])
+        "n,nqr->qr",
+        responsibilities,
+        found.covariances[:, 0] + outer(first - start[None], first - start[None]),
     )
     least = MIN_RELATIVE_NOISE**2 * diagonal_of(of_frames.gram)[:size] / of_frames.num_frames
     deviation = moments(data.rows.with_gaps(), data.rows.weights)[1]

@@ -125,10 +125,10 @@ def score(mixture: Mixture, rows: Rows) -> Scores:
 
 def e_step(mixture: Mixture, rows: Rows) -> Expectation:
     (logs, statistics), parameters = score(mixture, rows), mixture.parameters
-    chances = (
+    probabilities = (
         mixture.posterior.weights.expected_parameters() if parameters is None else jnp.log(mixture.weights)
     )
-    return Expectation(*share_out(logs + chances[:, None]), statistics)
+    return Expectation(*share_out(logs + probabilities[:, None]), statistics)
 
 
 def m_step(mixture: Mixture, counts: Float[Array, " components"], statistics: Any) -> Mixture:
@@ -166,9 +166,11 @@ def advance(
 ) -> tuple[Mixture, Array]:
     """The next mixture, and the objective at this one. `votes` replace the rows' weights in the mixture's."""
     found = e_step(mixture, rows)
-    shares = found.responsibilities * rows.weights[None]
-    counts = jnp.sum(shares if votes is None else found.responsibilities * votes[None], 1)
-    return m_step(mixture, counts, found.statistics(shares)), objective(mixture, rows, found.log_normalizer)
+    responsibilities = found.responsibilities * rows.weights[None]
+    counts = jnp.sum(responsibilities if votes is None else found.responsibilities * votes[None], 1)
+    return m_step(mixture, counts, found.statistics(responsibilities)), objective(
+        mixture, rows, found.log_normalizer
+    )
 
 
 def seeded(

@@ -61,8 +61,8 @@ def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray, num_steps: int = 
         """Each takes the candidates that it explains best, which still count as only one seed."""
         logs, statistics = components.score_rows(*take(candidates, None))
         own = jax.nn.one_hot(jnp.argmax(logs, 0), size, dtype=dtype, axis=0)
-        shares = SEED_WEIGHT * own / jnp.maximum(jnp.sum(own, 1, keepdims=True), 1)
-        moved = take(prior, (slice(None), None)).update(statistics(shares))
+        responsibilities = SEED_WEIGHT * own / jnp.maximum(jnp.sum(own, 1, keepdims=True), 1)
+        moved = take(prior, (slice(None), None)).update(statistics(responsibilities))
         return select(jnp.all(jnp.any(own > 0, 1)), moved, components), None
 
     chosen, found = lax.scan(add, jnp.full_like(own, jnp.inf), positions[1:])[1]

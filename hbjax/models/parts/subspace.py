@@ -91,22 +91,24 @@ def maximize(model: Subspace, rows: Rows, latents: Latents, weights: Float[Array
     The second part is parameter expansion. Without it, EM crawls when the noise is small.
     """
     precision, total = jnp.finfo(weights.dtype), jnp.sum(weights)
-    shares, size = weights / jnp.maximum(total, precision.tiny), model.loadings.shape[1]
-    centre = einsum("n,nq->q", shares, latents.mean)
-    features = jnp.concatenate([latents.mean - centre[None], jnp.ones_like(shares)[:, None]], 1)
-    scatter = einsum("n,nq,nr->qr", shares, features, features)
-    typical = jnp.sum(shares[:, None, None] * latents.covariance, 0)
-    gram, doubt, count = scatter[None], typical[None], jnp.asarray(len(model.mean), total.dtype)
+    responsibilities, size = weights / jnp.maximum(total, precision.tiny), model.loadings.shape[1]
+    centre = einsum("n,nq->q", responsibilities, latents.mean)
+    features = jnp.concatenate([latents.mean - centre[None], jnp.ones_like(responsibilities)[:, None]], 1)
+    scatter = einsum("n,nq,nr->qr", responsibilities, features, features)
+    typical = jnp.sum(responsibilities[:, None, None] * latents.covariance, 0)
+    gram, covariance, count = scatter[None], typical[None], jnp.asarray(len(model.mean), total.dtype)
     if rows.seen is not None:
-        own = shares[:, None] * rows.seen
-        gram, doubt = (
+        own = responsibilities[:, None] * rows.seen
+        gram, covariance = (
             einsum("nd,nqr->dqr", own, part) for part in (outer(features, features), latents.covariance)
         )
         count = jnp.sum(own)
-    pulled = apply(doubt, model.loadings)
-    target = einsum("nd,nq->dq", latents.residual, shares[:, None] * features).at[:, :size].add(-pulled)
-    change = apply(Factors.of(gram.at[:, :size, :size].add(doubt), precision.eps**2).inverse, target)
-    squares = jnp.sum(shares * jnp.sum(latents.residual**2, 1)) + jnp.sum(pulled * model.loadings)
+    pulled = apply(covariance, model.loadings)
+    target = (
+        einsum("nd,nq->dq", latents.residual, responsibilities[:, None] * features).at[:, :size].add(-pulled)
+    )
+    change = apply(Factors.of(gram.at[:, :size, :size].add(covariance), precision.eps**2).inverse, target)
+    squares = jnp.sum(responsibilities * jnp.sum(latents.residual**2, 1)) + jnp.sum(pulled * model.loadings)
     variance = jnp.maximum((squares - jnp.sum(change * target)) / count, model.min_variance)
     mean = model.mean + change[:, size] + einsum("dq,q->d", model.loadings, centre)
     loadings = product(model.loadings + change[:, :size], Factors.of(scatter[:size, :size] + typical).root)

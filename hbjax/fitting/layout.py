@@ -73,9 +73,12 @@ def _run_own_share(
     start: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, setting: Setting
 ) -> Run:
     """`_run` on one of several devices. It picks its chains before the loop, and all are joined after it."""
-    own = jnp.asarray(places.dealt)[lax.axis_index(AXIS)]
+    dealt = jnp.asarray(places.dealt)[lax.axis_index(AXIS)]
+    # A filler has no weight, and stands in for the last chain of its own population.
+    chains = jnp.arange(len(problem.weights)).reshape(problem.populations.copies, -1)
+    own = jnp.where(dealt >= 0, dealt, jnp.repeat(chains[:, -1], len(dealt) // len(chains)))
     populations = dataclasses.replace(problem.populations, owner=problem.populations.owner[own])
-    weights = jnp.where(own >= 0, problem.weights[own], 0)
+    weights = jnp.where(dealt >= 0, problem.weights[own], 0)
     run = _run(
         Position(start.prior, start.log_weights[own], take(start.posterior, own)),
         tape,

@@ -125,7 +125,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
 
     def watched(function):
         def call(*arguments, **options):
-            reached.add(id(function))
+            reached.update([id(function), id(getattr(function, "function", None))])
             # A call with tracers is lowered as a part of its caller.
             leaves = [*jax.tree.leaves((arguments, options)), jax.lax.stop_gradient(0)]
             if not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):

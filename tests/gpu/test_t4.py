@@ -27,6 +27,16 @@ pytestmark = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def _nothing_is_cached():
+    """JAX cannot store a program that it compiled with no device to load it on."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    before = getattr(jax.config, name)
+    jax.config.update(name, float("inf"))
+    yield
+    jax.config.update(name, before)
+
+
 def test_launches_and_waits_would_be_seen():
     def turn(x):
         x = lax.fori_loop(0, 50, lambda _, x: jnp.sin(x[::-1]), x)

@@ -226,9 +226,9 @@ def test_the_search_follows_the_evidence(monkeypatch):
     """Clear traces get no challengers, a doubtful one among them does, and overlapping states all do."""
     challenged, challenge = [], search.challenge
 
-    def watched(data, estimate, chains, rng):
+    def watched(data, estimate, chains, *rest):
         challenged.append(set(np.flatnonzero(chains & (data.problem.weights > 0))))
-        return challenge(data, estimate, chains, rng)
+        return challenge(data, estimate, chains, *rest)
 
     monkeypatch.setattr(search, "challenge", watched)
     for data, expected in [

@@ -49,7 +49,9 @@ def _ascent(gradient: Vector, hessian: Matrix, free: Bool[Array, " size"], reach
         # Each axis is limited on its own, so that a flat one, whose step is mostly rounding, does not
         # shorten the steps along the others.
         limit = jnp.min(reach / jnp.maximum(jnp.abs(axis), precision.tiny))
-        distance = jnp.clip(jnp.sum(axis * gradient) / pivot, -limit, limit)
+        # Along an axis that is quite flat, float64 would take a full step whichever way the slope is rounded.
+        slope = jnp.sum(axis * gradient)
+        distance = jnp.where(slope**2 < least_gain("float64"), 0, jnp.clip(slope / pivot, -limit, limit))
         return rows - jnp.outer(later / pivot, jnp.concatenate([later, axis])), step + distance * axis
 
     start = jnp.concatenate([-hessian * scale[:, None] * scale[None, :], jnp.diag(scale)], 1)

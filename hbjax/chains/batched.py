@@ -139,10 +139,15 @@ def _smooth(
 ) -> tuple[_Totals, _Room]:
     """Forward-backward within a block of lanes, given the `messages` that enter and leave each."""
 
-    def fill(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        tile = tape.tile(lanes.cell + index * TILE, lanes.cell + lanes.steps)
-        observed = state[1] | jnp.any(tile.reshape(TILE, plan.width, -1)[..., 0] < jnp.inf, 0)
-        return lax.dynamic_update_slice_in_dim(state[0], tile, index * TILE, 0), observed
+    def load_tile(index: Array) -> Array:
+        return tape.tile(lanes.cell + index * TILE, lanes.cell + lanes.steps)
+
+    def fill(state: tuple[Array, Array], tile: Array, index: Array) -> tuple[Array, Array]:
+        rows, observed = state
+        rows = lax.dynamic_update_slice_in_dim(
+            rows, jnp.swapaxes(tile, 0, 1), index * TILE, 0, allow_negative_indices=False
+        )
+        return rows, observed | jnp.any(tile.reshape(plan.width, TILE, -1)[..., 0] < jnp.inf, 1)
 
     def forward(state: tuple, row: Array, time: Array) -> tuple:
         (message, bits), filtered = state
@@ -151,7 +156,9 @@ def _smooth(
         )
 
     num_tiles = 1 if plan.fixed else for_all(-(-jnp.max(lanes.steps) // TILE))
-    rows, observed = lax.fori_loop(jnp.int32(0), num_tiles, fill, (room.rows, jnp.zeros(plan.width, bool)))
+    # A tile travels in the loop's state, or XLA would mask it while transposing it, which does not vectorise.
+    empty = room.rows, jnp.zeros(plan.width, bool)
+    rows, observed = scan_rows(fill, empty, load_tile, num_tiles, unroll=plan.fixed)
     scan = functools.partial(scan_rows, count=num_tiles * TILE, unroll=plan.fixed)
 
     entering, leaving = messages

@@ -49,10 +49,10 @@ class Tape(NamedTuple):
         )
         return found._coded(active)
 
-    def tile(self, begin: Int[Array, " lanes"], end: Int[Array, " lanes"]) -> Float[Array, "tile lanes ..."]:
-        """`TILE` rows that hold each lane's cells from `begin` on, but none from `end` on.
+    def tile(self, begin: Int[Array, " lanes"], end: Int[Array, " lanes"]) -> Float[Array, "lanes tile ..."]:
+        """`TILE` of each lane's cells from `begin` on, but none from `end` on.
 
-        Near the end of the tape the idle rows come first, which is the same to a scan.
+        Near the end of the tape the idle cells come first, which is the same to a scan.
         """
         tape, shortfall = self, TILE - len(self.values)
         if shortfall > 0:
@@ -66,7 +66,7 @@ class Tape(NamedTuple):
         first = jnp.clip(begin, 0, len(tape.values) - TILE)
         cells = first[:, None] + jnp.arange(TILE, dtype=jnp.int32)[None]
         active = (cells >= begin[:, None]) & (cells < end[:, None])
-        return jnp.swapaxes(jax.vmap(run)(first)._coded(active), 0, 1)
+        return jax.vmap(run)(first)._coded(active)
 
 
 class Spans(NamedTuple):

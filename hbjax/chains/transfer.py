@@ -60,7 +60,7 @@ def transfer_matrices(transition: Array, tape: Tape, lanes: Lanes, emitter: Emit
         return propagate(_rescaled(matrix), row, transition, emitter)[0]
 
     def through_tile(begin: Array, end: Array) -> Array:
-        load = functools.partial(row_of, tape.tile(begin, end))
+        load = functools.partial(row_of, jnp.swapaxes(tape.tile(begin, end), 0, 1))
         return _rescaled(scan_rows(step, identity, load, TILE, unroll=plan.fixed))
 
     if plan.depth == TILE:

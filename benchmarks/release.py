@@ -27,10 +27,25 @@ def python(checkout, cache, *arguments):
     return subprocess.check_output([sys.executable, *arguments], env=settings, cwd=checkout, text=True)
 
 
+def warm_up(checkout, folder):
+    """Python's and matplotlib's own caches are not hbjax's to fill. Returns the names that hbjax has."""
+    code = "import matplotlib.figure, hbjax as hb; hb.fit, hb.report, hb.read; print(*hb.__all__)"
+    return python(checkout, folder, "-c", code).split()
+
+
+def unaided(checkout, data):
+    """A release that cannot find the model compares numbers of states."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = ["fit"] if "discover" in warm_up(checkout, folder) else ["select", "--blur"]
+        line = "-m", "hbjax", *words, data / "kinsoft" / "level2"
+        return {
+            "level2 with no number of states, empty cache": timed(lambda: python(checkout, folder, *line))[0]
+        }
+
+
 def command(checkout, data):
     with tempfile.TemporaryDirectory() as folder:
-        # Python's and matplotlib's own caches are not hbjax's to fill.
-        python(checkout, folder, "-c", "import matplotlib.figure, hbjax as hb; hb.fit, hb.report, hb.read")
+        warm_up(checkout, folder)
         line = "-m", "hbjax", "fit", data / "kinsoft" / "level2", "--states", "3", "--blur", "--overwrite"
         return {
             f"hbjax fit, {kind} cache": timed(
@@ -50,6 +65,7 @@ def case(name, *arguments):
 
 PARTS = {
     "command": command,
+    "unaided": unaided,
     "columns": case("first_fit", "three columns"),
     "family": case("first_fit", "a user's family"),
     "warm": case("warm_fits"),

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
         Independent,
         InverseGamma,
         MultivariateNormalParameters,
+        NoiseShape,
         NormalGamma,
         NormalParameters,
         NormalStatistics,
@@ -52,12 +53,21 @@ if TYPE_CHECKING:
         Product,
         Survey,
     )
-    from hbjax.fitting import Fit, default_prior, fit, select, train_prior
+    from hbjax.fitting import Fit, default_prior, discover, fit, select, train_prior
     from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
     from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity
     from hbjax.numerics import Interval, Solution, Status
     from hbjax.plots.reporting import report
-    from hbjax.results import Comparison, Population, PredictiveCheck, Rates, States
+    from hbjax.results import (
+        Comparison,
+        Findings,
+        LevelTrial,
+        Population,
+        PredictiveCheck,
+        Rates,
+        SchemeTrial,
+        States,
+    )
     from hbjax.support.cache import enable_cache
     from hbjax.support.selection import Selection
 
@@ -73,6 +83,7 @@ __all__ = [
     "Comparison",
     "Dirichlet",
     "Dwells",
+    "Findings",
     "Fit",
     "GammaPoisson",
     "GradientCheck",
@@ -82,7 +93,9 @@ __all__ = [
     "Independent",
     "Interval",
     "InverseGamma",
+    "LevelTrial",
     "MultivariateNormalParameters",
+    "NoiseShape",
     "NormalGamma",
     "NormalParameters",
     "NormalStatistics",
@@ -93,6 +106,7 @@ __all__ = [
     "Product",
     "Rates",
     "Scheme",
+    "SchemeTrial",
     "Selection",
     "Simulation",
     "Solution",
@@ -109,6 +123,7 @@ __all__ = [
     "check_gradients",
     "clean",
     "default_prior",
+    "discover",
     "e_step",
     "elbo",
     "empirical_bayes",

@@ -33,6 +33,7 @@ def run(page):
     "page",
     [
         "kinetics.md",
+        "discovery.md",
         "fitting.md",
         "results.md",
         "jax.md",
@@ -53,7 +54,10 @@ def test_the_readmes_example_runs(float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("experiment").mkdir()
     rng, levels = np.random.default_rng(0), np.array([0.2, 0.5, 0.8])
-    np.save("experiment/fret.npy", levels[np.arange(120) // 20 % 3] + rng.normal(0, 0.04, (12, 120)))
+    np.save(
+        "experiment/fret.npy",
+        levels[np.cumsum(rng.random((12, 120)) < 0.05, 1) % 3] + rng.normal(0, 0.04, (12, 120)),
+    )
     (example,), names = examples_of("../README.md"), {}
     exec(example, names)
     assert names["fit"].means == approx(levels, abs=0.01)

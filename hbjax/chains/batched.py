@@ -163,13 +163,14 @@ def _smooth(
 
     entering, leaving = messages
     start = (entering, jnp.zeros_like(entering[:, :1])), room.messages
-    (message, bits), filtered = scan(forward, start, functools.partial(row_of, rows))
+    old_bits = (lambda state: state[0][1]) if plan.keep_old and emitter.on_edges else None
+    (message, bits), filtered = scan(forward, start, functools.partial(row_of, rows), keep_old=old_bits)
     last = message[0] * leaving
     first, counts, sums = _backward(
         last / add_up(last)[None],
         transition,
         lambda time: (row_of(filtered, time), row_of(rows, time)),
-        functools.partial(scan, keep_old=plan.keep_old),
+        functools.partial(scan, keep_old=(lambda state: state) if plan.keep_old else None),
         emitter,
     )
     log_scale = bits[0] * math.log(2) + jnp.log(add_up(each_state(message[0])))

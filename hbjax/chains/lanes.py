@@ -39,7 +39,7 @@ class Plan(NamedTuple):
         width: how many lanes a scan carries at once.
         num_blocks: the most such blocks of lanes.
         num_joins: if every loop has a fixed length, how many passes join the chunks of the longest chain.
-        keep_old: that of `scan_rows`, for the sums on the way back.
+        keep_old: whether the scans keep their old sums, as `scan_rows` can for XLA's older code generator.
     """
 
     depth: int

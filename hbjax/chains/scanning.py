@@ -53,7 +53,7 @@ def scan_rows(
     *,
     reverse: bool = False,
     unroll: bool = False,
-    keep_old: bool = False,
+    keep_old: Callable[[Any], PyTree[Array]] | None = None,
 ) -> Any:
     """The state after `step(state, load(time), time)` for each time from 0 to before `count`.
 
@@ -61,8 +61,8 @@ def scan_rows(
     slices, and it would fuse the slice into the arithmetic. With `unroll`, which needs a static `count`,
     the steps are written out instead, so that a GPU does several of them in one launch.
 
-    With `keep_old`, no kernel may write the new state over the old. That costs a copy, but XLA's older code
-    generator does not vectorise a kernel whose output is also one of its inputs.
+    No kernel may write over the part of the old state that `keep_old` picks. That costs a copy, but XLA's
+    older code generator does not vectorise a kernel whose output is also one of its inputs.
     """
     if unroll:
         times = jnp.arange(count, dtype=jnp.int32)
@@ -73,7 +73,7 @@ def scan_rows(
     def body(carry: tuple) -> tuple:
         time, state, row = carry
         following = step(state, row, time)
-        time = _after((following, state) if keep_old else following, time + (-1 if reverse else 1))
+        time = _after((following, keep_old and keep_old(state)), time + (-1 if reverse else 1))
         return time, following, load(time)
 
     first = jnp.int32(count - 1 if reverse else 0)

@@ -35,7 +35,7 @@ def _root(
     """States, rates and paths from an ensemble of single-molecule traces or particle tracks."""
 
 
-app.command("fit", help="Fit traces, and print their states and rates.")(analyse)
+app.command("fit", help="Find the states and rates of traces, or fit a given model.")(analyse)
 app.command("select", help="Compare numbers of states and populations, and print the best fit.")(analyse)
 app.command()(diffusion)
 

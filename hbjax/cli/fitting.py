@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -17,7 +17,10 @@ def analyse(
     paths: common.Paths,
     states: Annotated[
         str | None,
-        typer.Option(metavar="K", help="The number of states, or a range to choose from. [select: 1-6]"),
+        typer.Option(
+            metavar="K",
+            help="The number of states, or a range. [default: fit finds them; select tries 1-6]",
+        ),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the report, the fit and CSV files here.")
@@ -47,13 +50,31 @@ def analyse(
     ] = "normal",
     blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False,
     outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False,
+    no_blur: Annotated[bool, switch("--no-blur", "With no --states: frames are instants.")] = False,
+    no_outliers: Annotated[
+        bool, switch("--no-outliers", "With no --states: no frame is an outlier.")
+    ] = False,
+    noise_shape: Annotated[
+        bool | None,
+        switch(
+            "--noise-shape/--no-noise-shape",
+            "Let noise be skewed or heavy-tailed. [default: when states are compared]",
+        ),
+    ] = None,
+    num_levels: Annotated[
+        int | None, typer.Option(metavar="L", help="With no --states: the number of levels, if it is known.")
+    ] = None,
+    max_states: Annotated[
+        int | None, typer.Option(metavar="K", help="With no --states: the most states. [default: 8]")
+    ] = None,
+    keep_blinks: Annotated[bool, switch("--keep-blinks", "With no --states: fit dark frames too.")] = False,
     levels: Annotated[
         str | None,
         typer.Option(metavar="RANKS", help="Each state's level, 0 being the lowest, such as 1,0,0,1."),
     ] = None,
     links: Annotated[
         str | None,
-        typer.Option(metavar="JUMPS", help="The jumps that exist: chain, or such as 0-1,1to2,2to0."),
+        typer.Option(metavar="JUMPS", help="The jumps that exist: chain, such as 0-1,1to2,2to0, or find."),
     ] = None,
     populations: Annotated[
         str, typer.Option(metavar="M", help="The most sub-populations, or a range.")
@@ -99,12 +120,23 @@ def analyse(
     with common.one_line_errors():
         if shared + per_trace + tied + (prior is not None) > 1:
             raise ValueError("--shared, --per-trace, --prior and --tied are different models. Choose one.")
-        sizes, scheme = parsing.states_and_scheme(states, levels, links, selecting=selecting)
+        if (blur and no_blur) or (outliers and no_outliers):
+            raise ValueError(
+                "--blur and --outliers contradict --no-blur and --no-outliers. Give one of a pair."
+            )
+        finding = links == "find" or (not selecting and (states, levels, links) == (None, None, None))
+        given = {"num_levels": num_levels, "max_states": max_states, "keep_blinks": keep_blinks or None}
+        pins = parsing.pins(given, states, finding=finding)
+        sizes, scheme = parsing.states_and_scheme(
+            states, levels, None if finding else links, selecting=selecting or finding
+        )
         copies = parsing.sizes("--populations", populations)
         if memberships and copies == [1]:
             raise ValueError("--memberships needs a mixture. Add --populations 2.")
-        if (per_trace or prior) and len(sizes) > 1:
+        if (per_trace or prior) and (finding or len(sizes) > 1):
             raise ValueError("--per-trace and --prior need one number of states. Give it with --states.")
+        if finding and len(copies) > 1:
+            raise ValueError("With no --states, --populations takes one number: the most that may be used.")
         if out is not None:
             outputs.check_folder(out, overwrite)
         labels = parsing.group_labels(groups, len(paths))
@@ -113,27 +145,46 @@ def analyse(
         fixed = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family) if per_trace else None
         if out is not None:
             outputs.import_ahead()
-        selection = hb.select(
-            traces,
-            sizes,
-            num_populations=copies,
-            key=key,
-            emission=family,
-            blur=blur,
-            outliers=outliers,
-            scheme=scheme,
-            groups=labels and [labels[argument] for argument in arguments],
-            share=None if share is None else [] if share == "none" else parsing.items(share),
-            prior=fixed if prior is None else hb.read_prior(prior, sizes[0]),
-            shared=shared,
-            tied=tied,
-            keep_constant=keep_constant,
-            max_steps=max_steps,
-            checkpoint=checkpoint,
-            devices=jax.local_devices(),
-            progress=progress,
-        )
-    best, compared = selection.best, selecting or len(selection.fits) > 1
+        options: dict[str, Any] = {
+            "key": key,
+            "groups": labels and [labels[argument] for argument in arguments],
+            "share": None if share is None else [] if share == "none" else parsing.items(share),
+            "shared": shared,
+            "tied": tied,
+            "keep_constant": keep_constant,
+            "max_steps": max_steps,
+            "checkpoint": checkpoint,
+            "devices": jax.local_devices(),
+            "progress": progress,
+        }
+        if finding:
+            source = context.get_parameter_source("emission")
+            selection = hb.discover(
+                traces,
+                levels=scheme and scheme.levels,
+                blur=blur if blur or no_blur else None,
+                outliers=outliers if outliers or no_outliers else None,
+                noise_shape=noise_shape,
+                emission=None if source is None or source.name == "DEFAULT" else family,
+                num_populations=copies[0],
+                **pins,
+                **options,
+            )
+        else:
+            if noise_shape is not None or (len(sizes) == 1 and not selecting):
+                options["noise_shape"] = bool(noise_shape)
+            selection = hb.select(
+                traces,
+                sizes,
+                num_populations=copies,
+                emission=family,
+                blur=blur,
+                outliers=outliers,
+                scheme=scheme,
+                prior=fixed if prior is None else hb.read_prior(prior, sizes[0]),
+                **options,
+            )
+    best, compared = selection.best, selecting or finding or len(selection.fits) > 1
     typer.echo(
         outputs.as_json(hb.export.summary(selection))
         if json

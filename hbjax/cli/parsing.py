@@ -1,6 +1,7 @@
 """The options that are lists, ranges or schemes."""
 
 import re
+from typing import Any
 
 import numpy as np
 
@@ -64,7 +65,9 @@ def states_and_scheme(
         raise ValueError(f"--levels takes a whole number for each state, such as 1,0,0,1; got {levels!r}.")
     ranks = None if levels is None else [int(item) for item in items(levels)]
     if states is None and ranks is None and not selecting:
-        raise ValueError("Give the number of states with --states, or a range to choose from, such as 1-4.")
+        raise ValueError(
+            "--links needs the number of states. Give it with --states, or each one's level with --levels."
+        )
     default = "1-6" if ranks is None else str(len(ranks))
     numbers = sizes("--states", default if states is None else states)
     if ranks is None and links is None:
@@ -76,6 +79,17 @@ def states_and_scheme(
     return numbers, Scheme(
         ranks, None if links is None else _allowed(links, len(ranks) if ranks else numbers[0])
     )
+
+
+def pins(given: dict[str, Any], states: str | None, *, finding: bool) -> dict[str, Any]:
+    """Those options of `hb.discover` that were given, which make sense only if the model is to be found."""
+    chosen = {name: value for name, value in given.items() if value is not None}
+    if chosen and not finding:
+        flag = next(iter(chosen)).replace("_", "-")
+        raise ValueError(f"--{flag} is for finding the model: hbjax fit with no --states. Drop one of them.")
+    if finding and states is not None:
+        raise ValueError("--links find takes the states from --levels, or finds them too. Drop --states.")
+    return chosen
 
 
 def group_labels(groups: str | None, num_paths: int) -> list[str] | None:

@@ -67,6 +67,25 @@ def in_blocks(
         return in_threads(run, _blocks(lengths[rows]), num_workers())
 
 
+def for_every_frame(
+    function: Callable[[HMMDistribution, Frames], Any],
+    posterior: HMMDistribution,
+    values: Float[np.ndarray, "traces frames ..."],
+    lengths: Int[np.ndarray, " traces"],
+    rows: Int[np.ndarray, " chains"],
+) -> Any:
+    """`in_blocks` for a function with results for each frame, which come back as `[chains, frames, ...]`."""
+    places, results = zip(*in_blocks(function, posterior, values, lengths, rows), strict=True)
+
+    def whole(*blocks: np.ndarray) -> np.ndarray:
+        array = np.zeros((len(rows), values.shape[1], *blocks[0].shape[2:]), blocks[0].dtype)
+        for chains, block in zip(places, blocks, strict=True):
+            array[chains, : block.shape[1]] = block[:, : values.shape[1]]
+        return array
+
+    return jax.tree.map(whole, *results)
+
+
 def compile_for_blocks(
     function: Program, posterior: HMMDistribution, values: np.ndarray, lengths: Int[np.ndarray, " chains"]
 ) -> None:

@@ -5,6 +5,7 @@ two states by where its value lies between their levels.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,21 @@ from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.expectation import chain_of, emission_model_of_one
 from hbjax.ensemble.steps import in_common_type
 from hbjax.ensemble.traces import Frames, Traces
+from hbjax.numerics.trees import Either
 
 
 def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states states"]:
     """The fraction of each frame spent in the state that it starts in, for each edge."""
-    level = posterior.state_emission.level
+    family = posterior.state_emission
+    level, noise = (part.reshape(posterior.num_states, -1) for part in (family.level, family.noise))
+    signal = family.signal(frames.values).reshape(len(frames.mask), 1, 1, -1)
     gap = (level[:, None] - level[None, :])[None]
-    fraction = (frames.values[:, None, None] - level[None, None, :]) / jnp.where(gap == 0, 1, gap)
-    return jnp.where((gap != 0) & frames.mask[:, None, None], jnp.clip(fraction, 0, 1), 0.5)
+    # With several channels, it is the nearest point on the line between the levels.
+    direction = gap / (noise[:, None] ** 2 + noise[None, :] ** 2)[None]
+    length = jnp.sum(gap * direction, -1)
+    fraction = jnp.sum((signal - level[None, None, :]) * direction, -1) / jnp.where(length == 0, 1, length)
+    known = (length != 0) & frames.mask[:, None, None] & ~jnp.isnan(fraction)
+    return jnp.where(known, jnp.clip(fraction, 0, 1), 0.5)
 
 
 def _path(posterior: HMMDistribution, frames: Frames) -> Int[Array, " frames"]:
@@ -42,19 +50,41 @@ def _marginals(posterior: HMMDistribution, frames: Frames) -> Float[Array, "fram
     return jnp.sum(chain.transition_counts * early, 2) + jnp.sum(chain.transition_counts * (1 - early), 1)
 
 
+class Assignments(NamedTuple):
+    """Where each frame belongs. All are zero on padding.
+
+    Attributes:
+        states: the probability of each state. A jump in mid-frame counts half for both of its ends.
+        resting: the probability that the frame is an observation of the state alone, with no jump between
+            levels in it, and no outlier.
+        stray: the probability that it is an outlier.
+    """
+
+    states: Float[Either, "frames states"]
+    resting: Float[Either, "frames states"]
+    stray: Float[Either, " frames"]
+
+
+def _assignments(posterior: HMMDistribution, frames: Frames) -> Assignments:
+    chain, model = forward_backward(*chain_of(posterior, frames)), emission_model_of_one(posterior)
+    pairs = chain.transition_counts if posterior.blur else chain.marginals[:, None]
+    observed = jnp.where(frames.mask[:, None, None], pairs, 0)
+    stray = jnp.zeros_like(observed)
+    if model.has_outliers:
+        log_shares = model.log_signal_weights(frames.values) - model.log_weights(frames.values)
+        stray = -observed * jnp.expm1(jnp.moveaxis(log_shares, -1, 0))
+    states, resting = jnp.sum(pairs, 1), observed - stray
+    if posterior.blur:
+        states, resting = (states + jnp.sum(pairs, 2)) / 2, jnp.where(model.same_level[None], resting, 0)
+    return Assignments(states, jnp.sum(resting, 1), jnp.sum(stray, (1, 2)))
+
+
 def _strays(posterior: HMMDistribution, frames: Frames) -> Float[Array, " frames"]:
-    chain = forward_backward(*chain_of(posterior, frames))
-    probabilities = chain.transition_counts if posterior.blur else chain.marginals[:, None]
-    _, counts = emission_model_of_one(posterior).sums(frames.values, jnp.moveaxis(probabilities, 0, -1))
-    return (
-        jnp.zeros(frames.mask.shape, probabilities.dtype)
-        if counts is None
-        else jnp.where(frames.mask, jnp.sum(counts[1:], 0), 0)
-    )
+    return jnp.asarray(_assignments(posterior, frames).stray)
 
 
-def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Array]:
-    def each(posterior: HMMDistribution, frames: Frames) -> Array:
+def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Any]:
+    def each(posterior: HMMDistribution, frames: Frames) -> Any:
         # The traces' own lengths, so that one with no observation still gets a state for every frame.
         clean = frames.cleaned()
         frames, posterior = in_common_type(Frames(clean.values, clean.mask, frames.lengths), posterior)
@@ -64,7 +94,9 @@ def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Arr
     return jax.jit(each)
 
 
-paths_on, marginals_on, strays_on = map(_for_each_trace, (_path, _marginals, _strays))
+paths_on, marginals_on, strays_on, assignments_on = map(
+    _for_each_trace, (_path, _marginals, _strays, _assignments)
+)
 
 
 def best_paths(posterior: HMMDistribution, traces: Traces) -> Int[Array, "traces frames"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from hbjax.ensemble.outliers import Outliers
-from hbjax.families import AbstractFamily, Dirichlet
+from hbjax.families import AbstractFamily, Dirichlet, NoiseShape, NormalGamma
 from hbjax.numerics.trees import Either, repeat, take
 
 
@@ -68,6 +68,7 @@ class HMMDistribution(eqx.Module):
         outliers: over the share of frames that belong to no state, if some may.
         state_levels: each state's entry in `emission`, if states share levels. Otherwise L = K.
         blur: the states are those at the boundaries of frames, and a frame averages over a jump.
+        noise_shape: that of each level, if the noise of a `NormalGamma` is not Gaussian.
     """
 
     initial: Dirichlet
@@ -78,6 +79,7 @@ class HMMDistribution(eqx.Module):
         default=None, kw_only=True, static=True, converter=_shared_levels
     )
     blur: bool = eqx.field(default=False, kw_only=True, static=True)
+    noise_shape: NoiseShape | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         kinds = {"initial": Dirichlet, "transition": Dirichlet, "emission": AbstractFamily}
@@ -101,6 +103,14 @@ class HMMDistribution(eqx.Module):
             isinstance(self.outliers, Outliers) and self.outliers.shares.batch_shape == tuple(batch)
         ):
             raise ValueError(f"outliers must be an hb.Outliers with leading shape {tuple(batch)}, or None.")
+        if self.noise_shape is not None and not (
+            isinstance(self.emission, NormalGamma)
+            and isinstance(self.noise_shape, NoiseShape)
+            and self.noise_shape.share.shape == levels
+        ):
+            raise ValueError(
+                f"noise_shape must be an hb.NoiseShape of shape {levels} beside an hb.NormalGamma, or None."
+            )
 
     @property
     def blocks(self) -> tuple:
@@ -146,12 +156,16 @@ class HMMDistribution(eqx.Module):
         """L."""
         return int(self.level_index.max()) + 1
 
+    def for_each_state(self, by_level: Any) -> Any:
+        """A tree with an entry for each level, such as `noise_shape`, with one for each state."""
+        if self.state_levels is None:
+            return by_level
+        return take(by_level, (*(slice(None) for _ in self.batch_shape), self.level_index))
+
     @property
     def state_emission(self) -> Any:
         """`emission` with an entry for each state."""
-        if self.state_levels is None:
-            return self.emission
-        return take(self.emission, (*(slice(None) for _ in self.batch_shape), self.level_index))
+        return self.for_each_state(self.emission)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -175,7 +189,9 @@ class HMMDistribution(eqx.Module):
     def rescaled(self, shift: Array, scale: Array) -> "HMMDistribution":
         """The same distribution for the signal shift + scale x."""
         outliers = self.outliers and self.outliers.rescaled(shift, scale)
-        return dataclasses.replace(self, emission=self.emission.rescaled(shift, scale), outliers=outliers)
+        shape = self.noise_shape and self.noise_shape.rescaled(scale)
+        emission = self.emission.rescaled(shift, scale)
+        return dataclasses.replace(self, emission=emission, outliers=outliers, noise_shape=shape)
 
     def kl(self, other: "HMMDistribution") -> Float[Array, "*traces"]:
         """KL(self || other). Both have the same leading axes."""
@@ -209,9 +225,8 @@ def relabel(
     """
     rows: tuple = (*[slice(None)] * rank, order)
     transition = take(take(tree.transition, rows), (slice(None), *rows))
-    emission = take(tree.emission, rows) if move_levels else tree.emission
-    return eqx.tree_at(
-        lambda t: (t.initial, t.transition, t.emission),
-        tree,
-        (take(tree.initial, rows), transition, emission),
-    )
+    changes = {"initial": take(tree.initial, rows), "transition": transition}
+    for name in ("emission", "noise_shape") if move_levels else ():
+        if getattr(tree, name, None) is not None:
+            changes[name] = take(getattr(tree, name), rows)
+    return eqx.tree_at(lambda own: [getattr(own, name) for name in changes], tree, list(changes.values()))

@@ -1,4 +1,4 @@
-"""How frames weigh the hidden states and feed the statistics, with or without blur and outliers.
+"""How frames weigh the hidden states and feed the statistics, with or without blur, outliers and a shape.
 
 Arrays have states first and lanes last. For the tuned E-step a lane is a trace or a chunk of one.
 For the exact one it is a frame, and one trace's parameters broadcast along the lanes.
@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.outliers import REACH, broad_densities
+from hbjax.families.shaped_normal import ShapedNormal
 from hbjax.numerics.trees import add_up, align, take
 
 Row = Float[Array, "lanes ..."]
@@ -52,6 +53,10 @@ class EmissionModel:
 
     def __init__(self, posterior: HMMDistribution, lay_out: Callable[[Array], Array]) -> None:
         emission = posterior.state_emission
+        if posterior.noise_shape is not None:
+            emission = ShapedNormal(
+                emission, lax.stop_gradient(posterior.for_each_state(posterior.noise_shape))
+            )
         self.family, self.coefficients = jax.tree.map(lay_out, (emission, emission.expected_parameters()))
         self.on_edges = posterior.blur
         self.same_level = np.equal.outer(posterior.level_index, posterior.level_index)
@@ -109,17 +114,20 @@ class EmissionModel:
         gain, floor, top = self._mixing(x, peak)
         return signal * gain[None] + floor[None], top
 
-    def log_weights(self, row: Row) -> Weights:
-        """The logarithms of the weights. Only a blurred frame's can underflow, far below the best edge."""
+    def log_signal_weights(self, row: Row) -> Weights:
+        """`log_weights` for frames that are known not to be outliers."""
         x = self._frames(row)
         logs = self.family.expected_log_weights(x, self.coefficients)[None]
         if self.edges is not None:
             weights, peak = self.edges.weights(x)
             blurred = jnp.log(jnp.maximum(weights, jnp.finfo(weights.dtype).tiny)) + peak[None]
             logs = jnp.where(self.same_level[..., None], logs, blurred)
-        if self.has_outliers:
-            logs = jnp.logaddexp(logs + self.broad.log_signal[None], self._broad(x)[1][None])
-        return logs
+        return logs + self.broad.log_signal[None] if self.has_outliers else logs
+
+    def log_weights(self, row: Row) -> Weights:
+        """The logarithms of the weights. Only a blurred frame's can underflow, far below the best edge."""
+        logs = self.log_signal_weights(row)
+        return jnp.logaddexp(logs, self._broad(self._frames(row))[1][None]) if self.has_outliers else logs
 
     def sums(self, row: Row, probabilities: Weights) -> tuple[Any, Float[Array, "densities+1 lanes"] | None]:
         """What the frames add to the emission's sums, and to the counts of signal and outliers."""

@@ -43,14 +43,35 @@ def _with_outliers(key: PRNGKeyArray, outliers: Outliers, values: Array) -> Arra
     return jnp.where(source > 0, wild, values)
 
 
-def _with_blur(key: PRNGKeyArray, source: HMMDistribution, emission: Any, path: Array) -> tuple[Array, Array]:
+def _emit(
+    key: PRNGKeyArray, source: HMMDistribution, emission: Any, levels: Array, given: Array | None
+) -> Array:
+    """A frame on each of these levels, under one trace's parameters."""
+    family, own = source.emission, take(emission, levels)
+    if source.noise_shape is not None:
+        return own.mean + take(source.noise_shape, levels).sample(key, own.precision**-0.5)
+    return family.emit(key, own) if given is None else family.emit_given(key, own, given)
+
+
+def _with_blur(
+    key: PRNGKeyArray, source: HMMDistribution, emission: Any, path: Array, given: Array | None
+) -> tuple[Array, Array]:
     """The values and the main states of the frames between the boundaries of `path`."""
     before_key, after_key, time_key = jax.random.split(key, 3)
     levels = jnp.asarray(source.level_index)[path]
-    before = source.emission.emit(before_key, take(emission, levels[:-1]))
-    after = source.emission.emit(after_key, take(emission, levels[1:]))
-    early = jax.random.uniform(time_key, before.shape, before.dtype)
-    values = jnp.where(levels[:-1] == levels[1:], after, early * before + (1 - early) * after)
+    first, last = levels[:-1], levels[1:]
+    early = jax.random.uniform(time_key, first.shape, source.dtype)
+
+    def between(before: Array, after: Array) -> Array:
+        fraction = align(early, before)
+        return jnp.where(align(first == last, before), after, fraction * before + (1 - fraction) * after)
+
+    if source.emission.continuous.all():
+        before = _emit(before_key, source, emission, first, given)
+        values = between(before, _emit(after_key, source, emission, last, given))
+    else:  # Counts are drawn at the frame's mean rate.
+        rates = jax.tree.map(between, take(emission, first), take(emission, last))
+        values = _emit(after_key, source, rates, jnp.arange(len(first)), given)
     return values, jnp.where((early > 0.5) & (path[1:] >= 0), path[:-1], path[1:])
 
 
@@ -69,12 +90,9 @@ def draw_ensemble(
             jnp.log(initial), jnp.log(transition), flat, None, length + source.blur, key=path_key
         )
         if source.blur:
-            values, states = _with_blur(noise_key, source, emission, states)
+            values, states = _with_blur(noise_key, source, emission, states, frames)
         else:
-            family, own = source.emission, take(emission, jnp.asarray(source.level_index)[states])
-            values = (
-                family.emit(noise_key, own) if frames is None else family.emit_given(noise_key, own, frames)
-            )
+            values = _emit(noise_key, source, emission, jnp.asarray(source.level_index)[states], frames)
         if source.outliers is not None:
             values = _with_outliers(jax.random.fold_in(key, 5), source.outliers, values)
         return jnp.where(align(states >= 0, values), values, 0), states, initial, transition, emission

@@ -48,7 +48,7 @@ def from_unconstrained(parameters: PyTree[Array], like: Model) -> Model:
     """The inverse of `to_unconstrained`. Any real `parameters` give proper distributions.
 
     `like` supplies all that is not free: the families, the forbidden transitions, blur, shared levels, the
-    centre and width of the outliers, and the leaves that are not arrays of floats.
+    centre and width of the outliers, the noise's shape, and the leaves that are not arrays of floats.
     """
     expected = eqx.filter_eval_shape(to_unconstrained, like)
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (expected, parameters)]

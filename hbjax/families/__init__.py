@@ -8,6 +8,7 @@ from hbjax.families.gamma_poisson import GammaPoisson
 from hbjax.families.independent import Independent
 from hbjax.families.inverse_gamma import InverseGamma
 from hbjax.families.natural import AbstractNaturalFamily
+from hbjax.families.noise_shape import NoiseShape
 from hbjax.families.normal_gamma import NormalGamma, NormalParameters, NormalStatistics
 from hbjax.families.normal_wishart import MultivariateNormalParameters, NormalWishart
 from hbjax.families.product import Product
@@ -25,6 +26,7 @@ __all__ = [
     "Independent",
     "InverseGamma",
     "MultivariateNormalParameters",
+    "NoiseShape",
     "NormalGamma",
     "NormalParameters",
     "NormalStatistics",

@@ -11,6 +11,7 @@ from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from hbjax.families.base import AbstractPriorSpace, refuse_tied
+from hbjax.families.count_edges import CountEdges
 from hbjax.families.dirichlet import Dirichlet
 from hbjax.families.dirichlet_space import DirichletSpace
 from hbjax.families.emission import AbstractEmission, is_count
@@ -159,6 +160,7 @@ class BetaBinomial(AbstractBeta):
 
     num_columns: ClassVar[int | None] = 2
     smoothing_frames: ClassVar[int] = 4
+    has_blur: ClassVar[bool] = True
 
     def __init__(self, alpha: ArrayLike, beta: ArrayLike) -> None:
         self.alpha, self.beta = as_floats(alpha, beta)
@@ -187,6 +189,10 @@ class BetaBinomial(AbstractBeta):
 
     def _counts(self, x: Array) -> Counts:
         return x[..., 0], x[..., 1] - x[..., 0]
+
+    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> CountEdges:
+        mean, gap = (jnp.moveaxis(part, -1, 0) for part in (self._dirichlet.mean, self._gaps()))
+        return CountEdges(mean, gap, same_level, "binomial")
 
     def _log_binomial(self, probabilities: Counts, gaps: Counts, x: Array) -> Array:
         """As two Poisson counts given their sum, in which no term is as large as the counts."""

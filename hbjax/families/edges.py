@@ -7,10 +7,12 @@ one state and a draw y_j from the other, which gives a plateau with each state's
                 = (Phi_i (1 - Phi_j) + Phi_j (1 - Phi_i)) / D_ij,      Phi_k = Phi((x - m_k) / sigma_k)
 
 It is positive, integrates to 1, and stays smooth as two levels meet. It is taken at the posterior's
-level and noise, and pays half of what each state's uncertainty costs an ordinary frame.
+level and noise, and pays half of what each state's uncertainty costs an ordinary frame. With a `NoiseShape`,
+Phi_k is the distribution function of that shape, and everything is a sum over its two Gaussians.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -19,20 +21,28 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hbjax.families.noise_shape import Component
 from hbjax.numerics.special import LOG_TWO_PI, tail_divisor
 from hbjax.numerics.trees import add_up
 
 PerState = Float[Array, "states lanes"]
+PerPart = Float[Array, "parts states lanes"]
 PerEdge = Float[Array, "states states lanes"]
 
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
 
 class _Position(NamedTuple):
-    """Where a frame lies in each state. `bell` and the tails are divided by exp(`log_scale`)."""
+    """Where a frame lies in each state, with z its distance in noises from the level.
 
-    z: PerState
+    The density `bell`, its products with z and with z^2, and the tails are divided by exp(`log_scale`).
+    `stretch` is how fast the mass below the frame falls with the logarithm of the noise.
+    """
+
     bell: PerState
+    first: PerState
+    second: PerState
+    stretch: PerState
     below: PerState
     above: PerState
     balance: PerState
@@ -47,6 +57,19 @@ def _over_partners(terms: PerEdge) -> PerState:
     return add_up(terms[:, j] for j in range(len(terms)))
 
 
+def _mean_distance(centre: PerPart, deviation: PerPart, weight: PerPart | None) -> list[PerEdge]:
+    """D_ij, and its derivatives in m_i and in ln sigma_i."""
+    gap, variance = centre[:, None, :, None] - centre[None, :, None], deviation[:, None, :, None] ** 2
+    width = jnp.sqrt(variance + deviation[None, :, None] ** 2)
+    sign = lax.erf(gap / width / math.sqrt(2))
+    overlap = 2 * _NORMAL_PEAK * jnp.exp(-((gap / width) ** 2) / 2)
+    both = 1 if weight is None else weight[:, None, :, None] * weight[None, :, None]
+    return [
+        add_up(add_up(both * term))
+        for term in (gap * sign + width * overlap, sign, overlap * variance / width)
+    ]
+
+
 @final
 class GaussianEdges(eqx.Module):
     """The weights and the statistics of blurred frames, with lanes on the last axis.
@@ -55,10 +78,13 @@ class GaussianEdges(eqx.Module):
         level, noise: of each state.
         height: the expected log-weight of an ordinary frame that lies on the level.
         same_level: the pairs of states that a frame cannot tell apart.
+        parts: the Gaussians that each state's noise is made of, if it has a shape.
     """
 
-    level: PerState
     noise: PerState
+    centre: PerPart
+    deviation: PerPart
+    weights_of_parts: tuple[PerPart, PerPart, PerPart] | None
     top: Float[Array, "1 lanes"]
     height: PerState
     plateau: PerEdge
@@ -72,38 +98,48 @@ class GaussianEdges(eqx.Module):
         noise: PerState,
         height: PerState,
         same_level: Bool[np.ndarray, "states states"],
+        parts: Sequence[Component] = (),
     ) -> None:
-        self.level, self.noise, self.same_level = level, noise, tuple(map(tuple, same_level.tolist()))
+        self.noise, self.same_level = noise, tuple(map(tuple, same_level.tolist()))
         self.top = lax.stop_gradient(jnp.max(height, 0, keepdims=True))
         self.height = jnp.exp(height - self.top)
 
-        gap, width = level[:, None] - level[None], jnp.sqrt(noise[:, None] ** 2 + noise[None] ** 2)
-        sign = lax.erf(gap / width / math.sqrt(2))
-        overlap = 2 * _NORMAL_PEAK * jnp.exp(-((gap / width) ** 2) / 2)
-        distance = gap * sign + width * overlap
+        weight, centre, width = map(jnp.stack, zip(*parts, strict=True)) if parts else (None, 0, 1)
+        self.centre, self.deviation = level[None] + centre, noise[None] * width
+        self.weights_of_parts = None if weight is None else (weight, weight / width, weight / width**2)
+        distance, by_level, by_noise = _mean_distance(self.centre, self.deviation, weight)
         uncertainty = height + jnp.log(noise) + LOG_TWO_PI / 2
         plateau = jnp.exp((uncertainty[:, None] + uncertainty[None]) / 2 - self.top[None]) / distance
         self.plateau = jnp.where(same_level[..., None], 0, plateau)
         # The derivatives of -ln D_ij in m_i / sigma_i and in ln sigma_i.
-        self.by_level = -noise[:, None] * sign / distance
-        self.by_noise = -overlap * noise[:, None] ** 2 / width / distance
+        self.by_level, self.by_noise = -noise[:, None] * by_level / distance, -by_noise / distance
 
     @property
     def same(self) -> Bool[np.ndarray, "states states 1"]:
         return np.array(self.same_level)[..., None]
 
     def _locate(self, x: Float[Array, "1 lanes"]) -> _Position:
-        z = (x - self.level) / self.noise
+        z = (x[None] - self.centre) / self.deviation
         size = jnp.where(z < 0, -z, z)
         # Beyond all the levels every weight is a tail, so the largest tail is taken out of them.
-        beyond = jnp.maximum(jnp.min(z, 0, keepdims=True), -jnp.max(z, 0, keepdims=True))
+        every = z.reshape(-1, z.shape[-1])
+        beyond = jnp.maximum(jnp.min(every, 0, keepdims=True), -jnp.max(every, 0, keepdims=True))
         beyond = lax.stop_gradient(jnp.maximum(beyond, 0))
         log_scale = -(beyond**2) / 2
-        bell = jnp.exp((beyond - size) * (beyond + size) / 2)
+        bell = jnp.exp((beyond[None] - size) * (beyond[None] + size) / 2)
         tail = bell / tail_divisor(size)
-        bulk = 1 - tail * jnp.exp(log_scale)
-        below, above = jnp.where(z < 0, tail, bulk), jnp.where(z < 0, bulk, tail)
-        return _Position(z, bell, below, above, jnp.where(z < 0, 2 * bulk - 1, 1 - 2 * bulk), log_scale)
+        bulk = 1 - tail * jnp.exp(log_scale)[None]
+        mass, density, slope = self.weights_of_parts or (1, 1, 1)
+        terms = (
+            density * bell,
+            slope * bell * z,
+            density * bell * z**2,
+            mass * bell * z,
+            mass * jnp.where(z < 0, tail, bulk),
+            mass * jnp.where(z < 0, bulk, tail),
+            mass * jnp.where(z < 0, 2 * bulk - 1, 1 - 2 * bulk),
+        )
+        return _Position._make([*map(add_up, terms), log_scale])
 
     def weights(self, x: Float[Array, "1 lanes"]) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
         """The weight of each edge, and the logarithm of the factor taken out of them."""
@@ -120,11 +156,11 @@ class GaussianEdges(eqx.Module):
         """
         at = self._locate(x)
         reverse = jnp.swapaxes(gradients, 0, 1)
-        resting = _over_partners(reverse * self.same.astype(reverse.dtype)) * self.height * at.bell
+        resting = _over_partners(reverse * self.same.astype(reverse.dtype)) * self.height
         both_ways = (gradients + reverse) * self.plateau
         jumps = both_ways * at.between
-        push = _over_partners(both_ways * at.balance[None]) * at.bell * _NORMAL_PEAK
+        push = _over_partners(both_ways * at.balance[None]) * _NORMAL_PEAK
         count = _over_partners(jumps) / 2
-        first = resting * at.z - push + _over_partners(jumps * self.by_level)
-        second = (resting * at.z - push) * at.z + count + _over_partners(jumps * self.by_noise)
-        return resting + count, first * self.noise, second * self.noise**2
+        first = resting * at.first - push * at.bell + _over_partners(jumps * self.by_level)
+        second = resting * at.second - push * at.stretch + count + _over_partners(jumps * self.by_noise)
+        return resting * at.bell + count, first * self.noise, second * self.noise**2

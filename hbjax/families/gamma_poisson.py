@@ -9,6 +9,7 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from hbjax.families.base import AbstractPriorSpace, refuse_tied
+from hbjax.families.count_edges import CountEdges
 from hbjax.families.emission import is_count
 from hbjax.families.gamma import AbstractGamma, GammaSpace, GammaStatistics
 from hbjax.numerics.special import log_minus_digamma, log_poisson
@@ -23,6 +24,7 @@ class GammaPoisson(AbstractGamma):
     rate: Float[Array, "*batch"]
 
     smoothing_frames: ClassVar[int] = 4
+    has_blur: ClassVar[bool] = True
 
     def __init__(self, shape: ArrayLike, rate: ArrayLike) -> None:
         self.shape, self.rate = as_floats(shape, rate)
@@ -53,6 +55,12 @@ class GammaPoisson(AbstractGamma):
     @property
     def noise(self) -> Float[Array, "*batch"]:
         return jnp.sqrt(self._mean)
+
+    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> CountEdges:
+        """The batch may also be `[states, lanes, channels]`, for channels that jump together."""
+        parts = self._mean, log_minus_digamma(self.shape)
+        mean, gap = (jnp.moveaxis(jnp.atleast_3d(part), -1, 0) for part in parts)
+        return CountEdges(mean, gap, same_level, "poisson" if self.shape.ndim == 2 else "poisson channels")
 
     def statistics(self, x: Array) -> GammaStatistics:
         """x and 1."""

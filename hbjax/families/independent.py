@@ -10,6 +10,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from hbjax.families.base import AbstractPriorSpace, Scores
 from hbjax.families.emission import AbstractEmission
+from hbjax.families.gamma_poisson import GammaPoisson
+from hbjax.families.normal_gamma import NormalGamma
 from hbjax.families.survey import Survey
 from hbjax.numerics.trees import AnyArray
 
@@ -52,6 +54,15 @@ class Independent(AbstractEmission):
     @property
     def smoothing_frames(self) -> int:  # type: ignore[override]
         return self.channels.smoothing_frames
+
+    @property
+    def has_blur(self) -> bool:  # type: ignore[override]
+        return isinstance(self.channels, GammaPoisson | NormalGamma)
+
+    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> Any:
+        if not self.has_blur:
+            return super().blurred_frames(same_level)
+        return self.channels.blurred_frames(same_level)
 
     @property
     def domain(self) -> str:

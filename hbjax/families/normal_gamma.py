@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from hbjax.families.base import AbstractPriorSpace
+from hbjax.families.channel_edges import ChannelEdges
 from hbjax.families.edges import GaussianEdges
 from hbjax.families.emission import AbstractEmission
 from hbjax.families.normal_gamma_space import NormalGammaSpace
@@ -95,8 +96,13 @@ class NormalGamma(AbstractEmission):
     def rescaled(self, shift: Array, scale: Array) -> "NormalGamma":
         return NormalGamma(shift + scale * self.mean, self.count, self.shape, self.rate * scale**2)
 
-    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:
-        return GaussianEdges(self.mean, self.noise, self.expected_parameters()[0], same_level)
+    def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges | ChannelEdges:
+        """The batch may also be `[states, lanes, channels]`, for channels that jump together."""
+        parts = self.mean, self.noise, self.expected_parameters()[0]
+        if self.mean.ndim == 2:
+            return GaussianEdges(*parts, same_level)
+        level, noise, height = (jnp.moveaxis(part, -1, 0) for part in parts)
+        return ChannelEdges(level, noise, height, same_level)
 
     def statistics(self, x: Array) -> tuple[Array, Array, Array]:
         """1, x - m and (x - m)^2."""

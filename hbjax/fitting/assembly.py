@@ -11,7 +11,7 @@ from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.blocks import compile_for_blocks, in_blocks
 from hbjax.ensemble.em import Estimate, Problem
 from hbjax.ensemble.gradients import FrameGradients, check_optimum, frame_gradients
-from hbjax.fitting.complexity import count_parameters
+from hbjax.fitting.complexity import count_parameters, count_shapes
 from hbjax.fitting.diagnosis import diagnose
 from hbjax.fitting.double_jumps import without_double_counting
 from hbjax.fitting.ordering import population_order, reordered, state_order
@@ -22,7 +22,7 @@ from hbjax.numerics import Status
 from hbjax.numerics.trees import take
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
-from hbjax.results.states import States, Viewpoint
+from hbjax.results.states import States
 from hbjax.support.programs import COLD, HOT, Program, program
 from hbjax.support.threads import in_threads
 
@@ -100,14 +100,9 @@ def compile_assembly(data: Prepared, estimate: Estimate) -> None:
     )
 
 
-def _own_chains(data: Prepared) -> np.ndarray:
-    """The chains of this process's traces, as `[traces, copies]`."""
-    return data.own[:, None] + np.arange(0, data.num_chains, data.num_chains // data.design.copies)
-
-
 def _gradients_from_frames(data: Prepared, posterior: HMMDistribution) -> FrameGradients:
     """ln Z and its gradient for every chain. Each process works through its own frames."""
-    chains = _own_chains(data).ravel()
+    chains = data.own_chains.ravel()
     rows = np.repeat(np.arange(len(data.own)), data.design.copies)
     order, parts = zip(
         *in_blocks(_frame_gradients, take(posterior, chains), data.values, data.lengths, rows), strict=True
@@ -120,16 +115,6 @@ def _gradients_from_frames(data: Prepared, posterior: HMMDistribution) -> FrameG
         return array
 
     return jax.tree.map(whole, *parts)
-
-
-def _viewpoints(data: Prepared, level_index: np.ndarray) -> list[Viewpoint]:
-    """The whole ensemble's, and then each population's."""
-    owner = np.asarray(data.problem.populations.owner)
-    members = [owner >= 0, *(owner == m for m in range(data.design.num_priors))]
-    return [
-        Viewpoint(chains, level_index, *data.level_units, data.design.model == "hierarchical")
-        for chains in members
-    ]
 
 
 def _corrected(tables: list[States], weights: list[float], models: HMMDistribution) -> list[States]:
@@ -155,7 +140,8 @@ def assemble(
 
     `given` is the user's fixed prior. With `keep_order`, states and populations keep their numbers.
     """
-    design, views = data.design, _viewpoints(data, estimate.prior.level_index)
+    design = data.design
+    views = [data.viewpoint(population) for population in (None, *range(design.num_priors))]
     orders = np.arange(design.num_states), np.arange(design.copies)
     if not keep_order:
         found = data.snapshot(estimate)
@@ -183,11 +169,12 @@ def assemble(
     tables = [view.states(now) for view in views]
     if design.blur and finite:
         tables = _corrected(tables, weights, priors if design.model == "hierarchical" else posteriors)
+    tables = [states._with_shape(priors) for states in tables]
     ensemble, *populations = (
         Population(name, weight, states, traces.dt, own_errors, design.allowed)
         for name, weight, states, own_errors in zip(names, weights, tables, errors, strict=True)
     )
-    own = _own_chains(data)
+    own = data.own_chains
     memberships = now.memberships[own]
     memberships[~memberships.any(1)] = [p.weight for p in populations] if design.copies > 1 else 1
     chains = own[np.arange(len(own)), np.argmax(memberships, 1)]
@@ -196,7 +183,10 @@ def assemble(
         take(check.prior, rows),
         check.posterior if design.model == "shared" else take(check.posterior, chains),
     )
-    prior, posterior, *gradients = jax.device_put((take(priors, rows), take(posteriors, chains), *gradients))
+    distributions = [take(priors, rows), take(posteriors, chains), *gradients]
+    if design.noise_shape and not count_shapes(design, priors):  # Every level stayed Gaussian.
+        distributions = [dataclasses.replace(each, noise_shape=None) for each in distributions]
+    prior, posterior, *gradients = jax.device_put(distributions)
 
     bounds = np.array(history) + data.bound_offset
     record = FitRecord(
@@ -210,7 +200,8 @@ def assemble(
         groups={p.name: p for p in populations} if design.groups else {},
         memberships=np.eye(design.num_priors)[design.groups.owner] if design.groups else memberships,
         elbo=float(bounds[-1]),
-        num_parameters=count_parameters(design, sum(p.used for p in populations)),
+        num_parameters=count_parameters(design, sum(p.used for p in populations))
+        + count_shapes(design, priors),
         history=bounds,
         status=status,
         gradient_check=dataclasses.replace(check, prior=gradients[0], posterior=gradients[1]),

@@ -3,15 +3,17 @@
 import dataclasses
 import hashlib
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from hbjax.ensemble import Traces
+from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.em import Position
 from hbjax.fitting.design import Design
+from hbjax.numerics.trees import take_on_host
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.errors import FileError
@@ -41,9 +43,21 @@ class Mark:
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """One fit's file. Its name is a digest of the data and the options, so no other fit can pick it up."""
+    """One fit's file. Its name is a digest of the data and the options, so no other fit can pick it up.
+
+    Attributes:
+        path: the file.
+        gaussian: for a fit that learns the shape of its noise, the file of the same fit without. It serves as
+            a start until this one has a mark of its own.
+    """
 
     path: Path
+    gaussian: Path | None = None
+
+    @property
+    def exists(self) -> bool:
+        """Whether there is a mark to go on from."""
+        return self.path.exists() or (self.gaussian is not None and self.gaussian.exists())
 
     @classmethod
     def of(cls, folder: PathLike, traces: Traces, design: Design, effort: Any, *arrays: Any) -> "Checkpoint":
@@ -54,6 +68,7 @@ class Checkpoint:
             )
         place.mkdir(parents=True, exist_ok=True)
         model = {**vars(design), "scheme": design.state_levels, "groups": None}
+        del model["noise_shape"]  # It goes in the name, so that the digest is that of every release.
         owner = design.groups and design.groups.owner
         digest = hashlib.sha256(repr((model, effort, [part is None for part in arrays])).encode())
         for leaf in map(
@@ -61,7 +76,8 @@ class Checkpoint:
             jax.tree.leaves((traces.values, traces.mask, traces.lengths, design.allowed, owner, arrays)),
         ):
             digest.update(repr((leaf.shape, leaf.dtype.name)).encode() + leaf.tobytes())
-        return cls(place / f"k{design.num_states}-{digest.hexdigest()[:20]}.h5")
+        plain = place / f"k{design.num_states}-{digest.hexdigest()[:20]}.h5"
+        return cls(plain.with_suffix(".shaped.h5"), plain) if design.noise_shape else cls(plain)
 
     def save(self, mark: Mark) -> None:
         arrays = hdf5.numbered(jax.tree.leaves(mark.position))
@@ -70,15 +86,42 @@ class Checkpoint:
             self.path, {"format": FORMAT, "version": VERSION, "mark": [small], "position": arrays}, True
         )
 
-    def load(self, like: Position) -> Mark:
+    def read(self, decode: Callable[[hdf5.Tree], Any]) -> Any:
+        """What `decode` makes of the file's contents. Any damage gives an error that says what to do."""
         source = Source(self.path)
         try:
             with hdf5.opened(source) as file:
                 tree = hdf5.read_tree(source, file)
                 if (tree["format"], tree["version"]) != (FORMAT, VERSION):
                     raise FileError(source, "another version of hbjax made this checkpoint.")
-                leaves = hdf5.in_order(tree["position"])
-                position = jax.device_put(jax.tree.unflatten(jax.tree.structure(like), leaves))
-                return Mark(position=position, **json.loads(tree["mark"][0]))
+                return decode(tree)
         except FileError as error:
             raise FileError(f"{error} Or delete it, to start this fit again.") from error
+
+    def load(self, like: Position) -> Mark:
+        """The last mark. `like` is the fit's first position."""
+        if self.gaussian is not None and not self.path.exists():
+            return _with_shapes(Checkpoint(self.gaussian).load(_shaped_as(like, None)), like)
+
+        def decode(tree: hdf5.Tree) -> Mark:
+            position = jax.tree.unflatten(jax.tree.structure(like), hdf5.in_order(tree["position"]))
+            return Mark(position=jax.device_put(position), **json.loads(tree["mark"][0]))
+
+        return self.read(decode)
+
+
+def _shaped_as(position: Position, shape: Any) -> Position:
+    """With this one shape of the noise in every distribution."""
+
+    def shaped(batch: HMMDistribution) -> HMMDistribution:
+        rows = np.zeros(batch.batch_shape, int)
+        return dataclasses.replace(batch, noise_shape=take_on_host(shape, rows))
+
+    return Position(shaped(position.prior), position.log_weights, shaped(position.posterior))
+
+
+def _with_shapes(mark: Mark, like: Position) -> Mark:
+    """A Gaussian fit's mark as one from which the shapes are still to be learned."""
+    position = _shaped_as(mark.position, like.prior.noise_shape)
+    counters = (0, 0, 0) if mark.refining else mark.counters
+    return dataclasses.replace(mark, position=position, refining=False, counters=counters)

@@ -22,7 +22,10 @@ class Groups(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Design:
-    """The options of `hb.fit` that define the model. `family` is a form, and `copies` a mixture's size."""
+    """The options of `hb.fit` that define the model.
+
+    `family` is a form, `copies` is a mixture's size, and `noise_shape` says whether shapes are learned.
+    """
 
     num_states: int
     family: AbstractEmission
@@ -34,6 +37,7 @@ class Design:
     copies: int = 1
     groups: Groups | None = None
     share: tuple[str, ...] = PARTS
+    noise_shape: bool = False
 
     @property
     def state_levels(self) -> tuple[int, ...] | None:

@@ -89,7 +89,8 @@ def _about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str
     if (
         family.has_blur
         and not fit.prior.blur
-        and shows_blur(data.values, now.level[:, used], now.noise[:, used])
+        and not family.sources.ndim
+        and shows_blur(family.signal(data.values), now.level[:, used], now.noise[:, used])
     ):
         yield (
             "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "

@@ -17,6 +17,7 @@ from scipy.special import ndtri, softmax
 
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.expectation import emission_model_of_one
+from hbjax.families import NormalGamma
 from hbjax.results.states import States
 from hbjax.support.programs import COLD, program
 
@@ -34,7 +35,8 @@ def _points() -> Float[np.ndarray, "5 points"]:
 
 @program(COLD)
 def _log_weights(template: HMMDistribution, level: Array, noise: Array, frames: Array) -> Array:
-    sharp = dataclasses.replace(template, emission=template.emission.around(level, noise / 100, noise))
+    """Gaussian states of this level and noise stand in for those of any family."""
+    sharp = dataclasses.replace(template, emission=NormalGamma.around(level, noise / 100, noise))
     return emission_model_of_one(sharp).log_weights(frames)
 
 
@@ -51,6 +53,16 @@ def _counted(
     return counts
 
 
+def _one_channel(states: States) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and the noises along the direction in which the levels differ most."""
+    if states.level.ndim == 1:
+        return states.level, states.noise
+    unit = states.noise.mean(0)
+    level = (states.level - states.level.mean(0)) / unit
+    direction = np.linalg.svd(level)[2][0]
+    return level @ direction, np.linalg.norm(states.noise / unit * direction, axis=1)
+
+
 def without_double_counting(states: States, template: HMMDistribution) -> States:
     """The states with a corrected transition matrix. `template` is the fit's model, in the same units."""
     transition, size, used = states.transition_matrix, len(states.level), states.used
@@ -60,11 +72,12 @@ def without_double_counting(states: States, template: HMMDistribution) -> States
     points, identity = _points(), np.eye(size)
     early, late = np.sort(points[:2], 0)
     one_of_each = np.unique(template.level_index, return_index=True)[1]
-    emission = [value[one_of_each].astype(template.dtype) for value in (states.level, states.noise)]
+    level, noise = _one_channel(states)
+    emission = [value[one_of_each].astype(template.dtype) for value in (level, noise)]
 
     def counted(first: int, last: int, time_in: Float[np.ndarray, "points states"]) -> np.ndarray:
         fractions = np.stack(np.broadcast_arrays(identity[first], time_in, identity[last]))
-        frames = fractions @ states.level + np.sqrt(fractions @ states.noise**2) * ndtri(points[2:])
+        frames = fractions @ level + np.sqrt(fractions @ noise**2) * ndtri(points[2:])
         logs = _log_weights(template, *emission, frames.ravel().astype(template.dtype))
         return _counted(transition, np.asarray(logs, float).reshape(size, size, 3, -1), first, last)
 

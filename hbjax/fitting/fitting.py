@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.families.choosing import Emission
 from hbjax.fitting import options
+from hbjax.fitting.design import Design
 from hbjax.fitting.preparation import Data, as_traces, prepare, rescale
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.result import Fit
@@ -26,6 +27,7 @@ from hbjax.results.record import Model
 from hbjax.support import checks
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.placement import running_on
+from hbjax.support.progress import progress_bar
 
 
 def fit(
@@ -36,6 +38,7 @@ def fit(
     dt: float | None = None,
     blur: bool = False,
     outliers: bool = False,
+    noise_shape: bool = False,
     scheme: Scheme | None = None,
     num_populations: int = 1,
     groups: Sequence[Hashable] | None = None,
@@ -62,6 +65,7 @@ def fit(
         dt: the frame time in seconds, if the traces have none.
         blur: a frame averages the signal over its exposure, so one that holds a jump lies between levels.
         outliers: some frames are spikes or blinks that belong to no state.
+        noise_shape: let the noise on each level be skewed, or have heavy tails, where the data show it.
         scheme: states that share a level, and transitions that are forbidden.
         num_populations: the most sub-populations, each with a prior of its own.
         groups: a label for each trace, such as its condition. Each group gets a prior of its own.
@@ -69,7 +73,7 @@ def fit(
             "emission" and "outliers". By default the last two.
         prior: hold this prior fixed instead of learning one. `default_prior` gives a vague one.
         start: begin from this distribution, in place of the default starts. Like `prior`, it brings
-            its own blur, outliers and scheme.
+            its own blur, outliers, scheme and shape of the noise.
         shared: all traces have the same parameters, under `prior` or a vague one.
         tied: learn the prior with beta = 2a - 1.
         emission: the family of the signal, such as `GammaPoisson`, or a list with one for each column.
@@ -92,27 +96,86 @@ def fit(
             checks.check_whole_number("max_steps", max_steps, 1),
             checks.check_tolerance(tolerance),
         )
-        checks.check_switches(
-            blur=blur, outliers=outliers, shared=shared, tied=tied, keep_constant=keep_constant
-        )
         options.check_one_process(group.size, groups=groups, checkpoint=checkpoint)
-        traces = as_traces(traces, dt)
-        design = options.chain_design(
-            traces, num_states, emission, scheme, blur, outliers, prior=prior, start=start
+        traces, design, notes = checked_design(
+            as_traces(traces, dt),
+            num_states,
+            group,
+            blur=blur,
+            outliers=outliers,
+            noise_shape=noise_shape,
+            emission=emission,
+            num_populations=num_populations,
+            groups=groups,
+            share=share,
+            shared=shared,
+            tied=tied,
+            keep_constant=keep_constant,
+            scheme=scheme,
+            prior=prior,
+            start=start,
         )
-        options.check_data(traces, design.family, needs_variation=prior is None)
-        if tied:
-            options.check_tied(design.family)
-        if prior is None and not keep_constant:
-            traces = mask_stuck_values(traces, design.family.continuous)
-        if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
-            raise ValueError(
-                "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
-                "traces; if this is one trace y, pass [y]."
-            )
-        design = options.with_populations(
-            dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
+    with running_on(group.local[0]), progress_bar(progress if group.rank == 0 else False) as report:
+        record = run_fit(
+            traces,
+            design,
+            effort,
+            key,
+            report,
+            group,
+            prior=prior,
+            start=start,
+            notes=notes,
+            folder=checkpoint,
         )
+    return Fit._of(record)
+
+
+def checked_design(
+    traces: Traces,
+    num_states: int,
+    group: ProcessGroup,
+    *,
+    blur: bool,
+    outliers: bool,
+    noise_shape: bool,
+    emission: Emission | None,
+    num_populations: int,
+    groups: Sequence[Hashable] | None,
+    share: Collection[str] | None,
+    shared: bool,
+    tied: bool,
+    keep_constant: bool,
+    scheme: Scheme | None = None,
+    prior: HMMDistribution | None = None,
+    start: HMMDistribution | None = None,
+) -> tuple[Traces, Design, list[str]]:
+    """From the options of `fit`: the traces without stuck values, the model, and notes on it."""
+    checks.check_switches(
+        blur=blur,
+        outliers=outliers,
+        noise_shape=noise_shape,
+        shared=shared,
+        tied=tied,
+        keep_constant=keep_constant,
+    )
+    design = options.chain_design(
+        traces, num_states, emission, scheme, blur, outliers, prior=prior, start=start
+    )
+    options.check_data(traces, design.family, needs_variation=prior is None)
+    design = options.with_noise_shape(design, noise_shape, prior, start)
+    if tied:
+        options.check_tied(design.family)
+    if prior is None and not keep_constant:
+        traces = mask_stuck_values(traces, design.family.continuous)
+    if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
+        raise ValueError(
+            "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
+            "traces; if this is one trace y, pass [y]."
+        )
+    design = options.with_populations(
+        dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
+    )
 
     model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
     alone = model == "hierarchical" and group.size == np.asarray(traces.mask).any(1).sum() == 1
@@ -123,21 +186,7 @@ def fit(
             )
             raise ValueError(f"{name} applies to a learned prior, but {cause}. Drop it.")
     notes = ["One trace is too few to learn a prior from, so a vague prior was used."] if alone else []
-    design = dataclasses.replace(design, model="shared" if alone else model)
-    with running_on(group.local[0]):
-        record = run_fit(
-            traces,
-            design,
-            effort,
-            key,
-            progress,
-            group,
-            prior=prior,
-            start=start,
-            notes=notes,
-            folder=checkpoint,
-        )
-    return Fit._of(record)
+    return traces, dataclasses.replace(design, model="shared" if alone else model), notes
 
 
 def default_prior(

@@ -101,8 +101,15 @@ def replace_states(
 
     def replaced(old: HMMDistribution, new: HMMDistribution) -> HMMDistribution:
         opened = _opened(old, select(chosen, new.emission, old.emission))
-        return dataclasses.replace(opened, transition=select(chosen, new.transition, opened.transition))
+        transition, shape = select(
+            chosen, (new.transition, new.noise_shape), (opened.transition, old.noise_shape)
+        )
+        return dataclasses.replace(opened, transition=transition, noise_shape=shape)
 
     each = jax.vmap(replaced, (0, None))
-    priors = position.prior if problem.learn is None else problem.admissible(each(position.prior, fresh))
+    priors = each(position.prior, fresh)
+    if problem.learn is None:
+        priors = dataclasses.replace(position.prior, noise_shape=priors.noise_shape)
+    else:
+        priors = problem.admissible(priors)
     return Position(priors, position.log_weights, each(position.posterior, _receptive(fresh, 0.0)))

@@ -142,6 +142,21 @@ def chain_design(
     return Design(num_states, family, blur=bool(blur), outliers=bool(outliers), scheme=scheme)
 
 
+def with_noise_shape(
+    design: Design, asked: bool, prior: HMMDistribution | None, start: HMMDistribution | None
+) -> Design:
+    """The design in which the shapes of the noise are learned, if they were asked for or `start` has some."""
+    if asked and not isinstance(design.family, NormalGamma):
+        raise ValueError(
+            f"noise_shape bends Gaussian noise on one channel, and {name_of(design.family)} has a noise of "
+            "its own. Drop noise_shape."
+        )
+    if prior is not None and asked and prior.noise_shape is None:
+        raise ValueError("A prior that is held fixed brings its own shape of the noise. Drop noise_shape.")
+    learned = prior is None and (asked or (start is not None and start.noise_shape is not None))
+    return dataclasses.replace(design, noise_shape=bool(learned))
+
+
 def check_groups(groups: Any, traces: Traces) -> Groups:
     """The distinct labels, sorted if they can be, and each trace's index among them."""
     listed = groups.tolist() if hasattr(groups, "tolist") else groups

@@ -21,6 +21,7 @@ from hbjax.numerics.loop import PATIENCE
 from hbjax.numerics.sizes import padded_count
 from hbjax.numerics.trees import is_observed
 from hbjax.results.snapshot import Snapshot
+from hbjax.results.states import Viewpoint
 from hbjax.support.checks import check_frame_time
 from hbjax.support.programs import COLD, program
 
@@ -96,6 +97,16 @@ class Prepared:
         return len(self.problem.weights)
 
     @property
+    def num_traces(self) -> int:
+        """How many traces of the ensemble have an observation."""
+        return int(np.count_nonzero(self.problem.weights)) // self.design.copies
+
+    @property
+    def own_chains(self) -> Int[np.ndarray, "traces copies"]:
+        """The chains of this process's traces."""
+        return self.own[:, None] + np.arange(0, self.num_chains, self.num_chains // self.design.copies)
+
+    @property
     def chain_traces(self) -> Int[np.ndarray, " chains"]:
         """Each chain's trace. Padding is given the last one."""
         size = self.num_chains // self.design.copies
@@ -153,6 +164,13 @@ class Prepared:
         bounds = np.asarray(estimate.trace_bounds, float)
         with np.errstate(invalid="ignore"):
             return float(bounds[np.asarray(self.problem.weights)[: len(bounds)] > 0].sum())
+
+    def viewpoint(self, population: int | None = None) -> Viewpoint:
+        """How to read the states of one population, or of the whole ensemble, off a `snapshot`."""
+        owner, design = np.asarray(self.problem.populations.owner), self.design
+        members = owner >= 0 if population is None else owner == population
+        level_index = np.array(design.state_levels or range(design.num_states))
+        return Viewpoint(members, level_index, *self.level_units, design.model == "hierarchical")
 
     def snapshot(self, estimate: Estimate) -> Snapshot:
         """What the host needs to know of an estimate, to decide on it or to report it."""

@@ -16,6 +16,7 @@ from hbjax.fitting.search import Effort
 from hbjax.numerics.trees import take_on_host
 from hbjax.results.record import FitRecord
 from hbjax.results.summary import summarize
+from hbjax.support.progress import progress_bar
 from hbjax.support.text import as_html, as_text
 
 
@@ -113,7 +114,8 @@ def _decode(
         groups=found,
         share=(),
     )
-    record = run_fit(
-        traces, design, Effort(), key, progress, ProcessGroup.of(None), prior=prior, weights=weights
-    )
+    with progress_bar(progress) as report:
+        record = run_fit(
+            traces, design, Effort(), key, report, ProcessGroup.of(None), prior=prior, weights=weights
+        )
     return Fit._of(record)

@@ -20,6 +20,7 @@ from hbjax.fitting.layout import MAX_STRIDE, Reached, Run
 from hbjax.fitting.moves import begin, replace_states
 from hbjax.fitting.preparation import Prepared
 from hbjax.fitting.proposals import relocation
+from hbjax.fitting.shaping import propose_shapes
 from hbjax.fitting.starts import starting_levels, weak_prior
 from hbjax.numerics import Status, rounding_error
 from hbjax.numerics.loop import PATIENCE
@@ -71,6 +72,9 @@ LARGE_FRAMES = 500_000
 """In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always
 have a little more to gain, and the rounds would grow with the ensemble."""
 
+SHAPE_ROUNDS = 4
+"""The most times that the shapes of the noise are fitted again before the final steps."""
+
 QUIET_ROUNDS = 3
 """The search ends after this many quiet rounds in a row, or K - 1 if that is more, or one if it is clear."""
 
@@ -121,10 +125,10 @@ class Search:
 
     def restore(self) -> Mark | None:
         """The checkpoint's last mark, if it has one. The search is then as it was when it made that mark."""
-        if self.checkpoint is None or not self.checkpoint.path.exists():
+        if self.checkpoint is None or not self.checkpoint.exists:
             return None
-        like = weak_prior(self.data, starting_levels(self.data)[0])
-        mark = self.checkpoint.load(Position(like, like.initial.concentration, like))
+        like = self.begin(weak_prior(self.data, starting_levels(self.data)[0]))
+        mark = self.checkpoint.load(like)
         self.history, self.notes, self.stage = list(mark.history), list(mark.notes), mark.stage
         self.rng.bit_generator.state = mark.random_state
         return mark
@@ -136,12 +140,14 @@ class Search:
                 Mark(self.stage, refining, counters, position, self.history, self.notes, state)
             )
 
-    def run(self, start: HMMDistribution | None, mark: Mark | None) -> tuple[Estimate, Status]:
-        """Search, and then converge. A given `start` is never relocated."""
+    def run(self, start: HMMDistribution | Position | None, mark: Mark | None) -> tuple[Estimate, Status]:
+        """Search, and then converge. A given `start` is never relocated, and a `Position` needs no search."""
         design = self.data.design
         relocate = start is None and design.model != "fixed prior"
         if mark is not None:
             return self.converge(mark if mark.refining else self.explore(mark, relocate).position)
+        if isinstance(start, Position):
+            return self.converge(start)
         if start is not None:
             starts = [start]
         else:
@@ -175,9 +181,8 @@ class Search:
     ) -> Run:
         """Ordinary steps, in which the priors follow unless they are fixed. The first one scores `start`."""
         run = self.data.layout.run(start, self.data.problem, self.data.stopping(count, tolerance, patience))
-        self.report(
-            phase, int(run.num_steps), self.history[-1] if self.history else float(run.objective), self.done
-        )
+        bound = self.history[-1] if self.history else float(run.objective)
+        self.report(phase, int(run.num_steps), bound + self.data.bound_offset, self.done)
         return run
 
     def begin(self, start: HMMDistribution, breadth: float = BREADTHS[0]) -> Position:
@@ -187,12 +192,20 @@ class Search:
             logs = np.zeros(1) if self.weights is None else np.log(self.weights)
         log_weights = data.number(np.repeat(logs, data.num_chains // len(logs)))
         position = begin(data.problem, _repeated(start, count), log_weights, data.number(breadth))
-        return position if self.fixed is None else position._replace(prior=_repeated(self.fixed, count))
+        return position if self.fixed is None else self._under(self.fixed, position)
+
+    def _under(self, fixed: HMMDistribution, position: Position) -> Position:
+        """Each posterior takes its prior's shape of the noise, as it does in any M-step."""
+        priors = _repeated(fixed, self.data.design.num_priors)
+        shapes = take_on_host(priors.noise_shape, self.data.problem.populations.owner)
+        return Position(
+            priors, position.log_weights, dataclasses.replace(position.posterior, noise_shape=shapes)
+        )
 
     def _doubtful(self, estimate: Estimate) -> np.ndarray | None:
         return doubtful_chains(self.data, self.data.snapshot(estimate))
 
-    def _side_by_side(self, starts: list[Position], count: int) -> list[Reached]:
+    def side_by_side(self, starts: list[Position], count: int) -> list[Reached]:
         """`count` steps from each start, from the best result to the worst."""
         runs = in_threads(
             lambda start: self.steps("starting", start, count).value, starts, self.data.layout.workers
@@ -201,7 +214,7 @@ class Search:
 
     def _best_start(self, starts: list[Position]) -> Estimate:
         """The winner of a race. A clear leader needs none, once no other start can overtake it."""
-        probes = self._side_by_side(starts, PROBE_STEPS)
+        probes = self.side_by_side(starts, PROBE_STEPS)
         leader = self.data.snapshot(probes[0].estimate)
         if doubtful_chains(self.data, leader) is not None:
             probes[1:] = [
@@ -209,13 +222,11 @@ class Search:
                 for run in probes[1:]
                 if not have_same_levels(self.data, leader, self.data.snapshot(run.estimate))
             ]
-        trials = self._side_by_side([run.following for run in probes], self._trial_steps - PROBE_STEPS)
+        trials = self.side_by_side([run.following for run in probes], self._trial_steps - PROBE_STEPS)
         rivals = [run.estimate for run in trials]
         return self.race(rivals)[0] if self._doubtful(rivals[0]) is None else rivals[0]
 
-    def _round(
-        self, estimate: Estimate, lender: Estimate | None = None, *, chasing: bool = False
-    ) -> Estimate:
+    def round(self, estimate: Estimate, lender: Estimate | None = None, *, chasing: bool = False) -> Estimate:
         """Challengers compete for every trace that is in doubt. Then the prior follows.
 
         An estimate that is `chasing` a lender that has been searched doubts only the traces that trail it.
@@ -227,7 +238,26 @@ class Search:
         if self.data.design.model != "shared" and np.any(chains * self.data.problem.weights):
             position, gain = challenge(self.data, estimate, chains, self.rng, lender)
         tolerance = max(self.nats(SETTLED_GAIN), gain / CHALLENGE_COST)
-        return self.steps("searching", position, LEARNING_STEPS, tolerance, 1).value.estimate
+        return self.reshaped(self.steps("searching", position, LEARNING_STEPS, tolerance, 1).value.estimate)
+
+    def reshaped(self, estimate: Estimate) -> Estimate:
+        """With better shapes of the noise, if they are learned and there are any; or else itself."""
+        if not self.data.design.noise_shape or self.total(estimate) == -np.inf:
+            return estimate
+        position = propose_shapes(self.data, estimate, self.nats(PROGRESS))
+        if position is None:
+            return estimate
+        rival = self.steps("shaping", position, TRIAL_STEPS, self.nats(SAME_BOUND), 1).value.estimate
+        return rival if self.total(rival) > self.total(estimate) else estimate
+
+    def _settle_shapes(self, position: Position) -> Position:
+        """The shapes and the paths follow each other. The final steps then hold the shapes."""
+        estimate = self.steps("shaping", position, LEARNING_STEPS, self.nats(SAME_BOUND), 1).value.estimate
+        for _ in range(SHAPE_ROUNDS):
+            before, estimate = estimate, self.reshaped(estimate)
+            if estimate is before:
+                break
+        return estimate.position
 
     def race(self, rivals: list[Estimate], incumbent: Estimate | None = None) -> list[Estimate]:
         """All from best to worst, after each rival has had rounds for as long as it might still win."""
@@ -240,7 +270,7 @@ class Search:
             best, *_ = ranked = self._ranked(finished + running)
             if all(rival is best for rival in running):
                 return ranked
-            after = [self._round(rival, incumbent, chasing=True) for rival in running]
+            after = [self.round(rival, incumbent, chasing=True) for rival in running]
             lead, rivals = max(map(self.total, finished + after)), []
             for before, rival in zip(running, after, strict=True):
                 gain = self.total(rival) - self.total(before)
@@ -288,7 +318,7 @@ class Search:
             loser = None
             if relocate and calm and self._doubtful(estimate) is None:
                 (estimate, loser), turn = self._relocate(estimate, turn), turn + 1
-            estimate = self._round(estimate, loser)
+            estimate = self.round(estimate, loser)
             quiet = 0 if self.total(estimate) > self.history[-1] + self.nats(PROGRESS) else quiet + 1
             self.history.append(self.total(estimate))
             if quiet >= (patience if self._doubtful(estimate) is None else 1):
@@ -299,6 +329,8 @@ class Search:
         """Ordinary steps until the bound stops rising."""
         self.done = 0.95
         position = start.position if isinstance(start, Mark) else start
+        if self.data.design.noise_shape and not isinstance(start, Mark):
+            position = self._settle_shapes(position)
         max_steps = start.counters[0] if isinstance(start, Mark) else self.effort.max_steps
         while True:
             self._mark(position, True, max_steps)

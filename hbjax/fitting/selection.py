@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.ensemble import Traces
+from hbjax.families import NormalGamma
+from hbjax.fitting.complexity import price
 from hbjax.fitting.fitting import fit
 from hbjax.fitting.options import MAX_STATES
 from hbjax.fitting.preparation import Data, as_traces
 from hbjax.fitting.result import Fit
+from hbjax.kinetics.schemes import describe_jumps
+from hbjax.results.findings import Findings
+from hbjax.results.lasting import flaw
 from hbjax.support.checks import check_sizes
-from hbjax.support.selection import Selection
+from hbjax.support.selection import TIE, Selection
 from hbjax.support.text import count
-
-LEAST_PRICE = 1.5
-"""The least nats that a parameter costs. With few traces, ln(N) / 2 is less than chance can gain."""
 
 
 def criterion(result: Fit) -> float:
@@ -25,19 +28,22 @@ def criterion(result: Fit) -> float:
     The bound has already paid for each trace's own parameters, but not for those of the prior.
     """
     num_traces = int(np.asarray(result.traces.mask).any(1).sum())
-    value = result.elbo - result.num_parameters * max(math.log(num_traces) / 2, LEAST_PRICE)
+    value = result.elbo - result.num_parameters * price(num_traces)
     return value if math.isfinite(value) else -math.inf
 
 
-def _remark(each: Fit) -> str:
+def _remark(each: Fit, own_flaw: str | None = None) -> str:
     used = sum(population.used for population in each.populations)
     spare = not each.groups and used < len(each.populations)
-    remarks = [f"{count(used, 'population')} used"] if spare else []
-    return ", ".join(remarks if each.converged else [*remarks, str(each.status)])
+    remarks = [
+        own_flaw,
+        spare and f"{count(used, 'population')} used",
+        not each.converged and str(each.status),
+    ]
+    return ", ".join(remark for remark in remarks if remark)
 
 
-def compare(fits: Sequence[Fit]) -> Selection[Fit]:
-    """The best has the highest criterion, but a mixture with an unused population yields to one without."""
+def _table(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
     columns: dict[str, list] = {
         "num_states": [each.num_states for each in fits],
         "num_populations": [1 if each.groups else len(each.populations) for each in fits],
@@ -47,12 +53,40 @@ def compare(fits: Sequence[Fit]) -> Selection[Fit]:
         "effective_states": [each.states.effective_number for each in fits],
         "converged": [each.converged for each in fits],
     }
+    return {name: np.array(column) for name, column in columns.items()}
+
+
+def compare(fits: Sequence[Fit], *, lasting: bool = True) -> Selection[Fit]:
+    """The best has the highest criterion, among the fits whose states all last, if that is asked for.
+
+    A mixture with an unused population yields to one without.
+    """
+    table = _table(fits)
+    flaws = [
+        flaw(each.states, each.prior.level_index) if lasting and math.isfinite(each.elbo) else None
+        for each in fits
+    ]
     used = [(each.num_states, sum(population.used for population in each.populations)) for each in fits]
     full = [n for n, each in enumerate(fits) if used[n][1] == len(each.populations)]
     distinct = [n for n in range(len(fits)) if n in full or used[n] not in {used[m] for m in full}]
-    table = {name: np.array(column) for name, column in columns.items()}
-    best = max(distinct, key=columns["criterion"].__getitem__)
-    return Selection(tuple(fits), table, best, tuple(map(_remark, fits)))
+    # A fit with a state too many gives way only if the fit without that state was tried.
+    sizes = table["num_states"]
+    sound = [n for n in distinct if flaws[n] is None or sizes[n] - 1 not in sizes]
+    sound = [n for n in sound if math.isfinite(table["criterion"][n])] or distinct
+    best = max(sound, key=table["criterion"].__getitem__)
+    tied = tuple(n for n in sound if n != best and table["criterion"][n] > table["criterion"][best] - TIE)
+    return Selection(tuple(fits), table, best, tuple(map(_remark, fits, flaws)), tied)
+
+
+def of_discovery(fits: Sequence[Fit], findings: Findings) -> Selection[Fit]:
+    """From the fits of the best scheme and of its ties, in that order."""
+    trials = [findings.schemes[0], *(each for each in findings.schemes if each.tied)][: len(fits)]
+    table = _table(fits)
+    # The schemes were compared with the same rates for all molecules, which has no variational bias.
+    table["criterion"] = table["criterion"][0] + np.array([each.criterion for each in trials])
+    table["num_levels"] = np.array([each.prior.num_levels for each in fits])
+    table["jumps"] = np.array([describe_jumps(each.scheme) for each in trials])
+    return Selection(tuple(fits), table, 0, tuple(map(_remark, fits)), tuple(range(1, len(fits))), findings)
 
 
 Result = Fit | Selection[Fit]
@@ -66,6 +100,13 @@ def best_of(result: Result) -> Fit:
     return best
 
 
+def _can_learn_shapes(traces: Traces, options: dict[str, Any]) -> bool:
+    emission, start = options.get("emission"), getattr(options.get("start"), "emission", None)
+    given = [each for each in (emission, start) if each is not None]
+    gaussian = all(each is NormalGamma or isinstance(each, NormalGamma) for each in given)
+    return gaussian and traces.values.ndim == 2 and options.get("prior") is None
+
+
 def select(
     traces: Data,
     num_states: int | Iterable[int] = range(1, 7),
@@ -75,7 +116,19 @@ def select(
 ) -> Selection[Fit]:
     """Fit every combination of these numbers of states and of populations, and compare them.
 
-    The other options go to `hb.fit`. A `scheme`, `prior` or `start` fixes the number of states.
+    Args:
+        traces: as in `fit`.
+        num_states, num_populations: the numbers to try.
+        options: go to `fit`. A `scheme`, `prior` or `start` fixes the number of states. Gaussian states get
+            `noise_shape=True` unless it is given, so that skew and heavy tails earn no state.
+
+    Returns:
+        A `Selection`, whose `best` has the highest criterion among the fits in which every state lasts.
+
+    Example:
+        selection = hb.select(traces, range(1, 5), blur=True)
+        print(selection)
+        selection.best.rates()
     """
     states = check_sizes("num_states", num_states, MAX_STATES)
     populations = check_sizes("num_populations", num_populations)
@@ -86,6 +139,7 @@ def select(
             )
     traces = as_traces(traces, options.pop("dt", None))
     share = options.pop("share", None)
+    options.setdefault("noise_shape", _can_learn_shapes(traces, options))
 
     def one(size: int, copies: int) -> Fit:
         # `share` is for the mixtures. If there is none, `fit` says whether it applies.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hbjax.ensemble import HMMDistribution, Outliers
-from hbjax.families import AbstractEmission, Dirichlet
+from hbjax.families import AbstractEmission, Dirichlet, NoiseShape
 from hbjax.fitting.preparation import Prepared
 from hbjax.support.programs import COLD, program
 
@@ -52,14 +52,21 @@ def _weak_outliers(centre: Array, width: Array) -> Outliers:
     return Outliers.around(centre, width)
 
 
+@program(COLD)
+def _gaussian_shape(like: Array) -> NoiseShape:
+    return NoiseShape(jnp.zeros_like(like), 0, 1)
+
+
 def in_design(data: Prepared, distribution: HMMDistribution) -> HMMDistribution:
-    """The distribution with the blur that the design asks for, and with weak outliers if it lacks them."""
-    outliers = distribution.outliers
+    """With the design's blur, and with weak outliers and a Gaussian shape if it lacks them."""
+    outliers, shape = distribution.outliers, distribution.noise_shape
+    if data.design.noise_shape and shape is None:
+        shape = _gaussian_shape(distribution.emission.mean)
     if data.design.outliers and outliers is None:
         low, centre, high = data.overview.quantiles(np.array([0.05, 0.5, 0.95]))
         width = max((high - low) / 2, data.survey.noise)
         outliers = _weak_outliers(*map(data.number, (centre, OUTLIER_WIDTH * width)))
-    return dataclasses.replace(distribution, outliers=outliers, blur=data.design.blur)
+    return dataclasses.replace(distribution, outliers=outliers, blur=data.design.blur, noise_shape=shape)
 
 
 def weak_prior(

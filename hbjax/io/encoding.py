@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
-from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, Product
+from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, NoiseShape, Product
 from hbjax.fitting import Fit
 from hbjax.fitting.options import MAX_STATES
 from hbjax.kinetics import Scheme
@@ -92,6 +92,7 @@ def _encode_distribution(distribution: HMMDistribution) -> Tree:
             "emission": _encode_family(distribution.emission),
             "outliers": outliers
             and {"shares": outliers.shares.concentration, "centre": outliers.centre, "width": outliers.width},
+            "noise_shape": distribution.noise_shape and _encode_family(distribution.noise_shape),
         }
     )
 
@@ -117,7 +118,9 @@ def _decode_distribution(tree: Tree, family: str, find: Finder, **model: Any) ->
             dirichlet(outliers["shares"]), _placed(outliers["centre"]), _placed(outliers["width"])
         )
     chain = dirichlet(tree["initial"]), dirichlet(tree["transition"])
-    return HMMDistribution(*chain, _decode_family(family, tree["emission"], find), outliers=outliers, **model)
+    shape = _assembled(NoiseShape, tree["noise_shape"]) if "noise_shape" in tree else None
+    emission = _decode_family(family, tree["emission"], find)
+    return HMMDistribution(*chain, emission, outliers=outliers, noise_shape=shape, **model)
 
 
 def _encode_label(label: Hashable) -> str:
@@ -175,6 +178,10 @@ def _decode_populations(trees: list[Tree], dt: float | None, allowed: np.ndarray
     ]
 
 
+def encode_scheme(scheme: Scheme) -> Tree:
+    return {"levels": np.array(scheme.levels), "allowed": scheme.allowed}
+
+
 def encode_fit(fit: Fit) -> Tree:
     """All but its traces."""
     check, scheme = fit.gradient_check, fit.scheme
@@ -183,7 +190,7 @@ def encode_fit(fit: Fit) -> Tree:
         "family": type(fit.prior.emission).__name__,
         "blur": fit.prior.blur,
         "state_levels": fit.prior.level_index,
-        "scheme": scheme and {"levels": np.array(scheme.levels), "allowed": scheme.allowed},
+        "scheme": scheme and encode_scheme(scheme),
         "prior": _encode_distribution(fit.prior),
         "posterior": _encode_distribution(fit.posterior),
         "ensemble": _encode_population(fit.ensemble),

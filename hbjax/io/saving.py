@@ -10,8 +10,9 @@ import numpy as np
 from hbjax import families
 from hbjax.ensemble import Traces
 from hbjax.families import AbstractEmission
-from hbjax.fitting.selection import Result, best_of, compare
+from hbjax.fitting.selection import Result, best_of
 from hbjax.io import encoding
+from hbjax.io.selections import decode_selection, encode_choice
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike, check_target
 from hbjax.support.files.errors import FileError
@@ -20,7 +21,7 @@ from hbjax.support.selection import Selection
 
 FORMAT = "hbjax"
 
-VERSION = 1
+VERSION = 2
 """Raise it with any change that an older release would misread, and keep reading every older version."""
 
 FAMILIES = (
@@ -56,6 +57,7 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
         "kind": "selection" if isinstance(result, Selection) else "fit",
         "traces": encoding.encode_traces(fits[0].traces),
         "fits": hdf5.numbered(list(map(encoding.encode_fit, fits))),
+        "choice": encode_choice(result) if isinstance(result, Selection) else None,
     }
     hdf5.write_tree(path, tree, overwrite)
 
@@ -88,4 +90,4 @@ def load(path: PathLike, *, emission: type[AbstractEmission] | Sequence[type] | 
             encoding.decode_fit(fit, traces, functools.partial(_family, source, emission))
             for fit in hdf5.in_order(tree["fits"])
         ]
-        return compare(fits) if tree["kind"] == "selection" else fits[0]
+        return decode_selection(fits, tree.get("choice")) if tree["kind"] == "selection" else fits[0]

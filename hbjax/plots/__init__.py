@@ -2,6 +2,7 @@
 
 from hbjax.plots.diagnostics import convergence, selection
 from hbjax.plots.diffusion import jumps
+from hbjax.plots.discovery import rivals
 from hbjax.plots.kinetics import scheme, survival, transition_density
 from hbjax.plots.signal import histogram, spread, trace
 
@@ -9,6 +10,7 @@ __all__ = [
     "convergence",
     "histogram",
     "jumps",
+    "rivals",
     "scheme",
     "selection",
     "spread",

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hbjax.fitting.selection import Result, best_of
+from hbjax.plots.discovery import schemes_tried
 from hbjax.plots.style import axes, colour
 from hbjax.support.selection import Selection
 
@@ -31,9 +32,11 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def selection(result: Selection, *, ax: "Axes | None" = None) -> "Axes":
-    """The criterion and the bound of each fit, relative to the best fit's."""
+    """The criterion and the bound of each fit, relative to the best fit's. For a discovery, each scheme's."""
     if not isinstance(result, Selection):
         raise TypeError(f"Expected the result of hb.select; got {type(result).__name__}.")
+    if result.findings is not None:
+        return schemes_tried(result.findings, axes(ax))
     table, best, ax = result.table, result._place, axes(ax)
     sizes = table[result._size_column]
     copies = table.get("num_populations", np.ones_like(sizes))

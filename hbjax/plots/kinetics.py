@@ -1,6 +1,7 @@
 """Figures of the jumps and the dwells."""
 
 import itertools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 _BEND = 0.17
 _NUM_DRAWS = 4000
+_MAX_ARRANGED = 8
 
 
 def transition_density(result: Result, *, bins: int = 50, ax: "Axes | None" = None) -> "Axes":
@@ -86,6 +88,15 @@ def survival(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _around(used: list[int], rates: np.ndarray) -> Sequence[int]:
+    """The states in an order around a circle that puts the most linked ones side by side."""
+    if len(used) > _MAX_ARRANGED:
+        return used
+    linked = (rates > 0) | (rates.T > 0)
+    orders = ((used[0], *rest) for rest in itertools.permutations(used[1:]))
+    return max(orders, key=lambda order: linked[order, np.roll(order, 1)].sum())
+
+
 def scheme(result: Result, *, population: Population | None = None, ax: "Axes | None" = None) -> "Axes":
     """The states with their levels and occupancies, and an arrow with its rate for each jump that occurs.
 
@@ -99,7 +110,9 @@ def scheme(result: Result, *, population: Population | None = None, ax: "Axes | 
     # Clockwise from the left, or from the lower left.
     first = np.pi if len(used) < 3 else 1.5 * np.pi - np.pi / len(used)
     angles = first - 2 * np.pi * np.arange(len(used)) / len(used)
-    places = dict(zip(used, np.c_[np.cos(angles), np.sin(angles)] * (len(used) > 1), strict=True))
+    places = dict(
+        zip(_around(used, rates.value), np.c_[np.cos(angles), np.sin(angles)] * (len(used) > 1), strict=True)
+    )
     size = 58 if len(used) < 5 else 46
     for k, place in places.items():
         ax.plot(

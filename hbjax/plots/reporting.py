@@ -11,9 +11,9 @@ import numpy as np
 
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of
-from hbjax.plots import diagnostics, kinetics, signal
+from hbjax.plots import diagnostics, discovery, kinetics, signal
 from hbjax.plots.style import COLOURS, as_png, signal_edges, signal_label
-from hbjax.results import summary
+from hbjax.results import Findings, summary
 from hbjax.results.per_trace import one_channel, own_levels, signal_of
 from hbjax.support.files.atomic import PathLike, check_target, write_bytes
 from hbjax.support.selection import Selection
@@ -30,6 +30,35 @@ MAX_CHANNELS = 4
 Drawing = tuple[Callable[..., Any], str]
 
 
+def _findings(result: Result) -> Findings | None:
+    return result.findings if isinstance(result, Selection) else None
+
+
+def _scheme_drawings(result: Result) -> Iterator[Drawing]:
+    """The scheme that a discovery found, and those that tie with it."""
+    if isinstance(result, Selection) and result.findings is not None and result.findings.discrete:
+        for n, fit in enumerate(result.fits):
+            if np.isfinite(fit.elbo) and fit.states.used.sum() > 1:
+                caption = "A scheme that fits as well." if n else "The scheme that was found."
+                yield partial(kinetics.scheme, fit), f"{caption} Each state has its level and its occupancy."
+
+
+def _rival_drawings(result: Result) -> Iterator[Drawing]:
+    """What tells a discovery's scheme from the others."""
+    findings, fit = _findings(result), best_of(result)
+    if isinstance(result, Selection) and findings and len(findings.schemes) > 1 and np.isfinite(fit.elbo):
+        for level in range(fit.prior.num_levels):
+            yield (
+                partial(discovery.rivals, result, level),
+                "One state gives a straight line, and more bend it. Tied schemes give the same curve.",
+            )
+        yield partial(diagnostics.selection, result), "Every scheme that was tried."
+
+
+def _images(drawings: Iterator[Drawing]) -> list[tuple[str, str]]:
+    return [(base64.b64encode(as_png(draw)).decode(), caption) for draw, caption in drawings]
+
+
 def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
     """Each figure and its caption."""
     if np.isfinite(fit.elbo):
@@ -43,6 +72,8 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
         if fit.states.used.sum() > 1:
             for population in (p for p in fit.populations if p.used):
                 whom = population if len(fit.populations) > 1 else None
+                if whom is None and _findings(result):  # It leads the page, if it is a finding at all.
+                    continue
                 yield (
                     partial(kinetics.scheme, fit, population=whom),
                     "Each state's level and occupancy, and the rates between them.",
@@ -59,10 +90,10 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
         if fit.model != "shared":
             yield partial(signal.spread, fit), "How molecules differ. The spread is not an error bar."
         yield partial(diagnostics.convergence, fit), "The bound on its way to the optimum."
-    if isinstance(result, Selection) and len(result.fits) > 1:
+    if isinstance(result, Selection) and len(result.fits) > 1 and not result.findings:
         yield (
             partial(diagnostics.selection, result),
-            "The fits that were compared. The highest criterion is reported.",
+            "The fits that were compared. The one that is ringed is reported.",
         )
 
 
@@ -108,8 +139,11 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
     template, style, script = (
         (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "browser.js")
     )
+    findings = _findings(result)
     compared, cautions = (
-        result._summary() if isinstance(result, Selection) and len(result.fits) > 1 else ([], [])
+        result._summary()
+        if isinstance(result, Selection) and (len(result.fits) > 1 or findings)
+        else ([], [])
     )
     about_fit = [note for note in fit.notes if note not in fit.traces.notes]
     unchecked = (
@@ -120,14 +154,16 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
         headline=summary.headline(fit),
         sound=fit.converged and not unchecked,
         status=str(fit.status),
-        warnings=[*about_fit, *unchecked, *cautions],
+        warnings=list(dict.fromkeys([*about_fit, *unchecked, *cautions])),
         data_notes=fit.traces.notes,
         results=as_html(summary.results(fit)),
-        compared=as_html(compared),
+        account=findings.account if findings else (),
+        schemes=_images(_scheme_drawings(result)),
+        tried=as_html(findings._tables() if findings else []),
+        rivals=_images(_rival_drawings(result)),
+        compared=as_html([] if findings else compared),
         ending=as_html(summary.ending(fit)),
-        figures=[
-            (base64.b64encode(as_png(draw)).decode(), caption) for draw, caption in _drawings(result, fit)
-        ],
+        figures=_images(_drawings(result, fit)),
         traces=_browsable(fit),
         style=style,
         script=script,

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from hbjax.families import Independent, NormalGamma, NormalWishart
+from hbjax.families.noise_shape import Component
 from hbjax.fitting.selection import Result, best_of
+from hbjax.numerics.trees import take_on_host
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
 from hbjax.results.per_trace import frames_in_states, one_channel, own_levels, own_noises, signal_of
 from hbjax.support.checks import check_whole_number
@@ -90,7 +92,17 @@ def histogram(
             ]
         )
         level, noise = (one_channel(fit, own(fit), channel) for own in (own_levels, own_noises))
-        below = [np.sum(visits * ndtr((edge - level) / noise)) for edge in edges]
+        parts: tuple[Component, ...] = (Component(1.0, 0.0, 1.0),)
+        if (shape := fit.posterior.noise_shape) is not None:
+            parts = take_on_host(fit.posterior.for_each_state(shape), ...).components
+            noise = np.asarray(fit.posterior.state_emission.noise)
+        below = [
+            sum(
+                np.sum(visits * w * ndtr((edge - level - centre) / (width * noise)))
+                for w, centre, width in parts
+            )
+            for edge in edges
+        ]
         ax.plot((edges[1:] + edges[:-1]) / 2, np.diff(below), "--", color="black", linewidth=1, label="Model")
     ax.set(xlabel=literal(signal_label(fit, channel)), ylabel="Frames", ylim=(0, 1.35 * ax.get_ylim()[1]))
     ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")

@@ -1,7 +1,17 @@
 """What a fit found, as plain arrays, with the intervals and the summaries that follow from them."""
 
+from hbjax.results.findings import Findings, LevelTrial, SchemeTrial
 from hbjax.results.population import Population, Rates
 from hbjax.results.predictive import Comparison, PredictiveCheck
 from hbjax.results.states import States
 
-__all__ = ["Comparison", "Population", "PredictiveCheck", "Rates", "States"]
+__all__ = [
+    "Comparison",
+    "Findings",
+    "LevelTrial",
+    "Population",
+    "PredictiveCheck",
+    "Rates",
+    "SchemeTrial",
+    "States",
+]

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.ensemble.traces import observed_values
+from hbjax.numerics.trees import take_on_host
 from hbjax.results.record import FitRecord
 from hbjax.support.checks import check_whole_number
 
@@ -32,7 +33,10 @@ def own_levels(fit: FitRecord) -> Float[np.ndarray, "traces states ..."]:
 def own_noises(fit: FitRecord) -> Float[np.ndarray, "traces states ..."]:
     """Each trace's noise in each state."""
     family, frames = fit.posterior.emission, np.asarray(fit.traces.values)[np.asarray(fit.traces.mask)]
-    return np.asarray(family.noise, float)[:, fit.posterior.level_index] * family.noise_factor(frames)
+    noise, shape = np.asarray(family.noise, float) * family.noise_factor(frames), fit.posterior.noise_shape
+    return (noise if shape is None else np.asarray(take_on_host(shape, ...).deviation(noise)))[
+        :, fit.posterior.level_index
+    ]
 
 
 def frames_in_states(fit: FitRecord) -> Int[np.ndarray, "traces states"]:

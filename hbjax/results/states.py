@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hbjax.numerics.trees import align
+from hbjax.ensemble import HMMDistribution
+from hbjax.numerics.trees import align, take_on_host
 from hbjax.results.snapshot import Snapshot
 
 MIN_FRAMES = 0.5
@@ -54,6 +55,16 @@ class States:
         """The exponential of the occupancies' entropy: K if all states are equally occupied."""
         fractions = self.occupancy[self.occupancy > 0]
         return float(np.exp(-fractions @ np.log(fractions)))
+
+    def _with_shape(self, priors: HMMDistribution, scale: Any = 1.0) -> "States":
+        """From the noise of each state's core to the whole standard deviation.
+
+        `priors` is a batch, and `scale` leads from its units to those of these states.
+        """
+        if priors.noise_shape is None:
+            return self
+        shape = take_on_host(priors.noise_shape, (0, priors.level_index))
+        return dataclasses.replace(self, noise=scale * np.asarray(shape.deviation(self.noise / scale), float))
 
 
 class Measures(NamedTuple):

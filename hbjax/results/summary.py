@@ -16,6 +16,8 @@ _TITLES = {
     "shared": "One HMM shared by all traces",
 }
 
+_EXTRAS = {"blur": "blur", "outliers": "outliers", "noise_shape": "shaped noise"}
+
 
 def _spread(value: float) -> str:
     return figure(value) if value else "none"
@@ -85,7 +87,7 @@ def headline(fit: FitRecord) -> str:
     facts = [count(fit.num_states, "state"), count(len(traces), "trace"), count(num_frames, "frame")]
     facts[-1] += f" of {traces.dt:g} s" if traces.dt else ""
     facts[-1] += f" ({num_missing:,} missing)" if num_missing else ""
-    extras = " and ".join(name for name in ("blur", "outliers") if getattr(fit.prior, name))
+    extras = " and ".join(words for name, words in _EXTRAS.items() if getattr(fit.prior, name))
     family = name_of(fit.prior.emission)
     extras += " and " * bool(extras) + f"{family} emissions" if family != "NormalGamma" else ""
     return f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}"

@@ -10,7 +10,7 @@ Report = Callable[[str, int, float, float], None]
 
 
 @contextlib.contextmanager
-def progress_bar(show: bool | None, offset: float, unit: str = "E-steps") -> Iterator[Report]:
+def progress_bar(show: bool | None, offset: float = 0.0, unit: str = "E-steps") -> Iterator[Report]:
     """A bar on standard error. If `show` is None, only a terminal or a notebook gets one.
 
     `offset` is added to the bounds, to put them in the user's units.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Generic, TypeVar, final
+from typing import Any, Generic, TypeVar, final
 
 import numpy as np
 
@@ -12,27 +12,38 @@ __all__ = ["Selection"]
 
 Found = TypeVar("Found")
 
+TIE = 3.0
+"""The data cannot tell two models apart whose criteria differ by fewer nats than this: odds of 20 to 1."""
+
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Selection(Generic[Found]):
-    """What every `select` returns. `print` shows the fits side by side.
+    """What `discover` and every `select` return. `print` shows how the fits compare.
 
     Attributes:
-        fits: from small to large.
+        fits: from small to large or, from `discover`, the best and its ties.
         table: columns with an entry for each fit: its size, `elbo`, `criterion`, `converged` and any more.
             `pandas.DataFrame` takes them as they are.
+        findings: from `discover`, its `Findings`: what it tried and decided.
     """
 
     fits: tuple[Found, ...]
     table: dict[str, np.ndarray]
     _place: int
     _remarks: tuple[str, ...]
+    _tied: tuple[int, ...] = ()
+    findings: Any = None
 
     @property
     def best(self) -> Found:
-        """The fit with the highest criterion."""
+        """The fit with the highest criterion, of those in which every state counts."""
         return self.fits[self._place]
+
+    @property
+    def ties(self) -> tuple[Found, ...]:
+        """The other fits that the data cannot tell from the best."""
+        return tuple(self.fits[place] for place in self._tied)
 
     @property
     def _size_column(self) -> str:
@@ -43,6 +54,8 @@ class Selection(Generic[Found]):
         return self._size_column.removeprefix("num_")
 
     def _summary(self) -> tuple[list[Block], list[str]]:
+        if self.findings is not None:
+            return [*self.findings.account, "", *self.findings._tables()], list(self.findings.notes)
         columns: dict[str, list] = {}
         for name, values in self.table.items():
             if name != "converged":
@@ -75,4 +88,6 @@ def by_criterion(fits: Sequence[Found], rows: Sequence[tuple], size: str = "num_
     names = size, "elbo", "criterion", "converged"
     table = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
     remarks = tuple("" if converged else "not converged" for converged in table["converged"])
-    return Selection(tuple(fits), table, int(np.nanargmax(table["criterion"])), remarks)
+    best = int(np.nanargmax(table["criterion"]))
+    close = np.flatnonzero(table["criterion"] > table["criterion"][best] - TIE)
+    return Selection(tuple(fits), table, best, remarks, tuple(int(n) for n in close if n != best))

@@ -84,6 +84,9 @@ def test_a_fit_that_did_not_converge_exits_with_3(folder):
         (["--share", "emission"], "there are none"),
         (["--populations", 2, "--shared"], "none is learned"),
         (["--memberships"], "needs a mixture"),
+        (["--num-levels", 2], "with no --states"),
+        (["--links", "find"], "Drop --states"),
+        (["--blur", "--no-blur"], "contradict"),
     ],
 )
 def test_bad_input_gets_one_line(folder, flags, message):

@@ -16,6 +16,7 @@ from tests.oracles import Inputs, approx, assert_trees_close, digest, simple_pri
 
 HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "train_prior"} | {
     "clean",
+    "discover",
     "enable_cache",
     "load",
     "fit_tracks",

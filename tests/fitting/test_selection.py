@@ -26,11 +26,52 @@ def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
     assert short.best.num_states == 3 and "most states that were tried" in str(short)
 
 
-@pytest.mark.slow
-def test_skewed_noise_earns_a_state_and_the_fit_says_what_it_is():
+def skewed(num_traces=30):
     rng = np.random.default_rng(0)
-    skewed = [rng.normal(blocks(128), 0.05) + blocks(128) * rng.exponential(0.1, 128) for _ in range(30)]
-    assert "States 1 and 2 overlap and trade places" in hb.select(skewed, [2, 3]).best.notes[0]
+    return [
+        rng.normal(blocks(128), 0.05) + blocks(128) * rng.exponential(0.1, 128) for _ in range(num_traces)
+    ]
+
+
+@pytest.mark.slow
+def test_skewed_noise_earns_no_state():
+    selection = hb.select(skewed(), [2, 3])
+    fit = selection.best
+    assert fit.num_states == 2 == selection.table["num_states"][np.argmax(selection.table["criterion"])]
+    assert fit.converged and fit.gradient_check.passed and type(fit.prior.emission) is hb.NormalGamma
+    assert fit.prior.noise_shape.share[0] == 0 < fit.prior.noise_shape.offset[1] and fit.num_parameters == 17
+    assert fit.means == approx([0, 1.1], abs=0.01)
+    assert fit.states.noise == approx([0.05, np.hypot(0.05, 0.1)], rel=0.06)
+    assert hb.elbo(fit.prior, fit.posterior, fit.traces).sum() == approx(fit.elbo, abs=0.02)
+    assert fit.decode(fit.traces).elbo == approx(fit.elbo, abs=0.05)
+
+    # Two Gaussians gain a great deal here, but one of them does not last.
+    gaussian = hb.select(skewed(), [2, 3], noise_shape=False)
+    assert np.diff(gaussian.table["criterion"]) > 50 and gaussian.best.num_states == 2
+    assert (
+        "state 2 does not last" in str(gaussian) and "overlap and trade places" in gaussian.fits[1].notes[0]
+    )
+
+
+@pytest.mark.slow
+def test_a_shape_goes_with_a_mixture_and_outliers_and_starts_from_a_gaussian_checkpoint(tmp_path):
+    traces = [x if n % 2 else np.roll(x.reshape(16, 8).T.ravel(), n) for n, x in enumerate(skewed())]
+    traces[0][[5, 50]] = 9, -7
+    fit = hb.fit(traces, 2, noise_shape=True, outliers=True, num_populations=2)
+    assert fit.gradient_check.passed and fit.weights == approx([0.5, 0.5], abs=0.01)
+    assert (
+        np.all(fit.prior.noise_shape.offset[:, 1] > 0)
+        and fit.outlier_probabilities()[0][[5, 50]].min() > 0.99
+    )
+
+    plain = hb.fit(skewed(), 2, checkpoint=tmp_path)
+    resumed = hb.fit(skewed(), 2, noise_shape=True, checkpoint=tmp_path)
+    assert resumed.history[0] == plain.history[0] and resumed.elbo > plain.elbo + 50 and resumed.converged
+
+
+@pytest.mark.slow
+def test_kinsoft_level_1_has_two_states(public_data, optimized):
+    assert hb.select(hb.read(public_data / "kinsoft" / "level1"), [2, 3], blur=True).best.num_states == 2
 
 
 @pytest.mark.parametrize(

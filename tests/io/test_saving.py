@@ -73,6 +73,38 @@ def test_format_version_1_still_opens(tmp_path):
     assert_same_fit(hb.load(tmp_path / "again.h5"), fit)
 
 
+def test_format_version_2_still_opens(tmp_path):
+    """A discovery with a tie and with shaped noise. It was saved with these figures."""
+    found = hb.load(VERSION_1.with_name("fit-version-2.h5"))
+    fit, (tie,) = found.best, found.ties
+    assert fit.scheme == hb.Scheme.chain([0, 1, 1]) and tie.scheme.allowed[0].all()
+    assert [fit.elbo, fit.rates().value[0, 1]] == approx([2755.589924977, 0.776447442], rel=1e-8)
+    assert fit.prior.noise_shape.share.tolist() == approx([0.36078218, 0.6])
+    assert sum(path.sum() for path in fit.paths()) == 1684
+    assert (
+        found.findings.discrete and found.findings.schemes[1].tied and "Blur: yes, by 293 nats." in str(found)
+    )
+    hb.save(tmp_path / "again.h5", found)
+    again = hb.load(tmp_path / "again.h5")
+    assert str(again) == str(found) and hb.export.summary(again) == hb.export.summary(found)
+    assert_same_fit(again.ties[0], tie)
+
+
+@pytest.mark.slow
+def test_a_selection_of_version_1_keeps_the_best_fit_that_it_had(small_fit, tmp_path):
+    """Version 1 stored no choice, and chose by the criterion alone."""
+    states = dataclasses.replace(small_fit.states, transition_matrix=np.full((2, 2), 0.5))
+    fleeting = dataclasses.replace(small_fit, ensemble=dataclasses.replace(small_fit.ensemble, states=states))
+    selection = compare((hb.fit(small_fit.traces, 1), fleeting))
+    hb.save(tmp_path / "both.h5", selection)
+    assert selection.best.num_states == hb.load(tmp_path / "both.h5").best.num_states == 1
+    with h5py.File(tmp_path / "both.h5", "r+") as file:
+        del file["choice"]
+        file.attrs["version"] = 1
+    hb.save(tmp_path / "again.h5", hb.load(tmp_path / "both.h5"))
+    assert hb.load(tmp_path / "again.h5").best.num_states == 2
+
+
 def test_a_family_of_ones_own_must_be_named_to_load(small_fit, tmp_path):
     class Mine(hb.AbstractNaturalFamily):
         count: jax.Array
@@ -105,7 +137,7 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
         file["fits/0/state_levels"] = np.arange(65)
 
     for change, message in [
-        (lambda file: file.attrs.update(version=2), "version 2.*Upgrade"),
+        (lambda file: file.attrs.update(version=3), "version 3.*Upgrade"),
         (lambda file: file.attrs.update(format="other"), "did not write this"),
         (lambda file: file.pop("fits/0/prior"), "lacks 'prior'"),
         (too_many_states, "65 states, and the limit is 64"),

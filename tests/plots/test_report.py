@@ -7,6 +7,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 
@@ -81,6 +82,22 @@ def test_the_report_works_offline_and_keeps_names_as_text(small_fit, tmp_path):
 def test_an_error_in_a_page_would_be_seen(tmp_path):
     (tmp_path / "broken.html").write_text("<script>undefined.x</script>")
     assert browse(tmp_path / "broken.html")[1]
+
+
+def test_the_report_of_a_discovery_leads_with_its_schemes_and_shows_the_rivals(tmp_path):
+    found = hb.load(Path(__file__).parents[1] / "data" / "fit-version-2.h5")
+    hb.report(tmp_path / "report.html", found)
+    page = (tmp_path / "report.html").read_text()
+    parts = (
+        "The scheme that was found",
+        "fits as well",
+        "Blur: yes",
+        "States and rates",
+        "0-1,0-2",
+        "bend it",
+        "Traces",
+    )
+    assert sorted(parts, key=page.index) == list(parts) and page.startswith("<!DOCTYPE html>")
 
 
 def test_warnings_come_first_and_a_report_is_not_overwritten(small_fit, tmp_path):

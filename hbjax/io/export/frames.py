@@ -9,7 +9,10 @@ import numpy as np
 from hbjax.families.choosing import name_of
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of, compare
+from hbjax.kinetics.scheme import Scheme
+from hbjax.kinetics.schemes import describe_jumps
 from hbjax.results import Population
+from hbjax.results.findings import Findings
 from hbjax.results.per_trace import frames_in_states, own_levels, own_noises
 from hbjax.support.selection import Selection
 
@@ -160,6 +163,20 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _scheme_row(scheme: Scheme) -> Row:
+    return {"levels": scheme.levels, "jumps": describe_jumps(scheme)}
+
+
+def _findings_row(findings: Findings | None) -> Row | None:
+    if findings is None:
+        return None
+    schemes = [
+        _scheme_row(each.scheme) | {"criterion": each.criterion, "tied": each.tied}
+        for each in findings.schemes
+    ]
+    return vars(findings) | {"levels": list(map(vars, findings.levels)), "schemes": schemes}
+
+
 def summary(result: Result) -> dict[str, Any]:
     """`hb.export.summary` for traces."""
     fit = best_of(result)
@@ -179,6 +196,8 @@ def summary(result: Result) -> dict[str, Any]:
             "emission": name_of(fit.prior.emission),
             "blur": fit.prior.blur,
             "outliers": fit.prior.outliers is not None,
+            "noise_shape": fit.prior.noise_shape is not None,
+            "scheme": fit.scheme and _scheme_row(fit.scheme),
             "num_states": fit.num_states,
             "num_traces": len(fit.traces),
             "num_frames": np.asarray(fit.traces.lengths).sum(),
@@ -194,6 +213,7 @@ def summary(result: Result) -> dict[str, Any]:
                 if len(fit.populations) > 1
             ],
             "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
+            "findings": _findings_row(result.findings) if isinstance(result, Selection) else None,
             "notes": fit.notes,
         }
     )

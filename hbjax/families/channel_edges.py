@@ -1,0 +1,85 @@
+"""Blur for several Gaussian channels, such as a donor and an acceptor, which jump at the same moment.
+
+If the first state fills a fraction f of the frame, each channel's mean and variance are f times its own plus
+1 - f times the other state's. That is averaged over evenly spaced f. As in `edges`, the weight is taken at
+the posterior's level and noise, and the statistics carry its gradient.
+"""
+
+from typing import final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerJump, PerState
+from hbjax.numerics.trees import add_up
+
+Frame = Float[Array, "1 lanes channels"]
+
+
+@final
+class ChannelEdges(eqx.Module):
+    """The weights and the statistics of blurred frames, with lanes on the last axis.
+
+    Args:
+        level, noise: of each channel in each state.
+        height: the expected log-weight of an ordinary frame that lies on the level.
+        same_level: the pairs of states that a frame cannot tell apart.
+    """
+
+    pairs: Pairs
+    level: PerChannel
+    precision: PerChannel
+    height: PerState
+    jump_level: Float[Array, "channels times pairs lanes"]
+    jump_precision: Float[Array, "channels times pairs lanes"]
+    jump_height: PerJump
+
+    def __init__(
+        self,
+        level: PerChannel,
+        noise: PerChannel,
+        height: PerChannel,
+        same_level: Bool[np.ndarray, "states states"],
+    ) -> None:
+        self.pairs = pairs = Pairs(same_level)
+        self.level, self.precision, self.height = level, noise**-2, jnp.sum(height, 0)
+        self.jump_level, self.jump_precision = pairs.mixed(level), 1 / pairs.mixed(noise**2)
+        self.jump_height = jnp.sum(pairs.mixed(height + jnp.log(noise)) + jnp.log(self.jump_precision) / 2, 0)
+
+    def _relative(self, x: Frame) -> tuple[PerState, PerJump, Float[Array, "1 lanes"]]:
+        """The weights of each state and of each jump, and the logarithm of the factor taken out of them."""
+        channels = range(x.shape[-1])
+        resting = (
+            self.height - add_up((x[..., c] - self.level[c]) ** 2 * self.precision[c] for c in channels) / 2
+        )
+        squares = ((x[None, ..., c] - self.jump_level[c]) ** 2 * self.jump_precision[c] for c in channels)
+        jumping = self.jump_height - add_up(squares) / 2
+        peak = lax.stop_gradient(jnp.maximum(jnp.max(resting, 0), jnp.max(jumping, (0, 1), initial=-jnp.inf)))
+        return jnp.exp(resting - peak[None]), jnp.exp(jumping - peak[None, None]), peak[None]
+
+    def weights(self, x: Frame) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
+        """The weight of each edge, and the logarithm of the factor taken out of them."""
+        resting, jumping, peak = self._relative(x)
+        return self.pairs.to_edges(resting, jumping), peak
+
+    def sums(self, x: Frame, gradients: PerEdge) -> tuple[Array, ...]:
+        """What the frames add to each state's sums of 1, x - m and (x - m)^2, for each channel."""
+        resting, jumping, _ = self._relative(x)
+        fractions = FRACTIONS.astype(resting.dtype), 1 - FRACTIONS.astype(resting.dtype)
+        count = self.pairs.to_states(gradients, resting, *(fraction * jumping for fraction in fractions))
+        firsts, seconds = [], []
+        for c in range(x.shape[-1]):
+            own, between = x[..., c] - self.level[c], x[None, ..., c] - self.jump_level[c]
+            surprise = between**2 * self.jump_precision[c] - 1
+            first, second = [], []
+            for states, fraction in zip(self.pairs.states, fractions, strict=True):
+                variance = 1 / self.precision[c][None, states]
+                share = fraction * variance * self.jump_precision[c]  # Of the frame's variance.
+                first.append(jumping * share * between)
+                second.append(jumping * variance * (fraction + share * surprise))
+            firsts.append(self.pairs.to_states(gradients, resting * own, *first))
+            seconds.append(self.pairs.to_states(gradients, resting * own**2, *second))
+        return tuple(jnp.stack(terms, -1) for terms in ([count] * len(firsts), firsts, seconds))

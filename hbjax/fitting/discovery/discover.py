@@ -1,0 +1,147 @@
+"""`hb.discover`: the options, and the stages in order."""
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from hbjax.families import NormalGamma
+from hbjax.families.choosing import Emission
+from hbjax.fitting import options
+from hbjax.fitting.discovery.signal import Signal, choose_signal
+from hbjax.fitting.discovery.stages import Discovery, Known
+from hbjax.fitting.fitting import checked_design
+from hbjax.fitting.preparation import Data, as_traces
+from hbjax.fitting.processes import ProcessGroup
+from hbjax.fitting.result import Fit
+from hbjax.fitting.search import Effort
+from hbjax.kinetics.scheme import Scheme
+from hbjax.support import checks
+from hbjax.support.files.atomic import PathLike
+from hbjax.support.placement import running_on
+from hbjax.support.progress import progress_bar
+from hbjax.support.selection import Selection
+
+MAX_STATES = 12
+"""The most states that may be asked for. The renumberings of a scheme grow as their factorial."""
+
+
+def _known_states(
+    max_states: int, num_levels: int | None, levels: Sequence[int] | None, scheme: Scheme | None
+) -> tuple[int, int | None, tuple[int, ...] | None]:
+    """The most states, the number of levels and each state's level, as far as they were given."""
+    most = checks.check_whole_number("max_states", max_states, 1, MAX_STATES)
+    if sum(option is not None for option in (num_levels, levels, scheme)) > 1:
+        raise ValueError("scheme says all that levels does, and levels all that num_levels does. Give one.")
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise TypeError(
+            f"scheme must be an hb.Scheme, such as hb.Scheme.chain(3); got {type(scheme).__name__}."
+        )
+    if scheme is not None or levels is not None:
+        ranks = (scheme or Scheme(levels)).levels
+        return (
+            checks.check_whole_number("The number of states", len(ranks), 1, MAX_STATES),
+            max(ranks) + 1,
+            ranks,
+        )
+    if num_levels is not None:
+        num_levels = checks.check_whole_number("num_levels", num_levels, 1, most)
+    return most, num_levels, None
+
+
+def discover(
+    traces: Data,
+    *,
+    max_states: int = 8,
+    key: int | PRNGKeyArray = 0,
+    dt: float | None = None,
+    num_levels: int | None = None,
+    levels: Sequence[int] | None = None,
+    scheme: Scheme | None = None,
+    blur: bool | None = None,
+    outliers: bool | None = None,
+    noise_shape: bool | None = None,
+    emission: Emission | None = None,
+    num_populations: int = 1,
+    groups: Sequence[Hashable] | None = None,
+    share: Collection[str] | None = None,
+    shared: bool = False,
+    tied: bool = False,
+    keep_constant: bool = False,
+    keep_blinks: bool = False,
+    max_steps: int = Effort.max_steps,
+    checkpoint: PathLike | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Selection[Fit]:
+    """Find the levels, the states on each level and the jumps between them, with no model given.
+
+    Args:
+        traces: `Traces`, or a list with one array for each trace. NaN means missing.
+        max_states: the most states to consider.
+        key: an integer or a JAX key, which seeds the search.
+        dt: the frame time in seconds, if the traces have none.
+        num_levels: the number of levels, if it is known.
+        levels: the rank of each state's level, such as [0, 1, 1], if known. The jumps are still sought.
+        scheme: the whole scheme, if it is known. Only the measurement is left to decide.
+        blur, outliers, noise_shape: as in `fit`. By default the data decide.
+        emission: as in `fit`. By default photon counts get their own likelihood, and all else `NormalGamma`.
+        num_populations: the most sub-populations in the fits of the schemes that are found.
+        groups, share, shared, tied, keep_constant, max_steps, checkpoint, devices, progress: as in `fit`.
+        keep_blinks: fit the frames that look like a dark dye. By default they are treated as missing, and
+            counted in a note.
+
+    Returns:
+        A `Selection`. Its `best` is the `Fit` of the best scheme, and its `ties` are the fits of the schemes
+        that the data cannot tell from it. `print` says what was chosen and why, and `findings` holds that
+        as data.
+
+    Example:
+        found = hb.discover(hb.read("experiment/"))
+        print(found)
+        found.best.scheme, found.best.rates(), [fit.scheme for fit in found.ties]
+    """
+    most, num_levels, ranks = _known_states(max_states, num_levels, levels, scheme)
+    switches = {"blur": blur, "outliers": outliers, "noise_shape": noise_shape}
+    checks.check_switches(
+        keep_blinks=keep_blinks, **{name: on for name, on in switches.items() if on is not None}
+    )
+    effort = Effort(max_steps=checks.check_whole_number("max_steps", max_steps, 1))
+    group = ProcessGroup.of(devices)
+    if group.size > 1:
+        raise ValueError(
+            "discover compares schemes on all frames at once, in one process. Pass jax.local_devices(), "
+            "and then give the scheme that it finds to hb.fit."
+        )
+    traces = as_traces(traces, dt)
+    gaussian = outliers or noise_shape or tied  # Counts have none of these.
+    traces, emission, reason = (
+        choose_signal(traces) if emission is None and not gaussian else Signal(traces, emission)
+    )
+    family = options.chain_design(traces, 1, emission, None, blur=False, outliers=False).family
+    # The levels are sought with all that the family has and that was not ruled out. The data prune it later.
+    possible = {
+        "blur": family.has_blur,
+        "outliers": not family.frame_shape and bool(family.continuous),
+        "noise_shape": isinstance(family, NormalGamma),
+    }
+    sought: dict[str, Any] = {name: possible[name] if on is None else on for name, on in switches.items()}
+    traces, design, notes = checked_design(
+        traces,
+        min(most, 2),
+        group,
+        **sought,
+        emission=family,
+        num_populations=num_populations,
+        groups=groups,
+        share=share,
+        shared=shared,
+        tied=tied,
+        keep_constant=keep_constant,
+    )
+    known = Known(most, num_levels, ranks, scheme, blur, outliers, keep_blinks)
+    with running_on(group.local[0]), progress_bar(progress) as report:
+        discovery = Discovery(traces, design, known, effort, key, group, checkpoint, report)
+        if reason is not None:
+            discovery.said.append(reason)
+        return discovery.run(notes)

@@ -17,6 +17,8 @@ import numpy as np
 from benchmarks.timing import describe_machine, show, timed
 
 CASES = Path(__file__).with_name("release_cases.py")
+NOT_CONVERGED = 3
+"""The command's exit code for a fit that ran out of steps. It still gave an answer."""
 
 
 def python(checkout, cache, *arguments):
@@ -24,7 +26,12 @@ def python(checkout, cache, *arguments):
     settings = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
     settings.pop("PYTHONDONTWRITEBYTECODE", None)
     settings |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": cache, "LOCALAPPDATA": cache}
-    return subprocess.check_output([sys.executable, *arguments], env=settings, cwd=checkout, text=True)
+    run = subprocess.run(
+        [sys.executable, *arguments], env=settings, cwd=checkout, text=True, stdout=subprocess.PIPE
+    )
+    if run.returncode != NOT_CONVERGED:
+        run.check_returncode()
+    return run.stdout
 
 
 def warm_up(checkout, folder):
@@ -72,6 +79,7 @@ PARTS = {
     "spare": case("spare_state"),
     "million": case("million"),
     "memory": case("ten_million"),
+    "refining": case("refining"),
     "gradient": case("gradient"),
     "e-step": case("e_step"),
 }

@@ -121,6 +121,17 @@ def ten_million(data):
     return {"ten million clear frames, peak GB": int(peak[1]) * 1024 / 1e9}
 
 
+def refining(data):
+    """A release that cannot refine is timed on its first fit."""
+    traces = hb.simulate(ladder(500, 100, 0.08, 0.05, 4)[1], 500, 100).traces
+    name = "a warm refinement, or else a cold fit, 500 x 100"
+    if not hasattr(hb.Fit, "refine"):
+        return {name: seconds(lambda: str(hb.fit(traces, 4)))}
+    fit = hb.fit(traces, 4)
+    assert fit.refine(key=1).convergence.effective_draws["rates"] >= 400
+    return {name: seconds(lambda: str(fit.refine()))}
+
+
 def gradient(data):
     """The later calls are on several ensembles, since the slowest trace of each decides how long it takes."""
     prior = ladder(200, 300, 0.08, 0.05)[1]

@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from hbjax.plots.reporting import report
     from hbjax.results import (
         Comparison,
+        Convergence,
         Findings,
         LevelTrial,
         Population,
@@ -81,6 +82,7 @@ __all__ = [
     "BetaBernoulli",
     "BetaBinomial",
     "Comparison",
+    "Convergence",
     "Dirichlet",
     "Dwells",
     "Findings",

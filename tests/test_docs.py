@@ -34,6 +34,7 @@ def run(page):
     [
         "kinetics.md",
         "discovery.md",
+        "intervals.md",
         "fitting.md",
         "results.md",
         "jax.md",

@@ -9,30 +9,37 @@ It works on probabilities, not logarithms, in the layout of `lanes`. What makes 
 - Statistics are summed on the way back, from the filtered probabilities alone.
 - A step has few kernels. Each costs about a microsecond, however little it does.
 
+Given a key, the way back draws each state given the next, so the same kernel samples paths.
+
 Probabilities can underflow. So that this never matters, transition weights are raised to a floor,
 and the expected use of the raised transitions is returned: it bounds the error that the floor made.
 """
 
 import functools
 import math
+import typing
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from hbjax.chains.lanes import Lanes, Plan, accumulate
-from hbjax.chains.recursion import FLOOR_BITS, Emitter, advance, each_state, product
+from hbjax.chains.recursion import FLOOR_BITS, DrawingEmitter, Emitter, advance, each_state, product
 from hbjax.chains.scanning import for_all, row_of, scan_rows, with_row
 from hbjax.chains.tape import TILE, Spans, Tape, read_row
-from hbjax.chains.transfer import boundaries, transfer_matrices
+from hbjax.chains.transfer import boundaries, drawn_boundaries, transfer_matrices
+from hbjax.numerics.draws import Streams, draw_one_hot
 from hbjax.numerics.trees import add_up, align, flatten
 
 MAX_UNDERFLOW_ULPS = 100
 """A caller that wants exact results falls back on the log-space scan if this one may be off by more than this
 many epsilons."""
+
+DRAWS_A_FRAME = 4
+"""A frame's random numbers, when paths are drawn: one for its state, and the rest for the emitter."""
 
 REVIVAL_COUNT = 0.1
 """A raised transition that a chain uses this much keeps its count, from which an M-step gives it
@@ -74,8 +81,13 @@ def _stacked(terms: list[Array], groups: dict[tuple, list[int]]) -> list[Array]:
     return stacks
 
 
-def _backward(last: Array, transition: Array, load: Callable, scan: Callable, emitter: Emitter) -> tuple:
-    """From the last frame's state probabilities to the first's, summing pairs and statistics."""
+def _backward(
+    last: Array, transition: Array, load: Callable, scan: Callable, emitter: Any, streams: Streams | None
+) -> tuple:
+    """From the last frame's state probabilities to the first's, summing pairs and statistics.
+
+    With `streams`, each state is drawn given the next, and every probability is an indicator.
+    """
     reverse = jnp.swapaxes(transition, 0, 1)
 
     def through_states(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
@@ -84,27 +96,45 @@ def _backward(last: Array, transition: Array, load: Callable, scan: Callable, em
         earlier = (previous * product(ratio[None], reverse))[0]
         return earlier, previous[0, :, None] * ratio[None], marginal[None]
 
+    def weighted(row: Array) -> Array:
+        return transition * jnp.where(read_row(row)[1][None], emitter.weights(row)[0], 1)
+
     def through_edges(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
-        weighted = transition * jnp.where(read_row(row)[1][None], emitter.weights(row)[0], 1)
-        ratio = marginal / jnp.maximum(product(previous, weighted)[0], jnp.finfo(marginal.dtype).tiny)
-        pairs = previous[0, :, None] * weighted * ratio[None]
+        edges = weighted(row)
+        ratio = marginal / jnp.maximum(product(previous, edges)[0], jnp.finfo(marginal.dtype).tiny)
+        pairs = previous[0, :, None] * edges * ratio[None]
         return add_up(each_state(pairs))[:, 0], pairs, pairs
 
-    def step(state: tuple, rows: tuple[Array, Array], _: Array) -> tuple:
+    def expected(marginal: Array, previous: Array, row: Array, time: Any) -> tuple[Array, Array, Any]:
+        step_back = through_edges if emitter.on_edges else through_states
+        earlier, pairs, probabilities = step_back(marginal, previous, row)
+        return earlier, pairs, emitter.sums(row, probabilities)
+
+    def drawn(state: Array, previous: Array, row: Array, time: Any) -> tuple[Array, Array, Any]:
+        def uniform(number: int) -> Array:
+            return streams.uniform(DRAWS_A_FRAME * (time + 1) + number, state.dtype)  # type: ignore[union-attr]
+
+        arriving = jnp.swapaxes(weighted(row), 0, 1) if emitter.on_edges else reverse
+        earlier = draw_one_hot((previous * product(state[None], arriving))[0], uniform(0))
+        pair = earlier[:, None] * state[None]
+        return earlier, pair, emitter.drawn_sums(row, pair if emitter.on_edges else state[None], uniform)
+
+    step_back: Callable = expected if streams is None else drawn
+
+    def step(state: tuple, rows: tuple[Array, Array], time: Array) -> tuple:
         marginal, counts, sums = state
         previous, row = rows
         idle, seen = read_row(row)
-        step_back = through_edges if emitter.on_edges else through_states
-        earlier, pairs, probabilities = step_back(jnp.where(idle, 0, marginal), previous, row)
-        terms = _stacked(jax.tree.leaves(emitter.sums(row, probabilities)), groups)
+        earlier, pairs, added = step_back(jnp.where(idle, 0, marginal), previous, row, time)
+        terms = _stacked(jax.tree.leaves(added), groups)
         sums = [
             total + jnp.where(align(seen[None], new), new, 0) for total, new in zip(sums, terms, strict=True)
         ]
         return jnp.where(idle, marginal, earlier), counts + pairs, sums
 
-    leaves, structure = jax.tree.flatten(
-        jax.eval_shape(lambda: emitter.sums(load(0)[1], transition if emitter.on_edges else last[None]))
-    )
+    if streams is not None:
+        last = draw_one_hot(last, streams.uniform(0, last.dtype))
+    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda: step_back(last, *load(0), 0)[2]))
     groups = {
         leaf.shape: [n for n, other in enumerate(leaves) if other.shape == leaf.shape] for leaf in leaves
     }
@@ -114,7 +144,9 @@ def _backward(last: Array, transition: Array, load: Callable, scan: Callable, em
     for members, stack in zip(groups.values(), sums, strict=True):
         for n, total in zip(members, stack, strict=True):
             leaves[n] = total
-    return first, counts if emitter.on_edges else counts * transition, jax.tree.unflatten(structure, leaves)
+    if step_back is expected and not emitter.on_edges:
+        counts *= transition
+    return first, counts, jax.tree.unflatten(structure, leaves)
 
 
 class _Room(NamedTuple):
@@ -135,7 +167,14 @@ class _Totals(NamedTuple):
 
 
 def _smooth(
-    lanes: Lanes, messages: tuple, transition: Array, tape: Tape, emitter: Emitter, room: _Room, plan: Plan
+    lanes: Lanes,
+    messages: tuple,
+    transition: Array,
+    tape: Tape,
+    emitter: Emitter,
+    room: _Room,
+    plan: Plan,
+    key: PRNGKeyArray | None,
 ) -> tuple[_Totals, _Room]:
     """Forward-backward within a block of lanes, given the `messages` that enter and leave each."""
 
@@ -172,6 +211,7 @@ def _smooth(
         lambda time: (row_of(filtered, time), row_of(rows, time)),
         functools.partial(scan, keep_old=(lambda state: state) if plan.keep_old else None),
         emitter,
+        None if key is None else Streams.named(key, lanes.cell),
     )
     log_scale = bits[0] * math.log(2) + jnp.log(add_up(each_state(message[0])))
     first = jnp.where(lanes.before[None] == 0, first, 0)
@@ -195,7 +235,9 @@ def _each_block(work: Callable, lanes: Lanes, plan: Plan, inputs: Any, blank: Ar
     return lax.fori_loop(jnp.int32(0), in_use, block, (blank, room))[0]
 
 
-def _chain_totals(opening: Array, transition: Array, spans: Spans, emitter: Emitter, plan: Plan) -> _Totals:
+def _chain_totals(
+    opening: Array, transition: Array, spans: Spans, emitter: Emitter, plan: Plan, key: PRNGKeyArray | None
+) -> _Totals:
     """Lay the chains out in lanes, pass messages across the cuts, smooth each lane, and add the lanes up.
 
     Every leaf of the result is `[chains, rows, ...]`.
@@ -211,11 +253,14 @@ def _chain_totals(opening: Array, transition: Array, spans: Spans, emitter: Emit
     blank = jnp.ones((num_states, num_states, len(lanes.chain)), dtype)
     transfer = _each_block(through, lanes, plan, None, blank, None)
     messages = boundaries(opening.T[None, :, lanes.chain], transfer, lanes, plan)
+    if key is not None:
+        uniform = Streams.named(key, lanes.cell).uniform(1, dtype)
+        messages = drawn_boundaries(messages, transfer, lanes, uniform, plan)
 
     @jax.jit  # Traced once, for its shapes and for the loop.
     def smooth(own: Lanes, messages: tuple, room: _Room) -> tuple[_Totals, _Room]:
         totals, room = _smooth(
-            own, messages, transition[..., own.chain], tape, emitter.on_lanes(own.chain), room, plan
+            own, messages, transition[..., own.chain], tape, emitter.on_lanes(own.chain), room, plan, key
         )
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), totals), room
 
@@ -244,6 +289,7 @@ def forward_backward_batched(
     spans: Spans,
     emitter: Emitter,
     plan: Plan,
+    key: PRNGKeyArray | None = None,
 ) -> BatchedPosterior:
     """Forward-backward for every chain of a batch. Not meant to be differentiated.
 
@@ -253,6 +299,8 @@ def forward_backward_batched(
         spans: each chain's frames.
         emitter: gives the weights and the statistics of a row with a lane for each chain.
         plan: a layout with room for them.
+        key: draw one path for each chain, and return its counts and sums in place of their expectations.
+            That needs a `DrawingEmitter`, and chains that share no frame. `log_normalizer` is then NaN.
 
     Returns:
         Each chain's summaries. They are all zero for a chain with no observation.
@@ -271,17 +319,27 @@ def forward_backward_batched(
         log_start += jnp.where(observed, emitter.log_weights(row)[0].T, 0)
         spans = Spans(spans.tape, spans.starts + 1, jnp.maximum(spans.lengths - 1, 0))
     opening = jax.nn.softmax(log_start)
-    totals = _chain_totals(opening, transition, spans, emitter, plan)
+    totals = _chain_totals(opening, transition, spans, emitter, plan, key)
+    if key is not None:
+        streams = Streams.of_shape(jax.random.fold_in(key, 1), top.shape)
+        opening = draw_one_hot(opening.T, streams.uniform(0, dtype)).T
     first, counts, sums = (
         jnp.where(spans.lengths[:, None] > 0, totals.first, opening),
         totals.counts,
         totals.sums,
     )
     if not emitter.on_edges:
+        terms = (
+            emitter.sums(row, first.T[None])
+            if key is None
+            else typing.cast(DrawingEmitter, emitter).drawn_sums(
+                row, first.T[None], functools.partial(streams.uniform, dtype=dtype)
+            )
+        )
         sums = jax.tree.map(
             lambda total, term: total + jnp.where(align(observed, total), jnp.moveaxis(term, 1, 0), 0),
             sums,
-            emitter.sums(row, first.T[None]),
+            terms,
         )
 
     raised = relative < log_floor
@@ -293,6 +351,8 @@ def forward_backward_batched(
         + (totals.log_scale[:, 0] + spans.lengths.astype(dtype) * top)
         - jnp.sum(excess, (1, 2))
     )
+    if key is not None:
+        log_normalizer = jnp.full_like(log_normalizer, jnp.nan)
     counted = (observed | (totals.observed > 0))[:, 0]
     log_normalizer, first, counts, underflow = (
         jnp.where(align(counted, part), part, 0)

@@ -1,6 +1,7 @@
 """One step of the scaled forward recursion, on every lane at once."""
 
 import math
+from collections.abc import Callable
 from typing import Protocol
 
 import jax.numpy as jnp
@@ -40,6 +41,18 @@ class Emitter(Protocol):
         self, row: Float[Array, "lanes ..."], probabilities: Float[Array, "sources states lanes"]
     ) -> PyTree[Float[Array, "_ lanes ..."]]:
         """What the frames add to the statistics, given the posterior probability of each weight."""
+
+
+class DrawingEmitter(Emitter, Protocol):
+    """An `Emitter` for paths that are drawn."""
+
+    def drawn_sums(
+        self,
+        row: Float[Array, "lanes ..."],
+        chosen: Float[Array, "sources states lanes"],
+        uniform: Callable[[int], Float[Array, " lanes"]],
+    ) -> PyTree[Float[Array, "_ lanes ..."]]:
+        """`sums` for the indicator of one weight. It may ask for the random numbers 1 to 3 of each frame."""
 
 
 def each_state(array: Array) -> list[Array]:

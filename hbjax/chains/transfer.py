@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.chains.lanes import Lanes, Plan, accumulate, shifted
 from hbjax.chains.recursion import FLOOR_BITS, Emitter, each_state, product, propagate
 from hbjax.chains.scanning import for_all, row_of, scan_rows
 from hbjax.chains.tape import TILE, Tape
+from hbjax.numerics.draws import draw_one_hot
 from hbjax.numerics.trees import add_up
 
 RANK_ULPS = 256
@@ -96,3 +97,21 @@ def boundaries(start: Array, transfer: Array, lanes: Lanes, plan: Plan) -> tuple
     messages = jnp.where(reach[None, None] > 0, product(first, shifted(products, 1)), first)
     entering, leaving = jnp.split(messages / add_up(each_state(messages)), 2, -1)
     return entering, leaving[0, :, ::-1]
+
+
+def drawn_boundaries(
+    messages: tuple[Array, Array], transfer: Array, lanes: Lanes, uniform: Float[Array, " lanes"], plan: Plan
+) -> tuple[Array, Array]:
+    """The `boundaries` once the state at every cut has been drawn, so that chunks are independent.
+
+    Each chunk draws where it would end for every state that it might begin in. Those maps are matrices of
+    zeros and ones, and their products lead from a chain's start to each of its cuts.
+    """
+    entering, leaving = messages
+    reached = jnp.where(lanes.before[None, None] == 0, product(entering, transfer), transfer) * leaving[None]
+    maps = jnp.swapaxes(draw_one_hot(jnp.swapaxes(reached, 0, 1), uniform[None]), 0, 1)
+    ends = accumulate(product, maps, lanes.before, plan)[0]
+    return (
+        jnp.where(lanes.before[None] > 0, shifted(ends, 1), entering[0])[None],
+        jnp.where(lanes.after[None] > 0, ends, leaving),
+    )

@@ -82,6 +82,13 @@ def analyse(
     groups: Annotated[
         str | None, typer.Option(metavar="LABELS", help="A group label for each PATH, such as 5nM,50nM.")
     ] = None,
+    replicates: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LABELS",
+            help="The movie or day of each PATH, such as mon,tue, or file if each file is one.",
+        ),
+    ] = None,
     share: Annotated[
         str | None,
         typer.Option(
@@ -97,6 +104,10 @@ def analyse(
     ] = None,
     tied: Annotated[bool, switch("--tied", "Learn the prior with beta = 2a - 1.")] = False,
     keep_constant: Annotated[bool, switch("--keep-constant", "Fit runs of identical values.")] = False,
+    refine: Annotated[
+        bool | None,
+        switch("--refine/--no-refine", "Sample the exact posterior. [default: when the fit is in doubt]"),
+    ] = None,
     dwells: Annotated[bool, switch("--dwells", "Also show dwell times and jumps.")] = False,
     memberships: Annotated[bool, switch("--memberships", "Also show each trace's population.")] = False,
     check: Annotated[bool, switch("--check", "Also compare the data with simulations from the fit.")] = False,
@@ -113,6 +124,7 @@ def analyse(
     from hbjax.cli import outputs, parsing
     from hbjax.cli.inputs import load_input, with_emission
     from hbjax.cli.tables import dwell_report, membership_report
+    from hbjax.fitting.selection import with_refined_best
 
     if float64:
         jax.config.update("jax_enable_x64", True)
@@ -139,8 +151,10 @@ def analyse(
             raise ValueError("With no --states, --populations takes one number: the most that may be used.")
         if out is not None:
             outputs.check_folder(out, overwrite)
-        labels = parsing.group_labels(groups, len(paths))
-        traces, _, arguments = load_input(context.params)
+        labels = parsing.path_labels("--groups", groups, len(paths))
+        days = None if replicates == "file" else parsing.path_labels("--replicates", replicates, len(paths))
+        traces, files, origins = load_input(context.params)
+        arguments = [files[origin].argument for origin in origins]
         traces, family = with_emission(traces, emission)
         fixed = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family) if per_trace else None
         if out is not None:
@@ -148,6 +162,9 @@ def analyse(
         options: dict[str, Any] = {
             "key": key,
             "groups": labels and [labels[argument] for argument in arguments],
+            "replicates": origins
+            if replicates == "file"
+            else days and [days[argument] for argument in arguments],
             "share": None if share is None else [] if share == "none" else parsing.items(share),
             "shared": shared,
             "tied": tied,
@@ -167,6 +184,7 @@ def analyse(
                 noise_shape=noise_shape,
                 emission=None if source is None or source.name == "DEFAULT" else family,
                 num_populations=copies[0],
+                refine=refine,
                 **pins,
                 **options,
             )
@@ -184,6 +202,7 @@ def analyse(
                 prior=fixed if prior is None else hb.read_prior(prior, sizes[0]),
                 **options,
             )
+            selection = with_refined_best(selection, refine, key, progress)
     best, compared = selection.best, selecting or finding or len(selection.fits) > 1
     typer.echo(
         outputs.as_json(hb.export.summary(selection))

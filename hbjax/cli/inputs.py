@@ -20,11 +20,11 @@ _CLEANING = ("background", "leakage", "gamma", "min_fret", "max_blink", "min_fra
 
 
 class Input(NamedTuple):
-    """The traces, their files, and for each trace the index of the PATH that it came from."""
+    """The traces, their files, and for each trace the index of the file that it came from."""
 
     traces: hb.Traces
     files: list[Found]
-    arguments: list[int]
+    origins: list[int]
 
 
 def _cleaning(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,7 +45,9 @@ def load_input(given: Mapping[str, Any]) -> Input:
     cleaning, fret_range = _cleaning(given), given["fret_range"]
     options = Options.checked(*(given[name] for name in ("format", "columns", "encoding", "decimal")))
     traces, files = read_files(given["paths"], given["dt"], fret_range, options)
-    origins = dict(zip(traces.names, (f.argument for f in files for _ in f.contents.recordings), strict=True))
+    origins = dict(
+        zip(traces.names, (n for n, f in enumerate(files) for _ in f.contents.recordings), strict=True)
+    )
     if given["clean"]:
         traces = hb.clean(traces, fret_range=fret_range, **cleaning)
     return Input(traces, files, [origins[source_name(name, origins)] for name in traces.names])

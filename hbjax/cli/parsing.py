@@ -92,11 +92,11 @@ def pins(given: dict[str, Any], states: str | None, *, finding: bool) -> dict[st
     return chosen
 
 
-def group_labels(groups: str | None, num_paths: int) -> list[str] | None:
+def path_labels(flag: str, text: str | None, num_paths: int) -> list[str] | None:
     """A label for each path."""
-    labels = None if groups is None else items(groups)
+    labels = None if text is None else items(text)
     if labels is not None and (len(labels) != num_paths or not all(labels)):
         raise ValueError(
-            f"--groups takes a label for each of the {num_paths} paths, with commas; got {groups!r}."
+            f"{flag} takes a label for each of the {num_paths} paths, with commas; got {text!r}."
         )
     return labels

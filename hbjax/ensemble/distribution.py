@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hbjax.ensemble.outliers import Outliers
 from hbjax.families import AbstractFamily, Dirichlet, NoiseShape, NormalGamma
@@ -192,6 +192,11 @@ class HMMDistribution(eqx.Module):
         shape = self.noise_shape and self.noise_shape.rescaled(scale)
         emission = self.emission.rescaled(shift, scale)
         return dataclasses.replace(self, emission=emission, outliers=outliers, noise_shape=shape)
+
+    def draw(self, key: PRNGKeyArray) -> "HMMDistribution":
+        """One draw of the parameters, as a distribution with all its weight on them."""
+        keys = jax.random.split(key, len(self.blocks))
+        return self.with_blocks(*(block.draw(own) for block, own in zip(self.blocks, keys, strict=True)))
 
     def kl(self, other: "HMMDistribution") -> Float[Array, "*traces"]:
         """KL(self || other). Both have the same leading axes."""

@@ -209,8 +209,11 @@ def _update_priors(estimate: Estimate, step_lengths: Array, problem: Problem, se
         )
         if populations.copies == 1:
             return priors, estimate.position.log_weights, lengths
-        sizes = setting.total(jnp.sum(memberships.reshape(populations.copies, -1), 1))
-        return priors, jnp.repeat(jnp.log(sizes / jnp.sum(sizes)), len(estimate.trace_bounds)), lengths
+        owned = populations.owner[None] == jnp.arange(priors.batch_shape[0])[:, None]
+        sizes = setting.total(jnp.sum(jnp.where(owned, memberships[None], 0), 1)).reshape(
+            -1, populations.copies
+        )
+        return priors, jnp.log(sizes / jnp.sum(sizes, 1, keepdims=True)).ravel()[populations.owner], lengths
 
     return unchanged if problem.learn is None else lax.cond(problem.learn, learn, lambda: unchanged)
 

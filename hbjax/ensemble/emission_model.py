@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.outliers import REACH, broad_densities
 from hbjax.families.shaped_normal import ShapedNormal
+from hbjax.numerics.draws import draw_one_hot
 from hbjax.numerics.trees import add_up, align, take
 
 Row = Float[Array, "lanes ..."]
@@ -149,3 +150,26 @@ class EmissionModel:
         return jax.tree.map(
             lambda term: align(probabilities[0], term) * term, self.family.statistics(x)
         ), counts
+
+    def drawn_sums(
+        self, row: Row, chosen: Weights, uniform: Callable[[int], Float[Array, " lanes"]]
+    ) -> tuple[Any, Float[Array, "densities+1 lanes"] | None]:
+        """`sums` along a drawn path. Whether a frame is an outlier, or in a shape's tail, is drawn too.
+
+        A frame that holds a jump has no conjugate statistics, and adds none. The time of its jump is
+        unknown, so it would say little about the levels.
+        """
+        x, counts = self._frames(row), None
+        if self.has_outliers:
+            signal, peak = self._signal(x)
+            gain, floor, _ = self._mixing(x, peak)
+            parts = self._broad(x)[0]
+            stray = _total(chosen) * floor * _ratio(parts, _total(parts[None]))
+            counts = draw_one_hot(jnp.concatenate([_total(chosen * signal) * gain, stray]), uniform(1))
+            chosen = chosen * counts[None, :1]
+        resting = add_up(jnp.where(self.same_level[..., None], chosen, 0) if self.on_edges else chosen)
+        if isinstance(self.family, ShapedNormal):
+            terms = self.family.drawn_statistics(x, uniform(2)[None])
+        else:
+            terms = self.family.statistics(x)
+        return jax.tree.map(lambda term: jnp.where(align(resting > 0, term), term, 0), terms), counts

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, log_normalizer
-from hbjax.chains.batched import forward_backward_batched
+from hbjax.chains.batched import BatchedPosterior, forward_backward_batched
 from hbjax.chains.lanes import Plan
 from hbjax.chains.tape import Spans, read_row
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
@@ -110,6 +110,22 @@ def _exactly_from_tape(posterior: HMMDistribution, spans: Spans, longest: int) -
     return Expectation(sums, log_normalizer, jnp.zeros_like(log_normalizer))
 
 
+def _on_lanes(
+    posterior: HMMDistribution, spans: Spans, plan: Plan, key: PRNGKeyArray | None = None
+) -> tuple[HMMStatistics, BatchedPosterior]:
+    emission_model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1))
+    found = forward_backward_batched(*posterior.expected_log_chain(), spans, emission_model, plan, key)
+    emission, outliers = found.sums
+    return HMMStatistics(
+        found.first, found.transition_counts, _by_level(posterior, emission), outliers
+    ), found
+
+
+def draw_paths(key: PRNGKeyArray, parameters: HMMDistribution, spans: Spans, plan: Plan) -> HMMStatistics:
+    """The `sums` along one path of each chain, drawn by forward filtering and backward sampling."""
+    return _on_lanes(parameters, spans, plan, key)[0]
+
+
 @functools.partial(jax.jit, static_argnames=("plan", "exact_up_to"))
 def expect(
     posterior: HMMDistribution, spans: Spans, plan: Plan, exact_up_to: int | None = None
@@ -123,10 +139,7 @@ def expect(
         exact_up_to: the length of the longest chain, to fall back on the log-space scan whenever the floor on
             transitions has mattered. Without it the result says how much the floor has mattered.
     """
-    emission_model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1))
-    found = forward_backward_batched(*posterior.expected_log_chain(), spans, emission_model, plan)
-    emission, outliers = found.sums
-    sums = HMMStatistics(found.first, found.transition_counts, _by_level(posterior, emission), outliers)
+    sums, found = _on_lanes(posterior, spans, plan)
     tuned = Expectation(sums, found.log_normalizer, found.underflow)
     if exact_up_to is None:
         return tuned

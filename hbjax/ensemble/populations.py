@@ -1,7 +1,7 @@
-"""Several priors for one ensemble: a mixture of them, or one for each known group.
+"""Several priors for one ensemble: a mixture of them, one for each known group, or a mixture in each group.
 
 The steps see a flat batch of chains. With groups, a chain is a trace. In a mixture of M priors every
-trace appears M times, and chain m N + n is trace n under prior m.
+trace appears M times, and chain m N + n is trace n under prior m or, in group g, under prior g M + m.
 """
 
 import equinox as eqx

@@ -1,6 +1,7 @@
 """The interface of a conjugate family, and of the set of priors that empirical Bayes searches."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -17,6 +18,23 @@ MAX_CONCENTRATION = 1e6
 
 MIN_CONCENTRATION = 1e-6
 """The floor on a learned pseudo-count. When something never happens, the best value is zero."""
+
+SHARP = 1e10
+"""The pseudo-count of a member that stands for one value of the parameters."""
+
+LOCATION_WIDTH, LOG_SCALE_WIDTH = 10.0, 3.0
+"""The hyperprior lets a level lie this many noises from its fitted value, and the logarithm of a scale this
+far. That only keeps a state with no frames from drifting away."""
+
+
+def log_flat_spread(log_count: Array, least: float = 1.0) -> Array:
+    """The log density of the logarithm of a pseudo-count c, if the spread (c + least)^(-1/2) is uniform."""
+    return log_count - 1.5 * jnp.logaddexp(log_count, math.log(least))
+
+
+def log_near(x: Array, centre: Array, width: Array | float) -> Array:
+    """The log density of a Gaussian, up to a constant, summed."""
+    return -jnp.sum(((x - centre) / width) ** 2) / 2
 
 
 class Scores(NamedTuple):
@@ -89,6 +107,15 @@ class AbstractFamily(eqx.Module):
     @abc.abstractmethod
     def sample(self, key: PRNGKeyArray) -> Any:
         """One draw of the likelihood's parameters from each distribution."""
+
+    def draw(self, key: PRNGKeyArray) -> Self:
+        """One draw of the parameters, as a member of the family with a pseudo-count of `SHARP` at it.
+
+        The sampler needs this. Under such a member the expected log-weights are the log likelihood.
+        """
+        raise NotImplementedError(
+            f"To refine a fit, give {type(self).__name__} the method draw. See docs/families.md."
+        )
 
     @abc.abstractmethod
     def emit(self, key: PRNGKeyArray, parameters: Any) -> Array:
@@ -178,6 +205,15 @@ class AbstractPriorSpace(eqx.Module):
     def units(self, coordinates: Float[Array, " size"]) -> Float[Array, " size"]:
         """A natural step in each coordinate. For a logarithm it is 1."""
         return jnp.ones_like(coordinates)
+
+    def log_hyperprior(
+        self, coordinates: Float[Array, " size"], fitted: Float[Array, " size"]
+    ) -> Float[Array, ""]:
+        """The log density that the sampler gives the coordinates before it sees the data, up to a constant.
+
+        It is broad about the `fitted` ones. A space that knows its spreads makes it flat in each of them.
+        """
+        return log_near(coordinates, fitted, LOCATION_WIDTH * self.units(fitted))
 
     @abc.abstractmethod
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:

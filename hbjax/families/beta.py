@@ -60,6 +60,10 @@ class AbstractBeta(AbstractEmission):
         return self.alpha / (self.alpha + self.beta)
 
     @property
+    def level_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(()), np.ones(())
+
+    @property
     def spread(self) -> Float[Array, "*batch"]:
         return self._dirichlet.spread[..., 0]
 
@@ -115,6 +119,9 @@ class AbstractBeta(AbstractEmission):
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*batch"]:
         return self._dirichlet.sample(key)[..., 0]
+
+    def draw(self, key: PRNGKeyArray) -> Self:
+        return self._of(self._dirichlet.draw(key))
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
         refuse_tied(self, tied)
@@ -239,6 +246,9 @@ class BetaSpace(AbstractPriorSpace):
 
     def limits(self, like: Float[Array, " 2"]) -> tuple[Float[Array, " 2"], Float[Array, " 2"]]:
         return self._inner.limits(like)
+
+    def log_hyperprior(self, coordinates: Float[Array, " 2"], fitted: Float[Array, " 2"]) -> Float[Array, ""]:
+        return self._inner.log_hyperprior(coordinates, fitted)
 
     def match(self, posteriors: AbstractBeta, weights: Float[Array, " traces"]) -> Any:
         return self.family._of(self._inner.match(posteriors._dirichlet, weights))

@@ -8,9 +8,10 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from hbjax.families.base import AbstractPriorSpace
+from hbjax.families.base import SHARP, AbstractPriorSpace
 from hbjax.families.dirichlet_space import DirichletSpace, with_total
 from hbjax.families.emission import AbstractEmission, is_count
+from hbjax.numerics.draws import draw_gamma
 from hbjax.numerics.special import log_gamma, log_gamma_gap, log_gamma_ratio, log_minus_digamma
 from hbjax.numerics.trees import AnyArray, add_up, as_floats, is_traced, same_rank
 
@@ -19,6 +20,9 @@ MAX_OUTCOMES = 256
 
 MAX_WRITTEN_OUT = 8
 """Up to this many outcomes, the choice of one is written out, which fuses inside a scan."""
+
+LEAST_DRAWN = 1e-11
+"""The floor on a drawn probability, since zero would forbid its outcome for good."""
 
 
 @final
@@ -92,6 +96,10 @@ class Dirichlet(AbstractEmission):
     @property
     def level(self) -> Float[Array, "*batch size"]:
         return self.mean
+
+    @property
+    def level_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(self._size), np.ones(self._size)
 
     @property
     def spread(self) -> Float[Array, "*batch size"]:
@@ -174,6 +182,13 @@ class Dirichlet(AbstractEmission):
         alpha = jnp.where(self.support, self.concentration, 1)
         logs = jax.random.loggamma(key, alpha, dtype=alpha.dtype)
         return jax.nn.softmax(jnp.where(self.support, logs, -jnp.inf))
+
+    def draw(self, key: PRNGKeyArray) -> "Dirichlet":
+        gammas = draw_gamma(key, jnp.where(self.support, self.concentration, 1))
+        # Where all of a row underflow, its mean stands in.
+        gammas = jnp.where(self.support, gammas, 0) + jnp.finfo(gammas.dtype).tiny ** 0.75 * self.mean
+        probabilities = jnp.maximum(gammas / jnp.sum(gammas, -1, keepdims=True), LEAST_DRAWN)
+        return Dirichlet(jnp.where(self.support, SHARP * probabilities, 0))
 
     def emit(self, key: PRNGKeyArray, parameters: Float[Array, "... size"]) -> Float[Array, "..."]:
         return jax.random.categorical(key, jnp.log(parameters)).astype(parameters.dtype)

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
+from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace, log_flat_spread
 from hbjax.numerics import maximize
-from hbjax.numerics.special import digamma_difference, digamma_steps, trigamma_excess
+from hbjax.numerics.special import digamma_difference, digamma_steps, log_sum_exp, trigamma_excess
 
 Vector = Float[Array, " size"]
 Derivatives = tuple[Vector, Float[Array, "size size"]]
@@ -51,6 +51,12 @@ class DirichletSpace(AbstractPriorSpace):
     def limits(self, like: Vector) -> tuple[Vector, Vector]:
         lowest, highest = math.log(MIN_CONCENTRATION), math.log(MAX_CONCENTRATION)
         return jnp.full_like(like, lowest), jnp.full_like(like, highest)
+
+    def log_hyperprior(self, coordinates: Vector, fitted: Vector) -> Float[Array, ""]:
+        """Jeffreys' prior on the mean probabilities, and a flat one on their spread."""
+        log_total = log_sum_exp(jnp.where(self.support, coordinates, -jnp.inf), 0)
+        terms = jnp.where(self.support, coordinates - log_total, -(coordinates**2)) / 2
+        return jnp.sum(terms) + log_flat_spread(log_total)
 
     def _curvature(self, diagonal: Vector, alpha: Vector, coupling: Array) -> Float[Array, "size size"]:
         """Diagonal plus rank one. An idle coordinate gets -1, which keeps Newton's method off it."""

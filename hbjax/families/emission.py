@@ -82,6 +82,11 @@ class AbstractEmission(AbstractFamily):
         """The number by which levels are ordered, which is linear in them: by default, the first channel."""
         return level[..., 0] if self.sources.ndim else level
 
+    @property
+    def level_limits(self) -> tuple[Float[np.ndarray, "*channels"], Float[np.ndarray, "*channels"]]:
+        """The least and the most that a level can be. Its intervals keep between them."""
+        return np.full(self.sources.shape, -np.inf), np.full(self.sources.shape, np.inf)
+
     def level_at(self, parameters: Any) -> Float[Array, "*batch_and_channels"]:
         """The mean signal, given the parameters. By default they are that mean."""
         return parameters

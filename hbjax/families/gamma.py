@@ -6,11 +6,20 @@ from typing import Any, NamedTuple, Self, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from hbjax.families.base import MAX_CONCENTRATION, AbstractPriorSpace
+from hbjax.families.base import (
+    LOG_SCALE_WIDTH,
+    MAX_CONCENTRATION,
+    SHARP,
+    AbstractPriorSpace,
+    log_flat_spread,
+    log_near,
+)
 from hbjax.families.emission import AbstractEmission
 from hbjax.numerics import maximize
+from hbjax.numerics.draws import draw_gamma
 from hbjax.numerics.special import (
     log_gamma,
     log_gamma_ratio,
@@ -24,6 +33,9 @@ from hbjax.numerics.special import (
 
 MIN_SHAPE = 0.05
 """The floor on a learned shape. Only traces with no noise at all, or no counts, push the shape this low."""
+
+LEAST_GAMMA = 1e-8
+"""A drawn rate or precision is at least this fraction of its mean."""
 
 
 class GammaStatistics(NamedTuple):
@@ -81,6 +93,10 @@ class AbstractGamma(AbstractEmission):
         return self._pair[0].shape
 
     @property
+    def level_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(()), np.array(np.inf)
+
+    @property
     def spread(self) -> Float[Array, "*batch"]:
         return self.level / jnp.sqrt(self._pair[0])
 
@@ -108,7 +124,12 @@ class AbstractGamma(AbstractEmission):
     def kl(self, other: Self) -> Float[Array, "*batch"]:
         return gamma_divergence(self._pair[0], self._mean, other._pair[0], other._mean)
 
-    def _draw(self, key: Array) -> Float[Array, "*batch"]:
+    def draw(self, key: PRNGKeyArray) -> Self:
+        shape, rate = self._pair
+        drawn = jnp.maximum(draw_gamma(key, shape), LEAST_GAMMA * shape) / rate
+        return self._with_pair(jnp.full_like(drawn, SHARP), SHARP / drawn)
+
+    def _sample_rate(self, key: Array) -> Float[Array, "*batch"]:
         shape, rate = self._pair
         return jax.random.gamma(key, shape, dtype=shape.dtype) / rate
 
@@ -137,6 +158,9 @@ class GammaSpace(AbstractPriorSpace):
         reach = -0.6 * math.log(jnp.finfo(like.dtype).tiny)
         lower = [jnp.log(jnp.maximum(self.floor, math.exp(-reach))), math.log(MIN_SHAPE)]
         return jnp.array(lower, like.dtype), jnp.array([reach, math.log(MAX_CONCENTRATION)], like.dtype)
+
+    def log_hyperprior(self, coordinates: Float[Array, " 2"], fitted: Float[Array, " 2"]) -> Float[Array, ""]:
+        return log_near(coordinates[0], fitted[0], LOG_SCALE_WIDTH) + log_flat_spread(coordinates[1])
 
     def match(self, posteriors: AbstractGamma, weights: Float[Array, " traces"]) -> Any:
         """a/b = <lambda>, and then psi(a) - ln a = <ln lambda> - ln <lambda> by Newton's method."""

@@ -84,7 +84,7 @@ class GammaPoisson(AbstractGamma):
         return statistics.events / statistics.exposure
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*batch"]:
-        return self._draw(key)
+        return self._sample_rate(key)
 
     def emit(self, key: PRNGKeyArray, parameters: Array) -> Array:
         return jax.random.poisson(key, parameters).astype(parameters.dtype)

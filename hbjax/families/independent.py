@@ -90,6 +90,11 @@ class Independent(AbstractEmission):
         return self.channels.level
 
     @property
+    def level_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        lowest, highest = self.channels.level_limits
+        return np.full(self.frame_shape, lowest), np.full(self.frame_shape, highest)
+
+    @property
     def spread(self) -> Float[Array, "*batch channels"]:
         return self.channels.spread
 
@@ -146,6 +151,9 @@ class Independent(AbstractEmission):
     def sample(self, key: PRNGKeyArray) -> Any:
         return self.channels.sample(key)
 
+    def draw(self, key: PRNGKeyArray) -> "Independent":
+        return Independent(self.channels.draw(key))
+
     def emit(self, key: PRNGKeyArray, parameters: Any) -> Array:
         return self.channels.emit(key, parameters)
 
@@ -186,6 +194,9 @@ class IndependentSpace(AbstractPriorSpace):
 
     def units(self, coordinates: Vector) -> Vector:
         return self._each("units", self._rows(coordinates)).ravel()
+
+    def log_hyperprior(self, coordinates: Vector, fitted: Vector) -> Float[Array, ""]:
+        return jnp.sum(self._each("log_hyperprior", self._rows(coordinates), self._rows(fitted)))
 
     def match(self, posteriors: Independent, weights: Float[Array, " traces"]) -> Independent:
         return Independent(self._each("match", posteriors.channels, weights, axes=(1, None)))

@@ -152,7 +152,7 @@ class InverseGamma(AbstractGamma):
         )
 
     def sample(self, key: PRNGKeyArray) -> Float[Array, "*batch"]:
-        return 1 / self._draw(key)
+        return 1 / self._sample_rate(key)
 
     def emit(self, key: PRNGKeyArray, parameters: Array) -> Array:
         if not self.dimensions:

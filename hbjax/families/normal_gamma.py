@@ -1,18 +1,20 @@
 """The Normal-Gamma distribution, conjugate to a Gaussian of unknown mean and precision."""
 
-from typing import ClassVar, NamedTuple, Self, final
+from typing import Any, ClassVar, NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from hbjax.families.base import AbstractPriorSpace
+from hbjax.families.base import SHARP, AbstractPriorSpace
 from hbjax.families.channel_edges import ChannelEdges
 from hbjax.families.edges import GaussianEdges
 from hbjax.families.emission import AbstractEmission
+from hbjax.families.gamma import LEAST_GAMMA
 from hbjax.families.normal_gamma_space import NormalGammaSpace
 from hbjax.families.survey import Survey, survey_signal
+from hbjax.numerics.draws import Streams, draw_gamma
 from hbjax.numerics.special import (
     LOG_TWO_PI,
     log_gamma,
@@ -30,6 +32,21 @@ class NormalStatistics(NamedTuple):
     weight: Float[Array, "*batch"]
     first: Float[Array, "*batch"]
     second: Float[Array, "*batch"]
+    origin: Float[Array, "*batch"]
+
+    @property
+    def frames(self) -> Float[Array, "*batch"]:
+        """The observations that tell of the noise."""
+        return self.weight
+
+
+class WeightedStatistics(NamedTuple):
+    """`NormalStatistics` of `frames` observations whose precisions are known multiples of one unknown."""
+
+    weight: Float[Array, "*batch"]
+    first: Float[Array, "*batch"]
+    second: Float[Array, "*batch"]
+    frames: Float[Array, "*batch"]
     origin: Float[Array, "*batch"]
 
 
@@ -115,13 +132,14 @@ class NormalGamma(AbstractEmission):
         constant = jnp.log(precision) - log_minus_digamma(self.shape) - LOG_TWO_PI - 1 / self.count
         return constant / 2, jnp.zeros_like(precision), -precision / 2
 
-    def collect(self, sums: tuple[Array, Array, Array]) -> NormalStatistics:
-        return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[0].shape))
+    def collect(self, sums: tuple[Array, ...]) -> Any:
+        kind = NormalStatistics if len(sums) == 3 else WeightedStatistics
+        return kind._make([*sums, jnp.broadcast_to(self.mean, sums[0].shape)])
 
     def _changes(self, statistics: NormalStatistics) -> tuple[Array, Array]:
         """What the statistics add to the mean and to the rate."""
-        count, first, second, origin = statistics
-        offset = origin - self.mean
+        count, first, second = statistics.weight, statistics.first, statistics.second
+        offset = statistics.origin - self.mean
         move = (first + count * offset) / (self.count + count)
         # Squares are summed about the new mean, where a prior that is far away cancels nothing.
         miss = (first - self.count * offset) / (self.count + count)
@@ -130,10 +148,8 @@ class NormalGamma(AbstractEmission):
 
     def update(self, statistics: NormalStatistics) -> "NormalGamma":
         move, added_rate = self._changes(statistics)
-        count = statistics.weight
-        return NormalGamma(
-            self.mean + move, self.count + count, self.shape + count / 2, self.rate + added_rate
-        )
+        count, shape = self.count + statistics.weight, self.shape + statistics.frames / 2
+        return NormalGamma(self.mean + move, count, shape, self.rate + added_rate)
 
     def log_partition(self) -> Float[Array, "*batch"]:
         """ln Gamma(a) - a ln b + ln(2 pi / beta) / 2."""
@@ -144,7 +160,7 @@ class NormalGamma(AbstractEmission):
     def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
         _, added_rate = self._changes(statistics)
         return (
-            log_gamma_ratio(self.shape, statistics.weight / 2, self.rate + added_rate)
+            log_gamma_ratio(self.shape, statistics.frames / 2, self.rate + added_rate)
             - self.shape * jnp.log1p(added_rate / self.rate)
             - jnp.log1p(statistics.weight / self.count) / 2
         )
@@ -182,6 +198,15 @@ class NormalGamma(AbstractEmission):
         precision = jax.random.gamma(gamma_key, self.shape, dtype=self.shape.dtype) / self.rate
         return NormalParameters(
             self.emit(normal_key, NormalParameters(self.mean, self.count * precision)), precision
+        )
+
+    def draw(self, key: PRNGKeyArray) -> "NormalGamma":
+        gamma_key, normal_key = jax.random.split(key)
+        precision = jnp.maximum(draw_gamma(gamma_key, self.shape), LEAST_GAMMA * self.shape) / self.rate
+        normal = Streams.of_shape(normal_key, self.batch_shape).normal(0, precision.dtype)
+        sharp = jnp.full_like(precision, SHARP)
+        return NormalGamma(
+            self.mean + normal / jnp.sqrt(self.count * precision), sharp, sharp, sharp / precision
         )
 
     def emit(self, key: PRNGKeyArray, parameters: NormalParameters) -> Array:

@@ -7,7 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
+from hbjax.families.base import (
+    LOCATION_WIDTH,
+    LOG_SCALE_WIDTH,
+    MAX_CONCENTRATION,
+    MIN_CONCENTRATION,
+    AbstractPriorSpace,
+    log_flat_spread,
+    log_near,
+)
 from hbjax.families.gamma import MIN_SHAPE
 from hbjax.numerics import maximize
 from hbjax.numerics.special import (
@@ -16,6 +24,9 @@ from hbjax.numerics.special import (
     stirling_remainder,
     trigamma_excess,
 )
+
+LEAST_LEVEL_COUNT = 0.1
+"""The hyperprior is flat in a level's spread until that is about as large as this count makes it."""
 
 
 def _counts(log_counts: Array) -> tuple[Array, Array]:
@@ -76,6 +87,17 @@ class NormalGammaSpace(AbstractPriorSpace):
         """The level moves in units of the noise."""
         return jnp.ones_like(coordinates).at[0].set(jnp.exp(coordinates[1] / 2))
 
+    def log_hyperprior(
+        self, coordinates: Float[Array, " size"], fitted: Float[Array, " size"]
+    ) -> Float[Array, ""]:
+        """Flat in the spread of the level, up to a few noises, and in that of the noise."""
+        return (
+            log_near(coordinates[0], fitted[0], LOCATION_WIDTH * jnp.exp(fitted[1] / 2))
+            + log_near(coordinates[1], fitted[1], LOG_SCALE_WIDTH)
+            + log_flat_spread(coordinates[2], LEAST_LEVEL_COUNT)
+            + jnp.sum(log_flat_spread(coordinates[3:]))
+        )
+
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """m and b/a in closed form, then beta and psi(a) - ln a = <ln lambda> - ln <lambda> by Newton."""
         precisions = posteriors.shape / posteriors.rate
@@ -107,15 +129,15 @@ class NormalGammaSpace(AbstractPriorSpace):
         weights: Float[Array, " traces"],
     ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
         prior = self.decode(coordinates[None])
-        beta, a, n = prior.count, prior.shape, statistics.weight
+        beta, a, n, half = prior.count, prior.shape, statistics.weight, statistics.frames / 2
         move, added_rate = prior._changes(statistics)
-        rate, shape = prior.rate + added_rate, a + n / 2
+        rate, shape = prior.rate + added_rate, a + half
         # The data's shares of the posterior's rate and count. Written with them, nothing of size a cancels.
         rate_share, count_share = added_rate / rate, n / (beta + n)
         # The derivatives of ln(rate) in m and in ln beta.
         by_mean, by_count = -beta * move / rate, beta * move**2 / (2 * rate)
-        first, second = digamma_steps(a, n / 2)
-        variance_slope = a * rate_share - n / 2 * prior.rate / rate
+        first, second = digamma_steps(a, half)
+        variance_slope = a * rate_share - half * prior.rate / rate
         shape_slope = a * (first - jnp.log1p(added_rate / prior.rate))
         kept = shape * prior.rate / rate
 

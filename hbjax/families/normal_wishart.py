@@ -1,6 +1,7 @@
 """The Normal-Wishart distribution, conjugate to a Gaussian of several channels that vary together."""
 
 import math
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, final
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from hbjax.families.base import AbstractPriorSpace, Scores, refuse_tied
+from hbjax.families.base import SHARP, AbstractPriorSpace, Scores, refuse_tied
 from hbjax.families.emission import AbstractEmission
+from hbjax.families.gamma import LEAST_GAMMA
 from hbjax.families.normal_gamma import NormalStatistics
 from hbjax.families.normal_wishart_space import NormalWishartSpace
 from hbjax.families.survey import Survey, survey_signal
 from hbjax.numerics import matrices
+from hbjax.numerics.draws import draw_gamma
 from hbjax.numerics.matrices import Factors, Matrix, Vector, apply, diagonal_of, outer, product, transposed
 from hbjax.numerics.special import (
     LOG_TWO_PI,
@@ -287,10 +290,18 @@ class NormalWishart(AbstractEmission):
         return Scores(jnp.where(used, logs, 0), statistics)
 
     def sample(self, key: PRNGKeyArray) -> MultivariateNormalParameters:
-        """By Bartlett's decomposition, in the order that keeps the whitening lower triangular."""
+        return self._bartlett(key, lambda key, shapes: jax.random.gamma(key, shapes, dtype=shapes.dtype))
+
+    def draw(self, key: PRNGKeyArray) -> "NormalWishart":
+        point = self._bartlett(key, lambda key, shapes: jnp.maximum(draw_gamma(key, shapes), LEAST_GAMMA))
+        sharp = jnp.full_like(self.count, SHARP)
+        return NormalWishart(point.mean, sharp, sharp, SHARP * point.covariance)
+
+    def _bartlett(self, key: PRNGKeyArray, gamma: Callable) -> MultivariateNormalParameters:
+        """A draw by Bartlett's decomposition, in the order that keeps the whitening lower triangular."""
         gamma_key, normal_key, mean_key = jax.random.split(key, 3)
         dtype = self.mean.dtype
-        diagonal = jnp.sqrt(2 * jax.random.gamma(gamma_key, self._shapes[..., ::-1], dtype=dtype))
+        diagonal = jnp.sqrt(2 * gamma(gamma_key, self._shapes[..., ::-1]))
         below = jnp.tril(jax.random.normal(normal_key, self.scatter.shape, dtype), -1)
         whitening = product(below + matrices.diagonal_matrix(diagonal), Factors.of(self.scatter).whitening)
         narrow = MultivariateNormalParameters(self.mean, whitening * jnp.sqrt(self.count)[..., None, None])

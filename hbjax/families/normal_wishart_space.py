@@ -8,8 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from hbjax.families.base import MAX_CONCENTRATION, MIN_CONCENTRATION, AbstractPriorSpace
+from hbjax.families.base import (
+    LOCATION_WIDTH,
+    MAX_CONCENTRATION,
+    MIN_CONCENTRATION,
+    AbstractPriorSpace,
+    log_flat_spread,
+    log_near,
+)
 from hbjax.families.gamma import MIN_SHAPE, best_shape
+from hbjax.families.normal_gamma_space import LEAST_LEVEL_COUNT
 from hbjax.numerics.matrices import (
     Factors,
     Matrix,
@@ -73,6 +81,11 @@ class NormalWishartSpace(AbstractPriorSpace):
         noise, (rows, columns) = jnp.exp(self._parts(coordinates)[1] / 2), self._below
         ones = jnp.ones_like(coordinates)
         return jnp.concatenate([noise, ones[: len(noise)], noise[rows] / noise[columns], ones[:2]])
+
+    def log_hyperprior(self, coordinates: Vector, fitted: Vector) -> Float[Array, ""]:
+        *_, log_count, log_shape = self._parts(coordinates)
+        near = log_near(coordinates[:-2], fitted[:-2], LOCATION_WIDTH * self.units(fitted)[:-2])
+        return near + log_flat_spread(log_count, LEAST_LEVEL_COUNT) + log_flat_spread(log_shape)
 
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """The mean, the covariance and the count in closed form, and then the dof by Newton's method."""

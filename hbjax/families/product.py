@@ -129,6 +129,11 @@ class Product(AbstractEmission):
         return _joined((part.level for part in self.parts), self._channels)
 
     @property
+    def level_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        lowest, highest = zip(*(part.level_limits for part in self.parts), strict=True)
+        return np.hstack(lowest), np.hstack(highest)
+
+    @property
     def spread(self) -> Float[Array, "*batch channels"]:
         return _joined((part.spread for part in self.parts), self._channels)
 
@@ -197,6 +202,9 @@ class Product(AbstractEmission):
     def sample(self, key: PRNGKeyArray) -> tuple:
         return self._each("sample", self._keys(key))
 
+    def draw(self, key: PRNGKeyArray) -> "Product":
+        return Product(*self._each("draw", self._keys(key)))
+
     def emit(self, key: PRNGKeyArray, parameters: tuple) -> Array:
         return _joined(self._each("emit", self._keys(key), parameters), self._columns)
 
@@ -239,6 +247,9 @@ class ProductSpace(AbstractPriorSpace):
 
     def units(self, coordinates: Vector) -> Vector:
         return jnp.concatenate(self._each("units", self._split(coordinates)))
+
+    def log_hyperprior(self, coordinates: Vector, fitted: Vector) -> Float[Array, ""]:
+        return add_up(self._each("log_hyperprior", self._split(coordinates), self._split(fitted)))
 
     def match(self, posteriors: Product, weights: Float[Array, " traces"]) -> Product:
         return Product(*self._each("match", posteriors.parts, [weights] * len(self.spaces)))

@@ -16,12 +16,16 @@ from hbjax.fitting.diagnosis import diagnose
 from hbjax.fitting.double_jumps import without_double_counting
 from hbjax.fitting.ordering import population_order, reordered, state_order
 from hbjax.fitting.preparation import Prepared
+from hbjax.fitting.replicates import Clusters
 from hbjax.fitting.response import compile_response
-from hbjax.fitting.uncertainty import measure_errors
+from hbjax.fitting.spreads import measure_spreads, own_levels
+from hbjax.fitting.uncertainty import Uncertainty, measure_errors
 from hbjax.numerics import Status
 from hbjax.numerics.trees import take
+from hbjax.results.intervals import LevelRange
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
+from hbjax.results.snapshot import Snapshot
 from hbjax.results.states import States
 from hbjax.support.programs import COLD, HOT, Program, program
 from hbjax.support.threads import in_threads
@@ -95,6 +99,8 @@ def compile_assembly(data: Prepared, estimate: Estimate) -> None:
     )
     if data.design.model != "fixed prior":
         compile_response(data, estimate)
+    if data.design.model != "shared":
+        own_levels.compile_ahead(estimate)
     _check.compile_ahead(
         *_check_arguments(data, estimate, FrameGradients(estimate.bounds, estimate.posterior), 0.0)
     )
@@ -117,11 +123,32 @@ def _gradients_from_frames(data: Prepared, posterior: HMMDistribution) -> FrameG
     return jax.tree.map(whole, *parts)
 
 
-def _corrected(tables: list[States], weights: list[float], models: HMMDistribution) -> list[States]:
-    """Each viewpoint's states without double counting. The ensemble's matrix is the mean of the others."""
-    parts = [without_double_counting(states, take(models, m)) for m, states in enumerate(tables[1:])]
-    mean = np.average([states.transition_matrix for states in parts], 0, weights[1:])
-    return [dataclasses.replace(tables[0], transition_matrix=mean) if len(parts) > 1 else parts[0], *parts]
+def _corrected(
+    tables: list[States], weights: list[float], members: list[np.ndarray], models: HMMDistribution
+) -> list[States]:
+    """Each viewpoint's states without double counting. One with several priors gets the mean of theirs."""
+    size = max(map(len, members))
+    parts = [without_double_counting(states, take(models, m)) for m, states in enumerate(tables[:size])]
+
+    def pooled(states: States, priors: np.ndarray) -> States:
+        mean = np.average([parts[m].transition_matrix for m in priors], 0, np.take(weights, priors))
+        return dataclasses.replace(states, transition_matrix=mean)
+
+    return [
+        parts[priors[0]] if len(priors) == 1 else pooled(states, priors)
+        for states, priors in zip(tables, members, strict=True)
+    ]
+
+
+def _memberships(data: Prepared, now: Snapshot, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each trace's likeliest chain, and its probability under each prior."""
+    own = data.own_chains
+    priors, shares = np.asarray(data.problem.populations.owner)[own], now.memberships[own]
+    usual = weights[priors] / weights[priors].sum(1, keepdims=True) if own.shape[1] > 1 else 1.0
+    shares = np.where(shares.any(1, keepdims=True), shares, usual)
+    memberships = np.zeros((len(own), len(weights)))
+    np.put_along_axis(memberships, priors, shares, 1)
+    return own[np.arange(len(own)), np.argmax(shares, 1)], memberships
 
 
 def assemble(
@@ -135,25 +162,35 @@ def assemble(
     given: HMMDistribution | None,
     keep_order: bool,
     notes: list[str],
+    clusters: Clusters,
 ) -> FitRecord:
     """Number the states, check the gradients, measure the errors, and note what looks wrong.
 
     `given` is the user's fixed prior. With `keep_order`, states and populations keep their numbers.
     """
     design = data.design
-    views = [data.viewpoint(population) for population in (None, *range(design.num_priors))]
-    orders = np.arange(design.num_states), np.arange(design.copies)
+    # The viewpoints: each population, the whole ensemble, and each group if it holds several populations.
+    by_group = np.arange(design.num_priors).reshape(-1, design.copies)
+    members = [
+        *by_group.reshape(-1, 1),
+        by_group.ravel(),
+        *(by_group if design.groups and design.copies > 1 else ()),
+    ]
+    views = [data.viewpoint(priors) for priors in members]
+    orders = np.arange(design.num_states), by_group % design.copies, data.trace_groups
     if not keep_order:
         found = data.snapshot(estimate)
-        whole, *parts = (view.states(found) for view in views)
-        orders = state_order(design, whole), population_order(design, parts)
+        *parts, whole = (view.states(found) for view in views[: design.num_priors + 1])
+        orders = state_order(design, whole), population_order(design, parts), data.trace_groups
     unordered, estimate = estimate, reordered(estimate, *orders)
     finite = np.isfinite(history[-1])
     tasks = (
-        lambda: measure_errors(data, estimate, views) if finite else [None] * len(views),
+        lambda: (
+            measure_errors(data, estimate, views, clusters) if finite else Uncertainty([None] * len(views))
+        ),
         lambda: _gradients_from_frames(data, estimate.posterior),
     )
-    errors, from_frames = in_threads(lambda task: task(), tasks, data.layout.workers)
+    (errors, doubts), from_frames = in_threads(lambda task: task(), tasks, data.layout.workers)
     priors, posteriors, check = jax.device_get(
         _check(*_check_arguments(data, estimate, from_frames, tolerance))
     )
@@ -164,20 +201,24 @@ def assemble(
         ).prior
 
     now = data.snapshot(estimate)
-    names = [None, *(design.groups.labels if design.groups else range(design.copies))]
+    names = [*design.names, None, *(design.groups.labels if design.groups else ())][: len(views)]
     weights = [float(view.measures(now).weight.round(15)) for view in views]
     tables = [view.states(now) for view in views]
     if design.blur and finite:
-        tables = _corrected(tables, weights, priors if design.model == "hierarchical" else posteriors)
+        tables = _corrected(
+            tables, weights, members, priors if design.model == "hierarchical" else posteriors
+        )
     tables = [states._with_shape(priors) for states in tables]
-    ensemble, *populations = (
-        Population(name, weight, states, traces.dt, own_errors, design.allowed)
-        for name, weight, states, own_errors in zip(names, weights, tables, errors, strict=True)
-    )
-    own = data.own_chains
-    memberships = now.memberships[own]
-    memberships[~memberships.any(1)] = [p.weight for p in populations] if design.copies > 1 else 1
-    chains = own[np.arange(len(own)), np.argmax(memberships, 1)]
+    spreads = measure_spreads(data, estimate, now, views) if finite else [None] * len(views)
+    limits = LevelRange.of(design.family, traces)
+    everyone = [
+        Population(name, weight, states, traces.dt, own_errors, design.allowed, limits, own_spreads)
+        for name, weight, states, own_errors, own_spreads in zip(
+            names, weights, tables, errors, spreads, strict=True
+        )
+    ]
+    populations, (ensemble, *groups) = everyone[: design.num_priors], everyone[design.num_priors :]
+    chains, memberships = _memberships(data, now, np.array(weights[: design.num_priors]))
     rows = slice(None) if design.groups or design.copies > 1 else 0
     gradients = (
         take(check.prior, rows),
@@ -197,8 +238,8 @@ def assemble(
         posterior=posterior,
         ensemble=ensemble,
         populations=tuple(populations),
-        groups={p.name: p for p in populations} if design.groups else {},
-        memberships=np.eye(design.num_priors)[design.groups.owner] if design.groups else memberships,
+        groups={p.name: p for p in groups or populations} if design.groups else {},
+        memberships=memberships,
         elbo=float(bounds[-1]),
         num_parameters=count_parameters(design, sum(p.used for p in populations))
         + count_shapes(design, priors),
@@ -207,5 +248,7 @@ def assemble(
         gradient_check=dataclasses.replace(check, prior=gradients[0], posterior=gradients[1]),
         notes=(),
     )
-    warnings = diagnose(record, take(now, chains), data, float(now.memberships @ estimate.underflow))
-    return dataclasses.replace(record, notes=(*traces.notes, *notes, *warnings))
+    warnings = diagnose(record, take(now, chains), data, float(now.memberships @ estimate.underflow), doubts)
+    return dataclasses.replace(
+        record, notes=(*traces.notes, *notes, *clusters.notes(design.groups), *warnings)
+    )

@@ -46,4 +46,4 @@ def count_parameters(design: Design, num_populations: int) -> int:
         "outliers": (1 + len(RELATIVE_WIDTHS)) * design.outliers,
     }
     own = sum(size for part, size in sizes.items() if part not in design.share)
-    return sum(sizes.values()) + (num_populations - 1) * (own + (design.groups is None))
+    return sum(sizes.values()) + (num_populations - 1) * own + max(num_populations - design.num_groups, 0)

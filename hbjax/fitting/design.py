@@ -1,6 +1,7 @@
 """The model that a fit was asked for, once its options have been checked."""
 
 import dataclasses
+import itertools
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -56,5 +57,17 @@ class Design:
         return self.scheme.allowed if self.scheme else np.ones((self.num_states,) * 2, bool)
 
     @property
+    def num_groups(self) -> int:
+        return len(self.groups.labels) if self.groups else 1
+
+    @property
     def num_priors(self) -> int:
-        return len(self.groups.labels) if self.groups else self.copies
+        """Each group has a mixture of its own, and prior g M + m is that of population m in group g."""
+        return self.num_groups * self.copies
+
+    @property
+    def names(self) -> list[Hashable]:
+        """Each prior's: its group's label, its population's number, or both."""
+        if self.groups and self.copies > 1:
+            return list(itertools.product(self.groups.labels, range(self.copies)))
+        return list(self.groups.labels if self.groups else range(self.copies))

@@ -1,7 +1,7 @@
 """The warnings that a fit carries in its notes."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,14 +22,22 @@ FEW_FRAMES = 5
 CONSTANT_NOISE = 0.02
 """A trace in which a state has less than this fraction of the usual noise gets a note."""
 
-RESOLVED_SEPARATION = 3.0
+RESOLVED_SEPARATION = 3.5
 """Between levels that are fewer noises apart than this, the variational bias can exceed the interval."""
+
+FEW_VISITS = 30
+"""That bias comes of each trace's own parameters, and is slight once a trace visits each state this often."""
 
 FLICKER = 0.3
 """Overlapping states that trade places with this probability a frame describe noise, not kinetics."""
 
 MANY_OUTLIERS = 0.5
 """A trace in which more than this fraction of the frames are outliers gets a note."""
+
+REFINE = "fit.refine() samples the exact posterior instead."
+"""The end of every note that sampling would answer."""
+
+NO_SPREAD = "No spread detected: the levels are the same in every trace, as far as these data can tell."
 
 _ADVICE = {
     Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
@@ -46,6 +54,7 @@ def _about_states(fit: FitRecord) -> Iterator[str]:
         held = count(round(states.frames[k]), "frame")
         yield f"State {k} holds only {held}: outliers, or one state too many."
     ordered = used[np.argsort(fit.prior.emission.rank(states.level)[used], kind="stable")]
+    visits = states.frames * (1 - np.diag(states.transition_matrix)) / len(fit.traces)
     for i, j in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):
         gap, noises = states.level[j] - states.level[i], states.noise[[i, j]]
         overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
@@ -60,13 +69,13 @@ def _about_states(fit: FitRecord) -> Iterator[str]:
                 f"States {i} and {j} overlap and trade places from frame to frame. They are probably one "
                 "state whose noise is not of the kind that was fitted. Try fewer states."
             )
-        elif overlap and fit.model != "shared":
+        elif overlap and fit.model != "shared" and visits[[i, j]].min() < FEW_VISITS:
             yield (
                 f"States {i} and {j} overlap. In short traces their rates can then be too low by more "
-                "than the intervals allow."
+                f"than the intervals allow. {REFINE}"
             )
     if fit.model == "hierarchical" and not states.spread[used].any():
-        yield "No spread detected: the levels are the same in every trace, as far as these data can tell."
+        yield NO_SPREAD
 
 
 def _about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]:
@@ -107,11 +116,23 @@ def _about_rates(fit: FitRecord, underflow: float) -> Iterator[str]:
         yield f"The data hold about {jumps} that the scheme forbids. No rate has them."
 
 
-def diagnose(fit: FitRecord, now: Snapshot, data: Prepared, underflow: float) -> Iterator[str]:
-    """A note for each thing that looks wrong. `now` has a row for each trace."""
+def diagnose(
+    fit: FitRecord, now: Snapshot, data: Prepared, underflow: float, doubts: Sequence[str]
+) -> Iterator[str]:
+    """A note for each thing that looks wrong.
+
+    `now` has a row for each trace, and `doubts` are those of the intervals.
+    """
     if fit.status in _ADVICE:
         yield _ADVICE[fit.status]
     if np.isfinite(fit.elbo):
         yield from itertools.chain(
             _about_states(fit), _about_traces(fit, now, data), _about_rates(fit, underflow)
         )
+    if doubts:
+        yield f"The intervals are in doubt: {', and '.join(doubts)}. {REFINE}"
+
+
+def is_in_doubt(fit: FitRecord) -> bool:
+    """Whether a variational fit has a note that sampling would answer."""
+    return any(note.endswith(REFINE) for note in fit.notes)

@@ -42,6 +42,7 @@ def fit(
     scheme: Scheme | None = None,
     num_populations: int = 1,
     groups: Sequence[Hashable] | None = None,
+    replicates: Sequence[Hashable] | None = None,
     share: Collection[str] | None = None,
     prior: HMMDistribution | None = None,
     start: HMMDistribution | None = None,
@@ -68,7 +69,10 @@ def fit(
         noise_shape: let the noise on each level be skewed, or have heavy tails, where the data show it.
         scheme: states that share a level, and transitions that are forbidden.
         num_populations: the most sub-populations, each with a prior of its own.
-        groups: a label for each trace, such as its condition. Each group gets a prior of its own.
+        groups: a label for each trace, such as its condition. Each group gets a prior of its own or,
+            with `num_populations`, a mixture of its own.
+        replicates: a label for each trace, such as its movie or its day. The intervals then cover the
+            variation between replicates. The estimates stay as they are.
         share: the parts that populations or groups have in common, from "initial", "transition",
             "emission" and "outliers". By default the last two.
         prior: hold this prior fixed instead of learning one. `default_prior` gives a vague one.
@@ -96,7 +100,7 @@ def fit(
             checks.check_whole_number("max_steps", max_steps, 1),
             checks.check_tolerance(tolerance),
         )
-        options.check_one_process(group.size, groups=groups, checkpoint=checkpoint)
+        options.check_one_process(group.size, groups=groups, replicates=replicates, checkpoint=checkpoint)
         traces, design, notes = checked_design(
             as_traces(traces, dt),
             num_states,
@@ -127,6 +131,7 @@ def fit(
             start=start,
             notes=notes,
             folder=checkpoint,
+            replicates=replicates,
         )
     return Fit._of(record)
 

@@ -202,6 +202,11 @@ class Layout:
         return cls(tape, places._replace(dealt=dealt, slots=slots), setting, mesh)
 
     @property
+    def spans(self) -> Spans:
+        """The chains, if they are on one device."""
+        return Spans(Tape(self.tape), jnp.asarray(self.places.starts), jnp.asarray(self.places.lengths))
+
+    @property
     def workers(self) -> int:
         """How many threads may run the loop at once. XLA runs a loop on one core of a CPU."""
         return 1 if self.mesh is not None or self.setting.plan.fixed else num_workers()

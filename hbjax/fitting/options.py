@@ -157,27 +157,33 @@ def with_noise_shape(
     return dataclasses.replace(design, noise_shape=bool(learned))
 
 
-def check_groups(groups: Any, traces: Traces) -> Groups:
+def check_labels(groups: Any, traces: Traces, noun: str) -> Groups:
     """The distinct labels, sorted if they can be, and each trace's index among them."""
     listed = groups.tolist() if hasattr(groups, "tolist") else groups
     if isinstance(listed, str) or not isinstance(listed, Sequence) or len(listed) != len(traces):
         size = f"{len(listed)} of them" if isinstance(listed, list | tuple) else repr(groups)
         raise ValueError(
-            f"groups must be a list with a label for each of the {len(traces)} traces; got {size}."
+            f"{noun}s must be a list with a label for each of the {len(traces)} traces; got {size}."
         )
     for n, label in enumerate(listed):
         if label is None or not isinstance(label, Hashable) or label != label:
-            raise ValueError(f"Trace {n} has the group label {label!r}. Give each trace a name or a number.")
+            raise ValueError(f"Trace {n} has the {noun} label {label!r}. Give each trace a name or a number.")
     labels = list(dict.fromkeys(listed))
     with contextlib.suppress(TypeError):
         labels = sorted(labels)
-    index = np.array([labels.index(label) for label in listed])
+    places = {label: place for place, label in enumerate(labels)}
+    return Groups(tuple(labels), np.array([places[label] for label in listed]))
+
+
+def check_groups(groups: Any, traces: Traces) -> Groups:
+    """The labels of known groups, each of which needs an observation."""
+    labels, index = check_labels(groups, traces, "group")
     observed = np.bincount(index, np.asarray(traces.mask).any(1))
     if not observed.all():
         raise ValueError(
             f"Group {labels[int(np.argmin(observed))]!r} has no observed frame. Leave its traces out."
         )
-    return Groups(tuple(labels), index)
+    return Groups(labels, index)
 
 
 def with_populations(
@@ -185,8 +191,6 @@ def with_populations(
 ) -> Design:
     """The design with several priors, if they were asked for."""
     copies = check_whole_number("num_populations", num_populations, 1)
-    if copies > 1 and groups is not None:
-        raise ValueError("groups are known populations, and num_populations seeks unknown ones. Choose one.")
     if copies == 1 and groups is None:
         if share is not None:
             raise ValueError(

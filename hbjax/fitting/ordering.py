@@ -21,8 +21,11 @@ def state_order(design: Design, states: States) -> Int[np.ndarray, " states"]:
     return min(design.scheme._symmetries(), key=lambda order: staying[order].tolist())
 
 
-def population_order(design: Design, populations: list[States]) -> Int[np.ndarray, " populations"]:
-    """From slow to fast or, if they share their transitions, from low to high. Unused ones come last."""
+def population_order(design: Design, populations: list[States]) -> Int[np.ndarray, "groups copies"]:
+    """In each group, from slow to fast or, if they share their transitions, from low to high.
+
+    Unused ones come last.
+    """
 
     def rank(states: States) -> tuple[bool, float]:
         by_level = "transition" in design.share or design.num_states == 1
@@ -30,14 +33,22 @@ def population_order(design: Design, populations: list[States]) -> Int[np.ndarra
             design.family.rank(states.level) if by_level else -np.diag(states.transition_matrix)
         )
 
-    return np.array(sorted(range(design.copies), key=lambda m: rank(populations[m])))
+    groups = np.arange(design.num_priors).reshape(-1, design.copies)
+    return np.array([sorted(range(design.copies), key=lambda m: rank(populations[own[m]])) for own in groups])
 
 
-def reordered(estimate: Estimate, states: np.ndarray, populations: np.ndarray) -> Estimate:
-    """New state k is old state `states[k]`, and likewise for the populations of a mixture."""
-    chains = np.arange(len(estimate.bounds)).reshape(len(populations), -1)[populations].ravel()
+def reordered(
+    estimate: Estimate, states: np.ndarray, populations: np.ndarray, groups: np.ndarray
+) -> Estimate:
+    """New state k is old state `states[k]`, and likewise for each group's populations.
+
+    `groups` has the group of each trace.
+    """
+    chains = (populations[groups].T * len(groups) + np.arange(len(groups))).ravel()
     moved = estimate.map_chains(lambda part: take_on_host(part, chains))
-    prior = take_on_host(estimate.prior, populations if len(populations) > 1 else slice(None))
+    prior = take_on_host(
+        estimate.prior, (populations + np.arange(0, populations.size, populations.shape[1])[:, None]).ravel()
+    )
     relabelled: Callable = functools.partial(
         relabel, order=states, move_levels=prior.state_levels is None, rank=1
     )

@@ -113,6 +113,12 @@ class Prepared:
         return np.minimum(np.arange(self.num_chains) % size, len(self.overview.own) - 1)
 
     @property
+    def trace_groups(self) -> Int[np.ndarray, " traces"]:
+        """The known group of each trace, padding included."""
+        copies = self.design.copies
+        return np.asarray(self.problem.populations.owner)[: self.num_chains // copies] // copies
+
+    @property
     def bound_offset(self) -> float:
         """What to add to a bound in standard units, to have it in the user's."""
         return -self.num_observed * float(np.sum(np.log(self.survey.scale)))
@@ -165,10 +171,10 @@ class Prepared:
         with np.errstate(invalid="ignore"):
             return float(bounds[np.asarray(self.problem.weights)[: len(bounds)] > 0].sum())
 
-    def viewpoint(self, population: int | None = None) -> Viewpoint:
-        """How to read the states of one population, or of the whole ensemble, off a `snapshot`."""
+    def viewpoint(self, priors: int | np.ndarray | None = None) -> Viewpoint:
+        """How to read the states of those with these priors, or of the whole ensemble, off a `snapshot`."""
         owner, design = np.asarray(self.problem.populations.owner), self.design
-        members = owner >= 0 if population is None else owner == population
+        members = owner >= 0 if priors is None else np.isin(owner, priors)
         level_index = np.array(design.state_levels or range(design.num_states))
         return Viewpoint(members, level_index, *self.level_units, design.model == "hierarchical")
 
@@ -199,9 +205,10 @@ class Prepared:
 
 
 def _problem(design: Design, nonempty: np.ndarray, min_noise: np.ndarray) -> Problem:
-    owner = np.repeat(np.arange(design.copies, dtype=np.int32), len(nonempty))
+    groups = np.zeros(len(nonempty), np.int32)
     if design.groups is not None:
-        owner[: len(design.groups.owner)] = design.groups.owner
+        groups[: len(design.groups.owner)] = design.groups.owner
+    owner = np.add.outer(np.arange(design.copies, dtype=np.int32), design.copies * groups).ravel()
     return Problem(
         Populations(owner, np.isin(PARTS, design.share), design.copies),
         np.tile(nonempty, design.copies).astype(min_noise.dtype),

@@ -26,6 +26,9 @@ SETTLING_STEPS = (1, 1, 2, 4, 4)
 SETTLED_CURVATURE = 0.02
 """They have settled once the curvature is expected to change by less than this fraction of itself."""
 
+UNSETTLED_CURVATURE = 0.3
+"""If the steps run out while it may still change by this fraction, the intervals are in doubt."""
+
 LEAST_CURVATURE = 0.25
 """Added in each coordinate. A logarithm that the data leave free, such as that of a concentration on its
 way to the cap, then has a standard error of 2."""
@@ -85,6 +88,7 @@ class Effect(NamedTuple):
     nudged: Settled
     unmoved: Settled
     step: float
+    has_settled: bool = True
 
     @property
     def curvature(self) -> Float[np.ndarray, " directions"]:
@@ -104,6 +108,7 @@ class Response:
 
     def __init__(self, data: Prepared, estimate: Estimate) -> None:
         self.data, self.estimate, self.copies = data, estimate, data.design.copies
+        self.size = data.design.num_priors
         self.owned = np.equal.outer(data.problem.populations.owner, np.arange(data.design.num_priors))
         hessians = [np.asarray(block, float) for block in _derivatives(data.problem, estimate)[1]]
         self.shapes = [(data.design.num_priors, *block.shape[1:3]) for block in hessians]
@@ -137,19 +142,19 @@ class Response:
                     row_values, row_axes = np.linalg.eigh(curvatures[priors, row].sum(0))
                     values.extend(row_values)
                     for axis in row_axes.T:
-                        axes.append(np.zeros(self.ends[-1] + self.copies))
+                        axes.append(np.zeros(self.ends[-1] + self.size))
                         self._parts(axes[-1])[0][block][priors, row] = axis
-        totals = memberships.reshape(self.copies, -1).sum(1)
-        for copy in np.flatnonzero(totals)[1:]:
-            axes.append(np.zeros(self.ends[-1] + self.copies))
-            self._parts(axes[-1])[1][copy] = 1
-            values.append(totals[copy] * (1 - totals[copy] / totals.sum()))
+        for group, totals in enumerate(weights.sum(0).reshape(-1, self.copies)):
+            for copy in np.flatnonzero(totals)[1:]:
+                axes.append(np.zeros(self.ends[-1] + self.size))
+                self._parts(axes[-1])[1][group * self.copies + copy] = 1
+                values.append(totals[copy] * (1 - totals[copy] / totals.sum()))
         return np.array(axes), np.array(values)
 
     def _nudged(self, nudge: Float[np.ndarray, " size"]) -> Position:
         steps, shifts = self._parts(nudge)
-        logs = (
-            np.asarray(self.estimate.position.log_weights, float).reshape(self.copies, -1) + shifts[:, None]
+        logs = (np.asarray(self.estimate.position.log_weights, float) + self.owned @ shifts).reshape(
+            self.copies, -1
         )
         logs -= np.logaddexp.reduce(logs, 0)
         number = self.data.number
@@ -164,7 +169,8 @@ class Response:
             for block in blocks
         ]
         expected = np.exp(np.asarray(estimate.position.log_weights, float)).reshape(self.copies, -1)
-        gradients.append((memberships - expected * memberships.sum(0)).T)
+        surplus = self.owned * (memberships - expected * memberships.sum(0)).reshape(-1, 1)
+        gradients.append(surplus.reshape(*memberships.shape, -1).sum(0))
         return Settled(now, np.concatenate(gradients, 1) @ self.directions)
 
     def effects(self) -> Iterator[tuple[int, Effect]]:
@@ -188,12 +194,11 @@ class Response:
                     change / (changes[index] - change) if changes[index] > 2 * change else 1
                 )
                 rows[index], changes[index] = effect.curvature, change
-                if remaining > SETTLED_CURVATURE * abs(
-                    rows[index, index] + self.ridge[index]
-                ) and stage < len(SETTLING_STEPS):
+                size = abs(rows[index, index] + self.ridge[index])
+                if remaining > SETTLED_CURVATURE * size and stage < len(SETTLING_STEPS):
                     unsettled.append((index, run.value.following))
                 else:
-                    yield index, effect
+                    yield index, effect._replace(has_settled=remaining <= UNSETTLED_CURVATURE * size)
             if not unsettled:
                 return
             going = [index for index, _ in unsettled]

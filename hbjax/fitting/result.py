@@ -9,15 +9,25 @@ from jaxtyping import PRNGKeyArray
 from hbjax.families.choosing import family_for
 from hbjax.fitting import options
 from hbjax.fitting.design import Design
+from hbjax.fitting.diagnosis import REFINE, is_in_doubt
 from hbjax.fitting.preparation import Data, as_traces
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.running import run_fit
+from hbjax.fitting.sampling.chains import WARM_UP
+from hbjax.fitting.sampling.refining import MIN_SWEEPS, REFINED, run_sampler
 from hbjax.fitting.search import Effort
 from hbjax.numerics.trees import take_on_host
 from hbjax.results.record import FitRecord
 from hbjax.results.summary import summarize
+from hbjax.support.checks import check_whole_number
 from hbjax.support.progress import progress_bar
 from hbjax.support.text import as_html, as_text
+
+EFFECTIVE_DRAWS, NUM_CHAINS, MAX_SWEEPS = 400, 4, 10_000
+"""The defaults of `Fit.refine`."""
+
+UNASKED_FRAMES = 10**8
+"""A refinement that nobody asked for sweeps about this many frames in each chain, at most."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -34,8 +44,9 @@ class Fit(FitRecord):
         prior: the distribution of the traces' parameters; with populations or groups, one for each.
         posterior: each trace's posterior, in its most probable population.
         ensemble: the states and the kinetics of all molecules together.
-        populations: those of each population, from slow to fast, or of each group.
-        groups: the same by label, if groups were given.
+        populations: those of each population, from slow to fast, or of each group. With both, each group's
+            populations follow one another.
+        groups: those of each group by its label, if groups were given.
         memberships: the probability that each trace is in each population.
         elbo: the summed bound on the log evidence.
         num_parameters: how many numbers were chosen to maximise it.
@@ -64,11 +75,70 @@ class Fit(FitRecord):
         """
         return _decode(self, traces, dt=dt, groups=groups, key=key, progress=progress)
 
+    def refine(
+        self,
+        *,
+        key: int | PRNGKeyArray = 0,
+        effective_draws: int = EFFECTIVE_DRAWS,
+        num_chains: int = NUM_CHAINS,
+        max_sweeps: int = MAX_SWEEPS,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """Sample the exact posterior of the paths, the traces' parameters and the prior, from this fit on.
+
+        Where states overlap and traces are short, a variational fit understates the switching and its spread
+        between molecules. Sampling has no such bias. States and populations keep their numbers.
+
+        Args:
+            key: an integer or a JAX key, which seeds the chains.
+            effective_draws: go on until every rate and level has this many, and all else a quarter of it.
+            num_chains: how many chains run side by side.
+            max_sweeps: the most sweeps of each. If they run out, a note says so and `converged` is False.
+            progress: show a progress bar. By default, in a terminal or a notebook.
+
+        Returns:
+            A `Fit` with all the usual results, and with `draws`, `convergence`, `trace_levels` and
+            `trace_rates`. Its `elbo`, `history` and `gradient_check` are those of the variational fit.
+
+        Example:
+            refined = hb.fit(traces, 3, blur=True).refine()
+            refined.rates(), refined.rate_spreads(), refined.convergence
+        """
+        if not np.isfinite(self.elbo):
+            raise ValueError("This fit's bound is not finite, so it is no start for sampling. See its notes.")
+        effort = (
+            check_whole_number("num_chains", num_chains, 2),
+            check_whole_number("effective_draws", effective_draws, 1),
+            check_whole_number("max_sweeps", max_sweeps, 2 * WARM_UP),
+        )
+        with progress_bar(progress, unit="sweeps") as report:
+            return Fit._of(run_sampler(self, key, *effort, report))
+
     def __repr__(self) -> str:
         return as_text(summarize(self), self.notes)
 
     def _repr_html_(self) -> str:
         return as_html(summarize(self), self.notes)
+
+
+def refined_as_asked(fit: Fit, refine: bool | None, key: int | PRNGKeyArray, progress: bool | None) -> Fit:
+    """The fit, refined if `refine` is True or, if that is None, if it converged and is still in doubt."""
+    wanted = fit.converged and is_in_doubt(fit) if refine is None else refine
+    if not wanted or not np.isfinite(fit.elbo):
+        return fit
+    if refine:
+        return fit.refine(key=key, progress=progress)
+    most = int(np.clip(UNASKED_FRAMES / np.sum(fit.traces.lengths), MIN_SWEEPS, MAX_SWEEPS))
+    try:
+        refined = fit.refine(key=key, max_sweeps=most, progress=progress)
+    except NotImplementedError:  # A user's family may have no sampler.
+        return fit
+    reason = next(note for note in fit.notes if note.endswith(REFINE)).partition(". ")[0]
+    note = (
+        f"{REFINED}, because the variational fit was in doubt: {reason[0].lower()}{reason[1:]}. To keep "
+        "that fit, set refine=False (--no-refine)."
+    )
+    return dataclasses.replace(refined, notes=(*refined.notes, note))
 
 
 def _decode(
@@ -100,9 +170,10 @@ def _decode(
             if known
             else "This fit has no groups. Drop groups=."
         )
+    weights = source.weights.reshape(len(known) or 1, -1)
     if found:
-        prior = take_on_host(prior, np.array([known.index(label) for label in found.labels]))
-    weights = np.ones(1) if found else source.weights
+        rows = np.arange(weights.size).reshape(weights.shape)[[known.index(label) for label in found.labels]]
+        prior, weights = take_on_host(prior, rows.ravel()), weights.ravel()[rows]
     design = Design(
         source.num_states,
         family,
@@ -110,12 +181,19 @@ def _decode(
         blur=prior.blur,
         outliers=prior.outliers is not None,
         scheme=source.scheme,
-        copies=len(weights),
+        copies=weights.shape[1],
         groups=found,
         share=(),
     )
     with progress_bar(progress) as report:
         record = run_fit(
-            traces, design, Effort(), key, report, ProcessGroup.of(None), prior=prior, weights=weights
+            traces,
+            design,
+            Effort(),
+            key,
+            report,
+            ProcessGroup.of(None),
+            prior=prior,
+            weights=(weights / weights.sum(1, keepdims=True)).ravel(),
         )
     return Fit._of(record)

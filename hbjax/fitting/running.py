@@ -1,7 +1,7 @@
 """The stages of a fit, once its options have been checked: prepare, compile, search, assemble."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from hbjax.fitting.checkpoint import Checkpoint
 from hbjax.fitting.design import Design
 from hbjax.fitting.preparation import prepare, rescale
 from hbjax.fitting.processes import ProcessGroup
+from hbjax.fitting.replicates import Clusters
 from hbjax.fitting.residuals import compile_residuals
 from hbjax.fitting.search import Effort, Search
 from hbjax.fitting.splitting import grow
@@ -75,12 +76,14 @@ def run_fit(
     weights: np.ndarray | None = None,
     notes: Sequence[str] = (),
     folder: PathLike | None = None,
+    replicates: Sequence[Hashable] | None = None,
 ) -> FitRecord:
     """Search and assemble.
 
     `weights` come with the priors of a finished fit, whose numbering is kept. A `start` that is a `Position`
     comes from another search of these traces, and so is in standard units.
     """
+    clusters = Clusters.of(traces, replicates)
     search = new_search(
         traces, design, effort, key, report, group, prior=prior, start=start, weights=weights, folder=folder
     )
@@ -110,4 +113,6 @@ def run_fit(
         given=prior,
         keep_order=weights is not None,
         notes=[*notes, *search.notes],
+        # A process knows the names of its own traces only.
+        clusters=clusters if group.size == 1 else Clusters(np.arange(data.num_chains)),
     )

@@ -103,7 +103,7 @@ class Search:
         fixed: the priors to hold fixed, or None to learn them.
         rng: the source of every random choice.
         report: is told of each run of steps.
-        weights: those of a mixture that is held fixed.
+        weights: each prior's weight in its group, if a mixture is held fixed.
         history: the bounds of the estimates that led to the result.
         done: a rough fraction of the work, for the progress bar.
         checkpoint: is given a mark before each round, and before each run of final steps.
@@ -189,8 +189,8 @@ class Search:
         """The position in which every trace starts from this distribution."""
         data, count = self.data, self.data.design.num_priors
         with np.errstate(divide="ignore"):
-            logs = np.zeros(1) if self.weights is None else np.log(self.weights)
-        log_weights = data.number(np.repeat(logs, data.num_chains // len(logs)))
+            logs = np.zeros(count) if self.weights is None else np.log(self.weights)
+        log_weights = data.number(logs[data.problem.populations.owner])
         position = begin(data.problem, _repeated(start, count), log_weights, data.number(breadth))
         return position if self.fixed is None else self._under(self.fixed, position)
 

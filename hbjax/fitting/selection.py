@@ -1,11 +1,12 @@
 """`hb.select`: how many states, and how many populations."""
 
-import itertools
+import dataclasses
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import Traces
 from hbjax.families import NormalGamma
@@ -13,13 +14,17 @@ from hbjax.fitting.complexity import price
 from hbjax.fitting.fitting import fit
 from hbjax.fitting.options import MAX_STATES
 from hbjax.fitting.preparation import Data, as_traces
-from hbjax.fitting.result import Fit
+from hbjax.fitting.result import Fit, refined_as_asked
 from hbjax.kinetics.schemes import describe_jumps
 from hbjax.results.findings import Findings
 from hbjax.results.lasting import flaw
 from hbjax.support.checks import check_sizes
 from hbjax.support.selection import TIE, Selection
 from hbjax.support.text import count
+
+BRIEF_EFFORT = {"search_rounds": 2, "max_steps": 100}
+"""Once one more state has failed to pay, larger fits get only this, unless they then lead or tie. Spare
+states converge very slowly, and their last nats decide nothing."""
 
 
 def criterion(result: Fit) -> float:
@@ -34,7 +39,7 @@ def criterion(result: Fit) -> float:
 
 def _remark(each: Fit, own_flaw: str | None = None) -> str:
     used = sum(population.used for population in each.populations)
-    spare = not each.groups and used < len(each.populations)
+    spare = used < len(each.populations)
     remarks = [
         own_flaw,
         spare and f"{count(used, 'population')} used",
@@ -46,7 +51,7 @@ def _remark(each: Fit, own_flaw: str | None = None) -> str:
 def _table(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
     columns: dict[str, list] = {
         "num_states": [each.num_states for each in fits],
-        "num_populations": [1 if each.groups else len(each.populations) for each in fits],
+        "num_populations": [len(each.populations) // (len(each.groups) or 1) for each in fits],
         "elbo": [each.elbo for each in fits],
         "num_parameters": [each.num_parameters for each in fits],
         "criterion": [criterion(each) for each in fits],
@@ -87,6 +92,14 @@ def of_discovery(fits: Sequence[Fit], findings: Findings) -> Selection[Fit]:
     table["num_levels"] = np.array([each.prior.num_levels for each in fits])
     table["jumps"] = np.array([describe_jumps(each.scheme) for each in trials])
     return Selection(tuple(fits), table, 0, tuple(map(_remark, fits)), tuple(range(1, len(fits))), findings)
+
+
+def with_refined_best(
+    found: Selection[Fit], refine: bool | None, key: int | PRNGKeyArray, progress: bool | None
+) -> Selection[Fit]:
+    """With `refined_as_asked` applied to the best fit. The comparison stays that of the bounds."""
+    best = refined_as_asked(found.best, refine, key, progress)
+    return dataclasses.replace(found, fits=tuple(best if each is found.best else each for each in found.fits))
 
 
 Result = Fit | Selection[Fit]
@@ -141,11 +154,17 @@ def select(
     share = options.pop("share", None)
     options.setdefault("noise_shape", _can_learn_shapes(traces, options))
 
-    def one(size: int, copies: int) -> Fit:
-        # `share` is for the mixtures. If there is none, `fit` says whether it applies.
-        applies = copies > 1 or populations == [1]
-        return fit(traces, size, num_populations=copies, share=share if applies else None, **options)
+    def one(size: int, copies: int, effort: dict[str, Any]) -> Fit:
+        # `share` is for mixtures and groups. If there are none, `fit` says whether it applies.
+        applies = copies > 1 or populations == [1] or options.get("groups") is not None
+        return fit(traces, size, num_populations=copies, share=share if applies else None, **effort | options)
 
-    # The largest first, so that an option that is refused for a mixture is refused at once.
-    fits = [one(*sizes) for sizes in itertools.product(states, populations[::-1])]
+    fits: list[Fit] = []
+    for size in sorted(states):
+        beaten = bool(fits) and compare(fits).best.num_states < fits[-1].num_states
+        # The largest first, so that an option that is refused for a mixture is refused at once.
+        for copies in populations[::-1]:
+            fits.append(one(size, copies, BRIEF_EFFORT if beaten else {}))
+            if beaten and fits[-1] in ((found := compare(fits)).best, *found.ties):
+                fits[-1] = one(size, copies, {})
     return compare(sorted(fits, key=lambda each: (each.num_states, len(each.populations))))

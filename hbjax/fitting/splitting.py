@@ -33,7 +33,7 @@ _PSEUDO_COUNT = 0.5
 def _cuts(search: Search, now: Snapshot, rows: slice) -> Iterator[Bool[np.ndarray, " traces"]]:
     """Ways to divide a population's traces, by whatever the populations do not share."""
     share, weights = search.data.design.share, now.memberships[rows]
-    counts = now.counts[rows]
+    counts, groups = now.counts[rows], search.data.trace_groups
     features, scores = [], []
     if "transition" not in share or "initial" not in share:
         mean = np.average(counts, 0, weights) + 1e-9
@@ -52,7 +52,10 @@ def _cuts(search: Search, now: Snapshot, rows: slice) -> Iterator[Bool[np.ndarra
     table /= np.sqrt(np.average(table**2, 0, weights)) + 1e-30
     axes = np.linalg.svd(np.sqrt(weights)[:, None] * table, full_matrices=False)[2]
     for score in [*scores, *(axes[:NUM_AXES] @ table.T)]:
-        upper = score > np.average(score, 0, weights)
+        # Each known group is cut about its own mean.
+        upper = (
+            score > (np.bincount(groups, weights * score) / (np.bincount(groups, weights) + 1e-30))[groups]
+        )
         if 0 < weights @ upper < weights.sum():
             yield upper
 
@@ -66,7 +69,9 @@ def _split(search: Search, incumbent: Estimate, source: int, target: int, upper:
     forced[[source, target]] -= np.log(2)
     forced[source, upper] = forced[target, ~upper] = -np.inf
     position = Position(
-        take_on_host(incumbent.prior, order),
+        take_on_host(
+            incumbent.prior, np.arange(search.data.design.num_priors).reshape(-1, copies)[:, order].ravel()
+        ),
         forced.ravel(),
         take_on_host(incumbent.posterior, chains),
     )
@@ -80,7 +85,7 @@ def _widened(search: Search, single: Estimate) -> Estimate:
     """One population's estimate as a mixture in which the others are unused."""
     design, size = search.data.design, len(single.bounds)
     log_weights = search.data.number(np.repeat([0.0] + [-np.inf] * (design.copies - 1), size))
-    priors = take_on_host(single.prior, np.zeros(design.copies, int))
+    priors = take_on_host(single.prior, np.repeat(np.arange(design.num_groups), design.copies))
     posterior = take_on_host(single.posterior, np.tile(np.arange(size), design.copies))
     return search.steps("splitting", Position(priors, log_weights, posterior), 1).value.estimate
 
@@ -95,7 +100,8 @@ def grow(search: Search, start: Estimate | Mark) -> tuple[Estimate, Status]:
         return search.converge(start)
     incumbent = search.explore(start, relocate=False) if isinstance(start, Mark) else _widened(search, start)
     size = len(incumbent.bounds) // design.copies
-    needed = chdtri(count_parameters(design, 2) - count_parameters(design, 1), FALSE_SPLITS) / 2
+    added = count_parameters(design, 2 * design.num_groups) - count_parameters(design, design.num_groups)
+    needed = chdtri(added, FALSE_SPLITS) / 2
     for target in range(search.stage + 1, design.copies):
         search.stage = target
         now = search.data.snapshot(incumbent)

@@ -8,11 +8,15 @@ again, so it includes all that the hidden states leave unknown. Two estimates of
 - from the sample, the scatter of each trace's influence H^-1 g_n, which holds even if molecules differ in
   ways that the model has missed.
 
-An interval takes the wider of the two.
+The pieces of one molecule enter that scatter as one. With replicates, the scatter of their summed influences
+is a third estimate. An interval takes the widest.
+
+All of this assumes that the fit is at a maximum, and that the traces settle after a nudge. Both are checked.
 """
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +27,7 @@ from hbjax.ensemble.em import Estimate
 from hbjax.ensemble.expectation import collect
 from hbjax.ensemble.steps import m_step
 from hbjax.fitting.preparation import Prepared
+from hbjax.fitting.replicates import Clusters, cluster_sums
 from hbjax.fitting.response import Response
 from hbjax.numerics.trees import align, take
 from hbjax.results.errors import Errors
@@ -36,6 +41,19 @@ LEAST_INFORMATION = 1e-3
 SHARPNESS = 1000.0
 """A prior with this many times the counts of all the data lets no trace depart from it."""
 
+WRONG_CURVATURE = 0.02
+"""The bound curves the wrong way if it does so by this share of the curvature for known paths."""
+
+MAX_SHIFT = 0.5
+"""A fit is short of its optimum if the way there would move a result by this many standard errors."""
+
+
+class Uncertainty(NamedTuple):
+    """The errors of each viewpoint, and the assumptions behind them that do not hold, in words."""
+
+    errors: Sequence[Errors | None]
+    doubts: Sequence[str] = ()
+
 
 def _flat(measures: Measures, leading: int = 0) -> np.ndarray:
     return np.concatenate([np.reshape(part, (*np.shape(part)[:leading], -1)) for part in measures], -1)
@@ -43,7 +61,10 @@ def _flat(measures: Measures, leading: int = 0) -> np.ndarray:
 
 def _compact(changes: Float[np.ndarray, "changes size"], like: Measures) -> Measures:
     """No more changes than there are measures, with the same covariance."""
-    rows = np.linalg.qr(changes, "r")
+    return _as_measures(np.asarray(np.linalg.qr(changes, "r")), like)
+
+
+def _as_measures(rows: Float[np.ndarray, "changes size"], like: Measures) -> Measures:
     parts = np.split(rows, np.cumsum([np.size(part) for part in like])[:-1], 1)
     return Measures(*(part.reshape(len(rows), *np.shape(one)) for part, one in zip(parts, like, strict=True)))
 
@@ -69,7 +90,12 @@ def _sharp_prior(estimate: Estimate) -> HMMDistribution:
 
 
 def _errors(
-    data: Prepared, view: Viewpoint, now: Snapshot, model: np.ndarray, indirect: np.ndarray | float
+    data: Prepared,
+    clusters: Clusters,
+    view: Viewpoint,
+    now: Snapshot,
+    model: np.ndarray,
+    indirect: np.ndarray | float,
 ) -> Errors:
     """Add what each trace does to a measure directly to what it does through the priors."""
     like, copies = view.measures(now), data.design.copies
@@ -79,23 +105,29 @@ def _errors(
     ]
     influences = _flat(Measures(*direct), 1)
     influences = influences.reshape(copies, -1, influences.shape[1]).sum(0) + indirect
-    real = now.memberships.reshape(copies, -1).sum(0) > 0
+    real = np.flatnonzero(now.memberships.reshape(copies, -1).sum(0) > 0)
+    influences, groups = influences[real], data.trace_groups[real]
     # The sizes of known groups were chosen, not drawn, so only scatter within a group is an error.
-    strata = np.asarray(data.problem.populations.owner)[: len(real)]
-    for stratum in np.unique(strata[real]):
-        rows = real & (strata == stratum)
-        influences[rows] -= influences[rows].mean(0)
-    count = float(view.members @ now.memberships)
-    freedom = count - len(np.unique(strata[real & view.members.reshape(copies, -1).any(0)]))
-    sample = influences[real] * np.sqrt(count / max(freedom, 1))
-    return Errors(_compact(model, like), _compact(sample, like), freedom)
+    for group in np.unique(groups):
+        influences[groups == group] -= influences[groups == group].mean(0)
+    counts = (view.members * now.memberships).reshape(copies, -1).sum(0)[real]
+    sample, freedom = cluster_sums(influences, clusters.molecules[real], groups, counts)
+    errors = Errors(_compact(model, like), _compact(sample, like), freedom)
+    if clusters.replicates is None:
+        return errors
+    between, freedom = cluster_sums(influences, clusters.replicates[real], groups, counts)
+    return dataclasses.replace(errors, replicates=_as_measures(between, like), replicate_freedom=freedom)
 
 
-def measure_errors(data: Prepared, estimate: Estimate, views: Sequence[Viewpoint]) -> list[Errors]:
+def measure_errors(
+    data: Prepared, estimate: Estimate, views: Sequence[Viewpoint], clusters: Clusters
+) -> Uncertainty:
     """The errors of each viewpoint on an estimate whose bound is finite."""
     if data.design.model == "fixed prior":
         now = data.snapshot(estimate)
-        return [_errors(data, view, now, _counting_errors(view, now), 0.0) for view in views]
+        return Uncertainty(
+            [_errors(data, clusters, view, now, _counting_errors(view, now), 0.0) for view in views]
+        )
     if data.design.model == "shared":
         estimate = estimate._replace(position=estimate.position._replace(prior=_sharp_prior(estimate)))
         views = [dataclasses.replace(view, learned=True) for view in views]
@@ -103,20 +135,38 @@ def measure_errors(data: Prepared, estimate: Estimate, views: Sequence[Viewpoint
     def measures(now: Snapshot) -> Float[np.ndarray, "views size"]:
         return np.array([_flat(view.measures(now)) for view in views])
 
-    response, curvature, sensitivity = Response(data, estimate), {}, {}
+    response, curvature, sensitivity, settled = Response(data, estimate), {}, {}, {}
     for index, effect in response.effects():
-        curvature[index] = effect.curvature
+        curvature[index], settled[index] = effect.curvature, effect.has_settled
         sensitivity[index] = (
             measures(effect.nudged.snapshot) - measures(effect.unmoved.snapshot)
         ) / effect.step
-    hessian, jacobian = (
-        np.array([rows[index] for index in sorted(rows)]) for rows in (curvature, sensitivity)
+    hessian, jacobian, has_settled = (
+        np.array([rows[index] for index in sorted(rows)]) for rows in (curvature, sensitivity, settled)
     )
+    if not (np.isfinite(hessian).all() and np.isfinite(jacobian).all()):
+        now = data.snapshot(estimate)
+        counted = [_errors(data, clusters, view, now, _counting_errors(view, now), 0.0) for view in views]
+        return Uncertainty(counted, ["the curvature of the bound is not finite"])
     values, axes = np.linalg.eigh((hessian + hessian.T) / 2 + np.diag(response.ridge))
     root = axes / np.sqrt(np.maximum(np.abs(values), LEAST_INFORMATION))
     now, gradients = effect.unmoved
     changes = np.einsum("fg,fvs->vgs", root, jacobian)
-    return [
-        _errors(data, view, now, model, gradients @ root @ model)
+    variance = np.sum(changes**2, 1)
+
+    def matters(moves: Float[np.ndarray, "views changes size"]) -> bool:
+        """Whether these changes are large beside the standard error of any result."""
+        return bool(np.any(np.sum(moves**2, 1) > MAX_SHIFT**2 * variance + 1e-12))
+
+    failed = {
+        "the fit has not settled at its optimum": matters((gradients.sum(0) @ root @ changes)[:, None]),
+        "the traces did not settle when the prior was nudged": matters(
+            np.einsum("fg,fvs->vgs", root[~has_settled], jacobian[~has_settled])
+        ),
+        "the bound curves upward in some direction": matters(changes[:, values < -WRONG_CURVATURE]),
+    }
+    errors = [
+        _errors(data, clusters, view, now, model, gradients @ root @ model)
         for view, model in zip(views, changes, strict=True)
     ]
+    return Uncertainty(errors, [doubt for doubt, fails in failed.items() if fails])

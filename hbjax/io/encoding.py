@@ -1,8 +1,7 @@
 """The parts of a `Fit` as trees of arrays, and back. `docs/results.md` gives the layout."""
 
 import dataclasses
-import json
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -12,11 +11,16 @@ from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
 from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, NoiseShape, Product
 from hbjax.fitting import Fit
 from hbjax.fitting.options import MAX_STATES
+from hbjax.io.populations import (
+    decode_population,
+    decode_sampling,
+    encode_population,
+    encode_sampling,
+    require,
+)
 from hbjax.kinetics import Scheme
 from hbjax.numerics import Status
-from hbjax.results import Population, States
-from hbjax.results.errors import Errors
-from hbjax.results.states import Measures
+from hbjax.results.intervals import LevelRange
 from hbjax.support.files.hdf5 import Tree, in_order, numbered
 from hbjax.support.placement import on_host
 
@@ -59,11 +63,6 @@ def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
     return module
 
 
-def _require(agree: Any, what: str) -> None:
-    if not agree:
-        raise ValueError(f"its {what} do not fit together")
-
-
 def encode_traces(traces: Traces) -> Tree:
     arrays = {name: getattr(traces, name) for name in ("values", "mask", "lengths", "donor", "acceptor")}
     words = {"names": list(traces.names), "notes": list(traces.notes), "label": traces.label}
@@ -75,8 +74,8 @@ def decode_traces(tree: Tree) -> Traces:
     arrays, shape = {name: tree[name] for name in ("values", "mask", "lengths")}, tree["mask"].shape
     shapes = {tree[name].shape[:2] for name in ("values", *channels) if name in tree}
     lengths, names = tree["lengths"], tuple(tree["names"])
-    _require(shapes == {shape} and lengths.shape == shape[:1] and len(names) in (0, shape[0]), "traces")
-    _require(np.all((lengths >= 0) & (lengths <= shape[1])) and tree.get("dt", 1) > 0, "traces")
+    require(shapes == {shape} and lengths.shape == shape[:1] and len(names) in (0, shape[0]), "traces")
+    require(np.all((lengths >= 0) & (lengths <= shape[1])) and tree.get("dt", 1) > 0, "traces")
     dt = float(tree["dt"]) if "dt" in tree else None
     return _assembled(
         Traces, arrays, **channels, dt=dt, names=names, notes=tuple(tree["notes"]), label=tree["label"]
@@ -123,61 +122,6 @@ def _decode_distribution(tree: Tree, family: str, find: Finder, **model: Any) ->
     return HMMDistribution(*chain, emission, outliers=outliers, noise_shape=shape, **model)
 
 
-def _encode_label(label: Hashable) -> str:
-    def plain(value: Any) -> Any:
-        value = value.item() if isinstance(value, np.generic) else value
-        if isinstance(value, tuple):
-            return list(map(plain, value))
-        if value is None or isinstance(value, str | int | float):
-            return value
-        raise TypeError(f"The group label {label!r} cannot be saved. Use text, numbers, or tuples of those.")
-
-    return json.dumps(plain(label))
-
-
-def _decode_label(value: Any) -> Hashable:
-    return tuple(map(_decode_label, value)) if isinstance(value, list) else value
-
-
-def _encode_population(population: Population) -> Tree:
-    tree = {
-        "name": _encode_label(population.name),
-        "weight": population.weight,
-        "states": vars(population.states),
-    }
-    if (errors := population._errors) is not None:
-        tree["errors"] = {
-            "model": errors.model._asdict(),
-            "sample": errors.sample._asdict(),
-            "freedom": float(errors.freedom),
-        }
-    return tree
-
-
-def _decode_populations(trees: list[Tree], dt: float | None, allowed: np.ndarray) -> list[Population]:
-    found = [tree["errors"] for tree in trees if "errors" in tree]
-    errors = [Errors(Measures(**e["model"]), Measures(**e["sample"]), float(e["freedom"])) for e in found]
-    _require(len(errors) in (0, len(trees)), "errors")
-    for tree in trees:
-        level, *others = (tree["states"][field.name].shape for field in dataclasses.fields(States))
-        _require(
-            [level[:1], *others]
-            == [allowed.shape[:1], level, level, allowed.shape[:1], *[allowed.shape] * 2],
-            "states",
-        )
-    return [
-        Population(
-            _decode_label(json.loads(tree["name"])),
-            float(tree["weight"]),
-            States(**tree["states"]),
-            dt,
-            errors[n] if errors else None,
-            allowed,
-        )
-        for n, tree in enumerate(trees)
-    ]
-
-
 def encode_scheme(scheme: Scheme) -> Tree:
     return {"levels": np.array(scheme.levels), "allowed": scheme.allowed}
 
@@ -185,6 +129,7 @@ def encode_scheme(scheme: Scheme) -> Tree:
 def encode_fit(fit: Fit) -> Tree:
     """All but its traces."""
     check, scheme = fit.gradient_check, fit.scheme
+    groups = list(fit.groups.values()) if len(fit.groups) < len(fit.populations) else []
     return {
         "model": fit.model,
         "family": type(fit.prior.emission).__name__,
@@ -193,9 +138,11 @@ def encode_fit(fit: Fit) -> Tree:
         "scheme": scheme and encode_scheme(scheme),
         "prior": _encode_distribution(fit.prior),
         "posterior": _encode_distribution(fit.posterior),
-        "ensemble": _encode_population(fit.ensemble),
-        "populations": numbered(list(map(_encode_population, fit.populations))),
+        "ensemble": encode_population(fit.ensemble),
+        "populations": numbered(list(map(encode_population, fit.populations))),
         "grouped": bool(fit.groups),
+        "groups": numbered(list(map(encode_population, groups))) if groups else None,
+        "sampling": fit._sampling and encode_sampling(fit._sampling),
         "memberships": fit.memberships,
         "elbo": fit.elbo,
         "num_parameters": fit.num_parameters,
@@ -222,14 +169,19 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
 
     scheme = Scheme(**tree["scheme"]) if "scheme" in tree else None
     allowed = scheme.allowed if scheme else np.ones((size, size), bool)
-    ensemble, *populations = _decode_populations(
-        [tree["ensemble"], *in_order(tree["populations"])], traces.dt, allowed
-    )
     posterior, check = distribution(tree["posterior"]), tree["gradient_check"]
-    _require(posterior.batch_shape == (len(traces),), "posteriors and traces")
-    _require(posterior.emission.frame_shape == traces.values.shape[2:], "emissions and frames")
-    _require(tree["memberships"].shape == (len(traces), len(populations)), "memberships and traces")
-    _require(tree["model"] in ("hierarchical", "fixed prior", "shared"), "model and version")
+    require(posterior.batch_shape == (len(traces),), "posteriors and traces")
+    require(posterior.emission.frame_shape == traces.values.shape[2:], "emissions and frames")
+    limits = LevelRange.of(posterior.emission, traces)
+    [ensemble], populations, groups = (
+        [decode_population(each, traces.dt, allowed, limits) for each in trees]
+        for trees in ([tree["ensemble"]], in_order(tree["populations"]), in_order(tree.get("groups", {})))
+    )
+    everyone, refined = [ensemble, *populations, *groups], "sampling" in tree
+    require(len({each._errors is None for each in everyone}) == 1, "errors")
+    require(all((each._draws is not None) == refined for each in everyone), "draws")
+    require(tree["memberships"].shape == (len(traces), len(populations)), "memberships and traces")
+    require(tree["model"] in ("hierarchical", "fixed prior", "shared"), "model and version")
     return Fit(
         traces=traces,
         model=tree["model"],
@@ -238,7 +190,9 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
         posterior=posterior,
         ensemble=ensemble,
         populations=tuple(populations),
-        groups={population.name: population for population in populations} if tree["grouped"] else {},
+        groups={population.name: population for population in groups or populations}
+        if tree["grouped"]
+        else {},
         memberships=tree["memberships"],
         elbo=float(tree["elbo"]),
         num_parameters=int(tree["num_parameters"]),
@@ -251,4 +205,5 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
             fixed_prior=tree["model"] != "hierarchical",
         ),
         notes=tuple(tree["notes"]),
+        _sampling=decode_sampling(tree["sampling"], len(traces), ensemble.states) if refined else None,
     )

@@ -212,3 +212,25 @@ def tail_divisor(z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """exp(-z^2 / 2) / P(a standard normal value exceeds z), for z >= 0. It holds where both underflow."""
     t = (z - _TAIL_CENTRE) / (z + _TAIL_CENTRE)
     return (z + _TAIL_CENTRE) * _polynomial(_tail_coefficients(26 if z.dtype == jnp.float64 else 9), t)
+
+
+_QUANTILE_REACH = 4.0
+
+
+@functools.cache
+def _quantile_coefficients() -> tuple[float, ...]:
+    from scipy.special import ndtri
+
+    def exact(t: Any) -> Any:
+        squared = (_QUANTILE_REACH * (t + 1) / 2) ** 2
+        offset = np.sqrt(-np.expm1(-squared))
+        return -ndtri(np.exp(-squared) / (2 + 2 * offset)) / offset
+
+    chebyshev = np.polynomial.chebyshev
+    return tuple(chebyshev.cheb2poly(chebyshev.chebinterpolate(exact, 12))[::-1].tolist())
+
+
+def normal_quantile(p: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The standard normal quantile to 1e-4, for p at least 3e-8 from 0 and 1. XLA's does not vectorise."""
+    root = jnp.sqrt(jnp.maximum(-jnp.log(4 * p * (1 - p)), 0))
+    return (2 * p - 1) * _polynomial(_quantile_coefficients(), root * (2 / _QUANTILE_REACH) - 1)

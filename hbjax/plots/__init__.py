@@ -1,12 +1,13 @@
 """`hb.plots`: figures of a fit. Each takes and returns axes. A selection stands for its best fit."""
 
-from hbjax.plots.diagnostics import convergence, selection
+from hbjax.plots.diagnostics import chains, convergence, selection
 from hbjax.plots.diffusion import jumps
 from hbjax.plots.discovery import rivals
 from hbjax.plots.kinetics import scheme, survival, transition_density
 from hbjax.plots.signal import histogram, spread, trace
 
 __all__ = [
+    "chains",
     "convergence",
     "histogram",
     "jumps",

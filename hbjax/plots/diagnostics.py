@@ -7,6 +7,7 @@ import numpy as np
 from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.discovery import schemes_tried
 from hbjax.plots.style import axes, colour
+from hbjax.results.named_draws import draws_of
 from hbjax.support.selection import Selection
 
 if TYPE_CHECKING:
@@ -26,8 +27,27 @@ def convergence(result: Result, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_yscale("symlog", linthresh=0.01)
     ax.set(xlabel="Round of the search, then final step", ylabel="Below the final bound (nats)")
     ax.set_ylim(0, max(ax.get_ylim()[1], 0.1))
-    ax.set_title(str(fit.status).capitalize(), fontsize="medium")
+    ax.set_title("Before sampling" if fit.convergence else str(fit.status).capitalize(), fontsize="medium")
     ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def chains(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+    """The draws of each state's lifetime in a refined fit, one chain after another.
+
+    Chains that have converged give flat bands, with no step where one chain ends.
+    """
+    fit, ax = best_of(result), axes(ax)
+    convergence, lifetimes = fit._sampled().convergence, draws_of(fit.ensemble)["lifetimes"]
+    for k in np.flatnonzero(fit.states.used).tolist():
+        ax.plot(lifetimes[..., k].ravel(), color=colour(k), linewidth=0.5, label=f"State {k}")
+    for end in range(1, len(lifetimes)):
+        ax.axvline(end * lifetimes.shape[1], color="grey", linestyle=":")
+    unit = "frames" if fit.traces.dt is None else "s"
+    ax.set(xlabel="Draw, chain after chain", ylabel=f"Lifetime ({unit})")
+    ax.margins(x=0)
+    ax.set_title("Converged" if convergence.passed else "Not converged", fontsize="medium")
+    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
     return ax
 
 

@@ -11,6 +11,7 @@ from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
 from hbjax.results import Population
 from hbjax.results.per_trace import frames_in_states, one_channel
+from hbjax.results.summary import population_title
 from hbjax.support.checks import check_whole_number
 from hbjax.support.text import figure
 
@@ -155,7 +156,8 @@ def scheme(result: Result, *, population: Population | None = None, ax: "Axes | 
                 color=colour(i),
                 bbox=box,
             )
-    owner = "" if whom.name is None else f"{'Group' if fit.groups else 'Population'} {literal(whom.name)}: "
+    title = literal(population_title(fit, whom)) if whom.name is not None else ""
+    owner = title and f"{title[0].upper()}{title[1:]}: "
     low, high = np.min(list(places.values()), 0) - 0.4, np.max(list(places.values()), 0) + 0.4
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     ax.set_title(f"{owner}{'r' if owner else 'R'}ates per {rates.unit}", fontsize="medium")

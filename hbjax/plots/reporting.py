@@ -89,6 +89,11 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
             )
         if fit.model != "shared":
             yield partial(signal.spread, fit), "How molecules differ. The spread is not an error bar."
+        if fit.convergence is not None and fit.states.used.sum() > 1:
+            yield (
+                partial(diagnostics.chains, fit),
+                "The sampler's chains. Each state should give a flat band.",
+            )
         yield partial(diagnostics.convergence, fit), "The bound on its way to the optimum."
     if isinstance(result, Selection) and len(result.fits) > 1 and not result.findings:
         yield (
@@ -112,7 +117,7 @@ def _browsable(fit: Fit) -> dict[str, Any]:
     paths = np.zeros(traces.mask.shape, np.uint8)
     for row, path in zip(paths, fit.paths(), strict=True):
         row[: len(path)] = path
-    kind, owners = "group" if fit.groups else "population", fit.memberships.argmax(1)[:shown]
+    titles = [summary.population_title(fit, population) for population in fit.populations]
     return {
         "names": (traces.names or [f"Trace {n}" for n in range(len(traces))])[:shown],
         "total": len(traces),
@@ -121,7 +126,7 @@ def _browsable(fit: Fit) -> dict[str, Any]:
         "label": signal_label(fit),
         "range": signal_edges(fit, 1).tolist(),
         "levels": np.nan_to_num(one_channel(fit, own_levels(fit)))[:shown].tolist(),
-        "owners": [f"{kind} {fit.populations[m].name}" for m in owners] if len(fit.populations) > 1 else None,
+        "owners": [titles[m] for m in fit.memberships.argmax(1)[:shown]] if len(titles) > 1 else None,
         "colours": COLOURS,
         "signal": packed(signal_of(fit)),
         "donor": packed(traces.donor),
@@ -147,7 +152,9 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
     )
     about_fit = [note for note in fit.notes if note not in fit.traces.notes]
     unchecked = (
-        [] if fit.gradient_check.passed else ["The gradient check failed, so this may not be an optimum."]
+        []
+        if fit.gradient_check.passed or fit.convergence
+        else ["The gradient check failed, so this may not be an optimum."]
     )
     page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         title=title,
@@ -162,7 +169,7 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
         tried=as_html(findings._tables() if findings else []),
         rivals=_images(_rival_drawings(result)),
         compared=as_html([] if findings else compared),
-        ending=as_html(summary.ending(fit)),
+        ending=as_html([*summary.ending(fit), fit.convergence._table() if fit.convergence else ""]),
         figures=_images(_drawings(result, fit)),
         traces=_browsable(fit),
         style=style,

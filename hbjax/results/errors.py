@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from hbjax.results.states import Measures
 
@@ -17,29 +17,48 @@ class Errors:
 
     Attributes:
         model, sample: the two estimates. Each field has a leading axis of changes.
-        freedom: the degrees of freedom of `sample`, one less than the number of traces.
+        freedom: the degrees of freedom of `sample`, one less than the number of molecules.
+        replicates: a third estimate, if replicates were given. It has a change for each, in the same order
+            in every population of a fit.
+        replicate_freedom: its degrees of freedom.
     """
 
     model: Measures
     sample: Measures
     freedom: float
+    replicates: Measures | None = None
+    replicate_freedom: float = 0.0
 
     def half_width(
         self, function: Callable[[Measures], np.ndarray], at: Measures, confidence: float
     ) -> np.ndarray:
-        """Half the width of the interval for a smooth function of the measures."""
-        centre, quantile = function(at), (1 + confidence) / 2
-
-        def deviation(changes: Measures) -> np.ndarray:
-            squares = np.zeros_like(centre)
-            for change in zip(*changes, strict=True):
-                moved = Measures(*(value + _TINY_STEP * step for value, step in zip(at, change, strict=True)))
-                squares += ((function(moved) - centre) / _TINY_STEP) ** 2
-            return np.sqrt(squares)
-
-        width = ndtri(quantile) * deviation(self.model)
-        return (
-            np.maximum(width, stdtrit(self.freedom, quantile) * deviation(self.sample))
-            if self.freedom >= 1
-            else width
+        """Half the width of the interval for a smooth function of the measures: the widest estimate."""
+        estimates = (
+            (self.model, np.inf),
+            (self.sample, self.freedom),
+            (self.replicates, self.replicate_freedom),
         )
+        widths = [
+            stdtrit(freedom, (1 + confidence) / 2) * np.linalg.norm(effects(function, at, changes), axis=0)
+            for changes, freedom in estimates
+            if changes is not None and freedom >= 1
+        ]
+        return np.max(widths, 0)
+
+    def without_model(self) -> "Errors":
+        """For a refined fit, whose draws take the place of the model's estimate."""
+        return dataclasses.replace(self, model=Measures(*(part[:0] for part in self.model)))
+
+
+def effects(function: Callable[[Measures], np.ndarray], at: Measures, changes: Measures) -> np.ndarray:
+    """What each change does to a smooth function of the measures, to first order."""
+    centre = function(at)
+    found = np.full(
+        (len(changes.weight), *centre.shape), np.inf
+    )  # A change that is not finite could be anything.
+    for row, change in enumerate(zip(*changes, strict=True)):
+        if all(np.isfinite(part).all() for part in change):
+            step = _TINY_STEP / max(np.abs(Measures(*change).transition_matrix).max(), 1)
+            moved = Measures(*(value + step * part for value, part in zip(at, change, strict=True)))
+            found[row] = (function(moved) - centre) / step
+    return found

@@ -1,17 +1,21 @@
 """The kinetics of the whole ensemble or of one population, with intervals."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import final
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.special import ndtri
 
 from hbjax.kinetics import rates
 from hbjax.numerics.interval import CONFIDENCE, Interval, tails
 from hbjax.numerics.trees import align
+from hbjax.results.draws import Draws, covering
 from hbjax.results.errors import Errors
+from hbjax.results.intervals import LevelRange, count_interval, fraction_interval
+from hbjax.results.quantiles import Quantiles
+from hbjax.results.spreads import Spreads, relative_spread
 from hbjax.results.states import Measures, States
 
 NEVER = 0.01
@@ -28,6 +32,7 @@ class Rates:
             columns of unused states are zero.
         lower, upper: the confidence interval of that mean.
         spread: the standard deviation between molecules, or zero if none was detected. It is no error bar.
+            `rate_spreads` gives its interval.
         unit: "second", or "frame" if the traces have no frame time.
         exact: whether a continuous-time process gives the fitted switching probabilities. If
             not, `value` is an approximation.
@@ -41,35 +46,16 @@ class Rates:
     exact: bool
 
 
-def _count_interval(value: np.ndarray, half_width: np.ndarray, exposure: np.ndarray, z: float) -> np.ndarray:
-    """Both ends of the score interval of a Poisson rate, widened to this half-width.
-
-    Its variance grows with the rate, so it leans upward, and a jump that was never seen still gets a bound.
-    Up to one jump, it is never narrower than counting makes it.
-    """
-    error = half_width / z
-    lean = z**2 / 2 * np.maximum(error**2 / (value + error + 1e-300), 1 / exposure)
-    reach = np.hypot(np.maximum(half_width, z * np.sqrt(np.minimum(value * exposure, 1)) / exposure), lean)
-    return np.array([np.maximum(value + lean - reach, 0), value + lean + reach])
-
-
-def _fraction_interval(value: np.ndarray, half_width: np.ndarray) -> Interval:
-    """Wilson's interval for the sample size that gives this half-width. It stays between 0 and 1."""
-    ratio = half_width**2 / np.maximum(value * (1 - value), 1e-9)  # At 0 and 1 the width is rounding.
-    share = ratio / (1 + ratio)
-    centre, reach = value + share * (0.5 - value), np.hypot(half_width / (1 + ratio), share / 2)
-    return Interval(value, np.clip(centre - reach, 0, value), np.clip(centre + reach, value, 1))
-
-
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
 class Population:
-    """The molecules that have one prior, or the whole ensemble.
+    """The molecules that have one prior, those of one group, or the whole ensemble.
 
-    Intervals cover the uncertainty of the hidden states and of the sample of molecules.
+    Intervals cover the uncertainty of the hidden states and of the sample of molecules, and the variation
+    between replicates if those were given. In a refined fit they also hold the draws' central interval.
 
     Attributes:
-        name: a group's label, a population's number, or None for the whole ensemble.
+        name: a group's label, a population's number, both as a pair, or None for the whole ensemble.
         weight: its fraction of the traces.
         states: its levels, noises, occupancies and transition matrix.
         dt: the frame time in seconds, if known.
@@ -81,69 +67,120 @@ class Population:
     dt: float | None
     _errors: Errors | None = dataclasses.field(repr=False)  # None if the bound is not finite.
     _allowed: Bool[np.ndarray, "states states"] = dataclasses.field(repr=False)
+    _range: LevelRange = dataclasses.field(repr=False)
+    _spreads: Spreads | None = dataclasses.field(default=None, repr=False)
+    _draws: Draws | None = dataclasses.field(default=None, repr=False)
 
     @property
     def used(self) -> bool:
         """False for a population that no trace is in. Its other entries mean nothing."""
         return bool(self.states.used.any())
 
-    def _half_width(self, function: Callable[[Measures], np.ndarray], confidence: float) -> np.ndarray:
+    @property
+    def _measures(self) -> Measures:
         states = self.states
+        return Measures(states.level, states.occupancy, states.transition_matrix, np.array(self.weight))
+
+    def _half_width(self, function: Callable[[Measures], np.ndarray], confidence: float) -> np.ndarray:
         tails(confidence)
         if self._errors is None:
             raise ValueError("This fit's bound is not finite, so it has no results. See its notes.")
-        at = Measures(states.level, states.occupancy, states.transition_matrix, np.array(self.weight))
-        return self._errors.half_width(function, at, confidence)
+        return self._errors.half_width(function, self._measures, confidence)
 
-    def _per_frame(self, confidence: float) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The rates, the ends of their intervals, and whether they are exact. The diagonal is positive."""
+    def _without_replicates(self) -> "Population":
+        return dataclasses.replace(
+            self, _errors=self._errors and dataclasses.replace(self._errors, replicates=None)
+        )
+
+    def _covering(
+        self, interval: Interval, read: Callable[[Draws], np.ndarray], confidence: float
+    ) -> Interval:
+        return interval if self._draws is None else covering(interval, read(self._draws), confidence)
+
+    def _logarithm(self, at: Measures) -> np.ndarray:
+        return rates.logarithm(at.transition_matrix, self.states.used)
+
+    @functools.cached_property
+    def _drawn_rates(self) -> Float[np.ndarray, "chains draws states states"]:
+        """Per frame, with a positive diagonal."""
+        assert self._draws is not None
+        return np.abs(rates.generator(self._draws.transition_matrix, self.states.used, self._allowed)[0])
+
+    def _per_frame(self, confidence: float) -> tuple[Interval, bool]:
+        """The rates, and whether they are exact. The diagonal is positive."""
         states, allowed = self.states, self._allowed
         used, matrix = states.used, states.transition_matrix
-        width = self._half_width(lambda at: rates.logarithm(at.transition_matrix, used), confidence)
+        width = self._half_width(self._logarithm, confidence)
         value, exact = rates.generator(matrix, used, allowed)
         exposure = states.frames[:, None] + 1e-30
         value = np.where(value * exposure > NEVER, value, 0)
         value += np.diag(value.sum(1))
-        ends = _count_interval(value, width, exposure, ndtri((1 + confidence) / 2))
-        if not rates.has_logarithm(matrix, used):
-            ends[1] = np.inf
+        found = count_interval(value, width, exposure, confidence)
+        found = self._covering(found, lambda _: self._drawn_rates, confidence)
+        upper = np.where(rates.has_logarithm(matrix, used), found.upper, np.inf)
         possible = allowed & np.outer(used, used) & ~np.eye(len(used), dtype=bool)
-        return value, np.where(possible | np.diag(possible.any(1)), ends, 0), exact
+        return Interval(value, *np.where(possible | np.diag(possible.any(1)), [found.lower, upper], 0)), exact
 
     def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
         """The rate constants, per second if the traces have a frame time and per frame otherwise."""
-        value, (lower, upper), exact = self._per_frame(confidence)
-        matrix, diagonal = self.states.transition_matrix, np.eye(len(value), dtype=bool)
-        # A rate varies by the same fraction as the probability of its jump.
-        spread = value * self.states.transition_spread / (np.where(diagonal, 1 - matrix, matrix) + 1e-300)
-        signed = np.where(diagonal, 0 - np.array([value, upper, lower]), [value, lower, upper])
+        found, exact = self._per_frame(confidence)
+        value, lower, upper = found.value, found.lower, found.upper
+        spread = value * relative_spread(self.states.transition_matrix, self.states.transition_spread)
+        signed = np.where(
+            np.eye(len(value), dtype=bool), 0 - np.array([value, upper, lower]), [value, lower, upper]
+        )
         value, lower, upper, spread = (part / (self.dt or 1) for part in (*signed, spread))
         return Rates(value, lower, upper, spread, "frame" if self.dt is None else "second", exact)
 
     def lifetimes(self, *, confidence: float = CONFIDENCE) -> Interval:
         """One over each state's total rate of leaving, in seconds or else in frames. NaN if it is unused."""
-        value, (lower, upper), _ = self._per_frame(confidence)
+        found, _ = self._per_frame(confidence)
         with np.errstate(divide="ignore"):
             times = (
                 np.where(self.states.used, (self.dt or 1) / np.diag(rate), np.nan)
-                for rate in (value, upper, lower)
+                for rate in (found.value, found.upper, found.lower)
             )
             return Interval(*times)
 
     def levels(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The mean signal in each state."""
-        level, width = self.states.level, self._half_width(lambda at: at.level, confidence)
-        width = np.where(align(self.states.used, width), width, np.inf)
-        return Interval(level, level - width, level + width)
+        states, width = self.states, self._half_width(lambda at: at.level, confidence)
+        width = np.where(align(states.used, width), width, np.inf)
+        found = self._range.interval(states.level, width, states.frames, confidence)
+        return self._covering(found, lambda draws: draws.level, confidence)
 
-    def _stationary(self, at: Measures) -> np.ndarray:
-        return rates.stationary(at.transition_matrix, self.states.used, at.occupancy)
+    def level_spreads(self, *, confidence: float = CONFIDENCE) -> Interval:
+        """The standard deviation of each level between molecules."""
+        value = self.states.spread
+        if self._spreads is None:
+            return _unbounded(value, confidence)
+        return self._spreads.level.spread_interval(value, confidence)
+
+    def rate_spreads(self, *, confidence: float = CONFIDENCE) -> Interval:
+        """The standard deviation of each rate between molecules, in the units of `rates`."""
+        found = self.rates(confidence=confidence)
+        if self._spreads is None:
+            return _unbounded(found.spread, confidence)
+        sizes = np.abs(found.value)
+        if self._draws is None:
+            quantiles = Quantiles(self._spreads.relative_rate.table * sizes)
+        else:
+            drawn = self._drawn_rates * self._draws.relative_rate_spread / (self.dt or 1)
+            quantiles = Quantiles.of_draws(np.concatenate(drawn) * (sizes > 0))
+        return quantiles.spread_interval(found.spread, confidence)
+
+    def _stationary(self, at: Measures | Draws) -> np.ndarray:
+        return rates.stationary(at.transition_matrix, self.states.used, self.states.occupancy)
 
     def stationary(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The occupancies that the mean rates lead to in the long run."""
-        states, width = self.states, self._half_width(self._stationary, confidence)
-        return _fraction_interval(
-            rates.stationary(states.transition_matrix, states.used, states.occupancy), width
+
+        def long_run(at: Measures) -> np.ndarray:
+            return rates.stationary(at.transition_matrix, self.states.used, at.occupancy)
+
+        width = self._half_width(long_run, confidence)
+        return self._covering(
+            fraction_interval(long_run(self._measures), width), self._stationary, confidence
         )
 
     def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
@@ -151,11 +188,23 @@ class Population:
         width = self._half_width(lambda at: at.occupancy, confidence)
         # One trace has no others to differ from, but its dwells scatter.
         if self._errors is not None and self._errors.freedom < 1:
-            width = self._half_width(self._stationary, confidence)
-        return _fraction_interval(self.states.occupancy, width)
+            found = fraction_interval(self.states.occupancy, self._half_width(self._stationary, confidence))
+            return self._covering(found, self._stationary, confidence)
+        found = fraction_interval(self.states.occupancy, width)
+        return self._covering(found, lambda draws: draws.occupancy, confidence)
 
     def fraction(self, *, confidence: float = CONFIDENCE) -> Interval:
         """`weight`, with its interval."""
-        return _fraction_interval(
-            np.array(self.weight), self._half_width(lambda at: np.array(at.weight), confidence)
-        )
+        return self._share_of(1.0, confidence)
+
+    def _share_of(self, whole: float, confidence: float) -> Interval:
+        """Its fraction of a group that has this weight."""
+        width = self._half_width(lambda at: np.array(at.weight), confidence)
+        found = fraction_interval(np.minimum(self.weight / whole, 1), width / whole)
+        return self._covering(found, lambda draws: draws.weight / whole, confidence)
+
+
+def _unbounded(spread: np.ndarray, confidence: float) -> Interval:
+    """For a fit that did not measure how large its spreads could be."""
+    tails(confidence)
+    return Interval(spread, np.zeros_like(spread), np.full_like(spread, np.inf))

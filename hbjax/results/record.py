@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -18,10 +18,14 @@ from hbjax.numerics import Status
 from hbjax.numerics.interval import CONFIDENCE, Interval
 from hbjax.numerics.sizes import padded_count, round_up
 from hbjax.numerics.trees import as_key, take_on_host
+from hbjax.results.contrasts import KINDS, Compared, contrast
+from hbjax.results.convergence import Convergence
+from hbjax.results.draws import Sampling
+from hbjax.results.named_draws import as_arviz, named_draws
 from hbjax.results.population import Population, Rates
 from hbjax.results.predictive import SIGNIFICANCE, PredictiveCheck, predictive_check
 from hbjax.results.states import States
-from hbjax.support.checks import check_whole_number
+from hbjax.support.checks import check_choice, check_whole_number
 from hbjax.support.placement import host_device, on_host, running_on
 from hbjax.support.programs import HOT, Program
 
@@ -49,6 +53,7 @@ class FitRecord:
     status: Status
     gradient_check: GradientCheck
     notes: tuple[str, ...]
+    _sampling: Sampling | None = None
 
     @property
     def num_states(self) -> int:
@@ -57,7 +62,7 @@ class FitRecord:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit ended at an optimum."""
+        """Whether the fit ended at an optimum or, if it is refined, its chains converged."""
         return self.status == Status.CONVERGED
 
     @property
@@ -94,6 +99,76 @@ class FitRecord:
     def stationary(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The occupancies that the rates lead to in the long run."""
         return self.ensemble.stationary(confidence=confidence)
+
+    def level_spreads(self, *, confidence: float = CONFIDENCE) -> Interval:
+        """The standard deviation of each level between molecules."""
+        return self.ensemble.level_spreads(confidence=confidence)
+
+    def rate_spreads(self, *, confidence: float = CONFIDENCE) -> Interval:
+        """The standard deviation of each rate between molecules, in the units of `rates`."""
+        return self.ensemble.rate_spreads(confidence=confidence)
+
+    def contrast(
+        self, a: Hashable, b: Hashable, *, of: Compared = "rates", confidence: float = CONFIDENCE
+    ) -> Interval:
+        """Compare two groups. If the fit was given replicates, the interval covers their variation.
+
+        Args:
+            a, b: the groups' labels.
+            of: "rates" or "lifetimes", for the ratio a / b; "levels" or "occupancies", for a - b.
+            confidence: of the interval.
+
+        Returns:
+            An `Interval` of `[K, K]` for rates, whose diagonal compares the total rates of leaving, and
+            otherwise with an entry for each state. It is NaN for a jump that neither group can make.
+
+        Example:
+            fit = hb.fit(traces, 2, groups=conditions, replicates=days)
+            fit.contrast("drug", "control").value[0, 1]
+        """
+        check_choice("of", of, KINDS)
+        if not self.groups:
+            raise ValueError("This fit has no groups to compare. Fit with groups=, a label for each trace.")
+        for label in a, b:
+            if label not in self.groups:
+                raise ValueError(f"This fit has no group {label!r}. Choose from {list(self.groups)}.")
+        if a == b:
+            raise ValueError(f"Both labels are {a!r}. Name two different groups.")
+        if of == "levels" and np.ptp(np.asarray(self.prior.emission.level), 0).max() == 0:
+            raise ValueError(
+                "The groups were fitted with the same levels. To compare them, fit with share=()."
+            )
+        return contrast(self.groups[a], self.groups[b], of, confidence)
+
+    @property
+    def convergence(self) -> Convergence | None:
+        """R-hat and the effective draws of a refined fit. None if the fit is variational."""
+        return None if self._sampling is None else self._sampling.convergence
+
+    @property
+    def draws(self) -> dict[str, Float[np.ndarray, "chains draws ..."]] | None:
+        """A refined fit's draws of each result, by name. None if the fit is variational."""
+        return None if self._sampling is None else named_draws(self.ensemble, self.populations)
+
+    def _sampled(self) -> Sampling:
+        if self._sampling is None:
+            raise ValueError("Only a refined fit has draws. Call this on the result of fit.refine().")
+        return self._sampling
+
+    def to_arviz(self) -> Any:
+        """The `draws` of a refined fit as the posterior of ArviZ's data structure, with named axes."""
+        self._sampled()
+        return as_arviz(self.ensemble, self.populations)
+
+    def trace_levels(self, *, confidence: float = CONFIDENCE) -> Interval:
+        """Each trace's own level in each state, `[N, K]`, from a refined fit."""
+        return self._sampled().levels.interval(confidence)
+
+    def trace_rates(self, *, confidence: float = CONFIDENCE) -> Interval:
+        """Each trace's own rates, `[N, K, K]`, from a refined fit. They are laid out as in `rates`."""
+        found = self._sampled().rates.interval(confidence)
+        ends = np.maximum([found.value, found.lower, found.upper], 0) / (self.traces.dt or 1)
+        return Interval(*np.where(np.eye(self.num_states, dtype=bool), 0 - ends[[0, 2, 1]], ends))
 
     def paths(self) -> list[Int[np.ndarray, " frames"]]:
         """Each trace's most probable path: a state for every frame, missing frames included."""

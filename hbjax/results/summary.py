@@ -1,11 +1,13 @@
 """A fit as lines and tables that a person can read."""
 
 import itertools
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from hbjax.families.choosing import name_of
-from hbjax.numerics.interval import with_ends
+from hbjax.numerics.interval import CONFIDENCE, Interval, with_ends
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
 from hbjax.support.text import Block, count, figure, percent
@@ -19,20 +21,29 @@ _TITLES = {
 _EXTRAS = {"blur": "blur", "outliers": "outliers", "noise_shape": "shaped noise"}
 
 
-def _spread(value: float) -> str:
-    return figure(value) if value else "none"
+def _spread(spreads: Interval, index: Any) -> str:
+    return (
+        with_ends(spreads, index, "{:z.2g}".format)
+        if np.isfinite(spreads.upper[index])
+        else figure(spreads.value[index])
+    )
+
+
+def _decimals(noise: np.ndarray) -> int:
+    """Enough to resolve a small part of the noise, however far from zero the levels lie."""
+    noise = noise[np.isfinite(noise) & (noise > 0)]
+    return max(-int(np.floor(np.log10(max(noise.min(), noise.max() / 100) / 40))), 0) if noise.size else 3
 
 
 def _state_table(population: Population, with_spread: bool) -> Block:
     states, levels, occupancies = population.states, population.levels(), population.occupancies()
     rows: list[list[object]] = [["state", "channel", "level", "spread", "noise", "occupancy"]]
+    spreads = population.level_spreads()
     for index in np.ndindex(states.level.shape):
         k, channel = index[0], sum(index[1:])
-        # Enough decimals to resolve a small part of the noise, however far from zero the levels lie.
-        noise = states.noise[states.used | ~states.used.any()][:, *index[1:]]
-        decimals = max(-int(np.floor(np.log10(max(noise.min(), noise.max() / 100) / 40))), 0)
+        decimals = _decimals(states.noise[states.used][:, *index[1:]])
         level = with_ends(levels, index, f"{{:z.{decimals}f}}".format)
-        cells = [level, _spread(states.spread.item(index)), figure(states.noise.item(index))]
+        cells = [level, _spread(spreads, index), figure(states.noise.item(index))]
         share = with_ends(occupancies, k, percent) if states.used[k] else "unused"
         rows.append([k, channel, *(cells if states.used[k] else "---"), "" if channel else share])
     shown = True, states.level.ndim > 1, True, with_spread, True, True
@@ -44,12 +55,50 @@ def kinetic_tables(population: Population, with_spread: bool) -> list[Block]:
     jumps = [jump for jump in itertools.permutations(used, 2) if rates.upper[jump] > 0]
     if not jumps:
         return []
+    spreads = population.rate_spreads()
     rows: list[list[object]] = [["jump", f"rate per {rates.unit}", "spread"]]
-    rows += [[f"{i} to {j}", with_ends(rates, (i, j), figure), _spread(rates.spread[i, j])] for i, j in jumps]
+    rows += [[f"{i} to {j}", with_ends(rates, (i, j), figure), _spread(spreads, (i, j))] for i, j in jumps]
     lifetimes, stationary = population.lifetimes(), population.stationary()
     times: list[list[object]] = [["state", f"lifetime in {rates.unit}s", "at equilibrium"]]
     times += [[k, with_ends(lifetimes, k, figure), with_ends(stationary, k, percent)] for k in used]
     return [rows if with_spread else [row[:2] for row in rows], times]
+
+
+def population_title(fit: FitRecord, population: Population) -> str:
+    """Such as "group drug", "population 1" or "group drug, population 1"."""
+    name: Any = population.name
+    if not fit.groups:
+        return f"population {name}"
+    return f"group {name}" if population in fit.groups.values() else f"group {name[0]}, population {name[1]}"
+
+
+def _heading(fit: FitRecord, number: int) -> Iterator[str]:
+    """The lines that say whose results follow, if there are several populations or groups."""
+    copies = len(fit.populations) // (len(fit.groups) or 1)
+    (place, copy), population = divmod(number, copies), fit.populations[number]
+    group = list(fit.groups.values())[place] if fit.groups else fit.ensemble
+    if fit.groups and copy == 0:
+        size = round(fit.memberships[:, number : number + copies].sum())
+        yield f"Group {group.name}: {count(size, 'trace')}"
+    if copies > 1 and not population.used:
+        yield f"Population {copy}: unused\n"
+    elif copies > 1:
+        share = with_ends(population._share_of(group.weight, CONFIDENCE), (), percent)
+        yield f"Population {copy}: {share} of {'its' if fit.groups else 'the'} traces"
+
+
+def _contrasts(fit: FitRecord) -> Iterator[Block]:
+    """Each later group's rates over those of the first."""
+    labels = list(fit.groups)
+    ratios = [fit.contrast(label, labels[0]) for label in labels[1:]]
+    jumps = itertools.permutations(np.flatnonzero(fit.states.used), 2)
+    rows = [
+        [f"{i} to {j}", *(with_ends(ratio, (i, j), figure) for ratio in ratios)]
+        for i, j in jumps
+        if any(np.isfinite(ratio.value[i, j]) for ratio in ratios)
+    ]
+    if rows:
+        yield [["ratio of rates", *(f"{label} / {labels[0]}" for label in labels[1:])], *rows]
 
 
 def results(fit: FitRecord) -> list[Block]:
@@ -59,17 +108,10 @@ def results(fit: FitRecord) -> list[Block]:
     lines: list[Block] = []
     with_spread = fit.model != "shared"
     for m, population in enumerate(fit.populations):
-        if fit.groups:
-            lines.append(f"Group {population.name}: {count(round(fit.memberships[:, m].sum()), 'trace')}")
-        elif len(fit.populations) > 1:
-            size = (
-                f"{with_ends(population.fraction(), (), percent)} of the traces"
-                if population.used
-                else "unused\n"
-            )
-            lines.append(f"Population {m}: {size}")
+        lines += _heading(fit, m)
         if population.used:
             lines += [_state_table(population, with_spread), *kinetic_tables(population, with_spread)]
+    lines += _contrasts(fit)
     legend = " A spread is the standard deviation between molecules, not an error." * with_spread
     lines.append(f"In brackets: 95% intervals.{legend}")
     if (outliers := fit.posterior.outliers) is not None:
@@ -94,6 +136,8 @@ def headline(fit: FitRecord) -> str:
 
 
 def ending(fit: FitRecord) -> list[Block]:
+    if fit.convergence is not None:
+        return [f"Variational bound: {fit.elbo:.2f}", f"Sampling: {fit.convergence}"]
     return [f"Bound: {fit.elbo:.2f} ({fit.status})", f"Gradient check: {fit.gradient_check}"]
 
 

@@ -38,6 +38,7 @@ def test_the_kinsoft_sets_are_solved_unaided(public_data, name, limit):
     assert error_in_any_order(fit, case.rates) < limit
 
 
+@pytest.mark.long
 def test_the_same_photons_in_other_bins_give_the_same_rates(public_data):
     """The first seconds of each trace, which are enough since both fits see the same jumps."""
     with np.load(public_data / "kinsoft" / "actr-ncbd-1ms.npz") as file:
@@ -51,6 +52,7 @@ def test_the_same_photons_in_other_bins_give_the_same_rates(public_data):
     assert found[0] == approx(found[1], rel=0.05)
 
 
+@pytest.mark.long
 def test_a_rare_brief_state_is_found_beside_blinks():
     found = hb.discover(discovery.with_rare_state("blinks", 0))
     fit = found.best
@@ -58,6 +60,7 @@ def test_a_rare_brief_state_is_found_beside_blinks():
     assert [fit.states.occupancy[2], fit.lifetimes().value[2]] == approx([0.02, 5], rel=0.35)
 
 
+@pytest.mark.long
 def test_instants_with_spikes_get_outliers_and_no_blur():
     rng = np.random.default_rng(0)
     arrays, _ = molecules(rng, [[0, 0.05], [0.08, 0]], [0.3, 0.7], 0.06, [200] * 60, blur=False)
@@ -93,6 +96,7 @@ def test_tied_schemes_are_all_kept_and_a_checkpoint_spares_their_fits(tmp_path, 
     assert pinned.best.scheme == truth and not pinned.ties and "as given" in str(pinned)
 
 
+@pytest.mark.long
 def test_a_cycle_that_is_driven_one_way_is_found_from_the_peak_in_its_dwell_times():
     traces, truth = discovery.with_scheme("a one-way cycle", 1)
     found = hb.discover(traces)

@@ -67,7 +67,7 @@ def test_the_summary_reads_well(fit):
     assert float(lines[4].split()[1]) == approx(fit.means[1], abs=1e-3)
     assert lines[6].split() == ["jump", "rate", "per", "second", "spread"]
     rates = fit.rates()
-    printed = re.fullmatch(r"0 to 1 +(\S+) \((\S+) to (\S+)\) +none", lines[7]).groups()
+    printed = re.fullmatch(r"0 to 1 +(\S+) \((\S+) to (\S+)\) +0 \(0 to \S+\)", lines[7]).groups()
     assert list(map(float, printed)) == approx(
         [rates.value[0, 1], rates.lower[0, 1], rates.upper[0, 1]], rel=0.01
     )

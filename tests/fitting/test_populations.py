@@ -85,7 +85,6 @@ def test_known_groups_share_their_levels_and_get_their_own_rates():
     [
         ({"num_populations": 0}, "num_populations must be a whole number"),
         ({"num_populations": 4}, "3 traces cannot form 4"),
-        ({"num_populations": 2, "groups": [0, 0, 1]}, "Choose one"),
         ({"num_populations": 2, "shared": True}, "none is learned"),
         ({"groups": [0, 0, 1], "shared": True}, "none is learned"),
         ({"groups": [0, 1]}, "each of the 3 traces; got 2"),

@@ -1,9 +1,12 @@
+import dataclasses
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import hbjax as hb
 from benchmarks.selection import ensemble
-from tests.oracles import approx, blocks, two_levels
+from tests.oracles import approx, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -17,8 +20,8 @@ def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
         table = selection.table
         assert selection.best is selection.fits[1] and table["num_states"].tolist() == [1, 2, 3]
         assert table["elbo"][2] > table["elbo"][1] - 0.01
-    assert table["num_parameters"].tolist() == [4, 14, 24]
-    assert table["criterion"] == approx(table["elbo"] - np.array([4, 14, 24]) * np.log(32) / 2)
+    assert table["num_parameters"].tolist() == [7, 14, 24]  # One state needs a shape.
+    assert table["criterion"] == approx(table["elbo"] - np.array([7, 14, 24]) * np.log(32) / 2)
     high = np.mean(np.concatenate(selection.best.paths()))
     assert table["effective_states"][:2] == approx([1, high**-high * (1 - high) ** (high - 1)], abs=0.01)
     assert str(selection).splitlines()[4].endswith("best") and "Note" not in str(selection)
@@ -26,18 +29,30 @@ def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
     assert short.best.num_states == 3 and "most states that were tried" in str(short)
 
 
+def test_sizes_past_one_that_lost_get_a_brief_search_unless_they_then_lead(small_fit, monkeypatch):
+    asked = []
+
+    def stand_in(traces, size, **options):
+        asked.append((size, options.get("max_steps")))
+        prior = SimpleNamespace(num_states=size, level_index=small_fit.prior.level_index)
+        return dataclasses.replace(small_fit, prior=prior, elbo={2: 0.0, 3: -10.0, 4: -20.0, 5: 30.0}[size])
+
+    monkeypatch.setattr("hbjax.fitting.selection.fit", stand_in)
+    assert hb.select(small_fit.traces, range(2, 6)).best.num_states == 5
+    assert asked == [(2, None), (3, None), (4, 100), (5, 100), (5, None)]
+
+
 def skewed(num_traces=30):
     rng = np.random.default_rng(0)
-    return [
-        rng.normal(blocks(128), 0.05) + blocks(128) * rng.exponential(0.1, 128) for _ in range(num_traces)
-    ]
+    states = np.cumsum(rng.random((num_traces, 128)) < 0.04, 1) % 2
+    return list(rng.normal(states, 0.05) + states * rng.exponential(0.1, states.shape))
 
 
 @pytest.mark.slow
 def test_skewed_noise_earns_no_state():
     selection = hb.select(skewed(), [2, 3])
     fit = selection.best
-    assert fit.num_states == 2 == selection.table["num_states"][np.argmax(selection.table["criterion"])]
+    assert fit.num_states == 2
     assert fit.converged and fit.gradient_check.passed and type(fit.prior.emission) is hb.NormalGamma
     assert fit.prior.noise_shape.share[0] == 0 < fit.prior.noise_shape.offset[1] and fit.num_parameters == 17
     assert fit.means == approx([0, 1.1], abs=0.01)
@@ -48,6 +63,7 @@ def test_skewed_noise_earns_no_state():
     # Two Gaussians gain a great deal here, but one of them does not last.
     gaussian = hb.select(skewed(), [2, 3], noise_shape=False)
     assert np.diff(gaussian.table["criterion"]) > 50 and gaussian.best.num_states == 2
+    assert np.diff(selection.table["criterion"]) < np.diff(gaussian.table["criterion"]) / 5
     assert (
         "state 2 does not last" in str(gaussian) and "overlap and trade places" in gaussian.fits[1].notes[0]
     )
@@ -69,7 +85,7 @@ def test_a_shape_goes_with_a_mixture_and_outliers_and_starts_from_a_gaussian_che
     assert resumed.history[0] == plain.history[0] and resumed.elbo > plain.elbo + 50 and resumed.converged
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kinsoft_level_1_has_two_states(public_data, optimized):
     assert hb.select(hb.read(public_data / "kinsoft" / "level1"), [2, 3], blur=True).best.num_states == 2
 

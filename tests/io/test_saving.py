@@ -90,6 +90,21 @@ def test_format_version_2_still_opens(tmp_path):
     assert_same_fit(again.ties[0], tie)
 
 
+def test_a_refined_fit_of_format_version_2_still_opens(tmp_path):
+    """With populations in groups, and with replicates. It was saved with these figures."""
+    fit = hb.load(VERSION_1.with_name("fit-version-2-refined.h5"))
+    found = (
+        fit.contrast("b", "a").upper[0, 1],
+        fit.trace_rates().value[3, 0, 1],
+        fit.rate_spreads().upper[0, 1],
+    )
+    assert found == approx([4.4240503, 0.07705233, 1.3767732], rel=1e-6)
+    assert fit.draws["population_rates"].shape == (2, 100, 4, 2, 2) and "NOT converged" in str(fit)
+    hb.save(tmp_path / "again.h5", fit)
+    again = hb.load(tmp_path / "again.h5")
+    assert str(again) == str(fit) and hb.export.summary(again) == hb.export.summary(fit)
+
+
 @pytest.mark.slow
 def test_a_selection_of_version_1_keeps_the_best_fit_that_it_had(small_fit, tmp_path):
     """Version 1 stored no choice, and chose by the criterion alone."""

@@ -15,6 +15,7 @@ from hbjax.fitting.preparation import Data, as_traces
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.result import Fit
 from hbjax.fitting.search import Effort
+from hbjax.fitting.selection import with_refined_best
 from hbjax.kinetics.scheme import Scheme
 from hbjax.support import checks
 from hbjax.support.files.atomic import PathLike
@@ -64,11 +65,13 @@ def discover(
     emission: Emission | None = None,
     num_populations: int = 1,
     groups: Sequence[Hashable] | None = None,
+    replicates: Sequence[Hashable] | None = None,
     share: Collection[str] | None = None,
     shared: bool = False,
     tied: bool = False,
     keep_constant: bool = False,
     keep_blinks: bool = False,
+    refine: bool | None = None,
     max_steps: int = Effort.max_steps,
     checkpoint: PathLike | None = None,
     devices: Sequence[Any] | None = None,
@@ -87,9 +90,12 @@ def discover(
         blur, outliers, noise_shape: as in `fit`. By default the data decide.
         emission: as in `fit`. By default photon counts get their own likelihood, and all else `NormalGamma`.
         num_populations: the most sub-populations in the fits of the schemes that are found.
-        groups, share, shared, tied, keep_constant, max_steps, checkpoint, devices, progress: as in `fit`.
+        groups, replicates, share, shared, tied, keep_constant: as in `fit`.
         keep_blinks: fit the frames that look like a dark dye. By default they are treated as missing, and
             counted in a note.
+        refine: whether the best fit goes through `Fit.refine`. By default it does if its variational answer
+            is in doubt, and a note says so.
+        max_steps, checkpoint, devices, progress: as in `fit`.
 
     Returns:
         A `Selection`. Its `best` is the `Fit` of the best scheme, and its `ties` are the fits of the schemes
@@ -104,7 +110,8 @@ def discover(
     most, num_levels, ranks = _known_states(max_states, num_levels, levels, scheme)
     switches = {"blur": blur, "outliers": outliers, "noise_shape": noise_shape}
     checks.check_switches(
-        keep_blinks=keep_blinks, **{name: on for name, on in switches.items() if on is not None}
+        keep_blinks=keep_blinks,
+        **{name: on for name, on in (switches | {"refine": refine}).items() if on is not None},
     )
     effort = Effort(max_steps=checks.check_whole_number("max_steps", max_steps, 1))
     group = ProcessGroup.of(devices)
@@ -114,6 +121,8 @@ def discover(
             "and then give the scheme that it finds to hb.fit."
         )
     traces = as_traces(traces, dt)
+    if replicates is not None:
+        options.check_labels(replicates, traces, "replicate")
     gaussian = outliers or noise_shape or tied  # Counts have none of these.
     traces, emission, reason = (
         choose_signal(traces) if emission is None and not gaussian else Signal(traces, emission)
@@ -141,7 +150,9 @@ def discover(
     )
     known = Known(most, num_levels, ranks, scheme, blur, outliers, keep_blinks)
     with running_on(group.local[0]), progress_bar(progress) as report:
-        discovery = Discovery(traces, design, known, effort, key, group, checkpoint, report)
+        discovery = Discovery(traces, design, known, effort, key, group, checkpoint, report, replicates)
         if reason is not None:
             discovery.said.append(reason)
-        return discovery.run(notes)
+        found = discovery.run(notes)
+    # States that stand in for a continuum overlap, but no sampling would make them mean more.
+    return with_refined_best(found, refine if found.findings.discrete else bool(refine), key, progress)

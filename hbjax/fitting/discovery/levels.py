@@ -89,7 +89,8 @@ def _assess(search: Search, estimate: Estimate) -> LevelFit:
     data, criterion = search.data, _criterion(search, estimate)
     if not np.isfinite(criterion):
         raise ValueError("The bound is not finite, so no model can be compared. Look for extreme values.")
-    estimate = reordered(estimate, state_order(data.design, _states(data, estimate)), np.arange(1))
+    order = state_order(data.design, _states(data, estimate))
+    estimate = reordered(estimate, order, np.zeros((data.design.num_groups, 1), int), data.trace_groups)
     states, residuals = _states(data, estimate), residuals_of(data, estimate)
     wander = measure_wander(residuals, price(data.num_traces))
     trial = LevelTrial(data.design.num_levels, criterion, wander.gain, level_flaw(states))

@@ -1,7 +1,7 @@
 """The stages of a discovery: the levels, the measurement, the scheme, and a full fit of each that ties."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +67,7 @@ class Discovery:
         effort: that of the final fits.
         key, group, folder: the seed, the devices, and where checkpoints go.
         report: the progress bar.
+        replicates: as in `hb.fit`.
         said: what has been decided, in words.
         warnings: what the user should know before trusting it.
     """
@@ -79,6 +80,7 @@ class Discovery:
     group: ProcessGroup
     folder: PathLike | None
     report: Report
+    replicates: Sequence[Hashable] | None = None
     said: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
@@ -207,7 +209,9 @@ class Discovery:
         design = dataclasses.replace(self.design, num_states=pooled.scheme.num_states, scheme=pooled.scheme)
         start = start_for(design, levels.estimate, pooled, data)
         arguments = self.traces, design, self.effort, self.key, self._progress("final fits", 0.85), self.group
-        return Fit._of(run_fit(*arguments, start=start, notes=notes, folder=self.folder))
+        return Fit._of(
+            run_fit(*arguments, start=start, notes=notes, folder=self.folder, replicates=self.replicates)
+        )
 
     def run(self, notes: Sequence[str]) -> Selection[Fit]:
         """All stages, and all again if a hidden state turns out to be blinks. Each fit gets the `notes`."""

@@ -57,6 +57,7 @@ def _state_rows(population: Population) -> list[Row]:
         "occupancy": population.occupancies(),
         "lifetime": population.lifetimes(),
         "stationary": population.stationary(),
+        "spread": population.level_spreads(),
     }
     return [
         {"state": k, "used": used, "spread": own.spread[k], "noise": own.noise[k]}
@@ -70,7 +71,7 @@ def _state_rows(population: Population) -> list[Row]:
 
 
 def rate_rows(population: Population) -> list[Row]:
-    found = population.rates()
+    found, spreads = population.rates(), population.rate_spreads()
     return [
         {
             "from_state": i,
@@ -78,13 +79,20 @@ def rate_rows(population: Population) -> list[Row]:
             **with_ends("rate", found, (i, j)),
             "spread": found.spread[i, j],
             "per": found.unit,
+            **with_ends("spread", spreads, (i, j)),
         }
         for i, j in itertools.permutations(range(len(found.value)), 2)
     ]
 
 
+def _parts(fit: Fit) -> list[Population]:
+    """The populations if there are several, after the groups if those hold several."""
+    groups = [group for group in fit.groups.values() if group not in fit.populations]
+    return [*groups, *fit.populations] if len(fit.populations) > 1 else []
+
+
 def _by_population(fit: Fit, rows: Any) -> list[Row]:
-    parts = [population for population in fit.populations if population.used and len(fit.populations) > 1]
+    parts = [population for population in _parts(fit) if population.used]
     named = [(WHOLE, fit.ensemble), *((population.name, population) for population in parts)]
     return [{"population": name, **_flattened(row)} for name, population in named for row in rows(population)]
 
@@ -97,7 +105,7 @@ def states(result: Result) -> "DataFrame":
 def rates(result: Result) -> "DataFrame":
     """A row for each jump, of the whole ensemble and then of each population, with 95% intervals."""
     columns = ["population", "from_state", "to_state", "rate", "rate_lower", "rate_upper", "spread", "per"]
-    return data_frame(_by_population(best_of(result), rate_rows), columns)
+    return data_frame(_by_population(best_of(result), rate_rows), [*columns, "spread_lower", "spread_upper"])
 
 
 def _identity(fit: Fit, index: np.ndarray) -> Row:
@@ -114,7 +122,11 @@ def traces(result: Result) -> "DataFrame":
     columns |= {"frames": lengths, "missing": lengths - np.asarray(fit.traces.mask).sum(1)}
     if len(fit.populations) > 1:
         columns["population"] = [fit.populations[m].name for m in fit.memberships.argmax(1)]
-        columns |= {f"membership_{m}": share for m, share in enumerate(fit.memberships.T) if not fit.groups}
+        columns |= {
+            f"membership_{m}": share
+            for m, share in enumerate(fit.memberships.T)
+            if len(fit.groups) < len(fit.populations)
+        }
     visits = frames_in_states(fit)
     level, noise = (part(fit).astype(own.dtype) for part in (own_levels, own_noises))
     for name, values in (("frames", visits), ("level", level), ("noise", noise)):
@@ -206,12 +218,9 @@ def summary(result: Result) -> dict[str, Any]:
             "converged": fit.converged,
             "gradient_check_passed": bool(fit.gradient_check.passed),
             "elbo": fit.elbo,
+            "convergence": fit.convergence and vars(fit.convergence) | {"passed": fit.convergence.passed},
             **kinetics(fit.ensemble),
-            "populations": [
-                {"name": p.name, "weight": p.weight, **kinetics(p)}
-                for p in fit.populations
-                if len(fit.populations) > 1
-            ],
+            "populations": [{"name": p.name, "weight": p.weight, **kinetics(p)} for p in _parts(fit)],
             "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
             "findings": _findings_row(result.findings) if isinstance(result, Selection) else None,
             "notes": fit.notes,

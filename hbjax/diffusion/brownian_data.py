@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from hbjax.diffusion.optics import Optics
 from hbjax.diffusion.tracks import Jumps, Tracks
@@ -20,6 +20,9 @@ MAX_GAP = 5
 
 MIN_ROWS = 512
 """Fewer tracks are padded to this many, so that all small data sets share a compilation."""
+
+LENGTHS = 1, 2, 3, 4, 6, 9, 14, 21
+"""The least number of jumps in each class of tracks. Under a focal depth, states differ in their classes."""
 
 
 class Summary(NamedTuple):
@@ -40,6 +43,11 @@ class Prepared(NamedTuple):
     num_jumps: np.ndarray
     sums: Float[np.ndarray, "moving 2"]
     summary: Summary
+
+
+def length_classes(num_jumps: Int[np.ndarray, " tracks"]) -> Int[np.ndarray, " tracks"]:
+    """The class of each track's length, among `LENGTHS`."""
+    return np.searchsorted(LENGTHS, num_jumps, "right") - 1
 
 
 def prepare(

@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from hbjax.diffusion.brownian_data import MAX_GAP, Prepared, Summary, Weighting, prepare
+from hbjax.diffusion.brownian_data import (
+    LENGTHS,
+    MAX_GAP,
+    Prepared,
+    Summary,
+    Weighting,
+    length_classes,
+    prepare,
+)
 from hbjax.diffusion.brownian_result import (
     BoundTerms,
     BrownianMixture,
@@ -26,7 +34,7 @@ from hbjax.diffusion.brownian_result import (
 )
 from hbjax.diffusion.optics import Optics
 from hbjax.diffusion.tracks import Tracks
-from hbjax.families import Dirichlet, InverseGamma
+from hbjax.families import Dirichlet, InverseGamma, Product
 from hbjax.families.inverse_gamma import VAGUE_SHAPE
 from hbjax.models.parts import mixture_steps as steps
 from hbjax.models.parts.climbing import Effort, best_start, converge
@@ -35,7 +43,7 @@ from hbjax.models.parts.rows import Rows
 from hbjax.numerics import Interval, Solution, Status
 from hbjax.numerics.interval import CONFIDENCE
 from hbjax.numerics.loop import DEFAULT_TOLERANCE
-from hbjax.numerics.trees import as_key, cast, repeat
+from hbjax.numerics.trees import Either, as_key, cast, repeat
 from hbjax.support import checks
 from hbjax.support.selection import Selection, by_criterion
 from hbjax.support.text import count
@@ -117,6 +125,33 @@ def _fit(prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, effort
     return run._holding(best), steps.e_step(best, rows).responsibilities
 
 
+@eqx.filter_jit
+def _with_lengths(start: Mixture, summary: Summary, classes: Either, effort: Effort) -> tuple:
+    """The same for the model in which each state also has its own distribution of lengths.
+
+    Fast particles soon leave the focus, so a short track is likelier to be a fast one than its jumps say.
+    The class of a track's length is one more column of its row.
+    """
+    rows, prior, posterior = summary.rows, start.prior, start.posterior
+    lengths = Dirichlet(
+        jnp.full((len(start.weights), len(LENGTHS)), VAGUE_SHAPE / len(LENGTHS), start.weights.dtype)
+    )
+    wide = Rows(
+        jnp.concatenate([rows.values, classes[:, None].astype(rows.values.dtype)], 1), None, rows.weights
+    )
+    first = dataclasses.replace(
+        start,
+        prior=MixtureDistribution(prior.weights, Product(prior.emission, lengths)),
+        posterior=MixtureDistribution(posterior.weights, Product(posterior.emission, lengths)),
+        min_noise=jnp.zeros(3, start.weights.dtype),
+    )
+    run = converge(steps.advance, first, wide, jnp.sum(rows.weights), effort.max_steps, tolerance=None)
+    responsibilities = steps.e_step(run.value, wide).responsibilities
+    weights = prior.weights.update(jnp.sum(responsibilities * summary.votes[None], 1))  # type: ignore[index]
+    found = MixtureDistribution(weights, run.value.posterior.emission.parts[0])
+    return run._holding(dataclasses.replace(start, weights=weights.mean, posterior=found)), responsibilities
+
+
 def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: int) -> np.ndarray | None:
     if prior_diffusion is None:
         return None
@@ -166,7 +201,8 @@ def fit(
         localization_error: the standard deviation of a spot's position along one axis, in micrometres.
         weighting: an occupancy is a share of the "jumps" or of the "tracks". Fast particles leave many short
             tracks, so the first is nearer to a share of the molecules. Only the second maximises the bound.
-        focal_depth: in micrometres. It corrects the occupancies for the jumps that end out of focus.
+        focal_depth: in micrometres. It corrects the occupancies for the jumps that end out of focus, and
+            lets the length of a track tell of its state.
         max_gap: a jump over more missed frames than this is left out.
         prior_diffusion: the prior mean of all coefficients, or of each. By default it comes from the data.
         num_starts, max_steps: how many starts compete, and the most steps that the best takes.
@@ -176,6 +212,10 @@ def fit(
     effort = Effort.of(max_steps, DEFAULT_TOLERANCE, num_starts, TRIAL_STEPS)
     prior = _prior(data.summary.rows, size, _prior_variances(data.optics, prior_diffusion, size))
     run, probabilities = _fit(prior, data.summary, as_key(key), effort)
+    classes = None if focal_depth is None or size == 1 else length_classes(data.num_jumps[data.num_jumps > 0])
+    if classes is not None:
+        padded = np.pad(classes, (0, len(data.summary.rows.weights) - len(classes)))
+        run, probabilities = _with_lengths(run.value, data.summary, padded, effort)
     if not np.isfinite(run.objective):
         raise ValueError(
             "The bound is not finite, so some jumps must be of an extreme size. Check the units."
@@ -201,7 +241,10 @@ def fit(
         data.optics,
         data.num_jumps,
         sampling_changes(
-            parameters, np.array([votes[: len(responsibilities)], *data.sums.T[::-1] / 2]), responsibilities
+            parameters,
+            np.array([votes[: len(responsibilities)], *data.sums.T[::-1] / 2]),
+            responsibilities,
+            classes,
         ),
     )
     found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, responsibilities)))

@@ -83,28 +83,42 @@ def bound_terms(prior: Parameters, posterior: Parameters, sums: np.ndarray, shar
 
 
 def sampling_changes(
-    posterior: Parameters, added: Float[np.ndarray, "3 tracks"], shares: Float[np.ndarray, "tracks states"]
+    posterior: Parameters,
+    added: Float[np.ndarray, "3 tracks"],
+    shares: Float[np.ndarray, "tracks states"],
+    classes: Int[np.ndarray, " tracks"] | None = None,
 ) -> Float[np.ndarray, "changes 3 states"]:
     """Changes in the posterior's log-parameters, whose squares add up to their sampling variance.
 
     By linear response: what each track has `added` is carried through the Jacobian J of a step, as
-    (1 - J)^-1, because it also moves the other tracks' shares.
+    (1 - J)^-1, because it also moves the other tracks' shares. With `classes`, a track's prior is the count
+    of each state in its class, and those counts are parameters too.
     """
-    (alpha, a, b), size = posterior[..., None], posterior.size
-    direct = added[:, None] * shares.T[None] / posterior[..., None]
+    alpha, a, b = posterior[..., None]
     # The derivatives of each track's log-weight for a state, in that state's log-parameters.
     pull = added[2] * a / b
-    gradients = np.broadcast_arrays(
-        alpha * special.zeta(2, alpha), added[1] * a * special.zeta(2, a) - pull, pull - added[1]
+    gradients = np.stack(
+        np.broadcast_arrays(
+            alpha * special.zeta(2, alpha), added[1] * a * special.zeta(2, a) - pull, pull - added[1]
+        )
     )
+    parameters = posterior
+    if classes is not None:
+        members = np.equal.outer(np.unique(classes), classes)
+        parameters, added = (
+            np.concatenate([posterior, members @ shares + 1]),
+            np.concatenate([added, members]),
+        )
+        gradients = np.concatenate([gradients, np.repeat(members[:, None], len(a), 1)])
+        gradients[0] = 0
+    direct, size = added[:, None] * shares.T[None] / parameters[..., None], parameters.size
     own = np.einsum("ikn,jkn->ikj", direct, gradients)[..., None] * np.eye(len(a))[None, :, None]
-    direct, others = direct.reshape(size, -1), (np.stack(gradients) * shares.T[None]).reshape(size, -1)
+    direct, others = direct.reshape(size, -1), (gradients * shares.T[None]).reshape(size, -1)
     jacobian = own.reshape(size, size) - np.einsum("in,jn->ij", direct, others)
     direct -= direct.mean(1, keepdims=True)
     values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))
-    return (np.linalg.pinv(np.eye(size) - jacobian) @ (axes * np.sqrt(np.abs(values)))).T.reshape(
-        -1, *posterior.shape
-    )
+    changes = np.linalg.pinv(np.eye(size) - jacobian) @ (axes * np.sqrt(np.abs(values)))
+    return changes.T.reshape(-1, *parameters.shape)[:, : len(posterior)]
 
 
 def state_table(coefficients: Interval, occupancies: Interval) -> Block:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.diffusion.brownian_result import BrownianMixture, state_table
+from hbjax.diffusion.correction import corrected
 from hbjax.diffusion.optics import Optics
 from hbjax.diffusion.tracks import Tracks
 from hbjax.ensemble import Traces
@@ -196,4 +197,5 @@ def fit_tracks(
     found = fit(
         traces, num_states, emission=emission, shared=shared, groups=groups, keep_constant=True, **options
     )
-    return TrackFit(tracks, found, fitted, optics)
+    jumps = on_frames(tracks, tracks._jumps.displacement)[0]
+    return TrackFit(tracks, corrected(found, jumps, optics.error), fitted, optics)

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import hbjax as hb
 from hbjax.cli.app import app
-from hbjax.diffusion.switching_selection import filtered_log_likelihood
+from hbjax.diffusion.filtering import filtered_log_likelihood
 from tests.oracles import approx
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -71,3 +71,13 @@ def test_the_filter_against_every_path(error, motion, accuracy):
         padded, initial[None], moves[None], edges[None, ..., None], np.array([error], float)
     )
     assert found == approx([special.logsumexp(terms)], abs=accuracy)
+
+
+@pytest.mark.slow
+def test_short_tracks_that_switch_fast_give_their_rates():
+    rates = np.array([[0, 8], [12, 0]])
+    tracks = hb.simulate_tracks([0.1, 3.0], [0.5, 0.5], 20_000, 10, rates=rates, **OPTICS).tracks
+    found = hb.fit_tracks(tracks, 2, localization_error=0.03)
+    plain = -np.log(np.linalg.det(found.fit.posterior.transition.mean[0])) / 0.01
+    assert found.rates().value[rates > 0] == approx([8, 12], rel=0.04) and plain < 0.95 * 20
+    assert found.diffusion == approx([0.1, 3.0], rel=0.03)

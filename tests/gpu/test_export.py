@@ -16,6 +16,7 @@ import pytest
 import hbjax as hb
 from hbjax.chains.lanes import plan_lanes
 from hbjax.fitting.layout import run_batch
+from hbjax.fitting.sampling.sweeps import run_strides
 from hbjax.support.programs import Program
 from tests.kinds import KINDS
 from tests.oracles import simple_prior, two_levels
@@ -71,6 +72,8 @@ def use_everything():
     fit = hb.fit(arrays, 2, blur=True, outliers=True)
     for method in fit.rates, fit.paths, fit.state_probabilities, fit.outlier_probabilities:
         method()
+    fit.refine(num_chains=2, max_sweeps=200)
+    hb.discover(arrays, max_states=3, refine=False)
     hb.fit(arrays, 2, shared=True, prior=fit.prior, search_rounds=0).rates()
     hb.fit(
         [np.round(x) + np.arange(len(x)) % 3 for x in arrays], 2, blur=True, outliers=True, search_rounds=2
@@ -90,7 +93,8 @@ def use_the_models():
     )
     tracks = hb.simulate_tracks([1], [1], 9, 5, dt=0.01, localization_error=0).tracks
     summary = brownian.summarize(tracks, localization_error=0)
-    brownian.fit(tracks, 2, localization_error=0), brownian.step(brownian.init(summary, 2), summary)
+    brownian.fit(tracks, 2, localization_error=0, focal_depth=1)
+    brownian.step(brownian.init(summary, 2), summary)
 
 
 def trace_the_pure_functions(prior, traces):
@@ -150,7 +154,8 @@ def test_every_jitted_function_exports(float32, monkeypatch):
         assert not faults(jax.jit(trace_the_pure_functions), simple_prior(), traces)
     monkeypatch.undo()
 
-    # Only a GPU runs batches, and `test_t4` compiles them for one.
-    assert not [name for _, name, function in places if id(function) not in {*reached, id(run_batch)}]
+    # Only a GPU runs batches, and other tests lay them out for one.
+    reached |= {id(run_batch), id(run_strides)}
+    assert not [name for _, name, function in places if id(function) not in reached]
     for function, arguments, options in calls.values():
         assert not faults(function, *arguments, **options), function

@@ -182,3 +182,14 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             attempt()
+
+
+@pytest.mark.slow
+def test_the_intervals_hold_under_a_focal_depth():
+    truth, held = np.array([0.05, 10.0]), []
+    for key in range(40):
+        lengths = np.random.default_rng(key).geometric(0.15, 20_000)
+        tracks = simulated(truth, count=20_000, key=key, lengths=lengths, focal_depth=0.7).tracks
+        found = fit(tracks, focal_depth=0.7).value.coefficients()
+        held.append((found.lower < truth) & (truth < found.upper))
+    assert np.mean(held, 0).min() >= 0.85

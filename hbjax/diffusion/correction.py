@@ -131,7 +131,7 @@ def corrected(fit: Fit, jumps: Jumps, error: float) -> Fit:
 
     numbers = np.arange(len(factors))
     populations = tuple(pooled(each, numbers[[m]]) for m, each in enumerate(fit.populations))
-    by_group = numbers.reshape(len(fit.groups) or 1, -1)
+    by_group = numbers.reshape(-1, fit._copies)
     groups = {
         label: populations[n] if by_group.shape[1] == 1 else pooled(group, by_group[n])
         for n, (label, group) in enumerate(fit.groups.items())

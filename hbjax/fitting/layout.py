@@ -22,7 +22,7 @@ from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, ru
 from hbjax.fitting.processes import AXIS, ProcessGroup, shard
 from hbjax.numerics import Solution
 from hbjax.numerics.sizes import round_up
-from hbjax.numerics.trees import Either, take, take_on_host
+from hbjax.numerics.trees import Either, stack_on_host, take, take_on_host
 from hbjax.support.programs import HOT, program
 from hbjax.support.threads import in_threads, num_workers
 
@@ -232,7 +232,7 @@ class Layout:
         if self.mesh is not None or not self.setting.plan.fixed or size < 2:
             return in_threads(lambda start: self.run(start, problem, stopping), starts, self.workers)
         runs: list[Run] = []
-        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(starts))
+        stacked = stack_on_host(jax.device_get(starts))
         for first in range(0, len(starts), size):
             rows = np.minimum(first + np.arange(size), len(starts) - 1)
             batch = run_batch(

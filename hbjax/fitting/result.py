@@ -170,7 +170,7 @@ def _decode(
             if known
             else "This fit has no groups. Drop groups=."
         )
-    weights = source.weights.reshape(len(known) or 1, -1)
+    weights = source.weights.reshape(-1, source._copies)
     if found:
         rows = np.arange(weights.size).reshape(weights.shape)[[known.index(label) for label in found.labels]]
         prior, weights = take_on_host(prior, rows.ravel()), weights.ravel()[rows]

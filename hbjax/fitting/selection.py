@@ -51,7 +51,7 @@ def _remark(each: Fit, own_flaw: str | None = None) -> str:
 def _table(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
     columns: dict[str, list] = {
         "num_states": [each.num_states for each in fits],
-        "num_populations": [len(each.populations) // (len(each.groups) or 1) for each in fits],
+        "num_populations": [each._copies for each in fits],
         "elbo": [each.elbo for each in fits],
         "num_parameters": [each.num_parameters for each in fits],
         "criterion": [criterion(each) for each in fits],

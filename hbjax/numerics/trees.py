@@ -72,6 +72,11 @@ def take_on_host(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index], tree)
 
 
+def stack_on_host(trees: Iterable[Tree]) -> Tree:
+    """The trees as one, with a new leading axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
 def repeat(tree: Tree, size: int) -> Tree:
     """Every leaf repeated along a new leading axis."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), tree)

@@ -53,9 +53,8 @@ class Errors:
 def effects(function: Callable[[Measures], np.ndarray], at: Measures, changes: Measures) -> np.ndarray:
     """What each change does to a smooth function of the measures, to first order."""
     centre = function(at)
-    found = np.full(
-        (len(changes.weight), *centre.shape), np.inf
-    )  # A change that is not finite could be anything.
+    # A change that is not finite could be anything.
+    found = np.full((len(changes.weight), *centre.shape), np.inf)
     for row, change in enumerate(zip(*changes, strict=True)):
         if all(np.isfinite(part).all() for part in change):
             step = _TINY_STEP / max(np.abs(Measures(*change).transition_matrix).max(), 1)

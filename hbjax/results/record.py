@@ -80,6 +80,11 @@ class FitRecord:
         """Each population's fraction of the traces."""
         return np.array([population.weight for population in self.populations])
 
+    @property
+    def _copies(self) -> int:
+        """How many populations each group has or, if there are no groups, the ensemble."""
+        return len(self.populations) // (len(self.groups) or 1)
+
     def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
         """The rate constants, per second if the traces have a frame time and per frame otherwise."""
         return self.ensemble.rates(confidence=confidence)

@@ -74,7 +74,7 @@ def population_title(fit: FitRecord, population: Population) -> str:
 
 def _heading(fit: FitRecord, number: int) -> Iterator[str]:
     """The lines that say whose results follow, if there are several populations or groups."""
-    copies = len(fit.populations) // (len(fit.groups) or 1)
+    copies = fit._copies
     (place, copy), population = divmod(number, copies), fit.populations[number]
     group = list(fit.groups.values())[place] if fit.groups else fit.ensemble
     if fit.groups and copy == 0:

@@ -1,7 +1,6 @@
 """Several Markov chains side by side: on a CPU's cores, or in a GPU's lanes."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from hbjax.fitting.layout import BATCH_CELLS
 from hbjax.fitting.preparation import Prepared
 from hbjax.fitting.sampling.sweeps import STRIDE, first_state, run_stride, run_strides
 from hbjax.fitting.sampling.target import Start
-from hbjax.numerics.trees import take_on_host
+from hbjax.numerics.trees import stack_on_host, take_on_host
 from hbjax.results.draws import Draws
 from hbjax.support.threads import in_threads
 
@@ -26,10 +25,6 @@ MAX_KEPT, MAX_KEPT_NUMBERS = 320, 2**26
 
 MIN_KEPT = 128
 """So many may be kept, however many traces there are. That is also how many the traces' results come from."""
-
-
-def stacked(trees: Any, axis: int = 0) -> Any:
-    return jax.tree.map(lambda *leaves: np.stack(leaves, axis), *trees)
 
 
 @dataclasses.dataclass
@@ -73,7 +68,7 @@ class Sampler:
         arguments = spans, self.target, self.data.number(PACE * (number * STRIDE < WARM_UP))
         seeds = list(map(_seed, self.rngs))
         if plan.fixed and len(self.chains) * len(layout.tape) <= BATCH_CELLS:
-            batch = run_strides(np.stack(seeds), stacked(self.chains), *arguments, plan=plan)
+            batch = run_strides(np.stack(seeds), stack_on_host(self.chains), *arguments, plan=plan)
             results = [take_on_host(batch, n) for n in range(len(seeds))]
         else:
             results = in_threads(
@@ -110,7 +105,7 @@ class Sampler:
 
     def states(self) -> Chain:
         """The states that were kept, along a leading axis."""
-        return stacked([chain for chains in self.kept.values() for chain in chains])
+        return stack_on_host([chain for chains in self.kept.values() for chain in chains])
 
 
 def _seed(rng: np.random.Generator) -> np.ndarray:

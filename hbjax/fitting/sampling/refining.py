@@ -90,7 +90,7 @@ def _populations(fit: FitRecord, sampler: Sampler) -> FitRecord:
         own = _in_user_units(Draws(*(part[:, :, m] for part in draws)), sampler.data, model)
         parts.append(_without_double_counting(own, model) if model.blur else own)
     populations = tuple(map(_with_draws, fit.populations, parts))
-    copies = len(parts) // (len(fit.groups) or 1)
+    copies = fit._copies
     groups = {
         label: populations[n]
         if copies == 1

@@ -68,7 +68,7 @@ def target_of(fit: FitRecord) -> tuple[Prepared, Target, Start]:
     data = prepare(fit.traces, design, ProcessGroup.of(None))
     rows = np.minimum(np.arange(data.num_chains), len(fit.traces) - 1)
     owner = fit.memberships.argmax(1).astype(np.int32)[rows]
-    copies = size // (len(fit.groups) or 1)
+    copies = fit._copies
     groups, used = (
         np.arange(size, dtype=np.int32) // copies,
         np.array([each.used for each in fit.populations]),

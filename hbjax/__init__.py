@@ -51,11 +51,12 @@ if TYPE_CHECKING:
         NormalStatistics,
         NormalWishart,
         Product,
+        Regression,
         Survey,
     )
     from hbjax.fitting import Fit, default_prior, discover, fit, select, train_prior
     from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
-    from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity
+    from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity, laws
     from hbjax.numerics import Interval, Solution, Status
     from hbjax.plots.reporting import report
     from hbjax.results import (
@@ -107,6 +108,7 @@ __all__ = [
     "PredictiveCheck",
     "Product",
     "Rates",
+    "Regression",
     "Scheme",
     "SchemeTrial",
     "Selection",
@@ -135,6 +137,7 @@ __all__ = [
     "fit_tracks",
     "fret_traces",
     "from_unconstrained",
+    "laws",
     "load",
     "log_evidence",
     "m_step",

@@ -69,6 +69,16 @@ def binomial(p, x):
     return stats.binom.logpmf(x[..., 0], x[..., 1], p)
 
 
+def regression(p, x):
+    mean = p.coefficients[:, 0] + np.sum(p.coefficients[:, 1:] * (x[:, 1:] - p.centre), 1)
+    return stats.norm.logpdf(x[:, 0], mean, p.precision**-0.5)
+
+
+def regression_prior(f, p):
+    normal = multivariate_normal(p.coefficients, f.mean, p.precision[:, None, None] * f.count)
+    return stats.gamma.logpdf(p.precision, f.shape, scale=1 / f.rate) + normal
+
+
 COVARIANCE = np.array([[100.0, -4.0, 0.2], [-4.0, 1.0, 0.01], [0.2, 0.01, 0.01]])
 
 KINDS = {
@@ -132,3 +142,12 @@ KINDS = {
         [0, 0, 12, 0],
     ),
 }
+
+# Its inputs must differ from frame to frame, so only the contract suite takes it.
+REGRESSION = Kind(
+    hb.Regression,
+    lambda: hb.Regression.around([[1, 0.5, 0], [2, -1, 3]], [0.2, 0.3, 0.1], 0.5, 20.0, [0.3, -0.2]),
+    regression,
+    regression_prior,
+    np.random.default_rng(0).normal([0, 0.3, -0.2], 1, (4000, 3)),
+)

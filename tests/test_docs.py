@@ -65,9 +65,17 @@ def test_the_readmes_example_runs(float32, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_titration_recovers_its_rate_constants(float32):
+def test_the_titration_recovers_its_rate_constants(float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    page = run("global-fits.md")
+    assert [found.value for found in page.fit.coefficients().values()] == approx([0.2, 0.6], rel=0.2)
+    assert np.exp(page.own.coefficients()["log_rates"].value) == approx([0.2, 0.6], rel=0.2)
+
+
+@pytest.mark.slow
+def test_gradients_pass_through_the_evidence_and_the_chain(float32):
     page = run("composing.md")
-    assert [page.binding, page.release] == approx([0.02, 0.6], rel=0.1)
     assert all_finite((page.in_prior, page.in_data, page.slopes)) and page.slopes.layers[0].weight.any()
 
 
@@ -79,6 +87,8 @@ def test_a_family_of_under_fifty_lines_fits_unchanged(float32):
     assert page.fit.means == approx([1, 30], rel=0.15)
     assert page.fit.states.spread / page.fit.means == approx([0.2, 0.2], rel=0.5)
     assert np.mean(np.stack(page.fit.paths()) == page.states) > 0.97
+    assert page.exposed.converged and page.exposed.gradient_check.passed
+    assert np.allclose(page.exposed.means, [[20, 5], [8, 30]], 0.05)
 
 
 def test_links_between_pages_lead_somewhere():

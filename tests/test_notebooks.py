@@ -51,7 +51,7 @@ def test_the_populations_are_told_apart(tmp_path):
 
 
 @pytest.mark.slow
-def test_preprocessing_a_neural_prior_and_nuts(tmp_path, monkeypatch):
+def test_preprocessing_global_fits_and_nuts(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     on_a_grid = """
 grid = np.stack(np.meshgrid(np.linspace(0.04, 0.13, 13), np.linspace(1.88, 2.12, 13)), -1).reshape(-1, 2)
@@ -59,13 +59,16 @@ total = jax.jit(lambda p: hb.log_evidence(two_states(p[0], levels=(1.0, p[1])), 
 logs = [float(total(p)) + 4 * np.log1p(-p[0]) - 2 * (p[1] - 2) ** 2 for p in grid]
 """
     result = """[
-        fading[True][-1], fading[False][-1], learned_switching - true_switching,
+        fading[True][-1], fading[False][-1],
+        [by_law.coefficients()[f"distance_{jump}"].value for jump in ("0_1", "1_0")],
+        by_model.coefficients()["distances"].value,
         [samples["switching"], samples["high"]], mcmc.get_extra_fields()["diverging"], grid, logs,
     ]"""
     _, figures, found = execute(3, tmp_path, result, afterwards=on_a_grid)
-    fading, without_jacobian, errors, samples, diverging, grid, logs = map(np.array, found)
+    fading, without_jacobian, by_law, by_model, samples, diverging, grid, logs = map(np.array, found)
     assert fading == approx(0.6, rel=0.05) and abs(without_jacobian - 0.6) > 3 * abs(fading - 0.6)
-    assert np.abs(errors).max() < 0.03 and figures == 3
+    assert by_law == approx([1.2, -0.8], abs=0.25) and by_model == approx(by_law, abs=0.05) and figures == 3
+    assert "stretch" in (tmp_path / "tether.html").read_text()
 
     weights = special.softmax(logs)
     mean = weights @ grid

@@ -40,6 +40,7 @@ class Plan(NamedTuple):
         num_blocks: the most such blocks of lanes.
         num_joins: if every loop has a fixed length, how many passes join the chunks of the longest chain.
         keep_old: whether the scans keep their old sums, as `scan_rows` can for XLA's older code generator.
+        partial: whether some frames lack some of their columns.
     """
 
     depth: int
@@ -47,6 +48,7 @@ class Plan(NamedTuple):
     num_blocks: int
     num_joins: int | None = None
     keep_old: bool = False
+    partial: bool = False
 
     @property
     def fixed(self) -> bool:

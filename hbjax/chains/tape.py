@@ -1,9 +1,11 @@
 """The frames of many chains, end to end, and how they become the rows that a scan reads.
 
 A row has NaN where a frame is missing and infinity where a lane is idle. One array carries all three,
-because each array in a scan's state costs as much as the arithmetic does.
+because each array in a scan's state costs as much as the arithmetic does. A frame that lacks only some of
+its columns has `LACKING` in those.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,6 +20,8 @@ TILE = 16
 
 MAX_CELLS = 2**31 - 1
 """Cells are numbered in 32 bits."""
+
+LACKING = -math.inf
 
 
 def read_row(row: Float[Array, "lanes ..."]) -> tuple[Bool[Array, "1 lanes"], Bool[Array, "1 lanes"]]:
@@ -38,7 +42,7 @@ class Tape(NamedTuple):
             whole = ~jnp.isnan(values).reshape(*active.shape, -1).any(-1)
             seen = whole if seen is None else seen & whole
         largest = jnp.finfo(values.dtype).max
-        values = jnp.clip(values, -largest, largest)
+        values = jnp.clip(values, LACKING if values.ndim > active.ndim else -largest, largest)
         values = values if seen is None else jnp.where(align(seen, values), values, jnp.nan)
         return jnp.where(align(active, values), values, jnp.inf)
 

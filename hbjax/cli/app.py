@@ -46,6 +46,8 @@ def inspect(
     paths: common.Paths,
     json: common.Json = False,
     dt: common.FrameTime = None,
+    own_dt: common.OwnFrameTimes = False,
+    conditions: common.Conditions = None,
     format: common.Format = None,
     columns: common.Columns = None,
     encoding: common.Encoding = None,

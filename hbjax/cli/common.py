@@ -28,6 +28,14 @@ Run = Annotated[Path, typer.Argument(metavar="RUN", help="A saved fit, or the fo
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Trace files, folders or patterns.")]
 FrameTime = Annotated[float | None, typer.Option(help="Frame time in seconds; overrules the files.")]
+OwnFrameTimes = Annotated[bool, switch("--own-dt", "Let the files differ in their frame time.")]
+Conditions = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="TABLE",
+        help="A CSV file with a row for each file or folder, and a column for each condition.",
+    ),
+]
 Format = Annotated[
     str | None, typer.Option(metavar="NAME", help=f"One of {', '.join(FORMATS)}. [default: detected]")
 ]

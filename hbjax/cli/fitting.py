@@ -28,6 +28,7 @@ def analyse(
     overwrite: common.Overwrite = False,
     json: common.Json = False,
     dt: common.FrameTime = None,
+    own_dt: common.OwnFrameTimes = False,
     format: common.Format = None,
     columns: common.Columns = None,
     encoding: common.Encoding = None,
@@ -49,6 +50,7 @@ def analyse(
         ),
     ] = "normal",
     blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False,
+    exact_blur: Annotated[bool, switch("--exact-blur", "Allow any number of jumps in a frame.")] = False,
     outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False,
     no_blur: Annotated[bool, switch("--no-blur", "With no --states: frames are instants.")] = False,
     no_outliers: Annotated[
@@ -76,6 +78,16 @@ def analyse(
         str | None,
         typer.Option(metavar="JUMPS", help="The jumps that exist: chain, such as 0-1,1to2,2to0, or find."),
     ] = None,
+    conditions: common.Conditions = None,
+    law: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="JUMP=LAW",
+            help="Such as 0to1=proportional:dose. Also arrhenius:NAME, eyring:NAME, bell:NAME, "
+            "loglinear:NAME, fixed:RATE and same:1to0. Repeat it for other jumps.",
+        ),
+    ] = None,
+    detailed_balance: Annotated[bool, switch("--detailed-balance", "No net flow around any cycle.")] = False,
     populations: Annotated[
         str, typer.Option(metavar="M", help="The most sub-populations, or a range.")
     ] = "1",
@@ -122,6 +134,7 @@ def analyse(
     import jax
 
     from hbjax.cli import outputs, parsing
+    from hbjax.cli.conditions import parse_laws
     from hbjax.cli.inputs import load_input, with_emission
     from hbjax.cli.tables import dwell_report, membership_report
     from hbjax.fitting.selection import with_refined_best
@@ -132,11 +145,16 @@ def analyse(
     with common.one_line_errors():
         if shared + per_trace + tied + (prior is not None) > 1:
             raise ValueError("--shared, --per-trace, --prior and --tied are different models. Choose one.")
-        if (blur and no_blur) or (outliers and no_outliers):
+        if ((blur or exact_blur) and no_blur) or (outliers and no_outliers):
             raise ValueError(
                 "--blur and --outliers contradict --no-blur and --no-outliers. Give one of a pair."
             )
         finding = links == "find" or (not selecting and (states, levels, links) == (None, None, None))
+        laws = parse_laws(law) if law else None
+        if finding and (laws or exact_blur or detailed_balance):
+            raise ValueError(
+                "--law, --exact-blur and --detailed-balance need the states. Give them with --states."
+            )
         given = {"num_levels": num_levels, "max_states": max_states, "keep_blinks": keep_blinks or None}
         pins = parsing.pins(given, states, finding=finding)
         sizes, scheme = parsing.states_and_scheme(
@@ -154,6 +172,8 @@ def analyse(
         labels = parsing.path_labels("--groups", groups, len(paths))
         days = None if replicates == "file" else parsing.path_labels("--replicates", replicates, len(paths))
         traces, files, origins = load_input(context.params)
+        if conditions is not None and laws is None and traces.frame_times is None:
+            raise ValueError("No law reads the conditions. Add one, such as --law 0to1=proportional:NAME.")
         arguments = [files[origin].argument for origin in origins]
         traces, family = with_emission(traces, emission)
         fixed = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family) if per_trace else None
@@ -191,12 +211,16 @@ def analyse(
         else:
             if noise_shape is not None or (len(sizes) == 1 and not selecting):
                 options["noise_shape"] = bool(noise_shape)
+            if refine and (laws or exact_blur or detailed_balance or traces.frame_times is not None):
+                raise ValueError("The sampler has no moves for the numbers of a global fit. Drop --refine.")
             selection = hb.select(
                 traces,
                 sizes,
                 num_populations=copies,
                 emission=family,
-                blur=blur,
+                blur="exact" if exact_blur else blur,
+                laws=laws,
+                detailed_balance=detailed_balance,
                 outliers=outliers,
                 scheme=scheme,
                 prior=fixed if prior is None else hb.read_prior(prior, sizes[0]),

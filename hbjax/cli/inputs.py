@@ -2,12 +2,14 @@
 
 import collections
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import hbjax as hb
 from hbjax.cli import parsing
+from hbjax.cli.conditions import with_conditions
 from hbjax.io.cleaning import source_name
 from hbjax.io.export.frames import plain
 from hbjax.io.gathering import Found
@@ -44,10 +46,18 @@ def load_input(given: Mapping[str, Any]) -> Input:
     """`given` holds a command's parameters by name."""
     cleaning, fret_range = _cleaning(given), given["fret_range"]
     options = Options.checked(*(given[name] for name in ("format", "columns", "encoding", "decimal")))
-    traces, files = read_files(given["paths"], given["dt"], fret_range, options)
+    table, dt = given.get("conditions"), given["dt"]
+    if given["own_dt"] and dt is not None:
+        raise ValueError(
+            "--dt gives all files one frame time, and --own-dt keeps each one's. Drop one of them."
+        )
+    each = dt is None and (given["own_dt"] or table is not None)
+    traces, files = read_files(given["paths"], "each" if each else dt, fret_range, options)
     origins = dict(
         zip(traces.names, (n for n, f in enumerate(files) for _ in f.contents.recordings), strict=True)
     )
+    if table is not None:
+        traces = with_conditions(traces, [files[origin].path for origin in origins.values()], Path(table))
     if given["clean"]:
         traces = hb.clean(traces, fret_range=fret_range, **cleaning)
     return Input(traces, files, [origins[source_name(name, origins)] for name in traces.names])
@@ -91,6 +101,8 @@ def facts(found: Input) -> dict[str, Any]:
             "lengths": lengths,
             "names": traces.names,
             "dt": traces.dt,
+            "frame_times": traces.frame_times,
+            "metadata": traces.metadata,
             "signal": traces.label,
             "has_channels": traces.donor is not None,
             "quantiles": dict(
@@ -111,6 +123,7 @@ def describe(found: Input) -> str:
     low, middle, high = map(figure, known["quantiles"].values())
     names, lengths = known["names"], known["lengths"]
     some = [*names[:2], "...", names[-1]] if len(names) > 3 else names
+    longest = f" to {max(known['frame_times']):g}" if known["frame_times"] else ""
     lines = [
         *(
             f"Format:     {kind}, {count(number, 'file')} ({columns})"
@@ -119,8 +132,10 @@ def describe(found: Input) -> str:
         f"Traces:     {len(names):,} ({', '.join(some)})",
         f"Frames:     {known['num_frames']:,}, of which {known['num_missing']:,} are missing; "
         f"{min(lengths):,} to {max(lengths):,} a trace",
-        "Frame time: " + (f"{known['dt']:g} s" if known["dt"] else "unknown"),
+        "Frame time: " + (f"{known['dt']:g}{longest} s" if known["dt"] else "unknown"),
         f"Signal:     {known['signal']}{', with donor and acceptor' * known['has_channels']}; "
         f"median {middle}, and 98% from {low} to {high}",
     ]
+    if known["metadata"]:
+        lines.append(f"Recorded:   {', '.join(known['metadata'])}")
     return as_text(lines, known["notes"])

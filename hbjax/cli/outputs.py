@@ -13,11 +13,11 @@ import numpy as np
 
 import hbjax as hb
 from hbjax.fitting.selection import Result, best_of
-from hbjax.io.export.files import TABLES
+from hbjax.io.export.files import GLOBAL_TABLES, TABLES
 from hbjax.support.files.atomic import check_target, write_bytes
 
 SAVED, REPORT, SUMMARY = "fit.h5", "report.html", "summary.json"
-FILES = (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES))
+FILES = (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES + GLOBAL_TABLES))
 
 
 def as_json(values: Any) -> str:

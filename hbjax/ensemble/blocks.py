@@ -3,6 +3,7 @@
 They scan frame by frame. A GPU would launch kernels for each frame, so they always run on the CPU.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,9 +12,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.ensemble import HMMDistribution
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from hbjax.numerics.sizes import round_up
-from hbjax.numerics.trees import is_observed, take
+from hbjax.numerics.trees import has_partial_frames, take
 from hbjax.support.placement import host_device, running_on
 from hbjax.support.programs import Program
 from hbjax.support.threads import in_threads, num_workers
@@ -46,20 +47,28 @@ def in_blocks(
     values: Float[np.ndarray, "traces frames ..."],
     lengths: Int[np.ndarray, " traces"],
     rows: Int[np.ndarray, " chains"],
+    steps: Float[np.ndarray, "traces frames states states"] | None = None,
 ) -> list[tuple[Int[np.ndarray, " block"], Any]]:
     """Each block's chains, and what `function` gave for them. Chain c has the trace `rows[c]`.
 
-    `values` is NaN wherever nothing was observed.
+    `values` is NaN wherever nothing was observed. `steps` are each frame's transition matrix, if they
+    differ.
     """
-    posterior = jax.tree.map(np.asarray, posterior)
+    posterior, partial = jax.tree.map(np.asarray, posterior), has_partial_frames(values)
 
     def run(block: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, Any]:
         chains, width, size = block
-        padded = np.full((width, size, *values.shape[2:]), np.nan, values.dtype)
-        ends = np.zeros(width, np.int32)
-        padded[: len(chains), : values.shape[1]] = values[rows[chains], :size]
-        ends[: len(chains)] = lengths[rows[chains]]
-        frames = Frames(np.nan_to_num(padded), is_observed(padded), ends)  # type: ignore[arg-type]
+
+        def padded(whole: np.ndarray, filling: float) -> Any:
+            own = np.full((width, size, *whole.shape[2:]), filling, values.dtype)
+            own[: len(chains), : whole.shape[1]] = whole[rows[chains], :size]
+            return own
+
+        ends = np.pad(lengths[rows[chains]], (0, width - len(chains))).astype(np.int32)
+        frames = Frames.of_observed(padded(values, np.nan), ends, partial)
+        if steps is not None:
+            with np.errstate(divide="ignore"):
+                frames = dataclasses.replace(frames, log_steps=np.log(padded(steps, 1)))
         found = function(take(posterior, np.resize(chains, width)), frames)
         return chains, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chains)], found)
 
@@ -92,7 +101,7 @@ def compile_for_blocks(
     """Begin to compile what `in_blocks` calls first. Only the shapes of `posterior` and `values` count."""
     _, width, size = next(_blocks(lengths))
     block = jax.tree.map(lambda leaf: np.empty((width, *leaf.shape[1:]), leaf.dtype), posterior)
-    padded = np.empty((width, size, *values.shape[2:]), values.dtype)
-    frames = Frames(padded, np.empty((width, size), bool), np.empty(width, np.int32))  # type: ignore[arg-type]
+    padded = np.zeros((width, size, *values.shape[2:]), values.dtype)
+    frames = Frames.of_observed(padded, np.zeros(width, np.int32), has_partial_frames(values))
     with running_on(host_device()):
         function.compile_ahead(block, frames)

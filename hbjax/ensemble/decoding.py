@@ -4,6 +4,7 @@ With blur the chain runs over the boundaries of frames. A frame that holds a jum
 two states by where its value lies between their levels.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,8 +15,9 @@ from jaxtyping import Array, Float, Int
 from hbjax.chains import forward_backward, viterbi
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.expectation import chain_of, emission_model_of_one
+from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.steps import in_common_type
-from hbjax.ensemble.traces import Frames, Traces
+from hbjax.ensemble.traces import Traces
 from hbjax.numerics.trees import Either
 
 
@@ -27,6 +29,8 @@ def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array
     gap = (level[:, None] - level[None, :])[None]
     # With several channels, it is the nearest point on the line between the levels.
     direction = gap / (noise[:, None] ** 2 + noise[None, :] ** 2)[None]
+    if frames.partial:
+        direction, signal = jnp.where(jnp.isnan(signal), 0, direction), jnp.nan_to_num(signal)
     length = jnp.sum(gap * direction, -1)
     fraction = jnp.sum((signal - level[None, None, :]) * direction, -1) / jnp.where(length == 0, 1, length)
     known = (length != 0) & frames.mask[:, None, None] & ~jnp.isnan(fraction)
@@ -87,7 +91,7 @@ def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Any
     def each(posterior: HMMDistribution, frames: Frames) -> Any:
         # The traces' own lengths, so that one with no observation still gets a state for every frame.
         clean = frames.cleaned()
-        frames, posterior = in_common_type(Frames(clean.values, clean.mask, frames.lengths), posterior)
+        frames, posterior = in_common_type(dataclasses.replace(clean, lengths=frames.lengths), posterior)
         return jax.vmap(decode)(posterior.per_trace(len(frames.lengths)), frames)
 
     each.__name__ = decode.__name__

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.outliers import REACH, broad_densities
+from hbjax.families.partial import PartialFrames
 from hbjax.families.shaped_normal import ShapedNormal
 from hbjax.numerics.draws import draw_one_hot
 from hbjax.numerics.trees import add_up, align, take
@@ -50,10 +51,13 @@ class EmissionModel:
     Args:
         posterior: the distributions.
         lay_out: brings an array `[*traces, rows, ...]` to `[rows, lanes, ...]`.
+        partial: whether frames may lack some of their columns, which are then not finite.
     """
 
-    def __init__(self, posterior: HMMDistribution, lay_out: Callable[[Array], Array]) -> None:
-        emission = posterior.state_emission
+    def __init__(
+        self, posterior: HMMDistribution, lay_out: Callable[[Array], Array], partial: bool = False
+    ) -> None:
+        emission: Any = PartialFrames(posterior.state_emission) if partial else posterior.state_emission
         if posterior.noise_shape is not None:
             emission = ShapedNormal(
                 emission, lax.stop_gradient(posterior.for_each_state(posterior.noise_shape))

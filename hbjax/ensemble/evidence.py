@@ -12,9 +12,10 @@ from jaxtyping import Array, Float
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.em import Position, Problem, Setting, Stopping, run_em
 from hbjax.ensemble.expectation import collect, expect_exactly, log_normalizers
+from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.populations import PARTS, Populations
 from hbjax.ensemble.steps import as_spans, check_same_model, in_common_type, m_step
-from hbjax.ensemble.traces import Frames, Traces
+from hbjax.ensemble.traces import Traces
 from hbjax.numerics import Solution
 from hbjax.numerics.implicit import at_optimum, differentiated_as, follow_fixed_point
 from hbjax.numerics.trees import flatten, take

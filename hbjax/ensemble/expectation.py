@@ -18,13 +18,13 @@ from hbjax.chains.lanes import Plan
 from hbjax.chains.tape import Spans, read_row
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.emission_model import EmissionModel
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from hbjax.numerics.trees import align
 
 
-def emission_model_of_one(posterior: HMMDistribution) -> EmissionModel:
+def emission_model_of_one(posterior: HMMDistribution, partial: bool = False) -> EmissionModel:
     """One trace's emission model, whose lanes are its frames."""
-    return EmissionModel(posterior, lambda leaf: leaf[:, None])
+    return EmissionModel(posterior, lambda leaf: leaf[:, None], partial)
 
 
 def _filled(frames: Frames) -> Float[Array, "frames ..."]:
@@ -36,10 +36,12 @@ def _filled(frames: Frames) -> Float[Array, "frames ..."]:
 def chain_of(posterior: HMMDistribution, frames: Frames) -> tuple[Array, Array, Array, Array | None, Array]:
     """One trace as the arguments of the functions in `chains`."""
     log_initial, log_transition = posterior.expected_log_chain()
-    logs = jnp.moveaxis(emission_model_of_one(posterior).log_weights(_filled(frames)), -1, 0)
+    logs = jnp.moveaxis(emission_model_of_one(posterior, frames.partial).log_weights(_filled(frames)), -1, 0)
     if not posterior.blur:
-        return log_initial, log_transition, logs[:, 0], frames.mask, frames.lengths
-    steps = log_transition[None] + jnp.where(frames.mask[:, None, None], logs, 0)
+        steps = log_transition if frames.log_steps is None else frames.log_steps[1:]
+        return log_initial, steps, logs[:, 0], frames.mask, frames.lengths
+    steps = log_transition[None] if frames.log_steps is None else frames.log_steps
+    steps = steps + jnp.where(frames.mask[:, None, None], logs, 0)
     flat = jnp.zeros((len(logs) + 1, posterior.num_states), logs.dtype)
     return log_initial, steps, flat, None, frames.lengths + (frames.lengths > 0)
 
@@ -56,15 +58,20 @@ def _by_level(posterior: HMMDistribution, sums: Any) -> Any:
     )
 
 
-def _expect_one(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistics, Array]:
+def expect_one(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistics, Array]:
+    """One trace's sums and ln Z. With `log_steps`, the transitions are counted for each frame."""
     chain = forward_backward(*chain_of(posterior, frames))
     counts = chain.transition_counts
     probabilities = jnp.where(
         frames.mask[:, None, None], counts if posterior.blur else chain.marginals[:, None], 0
     )
-    terms = emission_model_of_one(posterior).sums(_filled(frames), jnp.moveaxis(probabilities, 0, -1))
+    model = emission_model_of_one(posterior, frames.partial)
+    terms = model.sums(_filled(frames), jnp.moveaxis(probabilities, 0, -1))
     sums, outliers = jax.tree.map(lambda term: jnp.sum(term, 1), terms)
-    counts = jnp.sum(counts, 0) if posterior.blur else counts
+    if frames.log_steps is None:
+        counts = jnp.sum(counts, 0) if posterior.blur else counts
+    elif not posterior.blur:  # No step leads to the first frame.
+        counts = jnp.pad(counts, [(1, 0), (0, 0), (0, 0)])
     return HMMStatistics(
         chain.marginals[0], counts, _by_level(posterior, sums), outliers
     ), chain.log_normalizer
@@ -79,7 +86,7 @@ def log_normalizers(posterior: HMMDistribution, frames: Frames) -> Float[Array, 
 @jax.jit
 def expect_exactly(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistics, Array]:
     """A `vmap` of the log-space scan. Its `emission` statistics are sums, not yet collected."""
-    return jax.vmap(_expect_one)(posterior, frames)
+    return jax.vmap(expect_one)(posterior, frames)
 
 
 class Expectation(NamedTuple):
@@ -96,7 +103,7 @@ class Expectation(NamedTuple):
     underflow: Float[Array, " chains"]
 
 
-def _exactly_from_tape(posterior: HMMDistribution, spans: Spans, longest: int) -> Expectation:
+def _exactly_from_tape(posterior: HMMDistribution, spans: Spans, longest: int, partial: bool) -> Expectation:
     """The log-space scan on one chain after another. XLA reserves its memory even if it never runs."""
     time = jnp.arange(longest, dtype=jnp.int32)
 
@@ -104,7 +111,9 @@ def _exactly_from_tape(posterior: HMMDistribution, spans: Spans, longest: int) -
         posterior, start, length = chain
         values = spans.tape.read(start + time, time < length)
         seen = read_row(values)[1][0]
-        return _expect_one(posterior, Frames(values, seen, jnp.where(jnp.any(seen), length, 0)))
+        return expect_one(
+            posterior, Frames(values, seen, jnp.where(jnp.any(seen), length, 0), partial=partial)
+        )
 
     sums, log_normalizer = lax.map(one, (posterior, spans.starts, spans.lengths))
     return Expectation(sums, log_normalizer, jnp.zeros_like(log_normalizer))
@@ -113,7 +122,7 @@ def _exactly_from_tape(posterior: HMMDistribution, spans: Spans, longest: int) -
 def _on_lanes(
     posterior: HMMDistribution, spans: Spans, plan: Plan, key: PRNGKeyArray | None = None
 ) -> tuple[HMMStatistics, BatchedPosterior]:
-    emission_model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1))
+    emission_model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial)
     found = forward_backward_batched(*posterior.expected_log_chain(), spans, emission_model, plan, key)
     emission, outliers = found.sums
     return HMMStatistics(
@@ -143,7 +152,9 @@ def expect(
     tuned = Expectation(sums, found.log_normalizer, found.underflow)
     if exact_up_to is None:
         return tuned
-    return lax.cond(found.is_exact, lambda: tuned, lambda: _exactly_from_tape(posterior, spans, exact_up_to))
+    return lax.cond(
+        found.is_exact, lambda: tuned, lambda: _exactly_from_tape(posterior, spans, exact_up_to, plan.partial)
+    )
 
 
 def collect(posterior: HMMDistribution, sums: HMMStatistics) -> HMMStatistics:

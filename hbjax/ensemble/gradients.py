@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.expectation import log_normalizers
+from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.populations import Populations
 from hbjax.ensemble.steps import divergence, in_common_type
-from hbjax.ensemble.traces import Frames, Traces
+from hbjax.ensemble.traces import Traces
 from hbjax.families import AbstractFamily
 from hbjax.numerics import rounding_error
 from hbjax.numerics.implicit import ON_LIMIT

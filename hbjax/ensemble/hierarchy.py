@@ -12,10 +12,11 @@ from hbjax.ensemble.coordinates import Parameterisation, follow_prior
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.em import Position, Problem
 from hbjax.ensemble.evidence import converge, follow_statistics
+from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.populations import Populations
 from hbjax.ensemble.prior import marginal_objective, trace_weights
 from hbjax.ensemble.steps import in_common_type
-from hbjax.ensemble.traces import Frames, Traces
+from hbjax.ensemble.traces import Traces
 from hbjax.numerics import Solution
 from hbjax.numerics.implicit import differentiated_as
 from hbjax.numerics.trees import take

@@ -31,7 +31,8 @@ class Simulation(NamedTuple):
     emission: Any
 
 
-def _with_outliers(key: PRNGKeyArray, outliers: Outliers, values: Array) -> Array:
+def with_outliers(key: PRNGKeyArray, outliers: Outliers, values: Array) -> Array:
+    """The values, with some replaced by outliers."""
     share_key, source_key, value_key = jax.random.split(key, 3)
     source = jax.random.categorical(
         source_key, jnp.log(outliers.shares.sample(share_key)), shape=values.shape
@@ -77,27 +78,34 @@ def _with_blur(
 
 @functools.partial(jax.jit, static_argnums=3)
 def draw_ensemble(
-    key: PRNGKeyArray, prior: HMMDistribution, lengths: Array, num_frames: int, given: Array | None = None
+    key: PRNGKeyArray,
+    prior: HMMDistribution,
+    lengths: Array,
+    num_frames: int,
+    given: Array | None = None,
+    log_steps: Array | None = None,
 ) -> tuple:
-    """The padded values and the other fields of a `Simulation`."""
+    """The padded values and the other fields of a `Simulation`. `log_steps` are those of `Frames`."""
 
-    def one(key: PRNGKeyArray, source: HMMDistribution, length: Array, frames: Array | None) -> tuple:
+    def one(
+        key: PRNGKeyArray, source: HMMDistribution, length: Array, frames: Array | None, steps: Array | None
+    ) -> tuple:
         *keys, path_key, noise_key = jax.random.split(key, 5)
         parts = source.initial, source.transition, source.emission
         initial, transition, emission = (part.sample(k) for part, k in zip(parts, keys, strict=True))
         flat = jnp.zeros((num_frames + source.blur, source.num_states), initial.dtype)
-        states = sample_path(
-            jnp.log(initial), jnp.log(transition), flat, None, length + source.blur, key=path_key
-        )
+        steps = jnp.log(transition) if steps is None else steps[1 - source.blur :]
+        states = sample_path(jnp.log(initial), steps, flat, None, length + source.blur, key=path_key)
         if source.blur:
             values, states = _with_blur(noise_key, source, emission, states, frames)
         else:
             values = _emit(noise_key, source, emission, jnp.asarray(source.level_index)[states], frames)
         if source.outliers is not None:
-            values = _with_outliers(jax.random.fold_in(key, 5), source.outliers, values)
+            values = with_outliers(jax.random.fold_in(key, 5), source.outliers, values)
         return jnp.where(align(states >= 0, values), values, 0), states, initial, transition, emission
 
-    return jax.vmap(one)(jax.random.split(key, len(lengths)), prior.per_trace(len(lengths)), lengths, given)
+    keys = jax.random.split(key, len(lengths))
+    return jax.vmap(one)(keys, prior.per_trace(len(lengths)), lengths, given, log_steps)
 
 
 def simulate(

@@ -1,5 +1,6 @@
 """The two steps of variational EM, and the bound that they raise."""
 
+import dataclasses
 import functools
 
 import jax
@@ -7,10 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.chains.tape import Spans
+from hbjax.chains.tape import LACKING, Spans
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect, expect_exactly
-from hbjax.ensemble.traces import Frames, Traces
+from hbjax.ensemble.frames import Frames
+from hbjax.ensemble.traces import Traces
 from hbjax.numerics.trees import cast
 from hbjax.support.placement import platform_of
 
@@ -18,14 +20,19 @@ from hbjax.support.placement import platform_of
 def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
     """The frames and the distributions in the widest of their types."""
     dtype = jnp.result_type(frames.values, *(distribution.dtype for distribution in distributions))
-    return Frames(frames.values.astype(dtype), frames.mask, frames.lengths), *cast(distributions, dtype)
+    return dataclasses.replace(frames, values=frames.values.astype(dtype)), *cast(distributions, dtype)
 
 
 def as_spans(frames: Frames, platform: str) -> tuple[Spans, Plan]:
     """Padded frames as the tuned E-step reads them, and their layout on this kind of device."""
-    return Spans.of_padded(frames.values, frames.mask, frames.lengths), plan_lanes(
-        len(frames.mask), frames.mask.shape[1], platform
+    values, mask, plan = (
+        frames.values,
+        frames.mask,
+        plan_lanes(len(frames.mask), frames.mask.shape[1], platform),
     )
+    if frames.partial:
+        values, mask = jnp.where(jnp.isnan(values), LACKING, values), mask & frames.seen
+    return Spans.of_padded(values, mask, frames.lengths), plan._replace(partial=frames.partial)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hbjax.numerics.trees import align
-from hbjax.support.checks import check_frame_time
+from hbjax.support.checks import check_frame_times, check_whole_number, per_frame
 from hbjax.support.placement import on_host
+
+FrameTime = float | Sequence[float] | np.ndarray | None
 
 MAX_RELATIVE_ROUNDING = 0.01
 """Conversion to float32 warns if it moves a value by more than this many standard deviations."""
@@ -44,8 +46,9 @@ def _to_device_type(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
             "Replace such values by NaN to mark them as missing."
         )
     if narrow.dtype != values.dtype and mask.any():
-        seen = values[mask]
-        if np.ptp(seen) > 0 and np.abs(narrow[mask] - seen).max() > MAX_RELATIVE_ROUNDING * seen.std():
+        entries = align(mask, values) & ~np.isnan(values)
+        seen = values[entries]
+        if np.ptp(seen) > 0 and np.abs(narrow[entries] - seen).max() > MAX_RELATIVE_ROUNDING * seen.std():
             warnings.warn(
                 "The traces vary too little, beside their offset, for float32 to hold them. Subtract the "
                 'offset, or call jax.config.update("jax_enable_x64", True) first.',
@@ -60,22 +63,40 @@ def _as_channel(channel: Any) -> Any:
     return on_host(_real_array(channel, "A channel"))
 
 
+def _as_entries(name: str, values: Any, num_traces: int) -> tuple[str, tuple]:
+    """One kind of metadata, in a form that can be a static field."""
+    listed = [values] if isinstance(values, str) or np.ndim(values) == 0 else list(values)
+    entries = [value.item() if np.ndim(value) == 0 and hasattr(value, "item") else value for value in listed]
+    if len(entries) != num_traces or not all(isinstance(own, str | int | float | None) for own in entries):
+        raise ValueError(
+            f"metadata[{name!r}] must have a number, a text or None for each of the {num_traces} traces."
+        )
+    return str(name), tuple(own if own == own else None for own in entries)
+
+
 @final
 class Traces(eqx.Module):
     """N time series, each with at most T frames.
 
     A missing frame has no value but still takes time. Padding, the frames from a trace's length on,
-    counts for nothing and may hold any value.
+    counts for nothing and may hold any value. A frame that lacks only some of its columns is observed, and
+    has NaN in those.
 
     Args:
         values: the padded signal. NaN means missing.
         mask: True where a frame was observed. By default, wherever it is not NaN.
         lengths: the frames in each trace. By default a trace ends at its last observed frame.
-        dt: the frame time in seconds, if known.
+        dt: the frame time in seconds, if known: one for all traces, or one for each.
         names: a name for each trace, or none.
         notes: what was assumed or masked on the way here. A fit's summary repeats them.
         label: what the signal is, with its unit, for the axes of figures.
         donor, acceptor: the intensities behind a FRET signal, padded like it. They are kept, not fitted.
+        metadata: what is known of each trace, by name: a number, a text, or None. Rate laws read their
+            covariates here unless they are given.
+
+    Attributes:
+        frame_times: that of each trace, if they differ. `dt` is then the shortest.
+        partial: whether some frames lack some of their columns.
     """
 
     values: Float[Array, "traces frames ..."]
@@ -87,19 +108,23 @@ class Traces(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     label: str = eqx.field(static=True)
+    frame_times: Float[np.ndarray, " traces"] | None
+    partial: bool = eqx.field(static=True)
+    _metadata: tuple[tuple[str, tuple], ...] = eqx.field(static=True)
 
     def __init__(
         self,
         values: Float[ArrayLike, "traces frames ..."],
         mask: Bool[ArrayLike, "traces frames"] | None = None,
         lengths: Int[ArrayLike, " traces"] | None = None,
-        dt: float | None = None,
+        dt: FrameTime = None,
         *,
         names: Sequence[str] = (),
         notes: Sequence[str] = (),
         label: str = "Signal",
         donor: Float[ArrayLike, "traces frames"] | None = None,
         acceptor: Float[ArrayLike, "traces frames"] | None = None,
+        metadata: Mapping[str, Any] | None = None,
     ) -> None:
         # Concrete data stay in NumPy, where they can be checked and nothing needs compiling.
         traced = any(isinstance(part, jax.core.Tracer) for part in (values, mask, lengths))
@@ -122,7 +147,8 @@ class Traces(eqx.Module):
         if len(names) not in (0, num_traces):
             raise ValueError(f"There are {num_traces} traces but {len(names)} names. Give one name each.")
 
-        seen = ~xp.isnan(signal).reshape(num_traces, num_frames, -1).any(-1)
+        lacking = xp.isnan(signal).reshape(num_traces, num_frames, -1)
+        seen = ~(lacking.all(-1) if signal.ndim == 3 else lacking.any(-1))
         if mask is not None:
             seen = seen & xp.asarray(mask, bool)
         time = xp.arange(num_frames, dtype=np.int32)[None, :]
@@ -131,12 +157,14 @@ class Traces(eqx.Module):
             raise ValueError(f"lengths must be whole numbers from 0 to {num_frames}, the frames in values.")
         ends = ends.astype(np.int32)
         seen = seen & (time < ends[:, None])
-        signal = xp.where(xp.isnan(signal), 0, signal)
+        signal = xp.where(xp.isnan(signal) & ~align(seen, signal), 0, signal)
+        self.partial = signal.ndim == 3 and (traced or bool(np.any(lacking.any(-1) & seen)))
         parts = (signal, seen, ends) if traced else on_host((_to_device_type(signal, seen), seen, ends))
         self.values, self.mask, self.lengths = parts
-        self.dt = check_frame_time(dt)
+        self.dt, self.frame_times = check_frame_times(dt, num_traces)
         self.names = tuple(map(str, names))
         self.notes = tuple(notes)
+        self._metadata = tuple(_as_entries(*item, num_traces) for item in (metadata or {}).items())
         self.label = str(label)
         self.donor, self.acceptor = (_as_channel(channel) for channel in (donor, acceptor))
 
@@ -144,7 +172,7 @@ class Traces(eqx.Module):
     def from_list(
         cls,
         arrays: Iterable[ArrayLike | Sequence[Any]],
-        dt: float | None = None,
+        dt: FrameTime = None,
         *,
         names: Sequence[str] = (),
         notes: Sequence[str] = (),
@@ -171,8 +199,26 @@ class Traces(eqx.Module):
 
     def replace(self, **changes: Any) -> "Traces":
         """The traces with some arguments changed, built and checked again."""
-        return Traces(
-            **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | changes
+        arguments: dict[str, Any] = {
+            field.name: getattr(self, field.name) for field in dataclasses.fields(self)
+        }
+        del arguments["frame_times"], arguments["partial"], arguments["_metadata"]
+        arguments |= {
+            "metadata": self.metadata,
+            "dt": self.dt if self.frame_times is None else self.frame_times,
+        }
+        return Traces(**arguments | changes)
+
+    @property
+    def metadata(self) -> dict[str, list]:
+        """What is known of each trace, such as its group or its concentration. None stands for not known."""
+        return {name: list(values) for name, values in self._metadata}
+
+    @property
+    def _own_dt(self) -> Float[np.ndarray, " traces"]:
+        """Each trace's frame time in seconds, or 1 if it is not known."""
+        return (
+            np.full(len(self), self.dt or 1.0) if self.frame_times is None else np.asarray(self.frame_times)
         )
 
     def __len__(self) -> int:
@@ -191,6 +237,38 @@ class Traces(eqx.Module):
         values = np.stack([acceptor, acceptor + donor if total else donor], -1)
         return self.replace(values=values, label="Acceptor / total" if total else "Acceptor, Donor")
 
+    def with_inputs(self, *inputs: Any, lags: int = 0, time: bool = False) -> "Traces":
+        """Traces whose frames are the signal and then its inputs, for `hb.Regression`.
+
+        Args:
+            inputs: each has a value for every frame: one array for all traces, or an array for each.
+            lags: then come this many earlier values of the signal, for an autoregression. A trace's first
+                frames have none, and are missing.
+            time: then comes the time since the trace began, in seconds if there is a frame time.
+
+        Returns:
+            Traces with a last axis of columns.
+
+        Example:
+            fit = hb.fit(traces.with_inputs(stimulus, lags=1), 2, emission=hb.Regression)
+        """
+        lags = check_whole_number("lags", lags, 0)
+        if self.values.ndim != 2 or not (inputs or lags or time):
+            raise ValueError(
+                "with_inputs takes a signal of one column, and needs an input, lags or time=True."
+            )
+        signal, frame = np.where(self.mask, self.values, np.nan), np.arange(self.mask.shape[1])
+        columns = {self.label: signal}
+        for number, given in enumerate(inputs):
+            columns[f"input {number}"] = per_frame(f"Input {number}", given, self.lengths, len(frame))
+        columns |= {f"lag {lag}": np.roll(signal, lag, 1) for lag in range(1, lags + 1)}
+        if time:
+            columns["time"] = np.outer(self._own_dt, frame)
+        values = np.stack(list(columns.values()), -1).astype(self.values.dtype)
+        return self.replace(
+            values=values, mask=np.asarray(self.mask) & (frame >= lags), label=", ".join(columns)
+        )
+
     def to_list(self) -> list[np.ndarray]:
         """One NumPy array a trace, with NaN at missing frames."""
         values, mask, lengths = jax.device_get((self.values, self.mask, self.lengths))
@@ -205,37 +283,3 @@ def observed_values(
     values, mask, lengths = map(np.asarray, (traces.values, traces.mask, traces.lengths))
     longest = max(lengths.max(), 1)
     return np.where(align(mask[:, :longest], values), values[:, :longest], np.nan), lengths
-
-
-class Frames(eqx.Module):
-    """The arrays of `Traces`, made safe to compute with: zero wherever nothing was observed.
-
-    It has no names or frame time, so that they never cause a compilation.
-    """
-
-    values: Float[Array, "traces frames ..."]
-    mask: Bool[Array, "traces frames"]
-    lengths: Int[Array, " traces"]
-
-    @classmethod
-    def raw(cls, traces: Traces) -> "Frames":
-        """The arrays as they are, for a step that cleans what it reads."""
-        if not isinstance(traces, Traces):
-            raise TypeError(
-                f"Expected hb.Traces, got {type(traces).__name__}. Use hb.Traces.from_list(arrays)."
-            )
-        return cls(traces.values, traces.mask, traces.lengths)
-
-    @classmethod
-    def of(cls, traces: Traces) -> "Frames":
-        """The frames of `traces`, whose leaves a transformation may have replaced since construction."""
-        return cls.raw(traces).cleaned()
-
-    @jax.jit
-    def cleaned(self) -> "Frames":
-        """With zero, and a False mask, on NaN and on padding."""
-        values, mask, lengths = self.values, self.mask, self.lengths
-        inside = jnp.arange(values.shape[1], dtype=lengths.dtype)[None, :] < lengths[:, None]
-        seen = mask & inside & ~jnp.isnan(values).reshape(*mask.shape, -1).any(-1)
-        # A trace with no observation is evidence for nothing, so its path is summed out exactly.
-        return Frames(jnp.where(align(seen, values), values, 0), seen, jnp.where(seen.any(1), lengths, 0))

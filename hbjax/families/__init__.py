@@ -12,6 +12,7 @@ from hbjax.families.noise_shape import NoiseShape
 from hbjax.families.normal_gamma import NormalGamma, NormalParameters, NormalStatistics
 from hbjax.families.normal_wishart import MultivariateNormalParameters, NormalWishart
 from hbjax.families.product import Product
+from hbjax.families.regression import Regression
 from hbjax.families.survey import Survey
 
 __all__ = [
@@ -32,5 +33,6 @@ __all__ = [
     "NormalStatistics",
     "NormalWishart",
     "Product",
+    "Regression",
     "Survey",
 ]

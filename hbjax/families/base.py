@@ -146,6 +146,19 @@ class AbstractFamily(eqx.Module):
         coefficients = self.expected_parameters() if parameters is None else parameters
         return jax.tree.reduce(jnp.add, jax.tree.map(product, coefficients, self.statistics(x)))
 
+    def usable(self, seen: Bool[Any, "... columns"]) -> Bool[Any, "..."]:
+        """Which frames tell something, given which of their columns were seen. By default it takes all."""
+        return seen.all(-1) if self.frame_shape else seen
+
+    def partial_log_weights(self, x: Array, seen: Array, parameters: PyTree[Array] | None = None) -> Array:
+        """`expected_log_weights` of the columns that were `seen`. The others hold finite stand-ins."""
+        return jnp.where(self.usable(seen), self.expected_log_weights(x, parameters), 0)
+
+    def partial_statistics(self, x: Array, seen: Array) -> PyTree[Array]:
+        """Likewise `statistics`."""
+        usable = self.usable(seen)
+        return jax.tree.map(lambda term: jnp.where(align(usable, term), term, 0), self.statistics(x))
+
     def _no_point_estimates(self) -> NoReturn:
         raise NotImplementedError(
             f"For point estimates, give {type(self).__name__} the methods log_likelihood, log_density, mode "

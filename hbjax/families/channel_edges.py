@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerJump, PerState
-from hbjax.numerics.trees import add_up
+from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerJump, PerState, sum_of_seen
+from hbjax.numerics.trees import same_rank
 
 Frame = Float[Array, "1 lanes channels"]
 
@@ -32,10 +32,10 @@ class ChannelEdges(eqx.Module):
     pairs: Pairs
     level: PerChannel
     precision: PerChannel
-    height: PerState
+    height: PerChannel
     jump_level: Float[Array, "channels times pairs lanes"]
     jump_precision: Float[Array, "channels times pairs lanes"]
-    jump_height: PerJump
+    jump_height: Float[Array, "channels times pairs lanes"]
 
     def __init__(
         self,
@@ -45,29 +45,35 @@ class ChannelEdges(eqx.Module):
         same_level: Bool[np.ndarray, "states states"],
     ) -> None:
         self.pairs = pairs = Pairs(same_level)
-        self.level, self.precision, self.height = level, noise**-2, jnp.sum(height, 0)
+        self.level, self.precision, self.height = level, noise**-2, height
         self.jump_level, self.jump_precision = pairs.mixed(level), 1 / pairs.mixed(noise**2)
-        self.jump_height = jnp.sum(pairs.mixed(height + jnp.log(noise)) + jnp.log(self.jump_precision) / 2, 0)
+        self.jump_height = pairs.mixed(height + jnp.log(noise)) + jnp.log(self.jump_precision) / 2
 
-    def _relative(self, x: Frame) -> tuple[PerState, PerJump, Float[Array, "1 lanes"]]:
+    def _relative(self, x: Frame, seen: Frame | None) -> tuple[PerState, PerJump, Float[Array, "1 lanes"]]:
         """The weights of each state and of each jump, and the logarithm of the factor taken out of them."""
-        channels = range(x.shape[-1])
-        resting = (
-            self.height - add_up((x[..., c] - self.level[c]) ** 2 * self.precision[c] for c in channels) / 2
-        )
-        squares = ((x[None, ..., c] - self.jump_level[c]) ** 2 * self.jump_precision[c] for c in channels)
-        jumping = self.jump_height - add_up(squares) / 2
+
+        def log_weights(height: Array, level: Array, precision: Array) -> Array:
+            squares = (
+                jnp.subtract(*same_rank(x[..., c], level[c])) ** 2 * precision[c] for c in range(len(level))
+            )
+            return sum_of_seen((own - square / 2 for own, square in zip(height, squares, strict=True)), seen)
+
+        resting = log_weights(self.height, self.level, self.precision)
+        jumping = log_weights(self.jump_height, self.jump_level, self.jump_precision)
         peak = lax.stop_gradient(jnp.maximum(jnp.max(resting, 0), jnp.max(jumping, (0, 1), initial=-jnp.inf)))
         return jnp.exp(resting - peak[None]), jnp.exp(jumping - peak[None, None]), peak[None]
 
-    def weights(self, x: Frame) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
-        """The weight of each edge, and the logarithm of the factor taken out of them."""
-        resting, jumping, peak = self._relative(x)
+    def weights(self, x: Frame, seen: Frame | None = None) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
+        """The weight of each edge, and the logarithm of the factor taken out of them.
+
+        `seen` says which channels were observed, unless all were.
+        """
+        resting, jumping, peak = self._relative(x, seen)
         return self.pairs.to_edges(resting, jumping), peak
 
-    def sums(self, x: Frame, gradients: PerEdge) -> tuple[Array, ...]:
+    def sums(self, x: Frame, gradients: PerEdge, seen: Frame | None = None) -> tuple[Array, ...]:
         """What the frames add to each state's sums of 1, x - m and (x - m)^2, for each channel."""
-        resting, jumping, _ = self._relative(x)
+        resting, jumping, _ = self._relative(x, seen)
         fractions = FRACTIONS.astype(resting.dtype), 1 - FRACTIONS.astype(resting.dtype)
         count = self.pairs.to_states(gradients, resting, *(fraction * jumping for fraction in fractions))
         firsts, seconds = [], []
@@ -82,4 +88,5 @@ class ChannelEdges(eqx.Module):
                 second.append(jumping * variance * (fraction + share * surprise))
             firsts.append(self.pairs.to_states(gradients, resting * own, *first))
             seconds.append(self.pairs.to_states(gradients, resting * own**2, *second))
-        return tuple(jnp.stack(terms, -1) for terms in ([count] * len(firsts), firsts, seconds))
+        sums = tuple(jnp.stack(terms, -1) for terms in ([count] * len(firsts), firsts, seconds))
+        return sums if seen is None else tuple(jnp.where(seen, terms, 0) for terms in sums)

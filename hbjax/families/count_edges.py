@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hbjax.families.gamma import GammaStatistics
-from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerState
+from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerState, sum_of_seen
 from hbjax.numerics.special import log_poisson
 from hbjax.numerics.trees import add_up, same_rank
 
@@ -26,13 +26,13 @@ class _Linear(NamedTuple):
     """Log-weights relative to state 0, which are linear in the counts."""
 
     slopes: Float[Array, "channels *batch lanes"]
-    exposure: Float[Array, "*batch lanes"]
+    exposures: Float[Array, "channels *batch lanes"]
 
-    def at(self, counts: list[Array]) -> Array:
-        terms = (
-            jnp.multiply(*same_rank(count, slope)) for count, slope in zip(counts, self.slopes, strict=True)
+    def at(self, counts: list[Array], seen: Array | None) -> Array:
+        channels = zip(counts, self.slopes, self.exposures, strict=True)
+        return sum_of_seen(
+            (jnp.multiply(*same_rank(count, slope)) - exposure for count, slope, exposure in channels), seen
         )
-        return add_up(terms) - self.exposure
 
 
 @final
@@ -60,7 +60,7 @@ class CountEdges(eqx.Module):
         self.mean, self.gap, self.kind = mean, gap, kind
         self.pairs = Pairs(same_level)
         logs = jnp.log(mean / mean[:, :1]) - (gap - gap[:, :1])
-        exposure = jnp.sum(mean - mean[:, :1], 0) * float(kind != "binomial")
+        exposure = (mean - mean[:, :1]) * float(kind != "binomial")
         self.resting = _Linear(logs, exposure)
 
         (first, second), fractions = self.pairs.states, FRACTIONS.astype(mean.dtype)
@@ -74,38 +74,44 @@ class CountEdges(eqx.Module):
             return [x[..., 0], x[..., 1] - x[..., 0]]
         return [x] if self.kind == "poisson" else [x[..., channel] for channel in range(x.shape[-1])]
 
-    def _best_log_weight(self, counts: list[Array]) -> Float[Array, "1 lanes"]:
+    def _best_log_weight(self, counts: list[Array], seen: Array | None) -> Float[Array, "1 lanes"]:
         """That of the likeliest state, with all its digits. The linear forms lose some to large counts."""
         trials: Any = add_up(counts) if self.kind == "binomial" else 1.0
-        logs = add_up(
+        terms = (
             log_poisson(*jnp.broadcast_arrays(count, trials * mean)) - count * gap
             for count, mean, gap in zip(counts, self.mean, self.gap, strict=True)
         )
+        logs = sum_of_seen(terms, seen)
         if self.kind == "binomial":
             logs -= log_poisson(trials, trials)
         return functools.reduce(jnp.maximum, logs)[None]
 
-    def _relative(self, counts: list[Array]) -> tuple[Array, Array, Array]:
+    def _relative(self, counts: list[Array], seen: Array | None) -> tuple[Array, Array, Array]:
         """The weights of each state and of each pair at each time, over the largest of them.
 
         The third result is the logarithm of the largest over that of the likeliest state.
         """
-        resting, jumping = self.resting.at(counts), self.jumping.at(counts)
+        resting, jumping = self.resting.at(counts, seen), self.jumping.at(counts, seen)
         best = functools.reduce(jnp.maximum, resting)[None]
         # A reduction has a kernel of its own. Written out, it would be repeated for every time.
         peak = lax.stop_gradient(jnp.maximum(jnp.max(jumping, (0, 1), initial=-jnp.inf)[None], best))
         return jnp.exp(resting - peak), jnp.exp(jumping - peak[None]), peak - best
 
-    def weights(self, x: Float[Array, "1 lanes ..."]) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
-        """The weight of each edge, and the logarithm of the factor taken out of them."""
-        counts = self._counts(x)
-        resting, jumping, excess = self._relative(counts)
-        return self.pairs.to_edges(resting, jumping), self._best_log_weight(counts) + excess
+    def weights(
+        self, x: Float[Array, "1 lanes ..."], seen: Array | None = None
+    ) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
+        """The weight of each edge, and the logarithm of the factor taken out of them.
 
-    def sums(self, x: Float[Array, "1 lanes ..."], gradients: PerEdge) -> Any:
+        `seen` says which of several Poisson channels were observed, unless all were.
+        """
+        counts = self._counts(x)
+        resting, jumping, excess = self._relative(counts, seen)
+        return self.pairs.to_edges(resting, jumping), self._best_log_weight(counts, seen) + excess
+
+    def sums(self, x: Float[Array, "1 lanes ..."], gradients: PerEdge, seen: Array | None = None) -> Any:
         """What the bins add to each state's statistics. `gradients` is that of ln Z in `weights`."""
         counts = self._counts(x)
-        resting, jumping, _ = self._relative(counts)
+        resting, jumping, _ = self._relative(counts, seen)
 
         def divided(share: Any) -> PerState:
             """The probability of each state, with this share of each jump going to the first of its pair."""
@@ -117,4 +123,5 @@ class CountEdges(eqx.Module):
         time = divided(FRACTIONS.astype(resting.dtype))
         if self.kind == "poisson":
             return GammaStatistics(events[0], time)
-        return GammaStatistics(jnp.stack(events, -1), jnp.stack([time] * len(events), -1))
+        sums = jnp.stack(events, -1), jnp.stack([time] * len(events), -1)
+        return GammaStatistics(*(terms if seen is None else jnp.where(seen, terms, 0) for terms in sums))

@@ -35,19 +35,37 @@ class AbstractEmission(AbstractFamily):
 
     Attributes:
         num_columns: how many columns the class takes, or None for any number.
+        inputs: the columns that are given and not emitted, such as a stimulus or an exposure.
         smoothing_frames: a fit seeks its starting levels among means of this many frames.
         has_blur: whether the class writes `blurred_frames`.
     """
 
     num_columns: ClassVar[int | None] = 1
+    inputs: ClassVar[tuple[int, ...]] = ()
     smoothing_frames: ClassVar[int] = 1
     has_blur: ClassVar[bool] = False
 
     @classmethod
     def suited_to(cls, frames: Float[Any, "rows ..."]) -> Self:
         """Any one member that fits frames like these. Only its structure is used."""
-        ones = np.ones((3, *frames.shape[1:] * (cls.num_columns is None)), np.float32)
-        return jax.eval_shape(lambda ones: cls.around(*ones), ones)
+        if cls.num_columns is None:
+            channels = tuple(size - len(cls.inputs) for size in frames.shape[1:])
+            channels = () if cls.inputs and channels == (1,) else channels
+        else:
+            try:  # The channels of most classes do not depend on their fields.
+                channels = object.__new__(cls).sources.shape
+            except AttributeError:
+                channels = ()
+        return jax.eval_shape(lambda ones: cls.around(*ones), np.ones((3, *channels), np.float32))
+
+    @property
+    def frame_shape(self) -> tuple[int, ...]:
+        return () if self.num_columns in (1, None) else (self.num_columns,)
+
+    @property
+    def emitted(self) -> Bool[np.ndarray, "*columns"]:
+        """The columns that are not `inputs`."""
+        return ~np.isin(np.arange(math.prod(self.frame_shape)), self.inputs).reshape(self.frame_shape)
 
     @property
     def template(self) -> Self:
@@ -67,16 +85,28 @@ class AbstractEmission(AbstractFamily):
     @property
     def continuous(self) -> Bool[np.ndarray, "*columns"]:
         """The columns in which a value never recurs by chance."""
-        return np.ones(self.frame_shape, bool)
+        return self.emitted
 
     @property
     def sources(self) -> Int[np.ndarray, "*channels"]:
         """The column whose units each channel has."""
-        return np.arange(math.prod(self.frame_shape)).reshape(self.frame_shape)
+        if not self.inputs:
+            return np.arange(math.prod(self.frame_shape)).reshape(self.frame_shape)
+        columns = np.flatnonzero(self.emitted)
+        return np.array(columns[0]) if len(columns) == 1 else columns
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """What a summary calls the channels."""
+        return tuple(map(str, range(self.sources.size)))
+
+    def level_units(self, shift: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shift and the scale of each channel of a level, from those of the columns."""
+        return np.ravel(shift)[self.sources], np.ravel(scale)[self.sources]
 
     def signal(self, frames: AnyArray) -> AnyArray:
-        """What a state's level is the mean of. NaN stays NaN."""
-        return frames
+        """What a state's level is the mean of: by default, the emitted columns. NaN stays NaN."""
+        return frames[..., self.sources] if self.inputs else frames
 
     def rank(self, level: AnyArray) -> AnyArray:
         """The number by which levels are ordered, which is linear in them: by default, the first channel."""

@@ -114,6 +114,15 @@ class Independent(AbstractEmission):
     def expected_log_weights(self, x: Array, parameters: PyTree[Array] | None = None) -> Array:
         return jnp.sum(self.channels.expected_log_weights(x, parameters), -1)
 
+    def usable(self, seen: Bool[Any, "... channels"]) -> Bool[Any, "..."]:
+        return seen.any(-1)
+
+    def partial_log_weights(self, x: Array, seen: Array, parameters: PyTree[Array] | None = None) -> Array:
+        return jnp.sum(self.channels.partial_log_weights(x, seen, parameters), -1)
+
+    def partial_statistics(self, x: Array, seen: Array) -> PyTree[Array]:
+        return self.channels.partial_statistics(x, seen)
+
     def collect(self, sums: PyTree[Array]) -> Any:
         return self.channels.collect(sums)
 

@@ -4,6 +4,7 @@ Arrays have lanes on their last axis. Those of a jump are `[times, pairs, lanes]
 on different levels, and the first of them fills one of `FRACTIONS` of the frame.
 """
 
+from collections.abc import Iterable
 from typing import final
 
 import equinox as eqx
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hbjax.numerics.trees import add_up
+from hbjax.numerics.trees import add_up, same_rank
 
 NUM_TIMES = 12
 """The times within a frame at which a jump may fall. They leave gaps only between levels 40 noises apart."""
@@ -22,6 +23,13 @@ PerChannel = Float[Array, "channels states lanes"]
 PerState = Float[Array, "states lanes"]
 PerEdge = Float[Array, "states states lanes"]
 PerJump = Float[Array, "times pairs lanes"]
+
+
+def sum_of_seen(terms: Iterable[Array], seen: Bool[Array, "1 lanes channels"] | None) -> Array:
+    """The sum of a term for each channel, over the channels that were seen. None stands for all."""
+    if seen is None:
+        return add_up(terms)
+    return add_up(jnp.where(same_rank(seen[..., c], term)[0], term, 0) for c, term in enumerate(terms))
 
 
 @final

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, final
+from typing import Any, ClassVar, NamedTuple, Self, final
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ class NormalWishart(AbstractEmission):
 
     def survey(self, values: Float[np.ndarray, "traces frames channels"], num_states: int) -> Survey:
         found = Survey._joined(survey_signal(channel, num_states) for channel in np.moveaxis(values, -1, 0))
-        seen = (values[~np.isnan(values[..., 0])] - found.shift) / found.scale
+        seen = (values[~np.isnan(values).any(-1)] - found.shift) / found.scale
         testable = len(seen) > seen.shape[1] > 1 and np.ptp(seen, 0).all()
         if testable and np.linalg.eigvalsh(np.corrcoef(seen.T))[0] < MIN_INDEPENDENCE:
             raise ValueError(
@@ -183,6 +183,22 @@ class NormalWishart(AbstractEmission):
             jnp.zeros_like(self.mean),
             -matrices.inverse(self.covariance) / 2,
         )
+
+    def usable(self, seen: Bool[Any, "... channels"]) -> Bool[Any, "..."]:
+        return seen.any(-1)
+
+    def partial_log_weights(self, x: Array, seen: Array, parameters: Any = None) -> Array:
+        """The missing entries are integrated out."""
+        point = self._typical()
+        offset, _, volume = completed(point, x - point.mean, seen)
+        logs = point._log_peak - self._uncertainty() + volume - _squared_length(point.whitening, offset) / 2
+        return jnp.where(self.usable(seen), logs, 0)
+
+    def partial_statistics(self, x: Array, seen: Array) -> tuple[Array, Vector, Matrix]:
+        """The missing entries enter by their moments given the others."""
+        offset, covariance, _ = completed(self._typical(), x - self.mean, seen)
+        used = jnp.broadcast_to(self.usable(seen), offset.shape[:-1]).astype(offset.dtype)
+        return used, offset, used[..., None, None] * (outer(offset, offset) + covariance)
 
     def collect(self, sums: tuple[Array, Vector, Matrix]) -> NormalStatistics:
         return NormalStatistics(*sums, jnp.broadcast_to(self.mean, sums[1].shape))

@@ -1,6 +1,8 @@
 """Columns of different kinds, which are independent given the state."""
 
+import functools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from typing import Any, Self, final
 
@@ -109,6 +111,14 @@ class Product(AbstractEmission):
             [np.ravel(columns)[part.sources] for part, columns in zip(self.parts, own, strict=True)]
         )
 
+    @property
+    def emitted(self) -> Bool[np.ndarray, " columns"]:
+        return np.hstack([part.emitted for part in self.parts])
+
+    def level_units(self, shift: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shifts, scales = zip(*self._each("level_units", self._split(shift), self._split(scale)), strict=True)
+        return np.hstack(shifts), np.hstack(scales)
+
     def signal(self, frames: AnyArray) -> AnyArray:
         return _joined(self._each("signal", self._split(frames)), self._channels)
 
@@ -116,7 +126,8 @@ class Product(AbstractEmission):
         return self.parts[0].rank(split_last(level, self._channels)[0])
 
     def noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, " channels"]:
-        return np.hstack(self._each("noise_factor", self._split(frames)))
+        whole = [own[~np.isnan(own).reshape(len(own), -1).any(1)] for own in self._split(frames)]
+        return np.hstack(self._each("noise_factor", whole))
 
     def survey(self, values: Float[np.ndarray, "traces frames columns"], num_states: int) -> Survey:
         return Survey._joined(self._each("survey", self._split(values), [num_states] * len(self.parts)))
@@ -154,6 +165,16 @@ class Product(AbstractEmission):
         return add_up(
             self._each("expected_log_weights", self._split(x), parameters or [None] * len(self.parts))
         )
+
+    def usable(self, seen: Bool[Any, "... columns"]) -> Bool[Any, "..."]:
+        return functools.reduce(operator.or_, self._each("usable", self._split(seen)))
+
+    def partial_log_weights(self, x: Array, seen: Array, parameters: tuple | None = None) -> Array:
+        own = parameters or [None] * len(self.parts)
+        return add_up(self._each("partial_log_weights", self._split(x), self._split(seen), own))
+
+    def partial_statistics(self, x: Array, seen: Array) -> tuple:
+        return self._each("partial_statistics", self._split(x), self._split(seen))
 
     def collect(self, sums: tuple) -> tuple:
         return self._each("collect", sums)

@@ -106,13 +106,24 @@ def compile_assembly(data: Prepared, estimate: Estimate) -> None:
     )
 
 
-def _gradients_from_frames(data: Prepared, posterior: HMMDistribution) -> FrameGradients:
-    """ln Z and its gradient for every chain. Each process works through its own frames."""
+def checked_in_user_units(
+    data: Prepared, estimate: Estimate, from_frames: FrameGradients, tolerance: float
+) -> _InUserUnits:
+    """The distributions and their gradient check, on the host."""
+    return jax.device_get(_check(*_check_arguments(data, estimate, from_frames, tolerance)))
+
+
+def gradients_from_frames(
+    data: Prepared, posterior: HMMDistribution, steps: np.ndarray | None = None
+) -> FrameGradients:
+    """ln Z and its gradient for every chain. Each process works through its own frames.
+
+    `steps` are the weights of each frame's transitions, if they differ.
+    """
     chains = data.own_chains.ravel()
     rows = np.repeat(np.arange(len(data.own)), data.design.copies)
-    order, parts = zip(
-        *in_blocks(_frame_gradients, take(posterior, chains), data.values, data.lengths, rows), strict=True
-    )
+    blocks = in_blocks(_frame_gradients, take(posterior, chains), data.values, data.lengths, rows, steps)
+    order, parts = zip(*blocks, strict=True)
     places = data.group.concatenate(chains[np.concatenate(order)])
 
     def whole(*blocks: np.ndarray) -> np.ndarray:
@@ -188,12 +199,10 @@ def assemble(
         lambda: (
             measure_errors(data, estimate, views, clusters) if finite else Uncertainty([None] * len(views))
         ),
-        lambda: _gradients_from_frames(data, estimate.posterior),
+        lambda: gradients_from_frames(data, estimate.posterior),
     )
     (errors, doubts), from_frames = in_threads(lambda task: task(), tasks, data.layout.workers)
-    priors, posteriors, check = jax.device_get(
-        _check(*_check_arguments(data, estimate, from_frames, tolerance))
-    )
+    priors, posteriors, check = checked_in_user_units(data, estimate, from_frames, tolerance)
     if given is not None:  # Not a copy that has been through two changes of units.
         exact = jax.tree.map(lambda leaf, like: np.broadcast_to(data.number(leaf), like.shape), given, priors)
         priors = reordered(

@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
+from hbjax.families import GammaPoisson, NormalGamma
 from hbjax.fitting.blur_signs import shows_blur
 from hbjax.fitting.preparation import Prepared
 from hbjax.kinetics.rates import generator
@@ -31,6 +33,9 @@ FEW_VISITS = 30
 FLICKER = 0.3
 """Overlapping states that trade places with this probability a frame describe noise, not kinetics."""
 
+BRIEF = 2
+"""A state that lasts under this many frames gets a note, which points to the exact blur."""
+
 MANY_OUTLIERS = 0.5
 """A trace in which more than this fraction of the frames are outliers gets a note."""
 
@@ -39,14 +44,14 @@ REFINE = "fit.refine() samples the exact posterior instead."
 
 NO_SPREAD = "No spread detected: the levels are the same in every trace, as far as these data can tell."
 
-_ADVICE = {
+ADVICE = {
     Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
     Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values.",
     Status.BOUND_FELL: "The bound fell by more than rounding explains. Try float64 (jax_enable_x64).",
 }
 
 
-def _about_states(fit: FitRecord) -> Iterator[str]:
+def about_states(fit: FitRecord) -> Iterator[str]:
     states, used, rank = fit.states, np.flatnonzero(fit.states.used), fit.prior.level_index
     if len(used) < fit.num_states:
         yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
@@ -78,7 +83,7 @@ def _about_states(fit: FitRecord) -> Iterator[str]:
         yield NO_SPREAD
 
 
-def _about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]:
+def about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]:
     mask, family = np.asarray(fit.traces.mask), data.design.family
     if num_empty := int(np.sum(~mask.any(1))):
         yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
@@ -107,6 +112,19 @@ def _about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str
         )
 
 
+def about_brief_states(fit: FitRecord, leaving: Float[np.ndarray, " states"]) -> Iterator[str]:
+    """`leaving` is the probability that each state is left in a frame."""
+    brief = np.flatnonzero(
+        fit.states.used & (fit.states.frames >= FEW_FRAMES) & (leaving > 1 - np.exp(-1 / BRIEF))
+    )
+    if len(brief) and fit.num_states > 1 and isinstance(fit.prior.emission, NormalGamma | GammaPoisson):
+        which = f"State {brief[0]} lasts" if len(brief) == 1 else f"States {', '.join(map(str, brief))} last"
+        yield (
+            f"{which} under {BRIEF} frames, so a frame often holds several jumps. If frames average over "
+            'their exposure, fit with blur="exact" (--exact-blur).'
+        )
+
+
 def _about_rates(fit: FitRecord, underflow: float) -> Iterator[str]:
     allowed = fit.scheme.allowed if fit.scheme else np.ones((fit.num_states,) * 2, bool)
     if not all(generator(p.states.transition_matrix, p.states.used, allowed)[1] for p in fit.populations):
@@ -123,12 +141,14 @@ def diagnose(
 
     `now` has a row for each trace, and `doubts` are those of the intervals.
     """
-    if fit.status in _ADVICE:
-        yield _ADVICE[fit.status]
+    if fit.status in ADVICE:
+        yield ADVICE[fit.status]
     if np.isfinite(fit.elbo):
         yield from itertools.chain(
-            _about_states(fit), _about_traces(fit, now, data), _about_rates(fit, underflow)
+            about_states(fit), about_traces(fit, now, data), _about_rates(fit, underflow)
         )
+        leaving = [(1 - np.diag(own.states.transition_matrix)) * own.states.used for own in fit.populations]
+        yield from about_brief_states(fit, np.max(leaving, 0))
     if doubts:
         yield f"The intervals are in doubt: {', and '.join(doubts)}. {REFINE}"
 

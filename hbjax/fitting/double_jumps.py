@@ -18,6 +18,7 @@ from scipy.special import ndtri, softmax
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.expectation import emission_model_of_one
 from hbjax.families import NormalGamma
+from hbjax.kinetics.miscounts import DoubleJumps
 from hbjax.results.states import States
 from hbjax.support.programs import COLD, program
 
@@ -63,8 +64,8 @@ def _one_channel(states: States) -> tuple[np.ndarray, np.ndarray]:
     return level @ direction, np.linalg.norm(states.noise / unit * direction, axis=1)
 
 
-def without_double_counting(states: States, template: HMMDistribution) -> States:
-    """The states with a corrected transition matrix. `template` is the fit's model, in the same units."""
+def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
+    """What each kind does among these states. `template` is the fit's model, in the same units."""
     transition, size, used = states.transition_matrix, len(states.level), states.used
     jumps = transition * ~np.eye(size, dtype=bool) * np.outer(used, used)
     frequency = states.occupancy[:, None, None] * jumps[:, :, None] * jumps[None] / 2
@@ -81,19 +82,22 @@ def without_double_counting(states: States, template: HMMDistribution) -> States
         logs = _log_weights(template, *emission, frames.ravel().astype(template.dtype))
         return _counted(transition, np.asarray(logs, float).reshape(size, size, 3, -1), first, last)
 
-    excess = np.zeros((size, size))
-    for i, j, k in np.transpose(np.unravel_index(kinds, frequency.shape)):
+    triples = np.transpose(np.unravel_index(kinds, frequency.shape)).astype(np.int32)
+    excess = np.zeros((len(triples), size, size))
+    for own, (i, j, k) in zip(excess, triples, strict=True):
         twice = counted(i, k, np.c_[early, late - early, 1 - late] @ identity[[i, j, k]])
         if transition[i, k] > 0:
             once = counted(i, k, np.c_[points[0], 1 - points[0]] @ identity[[i, k]])
         else:  # A scheme forbids the direct jump, so the fit had to count two.
             once = identity[[i, i, k]].T @ identity[[i, k, k]]
-        excess += frequency[i, j, k] * (twice - once)
-    # A row keeps some weight even where states switch so fast that the correction means nothing.
-    flows = np.maximum(
-        states.occupancy[:, None] * transition - excess, 1e-6 * states.occupancy[:, None] * transition
-    )
-    corrected = flows / flows.sum(1, keepdims=True)
+        own[:] = twice - once
+    return DoubleJumps(triples, excess)
+
+
+def without_double_counting(states: States, template: HMMDistribution) -> States:
+    """The states with a corrected transition matrix."""
+    transition, identity = states.transition_matrix, np.eye(len(states.level))
+    corrected = double_jumps(states, template).corrected(transition, states.occupancy)
     # The spread of each jump, and of leaving at all, stays the same fraction of its mean.
     spread = (
         states.transition_spread * np.abs(corrected - identity) / (np.abs(transition - identity) + 1e-300)

@@ -6,15 +6,18 @@ them run: an E-step, an update of the prior and an M-step.
 
 import dataclasses
 from collections.abc import Collection, Hashable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.ensemble.traces import FrameTime
 from hbjax.families.choosing import Emission
 from hbjax.fitting import options
 from hbjax.fitting.design import Design
+from hbjax.fitting.global_fit import request as requests
+from hbjax.fitting.global_fit.running import run_global
 from hbjax.fitting.preparation import Data, as_traces, prepare, rescale
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.result import Fit
@@ -22,6 +25,7 @@ from hbjax.fitting.running import run_fit
 from hbjax.fitting.search import Effort
 from hbjax.fitting.starts import vague_prior
 from hbjax.fitting.stuck import mask_stuck_values
+from hbjax.kinetics.rate_table import Laws
 from hbjax.kinetics.scheme import Scheme
 from hbjax.results.record import Model
 from hbjax.support import checks
@@ -35,8 +39,8 @@ def fit(
     num_states: int,
     *,
     key: int | PRNGKeyArray = 0,
-    dt: float | None = None,
-    blur: bool = False,
+    dt: FrameTime = None,
+    blur: bool | Literal["exact"] = False,
     outliers: bool = False,
     noise_shape: bool = False,
     scheme: Scheme | None = None,
@@ -44,6 +48,10 @@ def fit(
     groups: Sequence[Hashable] | None = None,
     replicates: Sequence[Hashable] | None = None,
     share: Collection[str] | None = None,
+    covariates: Any = None,
+    laws: Laws | None = None,
+    detailed_balance: bool = False,
+    model: Any = None,
     prior: HMMDistribution | None = None,
     start: HMMDistribution | None = None,
     shared: bool = False,
@@ -63,8 +71,9 @@ def fit(
         traces: `Traces`, or a list with one array for each trace. NaN means missing.
         num_states: K.
         key: an integer or a JAX key, which seeds the search.
-        dt: the frame time in seconds, if the traces have none.
+        dt: the frame time in seconds, if the traces have none. It may differ from trace to trace.
         blur: a frame averages the signal over its exposure, so one that holds a jump lies between levels.
+            "exact" allows any number of jumps in a frame, with the same parameters for all molecules.
         outliers: some frames are spikes or blinks that belong to no state.
         noise_shape: let the noise on each level be skewed, or have heavy tails, where the data show it.
         scheme: states that share a level, and transitions that are forbidden.
@@ -75,6 +84,12 @@ def fit(
             variation between replicates. The estimates stay as they are.
         share: the parts that populations or groups have in common, from "initial", "transition",
             "emission" and "outliers". By default the last two.
+        covariates: the conditions of each trace, as a dict of arrays such as `{"dose": values}`. For `laws`,
+            a covariate may also have a value for every frame.
+        laws: how rates depend on them, such as `{(0, 1): hb.laws.Proportional("dose")}`.
+        detailed_balance: the rates around every cycle multiply to the same both ways.
+        model: in place of laws, an `equinox.Module` that maps one trace's covariates to its prior. All its
+            arrays of floats are learned.
         prior: hold this prior fixed instead of learning one. `default_prior` gives a vague one.
         start: begin from this distribution, in place of the default starts. Like `prior`, it brings
             its own blur, outliers, scheme and shape of the noise.
@@ -92,6 +107,14 @@ def fit(
         devices: divide the traces among these, such as `jax.devices()`. If they belong to several
             processes, each makes this call with its own traces and gets the fit of all.
         progress: show a progress bar. By default, in a terminal or a notebook.
+
+    Returns:
+        A `Fit`. `print` shows its states, rates and warnings.
+
+    Example:
+        fit = hb.fit(traces, 2, blur=True)
+        titration = hb.fit(traces, 2, covariates={"dose": doses}, laws={(0, 1): hb.laws.Proportional("dose")})
+        titration.coefficients(), titration.rates(at={"dose": 1.0})
     """
     group = ProcessGroup.of(devices)
     with group.together():
@@ -101,39 +124,56 @@ def fit(
             checks.check_tolerance(tolerance),
         )
         options.check_one_process(group.size, groups=groups, replicates=replicates, checkpoint=checkpoint)
+        checks.check_switches(detailed_balance=detailed_balance)
+        traces, (blurred, exact), request = as_traces(traces, dt), requests.check_blur(blur), None
+        asked = covariates, laws, model, traces.frame_times, exact or None, detailed_balance or None
+        if is_global := any(option is not None for option in asked):
+            options.check_one_process(group.size, **{"A global fit": True})
+            several = None if num_populations == 1 else num_populations
+            cause = "In a global fit, each trace's one prior follows from its covariates and its frame time"
+            requests.refuse(cause, groups=groups, num_populations=several, prior=prior)
+        if model is not None:
+            given = {
+                "laws": laws,
+                "detailed_balance": detailed_balance,
+                'blur="exact"': exact,
+                "scheme": scheme,
+            }
+            requests.refuse(
+                "A model gives each trace's whole prior", **given, shared=shared, tied=tied, start=start
+            )
+            request = requests.for_module(traces, num_states, model, covariates)
+            scheme, emission, blurred, outliers = request.with_options(emission, blurred, outliers)
         traces, design, notes = checked_design(
-            as_traces(traces, dt),
+            traces,
             num_states,
             group,
-            blur=blur,
+            blur=blurred,
             outliers=outliers,
             noise_shape=noise_shape,
             emission=emission,
             num_populations=num_populations,
             groups=groups,
             share=share,
-            shared=shared,
+            shared=shared or exact,
             tied=tied,
             keep_constant=keep_constant,
             scheme=scheme,
             prior=prior,
             start=start,
         )
+        if is_global and request is None:
+            request = requests.for_laws(traces, design, covariates, laws, detailed_balance, exact)
     with running_on(group.local[0]), progress_bar(progress if group.rank == 0 else False) as report:
-        record = run_fit(
-            traces,
-            design,
-            effort,
-            key,
-            report,
-            group,
-            prior=prior,
-            start=start,
-            notes=notes,
-            folder=checkpoint,
-            replicates=replicates,
-        )
-    return Fit._of(record)
+        rest: dict[str, Any] = {
+            "start": start,
+            "notes": notes,
+            "folder": checkpoint,
+            "replicates": replicates,
+        }
+        if request is not None:
+            return Fit._of(run_global(traces, design, request, effort, key, report, group, **rest))
+        return Fit._of(run_fit(traces, design, effort, key, report, group, prior=prior, **rest))
 
 
 def checked_design(
@@ -167,6 +207,7 @@ def checked_design(
     design = options.chain_design(
         traces, num_states, emission, scheme, blur, outliers, prior=prior, start=start
     )
+    traces = options.without_unusable(traces, design.family)
     options.check_data(traces, design.family, needs_variation=prior is None)
     design = options.with_noise_shape(design, noise_shape, prior, start)
     if tied:
@@ -207,6 +248,7 @@ def default_prior(
     checks.check_switches(blur=blur, outliers=outliers)
     traces = as_traces(traces, None)
     design = options.chain_design(traces, num_states, emission, scheme, blur, outliers)
+    traces = options.without_unusable(traces, design.family)
     options.check_data(traces, design.family, needs_variation=True)
     data = prepare(traces, design, ProcessGroup.of(None))
     return rescale(vague_prior(data), *data.units)

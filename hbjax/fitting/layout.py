@@ -17,12 +17,12 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.chains.tape import MAX_CELLS, Spans, Tape
+from hbjax.chains.tape import LACKING, MAX_CELLS, Spans, Tape
 from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, run_em
 from hbjax.fitting.processes import AXIS, ProcessGroup, shard
 from hbjax.numerics import Solution
 from hbjax.numerics.sizes import round_up
-from hbjax.numerics.trees import Either, stack_on_host, take, take_on_host
+from hbjax.numerics.trees import Either, has_partial_frames, is_observed, stack_on_host, take, take_on_host
 from hbjax.support.programs import HOT, program
 from hbjax.support.threads import in_threads, num_workers
 
@@ -176,6 +176,9 @@ class Layout:
         cells = tape_size(most, platform)
         if cells > MAX_CELLS:
             raise ValueError(f"{most:,} frames are too many for one device. Divide them with devices=.")
+        partial = bool(group.stack(np.array(has_partial_frames(values))).any())
+        if partial:
+            values = np.where(np.isnan(values) & is_observed(values)[..., None], LACKING, values)
         tapes, starts = np.zeros((num_local, cells, *values.shape[2:]), values.dtype), np.zeros_like(lengths)
         for index, tape in enumerate(tapes):
             own = np.where(device == index, lengths, 0)
@@ -189,7 +192,8 @@ class Layout:
         places = _Places(per_chain(starts), per_chain(lengths))
 
         def plan(num_chains: int) -> Plan:
-            return plan_lanes(num_chains, int(places.lengths.max()), platform, cells)._replace(keep_old=True)
+            lanes = plan_lanes(num_chains, int(places.lengths.max()), platform, cells)
+            return lanes._replace(keep_old=True, partial=partial)
 
         if len(group.devices) == 1:
             setting = Setting(plan(size * copies), MAX_STRIDE)

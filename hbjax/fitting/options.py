@@ -16,6 +16,7 @@ from hbjax.families.choosing import family_for, first_refused, name_of
 from hbjax.fitting.design import Design, Groups
 from hbjax.kinetics.scheme import Scheme
 from hbjax.support.checks import check_whole_number
+from hbjax.support.text import count
 
 MAX_STATES = 64
 """The most states that `hb.fit` takes. Its compile time and its work grow as K^3."""
@@ -98,7 +99,8 @@ def check_tied(family: AbstractEmission) -> None:
         raise ValueError("Dirichlet has no tied form. Drop tied.")
 
 
-def _scheme_of(distribution: HMMDistribution) -> Scheme | None:
+def scheme_of(distribution: HMMDistribution) -> Scheme | None:
+    """Its shared levels and forbidden jumps, if it has any."""
     allowed = np.asarray(distribution.transition.concentration) != 0
     plain = distribution.state_levels is None and (allowed | np.eye(len(allowed), dtype=bool)).all()
     return None if plain else Scheme(distribution.level_index.tolist(), allowed)
@@ -129,7 +131,7 @@ def chain_design(
             continue
         check_distribution(name, distribution, num_states)
         blur, outliers = blur or distribution.blur, outliers or distribution.outliers is not None
-        own = _scheme_of(distribution)
+        own = scheme_of(distribution)
         if decided and (own or Scheme(range(num_states))) != (scheme or Scheme(range(num_states))):
             raise ValueError(
                 f"{name} has other shared levels or forbidden transitions than the rest of the options. "
@@ -208,6 +210,19 @@ def with_populations(
     return dataclasses.replace(design, copies=copies, groups=found, share=parts)
 
 
+def without_unusable(traces: Traces, family: AbstractEmission) -> Traces:
+    """The traces without the frames that lack a column which the family needs, and with a note of them."""
+    if not traces.partial:
+        return traces
+    mask = np.asarray(traces.mask)
+    lost = mask & ~family.usable(~np.isnan(np.asarray(traces.values)))
+    if not lost.any():
+        return traces
+    frames = count(int(lost.sum()), "frame")
+    note = f"Treated as missing: {frames} without a column that {name_of(family)} needs."
+    return traces.replace(mask=mask & ~lost, notes=(*traces.notes, note))
+
+
 def check_data(traces: Traces, family: AbstractEmission, *, needs_variation: bool) -> None:
     """Refuse traces that the family cannot have produced, or that nothing can be learned from."""
     mask = np.asarray(traces.mask)
@@ -219,13 +234,15 @@ def check_data(traces: Traces, family: AbstractEmission, *, needs_variation: boo
         raise ValueError(
             f"Frame {frame} of trace {traces.names[trace] if traces.names else trace} {refused[1]}"
         )
-    constant = np.ravel(seen.min(0) == seen.max(0))
+    if (empty := np.ravel(np.isnan(seen).all(0))).any():
+        raise ValueError(f"Column {np.argmax(empty)} has no observed value. Leave it out.")
+    constant = np.ravel(np.nanmin(seen, 0) == np.nanmax(seen, 0))
     if needs_variation and (constant.all() or np.any(constant & family.continuous.ravel())):
         column = int(np.argmax(constant & (family.continuous.ravel() | constant.all())))
         which = f"The data are constant in column {column}" if seen.ndim > 1 else "The data are constant"
         raise ValueError(
-            f"{which}: every observed frame equals {seen[0].ravel()[column]:g}, so there is no noise to "
-            "estimate and no state to find. Check that this is the right signal."
+            f"{which}: every observed frame equals {np.ravel(np.nanmin(seen, 0))[column]:g}, so there is no "
+            "noise to estimate and no state to find. Check that this is the right signal."
         )
     if np.isnan(family.signal(seen)).all(0).any():
         raise ValueError("No frame has a signal, as when every total is zero. Check the columns.")

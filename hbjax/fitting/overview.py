@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from hbjax.families import AbstractEmission
 from hbjax.fitting.processes import ProcessGroup
+from hbjax.numerics.trees import has_partial_frames, is_observed
 
 OUTLYING_TAIL = 0.02
 """With outliers, no level is sought far beyond this quantile from either end of the data."""
@@ -27,6 +28,14 @@ def _running_mean(signal: np.ndarray, size: int) -> np.ndarray:
     seen = ~np.isnan(signal)
     mean = functools.partial(uniform_filter1d, size=size, axis=1, mode="constant")
     return mean(np.where(seen, signal, 0)) / np.where(seen, mean(seen.astype(signal.dtype)), np.nan)
+
+
+def _with_nearest(signal: Float[np.ndarray, "traces frames channels"]) -> np.ndarray:
+    """A frame that lacks a channel takes that channel's last value in its trace, or else its median."""
+    time = np.arange(signal.shape[1])[:, None]
+    last = np.take_along_axis(signal, np.maximum.accumulate(np.where(np.isnan(signal), 0, time), 1), 1)
+    filled = np.where(np.isnan(last), np.nanmedian(signal, (0, 1)), last)
+    return np.where(is_observed(signal)[..., None], filled, np.nan)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +65,7 @@ class Overview:
             ordered = np.sort(signal[~np.isnan(signal)])
             own = np.stack([np.nan_to_num(extreme.reduce(signal, 1)) for extreme in (np.fmin, np.fmax)], 1)
         else:
+            signal = _with_nearest(signal) if has_partial_frames(signal) else signal
             seen = ~np.isnan(signal).any(-1)
             frames, counts = signal[seen], seen.sum(1)
             ordered = frames[np.argsort(family.rank(frames), kind="stable")]

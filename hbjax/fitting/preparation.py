@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.em import Estimate, Problem, Stopping
 from hbjax.ensemble.populations import PARTS, Populations
-from hbjax.ensemble.traces import observed_values
+from hbjax.ensemble.traces import FrameTime, observed_values
 from hbjax.families import Survey
 from hbjax.fitting.design import Design
 from hbjax.fitting.layout import Layout
@@ -22,13 +22,12 @@ from hbjax.numerics.sizes import padded_count
 from hbjax.numerics.trees import is_observed
 from hbjax.results.snapshot import Snapshot
 from hbjax.results.states import Viewpoint
-from hbjax.support.checks import check_frame_time
 from hbjax.support.programs import COLD, program
 
 Data = Traces | Iterable[ArrayLike | Sequence[Any]]
 
 
-def as_traces(data: Data, dt: float | None) -> Traces:
+def as_traces(data: Data, dt: FrameTime) -> Traces:
     """`Traces` from what a user may pass, checked on the host."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected traces, not a path. Read them first: hb.fit(hb.read({str(data)!r}), ...).")
@@ -37,13 +36,13 @@ def as_traces(data: Data, dt: float | None) -> Traces:
             f"A {type(data).__name__} does not say which values form a trace. Pass a list of arrays."
         )
     if isinstance(data, Traces):
-        if dt is not None and data.dt is not None and not np.isclose(check_frame_time(dt), data.dt, atol=0):
+        # Built again, because a transformation may have replaced the arrays since they were checked.
+        traces = data.replace() if dt is None else data.replace(dt=dt)
+        if data.dt is not None and not np.allclose(traces._own_dt, data._own_dt, atol=0):
             raise ValueError(
                 f"dt={dt} contradicts the traces' own dt={data.dt}. Set it once, where they are made."
             )
-        dt = data.dt if dt is None else dt
-        # Built again, because a transformation may have replaced the arrays since they were checked.
-        return data.replace(dt=dt)
+        return traces
     if isinstance(data, np.ndarray | jax.Array) and data.dtype != object:
         return Traces(data, dt=dt)
     return Traces.from_list(data, dt)
@@ -74,6 +73,7 @@ class Prepared:
         layout: the frames on their devices.
         overview: where the signal lies.
         num_frames, num_observed: how many frames the ensemble has, and how many of them were observed.
+        num_entries: how many values each column has.
         group: the processes that share the fit.
         values, lengths: this process's traces, with NaN wherever nothing was observed.
         own: their numbers among the traces of all processes.
@@ -87,6 +87,7 @@ class Prepared:
     overview: Overview
     num_frames: int
     num_observed: int
+    num_entries: Int[np.ndarray, "*columns"]
     group: ProcessGroup
     values: Float[np.ndarray, "traces frames ..."]
     lengths: Int[np.ndarray, " traces"]
@@ -121,7 +122,7 @@ class Prepared:
     @property
     def bound_offset(self) -> float:
         """What to add to a bound in standard units, to have it in the user's."""
-        return -self.num_observed * float(np.sum(np.log(self.survey.scale)))
+        return -float(np.sum(self.num_entries * np.log(self.survey.scale) * self.design.family.emitted))
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -131,8 +132,7 @@ class Prepared:
     @property
     def level_units(self) -> tuple[np.ndarray, np.ndarray]:
         """The same for each channel of a level, in float64."""
-        sources = self.design.family.sources
-        return np.ravel(self.survey.shift)[sources], np.ravel(self.survey.scale)[sources]
+        return self.design.family.level_units(self.survey.shift, self.survey.scale)
 
     def number(self, value: ArrayLike) -> np.ndarray:
         """A host value in the type of the fit."""
@@ -223,7 +223,7 @@ def _survey(values: np.ndarray, design: Design, group: ProcessGroup) -> tuple[Su
     """The family's survey and noise factor. Those of several processes are averaged by their frames."""
     family, frames = design.family, values[is_observed(values)]
     with group.together():
-        own, factor = family.survey(values, design.num_levels), family.noise_factor(frames)
+        own = family.survey(values, design.num_levels)
     own_shift, own_scale, floor = (
         np.broadcast_to(np.asarray(part, float), family.frame_shape)
         for part in (own.shift, own.scale, own.min_noise)
@@ -234,6 +234,7 @@ def _survey(values: np.ndarray, design: Design, group: ProcessGroup) -> tuple[Su
     # The shift is rounded to the type of the data, so that the way back is the exact inverse.
     shift = shift.astype(values.dtype).astype(float)
     survey = Survey(shift, scale, noise, group.stack(floor * own_scale / scale).min(0))
+    factor = family.noise_factor((frames - shift) / scale if frames.ndim > 1 else frames)
     return survey, group.mean(np.broadcast_to(factor, family.sources.shape), len(frames))
 
 
@@ -258,6 +259,7 @@ def prepare(traces: Traces, design: Design, group: ProcessGroup) -> Prepared:
         overview=Overview.of(values, design.family, design.outliers, group),
         num_frames=int(all_lengths.sum()),
         num_observed=int(group.concatenate(counts).sum()),
+        num_entries=group.stack(np.sum(~np.isnan(values), (0, 1))).sum(0),
         group=group,
         values=values,
         lengths=lengths,

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -10,13 +11,15 @@ from hbjax.families.choosing import family_for
 from hbjax.fitting import options
 from hbjax.fitting.design import Design
 from hbjax.fitting.diagnosis import REFINE, is_in_doubt
+from hbjax.fitting.global_fit.decoding import decode_global
+from hbjax.fitting.global_fit.request import refuse
 from hbjax.fitting.preparation import Data, as_traces
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.running import run_fit
 from hbjax.fitting.sampling.chains import WARM_UP
 from hbjax.fitting.sampling.refining import MIN_SWEEPS, REFINED, run_sampler
 from hbjax.fitting.search import Effort
-from hbjax.numerics.trees import take_on_host
+from hbjax.numerics.trees import seed_of, take_on_host
 from hbjax.results.record import FitRecord
 from hbjax.results.summary import summarize
 from hbjax.support.checks import check_whole_number
@@ -41,7 +44,8 @@ class Fit(FitRecord):
         traces: the data.
         model: whether the prior was learned, held fixed, or over parameters that all traces share.
         scheme: the kinetic scheme, if there is one.
-        prior: the distribution of the traces' parameters; with populations or groups, one for each.
+        prior: the distribution of the traces' parameters; with populations or groups, one for each; in a
+            global fit, one for each trace.
         posterior: each trace's posterior, in its most probable population.
         ensemble: the states and the kinetics of all molecules together.
         populations: those of each population, from slow to fast, or of each group. With both, each group's
@@ -66,14 +70,16 @@ class Fit(FitRecord):
         *,
         dt: float | None = None,
         groups: Sequence[Hashable] | None = None,
+        covariates: Any = None,
         key: int | PRNGKeyArray = 0,
         progress: bool | None = None,
     ) -> "Fit":
         """Fit new traces under what this fit learned, which stays fixed. States keep their numbers.
 
-        If this fit has groups, `groups` gives each new trace one of their labels.
+        If this fit has groups, `groups` gives each new trace one of their labels. If it is global,
+        `covariates` are theirs.
         """
-        return _decode(self, traces, dt=dt, groups=groups, key=key, progress=progress)
+        return _decode(self, traces, dt=dt, groups=groups, covariates=covariates, key=key, progress=progress)
 
     def refine(
         self,
@@ -104,6 +110,11 @@ class Fit(FitRecord):
             refined = hb.fit(traces, 3, blur=True).refine()
             refined.rates(), refined.rate_spreads(), refined.convergence
         """
+        if self._dependence is not None:
+            raise ValueError(
+                "The sampler has no moves for the numbers of a global fit. To check its conditions by "
+                "sampling, refine a fit with groups=, a label for each condition."
+            )
         if not np.isfinite(self.elbo):
             raise ValueError("This fit's bound is not finite, so it is no start for sampling. See its notes.")
         effort = (
@@ -147,20 +158,36 @@ def _decode(
     *,
     dt: float | None,
     groups: Sequence[Hashable] | None,
+    covariates: Any,
     key: int | PRNGKeyArray,
     progress: bool | None,
 ) -> Fit:
     """`Fit.decode`."""
     traces = as_traces(traces, dt)
+    if traces.dt is None and source.traces.frame_times is not None:
+        raise ValueError("The fit's traces differ in their frame time, so give that of the new ones as dt.")
     if traces.dt is None:
         traces = as_traces(traces, source.traces.dt)
-    if source.traces.dt is not None and not np.isclose(traces.dt or 0, source.traces.dt, rtol=1e-3, atol=0):
-        raise ValueError(
-            f"The new traces have frames of {traces.dt} s but the fit's were {source.traces.dt} s, so its "
-            "switching probabilities do not apply to them. Fit them on their own."
-        )
     family = family_for(source.prior.emission, np.asarray(traces.values)[0])
+    traces = options.without_unusable(traces, family)
     options.check_data(traces, family, needs_variation=False)
+    if source._dependence is not None:
+        refuse("This fit has no groups", groups=groups)
+        if (traces.dt is None) != (source.traces.dt is None):
+            raise ValueError("The fit's rates are per frame, so it cannot take a frame time. Drop dt.")
+        outliers = source.prior.outliers is not None
+        design = Design(
+            source.num_states, family, "fixed prior", False, source.prior.blur, outliers, source.scheme
+        )
+        return Fit._of(decode_global(source, traces, covariates, design, np.random.default_rng(seed_of(key))))
+    refuse("This fit has no laws and no model", covariates=covariates)
+    if traces.frame_times is not None or not np.isclose(
+        traces.dt or 0, source.traces.dt or traces.dt or 0, 1e-3, 0
+    ):
+        raise ValueError(
+            f"The new traces have frames of {traces._own_dt.max()} s but the fit's were {source.traces.dt} "
+            "s, so its switching probabilities do not apply to them. Fit them on their own."
+        )
     # What a shared fit has learned is in its posterior.
     prior = take_on_host(source.posterior, 0) if source.model == "shared" else source.prior
     known, found = list(source.groups), None if groups is None else options.check_groups(groups, traces)

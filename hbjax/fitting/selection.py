@@ -117,7 +117,10 @@ def _can_learn_shapes(traces: Traces, options: dict[str, Any]) -> bool:
     emission, start = options.get("emission"), getattr(options.get("start"), "emission", None)
     given = [each for each in (emission, start) if each is not None]
     gaussian = all(each is NormalGamma or isinstance(each, NormalGamma) for each in given)
-    return gaussian and traces.values.ndim == 2 and options.get("prior") is None
+    own_noise = (
+        options.get("prior") is not None or options.get("model") is not None or options.get("blur") == "exact"
+    )
+    return gaussian and traces.values.ndim == 2 and not own_noise
 
 
 def select(
@@ -145,7 +148,7 @@ def select(
     """
     states = check_sizes("num_states", num_states, MAX_STATES)
     populations = check_sizes("num_populations", num_populations)
-    for name in ("scheme", "prior", "start"):
+    for name in ("scheme", "prior", "start", "model"):
         if options.get(name) is not None and len(states) > 1:
             raise ValueError(
                 f"{name} fixes the number of states. Drop it, or pass that one number as num_states."

@@ -34,7 +34,7 @@ def mask_stuck_values(traces: Traces, continuous: Bool[np.ndarray, "*columns"]) 
     values = np.asarray(traces.values).reshape(*mask.shape, -1)
     found = np.zeros(values.shape, bool)
     for column in np.flatnonzero(continuous):
-        found[..., column] = _stuck(values[..., column], mask)
+        found[..., column] = _stuck(values[..., column], mask & ~np.isnan(values[..., column]))
     if not found.any():
         return traces
     stuck, stuck_values = found.any(-1), np.unique(values[found])

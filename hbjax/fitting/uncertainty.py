@@ -82,7 +82,7 @@ def _counting_errors(view: Viewpoint, now: Snapshot) -> Float[np.ndarray, "chang
 
 
 @program(COLD)
-def _sharp_prior(estimate: Estimate) -> HMMDistribution:
+def sharp_prior(estimate: Estimate) -> HMMDistribution:
     """The prior with no spread, under which a hierarchical fit is this fit with shared parameters."""
     sums = jax.tree.map(lambda leaf: SHARPNESS * leaf.sum(0, keepdims=True), estimate.sums)
     shared = take(estimate.posterior, slice(1))
@@ -129,7 +129,7 @@ def measure_errors(
             [_errors(data, clusters, view, now, _counting_errors(view, now), 0.0) for view in views]
         )
     if data.design.model == "shared":
-        estimate = estimate._replace(position=estimate.position._replace(prior=_sharp_prior(estimate)))
+        estimate = estimate._replace(position=estimate.position._replace(prior=sharp_prior(estimate)))
         views = [dataclasses.replace(view, learned=True) for view in views]
 
     def measures(now: Snapshot) -> Float[np.ndarray, "views size"]:

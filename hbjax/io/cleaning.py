@@ -145,9 +145,12 @@ def clean(
     ]
     cleaned = Traces.from_list(
         signals,
-        traces.dt,
+        traces.dt and traces._own_dt[[n for n, _ in pieces]],
         names=[f"{names[n]}@{span.start}" if span.start else names[n] for n, span in pieces],
         notes=[*(note for note in traces.notes if not Ratios.wrote(note)), *notes, *ratios.notes],
         label=FRET,
+    )
+    cleaned = cleaned.replace(
+        metadata={name: [own[n] for n, _ in pieces] for name, own in traces.metadata.items()}
     )
     return with_channels(cleaned, [(donor[n, span], acceptor[n, span]) for n, span in pieces])

@@ -1,6 +1,7 @@
 """The parts of a `Fit` as trees of arrays, and back. `docs/results.md` gives the layout."""
 
 import dataclasses
+import json
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,6 +12,7 @@ from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
 from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, NoiseShape, Product
 from hbjax.fitting import Fit
 from hbjax.fitting.options import MAX_STATES
+from hbjax.io.dependence import decode_dependence, encode_dependence
 from hbjax.io.populations import (
     decode_population,
     decode_sampling,
@@ -66,7 +68,8 @@ def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
 def encode_traces(traces: Traces) -> Tree:
     arrays = {name: getattr(traces, name) for name in ("values", "mask", "lengths", "donor", "acceptor")}
     words = {"names": list(traces.names), "notes": list(traces.notes), "label": traces.label}
-    return jax.device_get(arrays) | words | {"dt": traces.dt}
+    words |= {"metadata": [json.dumps(traces.metadata)]} if traces.metadata else {}
+    return jax.device_get(arrays) | words | {"dt": traces.dt, "frame_times": traces.frame_times}
 
 
 def decode_traces(tree: Tree) -> Traces:
@@ -77,9 +80,14 @@ def decode_traces(tree: Tree) -> Traces:
     require(shapes == {shape} and lengths.shape == shape[:1] and len(names) in (0, shape[0]), "traces")
     require(np.all((lengths >= 0) & (lengths <= shape[1])) and tree.get("dt", 1) > 0, "traces")
     dt = float(tree["dt"]) if "dt" in tree else None
-    return _assembled(
-        Traces, arrays, **channels, dt=dt, names=names, notes=tuple(tree["notes"]), label=tree["label"]
-    )
+    times = tree.get("frame_times")
+    require(times is None or (times.shape == shape[:1] and times.min() == dt), "frame times")
+    partial = tree["values"].ndim == 3 and bool(np.isnan(tree["values"]).any())
+    words = {"names": names, "notes": tuple(tree["notes"]), "label": tree["label"]}
+    known = json.loads(tree.get("metadata", ["{}"])[0])
+    require(all(len(values) == shape[0] for values in known.values()), "metadata and traces")
+    words["_metadata"] = tuple((name, tuple(values)) for name, values in known.items())
+    return _assembled(Traces, arrays, **channels, **words, dt=dt, frame_times=times, partial=partial)
 
 
 def _encode_distribution(distribution: HMMDistribution) -> Tree:
@@ -143,6 +151,7 @@ def encode_fit(fit: Fit) -> Tree:
         "grouped": bool(fit.groups),
         "groups": numbered(list(map(encode_population, groups))) if groups else None,
         "sampling": fit._sampling and encode_sampling(fit._sampling),
+        "dependence": fit._dependence and encode_dependence(fit._dependence),
         "memberships": fit.memberships,
         "elbo": fit.elbo,
         "num_parameters": fit.num_parameters,
@@ -157,7 +166,8 @@ def encode_fit(fit: Fit) -> Tree:
     }
 
 
-def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
+def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> Fit:
+    """`module` has the form of a global fit's own."""
     size = len(tree["state_levels"])
     if size > MAX_STATES:
         raise ValueError(f"it has {size} states, and the limit is {MAX_STATES}")
@@ -202,8 +212,12 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder) -> Fit:
             prior=distribution(check["prior"]),
             posterior=distribution(check["posterior"]),
             **{name: check[name] for name in _GAINS},
-            fixed_prior=tree["model"] != "hierarchical",
+            fixed_prior=tree["model"] == "fixed prior"
+            or (tree["model"] == "shared" and "dependence" not in tree),
         ),
         notes=tuple(tree["notes"]),
         _sampling=decode_sampling(tree["sampling"], len(traces), ensemble.states) if refined else None,
+        _dependence=decode_dependence(tree["dependence"], traces, size, module)
+        if "dependence" in tree
+        else None,
     )

@@ -11,6 +11,8 @@ from hbjax.results import Convergence, Population, States
 from hbjax.results.draws import Draws, Sampling
 from hbjax.results.errors import Errors
 from hbjax.results.intervals import LevelRange
+from hbjax.results.population import LawRates
+from hbjax.results.profiles import Profiles
 from hbjax.results.quantiles import SCORES, Quantiles
 from hbjax.results.spreads import Spreads
 from hbjax.results.states import Measures
@@ -54,6 +56,16 @@ def _decode_errors(tree: Tree) -> Errors:
     return Errors(model, sample, float(tree["freedom"]), replicates, float(tree.get("replicate_freedom", 0)))
 
 
+def with_profiles(record: Any) -> Tree:
+    """A named tuple that may hold `profiles`."""
+    return record._asdict() | {"profiles": record.profiles and record.profiles._asdict()}
+
+
+def read_profiles(tree: Tree) -> Tree:
+    """The inverse of `with_profiles`, as the tuple's arguments."""
+    return tree | {"profiles": Profiles(**tree["profiles"]) if "profiles" in tree else None}
+
+
 def encode_population(population: Population) -> Tree:
     spreads = population._spreads
     return {
@@ -63,6 +75,8 @@ def encode_population(population: Population) -> Tree:
         "errors": population._errors and _encode_errors(population._errors),
         "spreads": spreads and {name: quantiles.table for name, quantiles in spreads._asdict().items()},
         "draws": population._draws and population._draws._asdict(),
+        "rates": population._rates and with_profiles(population._rates),
+        "dt": population.dt,
     }
 
 
@@ -80,11 +94,13 @@ def decode_population(tree: Tree, dt: float | None, allowed: np.ndarray, limits:
         require(
             [part.shape for part in draws] == [draws.weight.shape + shape for shape in (*shapes, ())], "draws"
         )
+    rates = LawRates(**read_profiles(tree["rates"])) if "rates" in tree else None
+    require(all(part.shape == allowed.shape for part in (rates or ())[:3]), "rates and states")
     return Population(
         _decode_label(json.loads(tree["name"])),
         float(tree["weight"]),
         States(**tree["states"]),
-        dt,
+        float(tree["dt"]) if "dt" in tree else dt,
         _decode_errors(tree["errors"]) if "errors" in tree else None,
         allowed,
         limits,
@@ -92,6 +108,7 @@ def decode_population(tree: Tree, dt: float | None, allowed: np.ndarray, limits:
         if spreads
         else None,
         draws,
+        rates,
     )
 
 

@@ -3,7 +3,7 @@
 import collections
 import math
 import os
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,26 @@ class Reading(NamedTuple):
     files: list[Found]
 
 
-def _frame_time(found: list[Recording], given: float | None) -> tuple[float | None, list[str]]:
+def _own_frame_times(found: list[Recording]) -> tuple[Any, list[str]]:
+    """Each trace's frame time. Those that agree to within the tolerance get the same."""
+    steps = np.array([(recording.step or np.nan) * (recording.seconds or 1) for recording in found])
+    order = np.argsort(steps)
+    breaks = np.flatnonzero(steps[order[1:]] > steps[order[:-1]] * (1 + FRAME_TIME_TOLERANCE)) + 1
+    if not len(breaks):
+        return _frame_time(found, None)
+    if np.isnan(steps).any():
+        raise ValueError(
+            f"The files differ in their frame time, and {found[order[-1]].name} gives none. Read it "
+            "separately, or give each file's in a dt column of --conditions."
+        )
+    notes = []
+    for members in np.split(order, breaks):
+        steps[members], assumed = _frame_time([found[n] for n in members], None)
+        notes += assumed
+    return steps, notes
+
+
+def _frame_time(found: list[Recording], given: float | None) -> tuple[Any, list[str]]:
     """The one frame time of all the files in seconds, and what was assumed to get it."""
     timed = [recording for recording in found if recording.step is not None]
     if not timed:
@@ -45,9 +64,8 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[float | No
     if differ and given is None:
         raise ValueError(
             f"{timed[steps.argmin()].name} has frames of {steps.min():g} but {timed[steps.argmax()].name} of "
-            f"{steps.max():g}. Traces that are fitted together need one frame time; read them "
-            "separately, or if "
-            "the files are wrong, set dt (--dt)."
+            f"{steps.max():g}. Most fits need one frame time. Read them separately, or keep each one's "
+            'with dt="each" (--own-dt), or if the files are wrong, set dt (--dt).'
         )
     step = float(f"{np.average(steps, weights=[len(recording) + 1 for recording in timed]):.6g}")
     stated = all(recording.seconds for recording in timed)
@@ -91,11 +109,15 @@ def _label(found: list[Recording]) -> str:
     return next(iter(labels)) if len(labels) == 1 else SIGNAL
 
 
-def read_files(paths: Paths, dt: float | None, fret_range: tuple[float, float], options: Options) -> Reading:
-    dt, ratios = check_frame_time(dt), Ratios(fret_range)
+def read_files(
+    paths: Paths, dt: float | str | None, fret_range: tuple[float, float], options: Options
+) -> Reading:
+    each = isinstance(dt, str) and dt == "each"
+    given, ratios = None if each else check_frame_time(dt), Ratios(fret_range)
     files, skipped = gather(paths, options)
     found = [recording for file in files for recording in file.contents.recordings]
-    label, (dt, time_notes) = _label(found), _frame_time(found, dt)
+    label = _label(found)
+    times, time_notes = _own_frame_times(found) if each else _frame_time(found, given)
 
     notes = list(dict.fromkeys(note for file in files for note in file.contents.notes))
     if len(notes) > MAX_FILE_NOTES:
@@ -114,14 +136,16 @@ def read_files(paths: Paths, dt: float | None, fret_range: tuple[float, float], 
             files[0].path, " ".join(["no frame has a usable value.", *ratios.notes, "Check the columns."])
         )
     channels = [(r.donor, r.acceptor) for r in found]
-    traces = Traces.from_list(signals, dt, names=_names(files), notes=notes + ratios.notes, label=label)
+    traces = Traces.from_list(signals, times, names=_names(files), notes=notes + ratios.notes, label=label)
+    if kinds := dict.fromkeys(name for recording in found for name in recording.metadata):
+        traces = traces.replace(metadata={name: [own.metadata.get(name) for own in found] for name in kinds})
     return Reading(with_channels(traces, channels), files)
 
 
 def read(
     paths: Paths,
     *,
-    dt: float | None = None,
+    dt: float | Literal["each"] | None = None,
     format: str | None = None,
     columns: Columns | None = None,
     encoding: str | None = None,
@@ -134,7 +158,8 @@ def read(
 
     Args:
         paths: a file, a folder or a pattern, or several.
-        dt: the frame time in seconds. It overrules the files.
+        dt: the frame time in seconds. It overrules the files. With "each", files may differ in theirs, and
+            `hb.fit` then gives all of them the same rates per second.
         format: how tables are laid out ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer"), or
             the one program's format to accept.
         columns: what the columns hold, from id, time, frame, donor, acceptor, fret and signal. Give the roles

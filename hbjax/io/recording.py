@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -28,6 +29,7 @@ class Recording:
         label: what the signal is.
         step: the time between frames in the file's own unit, if it has one.
         seconds: the length of that unit, if the file names it.
+        metadata: what the file records of it, as numbers or text.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Recording:
     step: float | None = None
     seconds: float | None = None
     num_skipped: int = 0
+    metadata: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def series(self) -> dict[str, Series]:
@@ -65,6 +68,19 @@ class Contents:
         recordings = [recording for part in parts for recording in part.recordings]
         merged = dict.fromkeys([*(note for part in parts for note in part.notes), *notes])
         return cls(format, recordings, parts[0].columns if parts else "", tuple(merged))
+
+    def described(self, metadata: Mapping[str, Any]) -> "Contents":
+        """With these facts about each of its molecules. What is neither one number nor text is left out."""
+        plain = {name: np.asarray(value).item() for name, value in metadata.items() if np.size(value) == 1}
+        plain = {
+            name: own.decode(errors="replace") if isinstance(own, bytes) else own
+            for name, own in plain.items()
+        }
+        known = {name: value for name, value in plain.items() if isinstance(value, str | int | float)}
+        recordings = [
+            dataclasses.replace(each, metadata={**each.metadata, **known}) for each in self.recordings
+        ]
+        return dataclasses.replace(self, recordings=recordings)
 
     def timed(self, step: float | None, seconds: float | None = None) -> "Contents":
         """With the frame time that the file states apart from its frames, if it does."""

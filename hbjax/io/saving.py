@@ -12,6 +12,7 @@ from hbjax.ensemble import Traces
 from hbjax.families import AbstractEmission
 from hbjax.fitting.selection import Result, best_of
 from hbjax.io import encoding
+from hbjax.io.dependence import OtherModuleError
 from hbjax.io.selections import decode_selection, encode_choice
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike, check_target
@@ -34,6 +35,7 @@ FAMILIES = (
     families.InverseGamma,
     families.Independent,
     families.Product,
+    families.Regression,
 )
 """A file names its family by the class, so these names cannot change."""
 
@@ -72,8 +74,20 @@ def _family(source: Source, given: Any, name: str) -> type[AbstractEmission]:
     return family
 
 
-def load(path: PathLike, *, emission: type[AbstractEmission] | Sequence[type] | None = None) -> Any:
-    """The `Fit` or the `Selection` that `hb.save` wrote. Families of your own must be given as `emission`."""
+def load(
+    path: PathLike, *, emission: type[AbstractEmission] | Sequence[type] | None = None, model: Any = None
+) -> Any:
+    """Open what `hb.save` wrote. A file holds no code, so classes of your own must be given.
+
+    Args:
+        path: the file.
+        emission: a family of your own, or a list of them.
+        model: a module built as the one in a global fit was. Its arrays are replaced by the fitted ones.
+            Without it the fit has all its results, but gives none at other covariates.
+
+    Returns:
+        The `Fit` or the `Selection`.
+    """
     source = Source(Path(path).expanduser())
     if not source.path.is_file():
         raise FileNotFoundError(f"{source}: there is no such file. Check the path.")
@@ -86,8 +100,9 @@ def load(path: PathLike, *, emission: type[AbstractEmission] | Sequence[type] | 
             )
         tree = hdf5.read_tree(source, file)
         traces = encoding.decode_traces(tree["traces"])
-        fits = [
-            encoding.decode_fit(fit, traces, functools.partial(_family, source, emission))
-            for fit in hdf5.in_order(tree["fits"])
-        ]
+        find = functools.partial(_family, source, emission)
+        try:
+            fits = [encoding.decode_fit(fit, traces, find, model) for fit in hdf5.in_order(tree["fits"])]
+        except OtherModuleError as error:
+            raise FileError(source, str(error)) from None
         return decode_selection(fits, tree.get("choice")) if tree["kind"] == "selection" else fits[0]

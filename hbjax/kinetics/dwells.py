@@ -55,7 +55,7 @@ class Dwells:
         previous, following: the states around it, or -1 at an end of the trace or at a long gap.
         signal: the median of its observed frames, or NaN if it has none.
         num_states: how many states there are to be in.
-        dt: the frame time in seconds, if known.
+        dt: the frame time in seconds, if known. If the traces differ in it, there is one for each dwell.
     """
 
     trace: Int[np.ndarray, " dwells"]
@@ -66,7 +66,7 @@ class Dwells:
     following: Int[np.ndarray, " dwells"]
     signal: Float[np.ndarray, " dwells"]
     num_states: int
-    dt: float | None
+    dt: Any
 
     def __len__(self) -> int:
         return len(self.trace)
@@ -82,7 +82,7 @@ class Dwells:
     @property
     def duration(self) -> Float[np.ndarray, " dwells"]:
         """In seconds, or in frames if there is no frame time. A censored dwell lasted at least this long."""
-        return self.frames * (self.dt or 1.0)
+        return self.frames * (1.0 if self.dt is None else self.dt)
 
     @property
     def left_censored(self) -> Bool[np.ndarray, " dwells"]:
@@ -99,12 +99,15 @@ class Dwells:
         if state not in range(self.num_states):
             raise ValueError(f"state must be from 0 to {self.num_states - 1}; got {state!r}.")
         chosen = self[(self.state == state) & ~self.left_censored]
+        step = float(np.min(self.dt)) if len(self) and self.dt is not None else 1.0  # The shortest frames.
         # A dwell cut off in its nth frame had n - 1 chances to be seen ending.
-        opportunities = np.bincount(chosen.frames - chosen.right_censored, minlength=1)
-        ended = np.bincount(chosen.frames[~chosen.right_censored], minlength=len(opportunities))
+        seen = chosen.duration * (1 - chosen.right_censored / chosen.frames)
+        steps = np.round(seen / step).astype(int)
+        opportunities = np.bincount(steps, minlength=1)
+        ended = np.bincount(steps[~chosen.right_censored], minlength=len(opportunities))
         at_risk = np.cumsum(opportunities[::-1])[::-1]
         probability = np.cumprod(1 - ended / np.maximum(at_risk, 1))
-        return Survival(np.arange(len(opportunities)) * (self.dt or 1.0), probability, at_risk)
+        return Survival(np.arange(len(opportunities)) * step, probability, at_risk)
 
     def transition_counts(self) -> Int[np.ndarray, "states states"]:
         """How many jumps were seen from each row to each column."""

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
+from hbjax.numerics.trees import AnyArray
+
 Matrix = Float[np.ndarray, "*batch states states"]
 
 MAX_NEGATIVE_SHARE = 0.05
@@ -79,3 +81,13 @@ def stationary(
     value = np.zeros(transition.shape[:-1])
     value[..., used] = start[used] / start[used].sum() @ power
     return value
+
+
+def relative_variance(leaving: AnyArray) -> AnyArray:
+    """1 / (a Dirichlet's total count), per squared relative spread of the rate at which its state is left.
+
+    `leaving` is the probability of that in a frame, which is also the result while it is small.
+    """
+    xp = leaving.__array_namespace__()
+    leaving = xp.clip(leaving, 1e-12, 0.95)
+    return (1 - leaving) * xp.log1p(-leaving) ** 2 / leaving

@@ -88,8 +88,13 @@ def align(array: AnyArray, like: Array | np.ndarray) -> AnyArray:
 
 
 def is_observed(values: np.ndarray) -> Bool[np.ndarray, "traces frames"]:
-    """Which frames are not NaN, where a frame is missing in all its columns or in none."""
-    return ~np.isnan(values.reshape(*values.shape[:2], -1)[..., 0])
+    """Which frames have an entry that is not NaN."""
+    return ~np.isnan(values) if values.ndim == 2 else ~np.isnan(values).reshape(*values.shape[:2], -1).all(-1)
+
+
+def has_partial_frames(values: np.ndarray) -> bool:
+    """Whether a frame is NaN in some of its columns, and not in all."""
+    return values.ndim == 3 and bool(np.any(np.isnan(values).any(-1) & is_observed(values)))
 
 
 def same_rank(*trees: Any) -> tuple:

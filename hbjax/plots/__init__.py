@@ -1,5 +1,6 @@
 """`hb.plots`: figures of a fit. Each takes and returns axes. A selection stands for its best fit."""
 
+from hbjax.plots.conditions import laws
 from hbjax.plots.diagnostics import chains, convergence, selection
 from hbjax.plots.diffusion import jumps
 from hbjax.plots.discovery import rivals
@@ -11,6 +12,7 @@ __all__ = [
     "convergence",
     "histogram",
     "jumps",
+    "laws",
     "rivals",
     "scheme",
     "selection",

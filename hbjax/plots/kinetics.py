@@ -52,10 +52,12 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     transition = draws / np.maximum(draws.sum(-1, keepdims=True), np.finfo(float).tiny)
     visits = frames_in_states(fit)[owners]
     staying = np.einsum("ni,nij->nj", visits[:, ~on], transition[:, ~on][:, :, on])
-    within, curve = transition[:, on][:, :, on], []
-    for _ in range(num_frames):
+    # Time goes by the shortest frames, and a longer one takes its step when it ends.
+    within, pace, curve = transition[:, on][:, :, on], (fit.traces.dt or 1) / fit.traces._own_dt[owners], []
+    for frame in range(num_frames):
         curve.append(staying.sum())
-        staying = np.einsum("ni,nij->nj", staying, within)
+        stepping = np.floor((frame + 1) * pace + 1e-6) > np.floor(frame * pace + 1e-6)
+        staying = np.where(stepping[:, None], np.einsum("ni,nij->nj", staying, within), staying)
     return np.array(curve) / (curve[0] or np.nan)
 
 
@@ -160,6 +162,7 @@ def scheme(result: Result, *, population: Population | None = None, ax: "Axes | 
     owner = title and f"{title[0].upper()}{title[1:]}: "
     low, high = np.min(list(places.values()), 0) - 0.4, np.max(list(places.values()), 0) + 0.4
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    ax.set_title(f"{owner}{'r' if owner else 'R'}ates per {rates.unit}", fontsize="medium")
+    where = f" at {literal(fit._dependence.place)}" if fit._dependence and fit._dependence.place else ""
+    ax.set_title(f"{owner}{'r' if owner else 'R'}ates per {rates.unit}{where}", fontsize="medium")
     ax.set_axis_off()
     return ax

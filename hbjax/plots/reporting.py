@@ -11,7 +11,7 @@ import numpy as np
 
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of
-from hbjax.plots import diagnostics, discovery, kinetics, signal
+from hbjax.plots import conditions, diagnostics, discovery, kinetics, signal
 from hbjax.plots.style import COLOURS, as_png, signal_edges, signal_label
 from hbjax.results import Findings, summary
 from hbjax.results.per_trace import one_channel, own_levels, signal_of
@@ -25,7 +25,7 @@ MAX_FRAMES = 2_000_000
 """The report's browser holds the first traces, up to this many frames."""
 
 MAX_CHANNELS = 4
-"""This many channels get a histogram."""
+"""This many channels get a histogram, and this many covariates a figure."""
 
 Drawing = tuple[Callable[..., Any], str]
 
@@ -62,8 +62,13 @@ def _images(drawings: Iterator[Drawing]) -> list[tuple[str, str]]:
 def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
     """Each figure and its caption."""
     if np.isfinite(fit.elbo):
+        for name in conditions.plotted_covariates(fit)[:MAX_CHANNELS]:
+            yield (
+                partial(conditions.laws, fit, name),
+                "Each condition's own rates, as points, against the global fit.",
+            )
         family = fit.prior.emission
-        several = family.frame_shape and family.sources.ndim
+        several = family.sources.ndim and len(set(family.sources.tolist())) > 1
         for channel in range(min(family.sources.size, MAX_CHANNELS)) if several else [None]:
             yield (
                 partial(signal.histogram, fit, channel=channel),
@@ -78,11 +83,12 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
                     partial(kinetics.scheme, fit, population=whom),
                     "Each state's level and occupancy, and the rates between them.",
                 )
-            yield (
-                partial(kinetics.survival, fit),
-                "Dwell times against the model. Paths miss the shortest visits, so the data lie a "
-                "little above it.",
-            )
+            if not (fit._dependence and fit._dependence.exact_blur):  # Its paths miss most visits.
+                yield (
+                    partial(kinetics.survival, fit),
+                    "Dwell times against the model. Paths miss the shortest visits, so the data lie a "
+                    "little above it.",
+                )
             yield (
                 partial(kinetics.transition_density, fit),
                 "Where jumps start and end. Dotted lines mark the levels.",
@@ -122,7 +128,7 @@ def _browsable(fit: Fit) -> dict[str, Any]:
         "names": (traces.names or [f"Trace {n}" for n in range(len(traces))])[:shown],
         "total": len(traces),
         "lengths": inside.sum(1).tolist(),
-        "dt": traces.dt,
+        "dt": traces.dt and traces._own_dt[:shown].tolist(),
         "label": signal_label(fit),
         "range": signal_edges(fit, 1).tolist(),
         "levels": np.nan_to_num(one_channel(fit, own_levels(fit)))[:shown].tolist(),

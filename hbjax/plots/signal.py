@@ -35,12 +35,12 @@ def trace(
     path = fit.paths()[n]
     signal = signal_of(fit, channel)[n, : len(path)]
     ideal = one_channel(fit, own_levels(fit)[n, path], channel)
-    time, ax = np.arange(len(path)) * (data.dt or 1), axes(ax, (9, 2.8))
+    time, ax = np.arange(len(path)) * data._own_dt[n], axes(ax, (9, 2.8))
     ax.plot(
         time, signal, ".-" if len(time) < 200 else "-", color=GREY, linewidth=0.6, markersize=2, label="Data"
     )
     ax.plot(time, ideal, color="black", linewidth=0.5, drawstyle="steps-mid")
-    edges = (np.arange(len(path) + 1) - 0.5) * (data.dt or 1)
+    edges = (np.arange(len(path) + 1) - 0.5) * data._own_dt[n]
     for k in np.unique(path):
         ax.stairs(
             np.where(path == k, ideal, np.nan),
@@ -79,8 +79,8 @@ def histogram(
         ax.stairs(
             counts, edges, color=colour(k), linewidth=1.5, label=f"State {k}: {fit.states.occupancy[k]:.0%}"
         )
-    family = fit.posterior.emission
-    if isinstance(
+    family, averaged = fit.posterior.emission, fit._dependence is not None and fit._dependence.exact_blur
+    if not averaged and isinstance(
         family.channels if isinstance(family, Independent) else family, NormalGamma | NormalWishart
     ):
         from scipy.special import ndtr
@@ -130,7 +130,7 @@ def spread(
         own = (
             one_channel(fit, own_levels(fit), channel)
             if quantity == "level"
-            else (fit.traces.dt or 1) / np.abs(np.log(staying))
+            else fit.traces._own_dt[:, None] / np.abs(np.log(staying))
         )
     centres = one_channel(fit, fit.means, channel) if quantity == "level" else fit.lifetimes().value
     offsets = (np.arange(len(own)) * 0.618 % 1 - 0.5) / 2

@@ -1,7 +1,8 @@
 """How far a population's results could be off, in a form that gives any function of them an interval."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -38,16 +39,23 @@ class Errors:
             (self.sample, self.freedom),
             (self.replicates, self.replicate_freedom),
         )
-        widths = [
-            stdtrit(freedom, (1 + confidence) / 2) * np.linalg.norm(effects(function, at, changes), axis=0)
-            for changes, freedom in estimates
-            if changes is not None and freedom >= 1
-        ]
-        return np.max(widths, 0)
+        return widest(estimates, lambda changes: effects(function, at, changes), confidence)
 
     def without_model(self) -> "Errors":
         """For a refined fit, whose draws take the place of the model's estimate."""
         return dataclasses.replace(self, model=Measures(*(part[:0] for part in self.model)))
+
+
+def widest(
+    estimates: Iterable[tuple[Any, float]], effects_of: Callable[[Any], np.ndarray], confidence: float
+) -> np.ndarray:
+    """The largest of Student's half-widths, among some lists of changes with their degrees of freedom."""
+    widths = [
+        stdtrit(freedom, (1 + confidence) / 2) * np.linalg.norm(effects_of(changes), axis=0)
+        for changes, freedom in estimates
+        if changes is not None and freedom >= 1
+    ]
+    return np.max(widths, 0)
 
 
 def effects(function: Callable[[Measures], np.ndarray], at: Measures, changes: Measures) -> np.ndarray:

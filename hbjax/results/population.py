@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import final
+from typing import NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hbjax.kinetics import rates
+from hbjax.kinetics.schemes import with_diagonal
 from hbjax.numerics.interval import CONFIDENCE, Interval, tails
 from hbjax.numerics.trees import align
 from hbjax.results.draws import Draws, covering
 from hbjax.results.errors import Errors
 from hbjax.results.intervals import LevelRange, count_interval, fraction_interval
+from hbjax.results.profiles import Profiles
 from hbjax.results.quantiles import Quantiles
 from hbjax.results.spreads import Spreads, relative_spread
 from hbjax.results.states import Measures, States
@@ -46,6 +48,38 @@ class Rates:
     exact: bool
 
 
+class LawRates(NamedTuple):
+    """Rates per frame that follow laws, and so need no logarithm of a transition matrix.
+
+    Attributes:
+        value: with a diagonal of zero.
+        free: those that the data leave free.
+        exposure: the frames in which a jump could have been seen, if it has one rate in all. Otherwise zero.
+        profiles: of the logarithms of the rates, if the fit has any.
+    """
+
+    value: Float[np.ndarray, "states states"]
+    free: Bool[np.ndarray, "states states"]
+    exposure: Float[np.ndarray, "states states"]
+    profiles: Profiles | None = None
+
+    def interval(self, half_width: np.ndarray, confidence: float) -> Interval:
+        """Symmetric in the logarithm. The diagonal has each state's total rate of leaving."""
+        value = self.value + np.diag(self.value.sum(1))
+        free = self.free | np.diag(np.sum(self.value * self.free, 1) > self.value.sum(1) / 2)
+        exposure = self.exposure + np.diag(np.where(self.value > 0, self.exposure, np.inf).min(1))
+        with np.errstate(over="ignore"):
+            factor = np.exp(np.where(free, np.inf, half_width / (value + 1e-300)))
+        # A jump that was hardly seen is free only downward.
+        counted = count_interval(value, 0 * value, np.clip(exposure, 1e-30, 1e30), confidence).upper
+        unseen = free & (exposure > 0) & (value * np.minimum(exposure, 1e30) < 1)
+        lower, upper = value / factor, np.where(unseen, counted, value * np.where(value > 0, factor, 1))
+        if self.profiles is not None:
+            passing = np.abs(with_diagonal(self.value * np.exp(self.profiles.within(confidence))))
+            lower, upper = np.minimum(lower, passing.min(0)), np.maximum(upper, passing.max(0))
+        return Interval(value, lower, upper)
+
+
 @final
 @dataclasses.dataclass(frozen=True, eq=False)
 class Population:
@@ -70,6 +104,8 @@ class Population:
     _range: LevelRange = dataclasses.field(repr=False)
     _spreads: Spreads | None = dataclasses.field(default=None, repr=False)
     _draws: Draws | None = dataclasses.field(default=None, repr=False)
+    # If these are given, they stand for the transition matrix in `_measures` and in `_errors`.
+    _rates: LawRates | None = dataclasses.field(default=None, repr=False)
 
     @property
     def used(self) -> bool:
@@ -79,7 +115,8 @@ class Population:
     @property
     def _measures(self) -> Measures:
         states = self.states
-        return Measures(states.level, states.occupancy, states.transition_matrix, np.array(self.weight))
+        kinetics = states.transition_matrix if self._rates is None else self._rates.value
+        return Measures(states.level, states.occupancy, kinetics, np.array(self.weight))
 
     def _half_width(self, function: Callable[[Measures], np.ndarray], confidence: float) -> np.ndarray:
         tails(confidence)
@@ -108,6 +145,9 @@ class Population:
 
     def _per_frame(self, confidence: float) -> tuple[Interval, bool]:
         """The rates, and whether they are exact. The diagonal is positive."""
+        if self._rates is not None:
+            width = self._half_width(lambda at: with_diagonal(at.transition_matrix), confidence)
+            return self._rates.interval(width, confidence), True
         states, allowed = self.states, self._allowed
         used, matrix = states.used, states.transition_matrix
         width = self._half_width(self._logarithm, confidence)
@@ -170,18 +210,18 @@ class Population:
         return quantiles.spread_interval(found.spread, confidence)
 
     def _stationary(self, at: Measures | Draws) -> np.ndarray:
-        return rates.stationary(at.transition_matrix, self.states.used, self.states.occupancy)
+        matrix = at.transition_matrix
+        if self._rates is not None:  # Over a short time, which leads to the same occupancies.
+            matrix = np.eye(len(matrix)) + with_diagonal(matrix) / (2 * matrix.sum(1).max() + 1e-300)
+        start = at.occupancy if isinstance(at, Measures) else self.states.occupancy
+        return rates.stationary(matrix, self.states.used, start)
 
     def stationary(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The occupancies that the mean rates lead to in the long run."""
-
-        def long_run(at: Measures) -> np.ndarray:
-            return rates.stationary(at.transition_matrix, self.states.used, at.occupancy)
-
-        width = self._half_width(long_run, confidence)
-        return self._covering(
-            fraction_interval(long_run(self._measures), width), self._stationary, confidence
+        found = fraction_interval(
+            self._stationary(self._measures), self._half_width(self._stationary, confidence)
         )
+        return self._covering(found, self._stationary, confidence)
 
     def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
         """The fraction of frames in each state."""

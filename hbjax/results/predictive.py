@@ -7,9 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from hbjax.ensemble import HMMDistribution, Traces, best_paths
-from hbjax.ensemble.simulation import draw_ensemble
 from hbjax.kinetics.dwells import find_dwells
+from hbjax.results.replica import Replica
 from hbjax.support.text import table
 
 SIGNIFICANCE = 0.01
@@ -78,25 +77,19 @@ def _compare(name: str, x: np.ndarray, curves: np.ndarray, cumulative: np.ndarra
     )
 
 
-def predictive_check(
-    posterior: HMMDistribution, traces: Traces, num_simulations: int, key: PRNGKeyArray
-) -> PredictiveCheck:
+def predictive_check(replica: Replica, num_simulations: int, key: PRNGKeyArray) -> PredictiveCheck:
     """Each simulated trace has the length and the gaps of a real one, and is drawn and decoded under its
     posterior. Dwells that are too short to detect are thus missed on both sides."""
+    posterior, traces = replica.posterior, replica.traces
     family, values, mask = posterior.emission, np.asarray(traces.values), np.asarray(traces.mask)
-    given, seen = values, mask & ~np.isnan(family.rank(family.signal(values)))
-    low, high = np.quantile(family.rank(family.signal(values[seen].astype(float))), [0.001, 0.999])
+    seen = mask & ~np.isnan(family.rank(family.signal(values)))
+    low, high = np.quantile(family.rank(family.signal(values.astype(float)))[seen], [0.001, 0.999])
     edges = np.linspace(low, high, NUM_BINS + 1)
     histograms, survivals = [], []
     for n in range(num_simulations + 1):
         if n > 0:
-            # A state that the data never visit may draw an infinite noise.
-            values = np.nan_to_num(
-                draw_ensemble(jax.random.fold_in(key, n), posterior, traces.lengths, mask.shape[1], given)[0]
-            )
-        levels = posterior.level_index[
-            np.asarray(best_paths(posterior, Traces(values, mask, traces.lengths)))
-        ]
+            values = replica.simulate(jax.random.fold_in(key, n))
+        levels = posterior.level_index[replica.paths(values)]
         signal = family.rank(family.signal(values))
         dwells = find_dwells(levels, np.where(seen, signal, np.nan), posterior.num_levels, traces.dt)
         bins = levels[seen] * (NUM_BINS + 2) + np.searchsorted(edges, signal[seen])

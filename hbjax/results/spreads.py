@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaln
 
+from hbjax.kinetics.rates import relative_variance
 from hbjax.numerics.trees import align
 from hbjax.results.quantiles import Quantiles
 
@@ -59,15 +60,24 @@ def relative_rate_spreads(
     counts: Float[np.ndarray, "chains states states"],
     mean: Float[np.ndarray, "states states"],
     weights: Float[np.ndarray, " chains"],
+    own_means: Float[np.ndarray, "chains states states"] | None = None,
 ) -> Quantiles:
-    """From each chain's transitions, if its rows are Dirichlet about `mean`."""
+    """From each chain's transitions, if its rows are Dirichlet about `mean`.
+
+    If the chains have `own_means`, their rates vary about those by the same fraction as they would about
+    `mean`.
+    """
     rows, times = _counting(weights)
     counts, mean = counts[rows], np.clip(mean, 1e-12, 1 - 1e-12)
+    means = mean[None] if own_means is None else np.clip(own_means[rows], 1e-12, 1 - 1e-12)
+    breadth = relative_variance(1 - np.diagonal(means, 0, 1, 2)) / relative_variance(1 - np.diag(mean))
 
     def log_likelihood(size: float) -> np.ndarray:
         """A probability p has the standard deviation size x sqrt(p (1 - p))."""
-        total = size**-2 - 1
-        outcomes = np.sum(gammaln(total * mean + counts), 2) - np.sum(gammaln(total * mean), 1)
+        total = 1 / np.clip(size**2 * breadth, 1e-9, 0.99) - 1
+        outcomes = np.sum(gammaln(total[..., None] * means + counts), 2) - np.sum(
+            gammaln(total[..., None] * means), 2
+        )
         return times @ (outcomes - gammaln(total + counts.sum(2)) + gammaln(total))
 
     logs = np.array([log_likelihood(size) for size in (GRID[1:] + GRID[:-1]) / 2])

@@ -10,6 +10,7 @@ from hbjax.families.choosing import name_of
 from hbjax.numerics.interval import CONFIDENCE, Interval, with_ends
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
+from hbjax.results.sources import LawSource
 from hbjax.support.text import Block, count, figure, percent
 
 _TITLES = {
@@ -17,6 +18,15 @@ _TITLES = {
     "fixed prior": "One HMM for each trace, under a fixed prior",
     "shared": "One HMM shared by all traces",
 }
+
+_GLOBAL_TITLES = {
+    "hierarchical": "Global fit of a hierarchical HMM",
+    "fixed prior": "One HMM for each trace, under a global fit",
+    "shared": "Global fit of molecules that are alike",
+}
+
+MAX_ENTRIES = 12
+"""A module's array with more entries than this is not written out."""
 
 _EXTRAS = {"blur": "blur", "outliers": "outliers", "noise_shape": "shaped noise"}
 
@@ -35,7 +45,7 @@ def _decimals(noise: np.ndarray) -> int:
     return max(-int(np.floor(np.log10(max(noise.min(), noise.max() / 100) / 40))), 0) if noise.size else 3
 
 
-def _state_table(population: Population, with_spread: bool) -> Block:
+def _state_table(population: Population, channels: tuple[str, ...], with_spread: bool) -> Block:
     states, levels, occupancies = population.states, population.levels(), population.occupancies()
     rows: list[list[object]] = [["state", "channel", "level", "spread", "noise", "occupancy"]]
     spreads = population.level_spreads()
@@ -45,7 +55,7 @@ def _state_table(population: Population, with_spread: bool) -> Block:
         level = with_ends(levels, index, f"{{:z.{decimals}f}}".format)
         cells = [level, _spread(spreads, index), figure(states.noise.item(index))]
         share = with_ends(occupancies, k, percent) if states.used[k] else "unused"
-        rows.append([k, channel, *(cells if states.used[k] else "---"), "" if channel else share])
+        rows.append([k, channels[channel], *(cells if states.used[k] else "---"), "" if channel else share])
     shown = True, states.level.ndim > 1, True, with_spread, True, True
     return [list(itertools.compress(row, shown)) for row in rows]
 
@@ -101,16 +111,39 @@ def _contrasts(fit: FitRecord) -> Iterator[Block]:
         yield [["ratio of rates", *(f"{label} / {labels[0]}" for label in labels[1:])], *rows]
 
 
+def _dependence(fit: FitRecord) -> Iterator[Block]:
+    """A global fit's laws, its coefficients, and the covariates that the other tables are for."""
+    if (found := fit._dependence) is None:
+        return
+    if isinstance(found.source, LawSource):
+        yield from (f"Law: {line}" for line in found.source.table.description)
+    rows: list[list[object]] = [["coefficient", "value", "unit"]]
+    for each, interval in zip(found.coefficients, fit.coefficients().values(), strict=True):
+        free = np.all(np.isinf(interval.upper))
+        if each.value.size > (1 if free else MAX_ENTRIES):
+            rows.append([each.name, f"{each.value.size:,} {'free ' if free else ''}numbers", ""])
+            continue
+        for index in np.ndindex(each.value.shape):
+            rows.append([f"{each.name}{list(index) or ''}", with_ends(interval, index, figure), each.unit])
+    if len(rows) > 1 and (found.reference or not isinstance(found.source, LawSource)):
+        yield rows if isinstance(found.source, LawSource) else [row[:2] for row in rows]
+    if found.place:
+        yield f"At {found.place}:"
+
+
 def results(fit: FitRecord) -> list[Block]:
     """The states and the kinetics of each population."""
     if not np.isfinite(fit.elbo):
         return []
-    lines: list[Block] = []
-    with_spread = fit.model != "shared"
+    lines = list(_dependence(fit))
+    with_spread, channels = fit.model != "shared", fit.prior.emission.channel_names
     for m, population in enumerate(fit.populations):
         lines += _heading(fit, m)
         if population.used:
-            lines += [_state_table(population, with_spread), *kinetic_tables(population, with_spread)]
+            lines += [
+                _state_table(population, channels, with_spread),
+                *kinetic_tables(population, with_spread),
+            ]
     lines += _contrasts(fit)
     legend = " A spread is the standard deviation between molecules, not an error." * with_spread
     lines.append(f"In brackets: 95% intervals.{legend}")
@@ -127,12 +160,17 @@ def headline(fit: FitRecord) -> str:
     num_frames = int(np.asarray(traces.lengths).sum())
     num_missing = num_frames - int(np.asarray(traces.mask).sum())
     facts = [count(fit.num_states, "state"), count(len(traces), "trace"), count(num_frames, "frame")]
-    facts[-1] += f" of {traces.dt:g} s" if traces.dt else ""
+    longest = "" if traces.frame_times is None else f" to {traces._own_dt.max():g}"
+    facts[-1] += f" of {traces.dt:g}{longest} s" if traces.dt else ""
     facts[-1] += f" ({num_missing:,} missing)" if num_missing else ""
     extras = " and ".join(words for name, words in _EXTRAS.items() if getattr(fit.prior, name))
     family = name_of(fit.prior.emission)
     extras += " and " * bool(extras) + f"{family} emissions" if family != "NormalGamma" else ""
-    return f"{_TITLES[fit.model]}{extras and ', with ' + extras}: {', '.join(facts)}"
+    title = _TITLES[fit.model]
+    if fit._dependence is not None:
+        extras = extras.replace("blur", "exact blur") if fit._dependence.exact_blur else extras
+        title = _GLOBAL_TITLES[fit.model] if fit._dependence.reference else title
+    return f"{title}{extras and ', with ' + extras}: {', '.join(facts)}"
 
 
 def ending(fit: FitRecord) -> list[Block]:

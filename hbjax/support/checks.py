@@ -34,6 +34,50 @@ def check_frame_time(dt: Any) -> Any:
     return check_quantity("dt", "the frame time in seconds", dt)
 
 
+def check_frame_times(dt: Any, num_traces: int) -> tuple[Any, np.ndarray | None]:
+    """From one frame time or one for each trace: the shortest, and all of them if they differ."""
+    if is_traced(dt) or np.ndim(dt) == 0:
+        return check_frame_time(dt), None
+    if np.shape(dt) != (num_traces,):
+        raise ValueError(
+            f"dt is the frame time in seconds, and must be one positive number, or one for each of the "
+            f"{num_traces} traces; got shape {np.shape(dt)}."
+        )
+    times = np.array([check_quantity(f"dt[{n}]", "a frame time in seconds", own) for n, own in enumerate(dt)])
+    return float(times.min()), times if np.ptp(times) > 0 else None
+
+
+def per_frame(name: str, given: Any, lengths: Any, num_frames: int) -> np.ndarray:
+    """A value for every frame as `[traces, frames]`, with NaN on padding.
+
+    `given` is one array for all traces, or has an array for each, which may be padded to `num_frames`.
+    """
+    lengths = np.asarray(lengths)
+    try:
+        rows = [np.asarray(row, float) for row in given]
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers, or a list of such arrays.") from None
+    if rows and all(row.ndim == 0 for row in rows):
+        if len(rows) < lengths.max():
+            raise ValueError(
+                f"{name} has {len(rows)} values, but the traces have up to {lengths.max()} frames."
+            )
+        rows = [np.array(rows[: lengths.max()])] * len(lengths)
+    if len(rows) != len(lengths):
+        raise ValueError(
+            f"{name} has {len(rows)} rows, but there are {len(lengths)} traces. Give one for each."
+        )
+    padded = np.full((len(rows), num_frames), np.nan)
+    for n, (row, length) in enumerate(zip(rows, lengths, strict=True)):
+        if row.ndim != 1 or len(row) not in (length, lengths.max(), num_frames):
+            raise ValueError(
+                f"{name} has shape {row.shape} for trace {n}, which has {length} frames. Give one value for "
+                "each."
+            )
+        padded[n, :length] = row[:length]
+    return padded
+
+
 def check_tolerance(tolerance: float) -> float:
     """A number of nats."""
     if not 0 <= tolerance < math.inf:

@@ -13,7 +13,7 @@ from scipy import stats
 import hbjax as hb
 from hbjax.chains.lanes import Lanes, Plan, plan_lanes
 from hbjax.ensemble.expectation import expect_exactly
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import (
     all_finite,
@@ -123,7 +123,7 @@ def test_chunks_that_forget_their_start_soon_late_or_never(dtype, tolerance):
 AS_USERS_COMPILE = """
 import dataclasses, jax, numpy as np, hbjax as hb
 from hbjax.ensemble.expectation import collect, expect_exactly
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from tests.oracles import assert_trees_close, simple_prior, two_levels
 
 arrays = [two_levels(n, length) for n, length in enumerate([3000, 1, 700, 33, *range(100, 300, 10)])]

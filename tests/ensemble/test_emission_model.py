@@ -11,7 +11,7 @@ from scipy import integrate, special, stats
 import hbjax as hb
 from hbjax.chains.lanes import Plan
 from hbjax.ensemble.expectation import emission_model_of_one, expect_exactly
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import all_finite, approx, assert_trees_close, simple_prior, tuned_e_step
 

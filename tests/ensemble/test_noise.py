@@ -10,7 +10,7 @@ from scipy import integrate, stats
 import hbjax as hb
 from hbjax.chains.lanes import Plan
 from hbjax.ensemble.expectation import emission_model_of_one, expect_exactly
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from hbjax.numerics.trees import cast
 from tests.oracles import approx, assert_trees_close, tuned_e_step
 

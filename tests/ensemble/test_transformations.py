@@ -56,7 +56,13 @@ def outlier_probabilities(given):
     return hb.outlier_probabilities(prior, given.traces)
 
 
+def exact_blur(given):
+    values = jnp.where(given.traces.mask[0], given.traces.values[0], jnp.nan)
+    return hb.chains.exact_blur(values, given.prior.transition.mean, given.prior.emission.mean, 0.3)
+
+
 QUICK = {
+    "transition_matrix": lambda given: hb.chains.transition_matrix(given.posterior.transition.mean),
     "forward_backward": on_chain(hb.chains.forward_backward),
     "log_normalizer": on_chain(hb.chains.log_normalizer),
     "viterbi": on_chain(hb.chains.viterbi),
@@ -72,6 +78,7 @@ QUICK = {
 }
 SLOW = {
     "simulate": simulate,
+    "exact_blur": exact_blur,
     "outlier_probabilities": outlier_probabilities,
     "e_step": lambda given: hb.e_step(given.posterior, given.traces),
     "log_evidence": lambda given: hb.log_evidence(given.prior, given.traces),

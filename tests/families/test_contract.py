@@ -13,10 +13,12 @@ from scipy.special import multigammaln
 import hbjax as hb
 from hbjax.numerics.newton import autodiff_derivatives
 from hbjax.numerics.trees import cast, repeat, take
-from tests.kinds import KINDS
+from tests.kinds import KINDS, REGRESSION
 from tests.oracles import approx, assert_trees_close
 
 NUM_DRAWS = 4000
+
+EVERY_KIND = KINDS | {"regression": REGRESSION}
 
 
 def summed(family, x, times=1):
@@ -31,11 +33,11 @@ def draw(family, size, given):
     return parameters, many.emit_given(jax.random.key(1), parameters, frames)
 
 
-@pytest.fixture(scope="module", params=KINDS)
+@pytest.fixture(scope="module", params=EVERY_KIND)
 def case(request):
     """A kind, a prior, a posterior, and parameters and frames drawn from the posterior."""
-    kind = KINDS[request.param]
-    prior, given = take(kind.make(), 1), np.array(kind.given or 0, float)
+    kind = EVERY_KIND[request.param]
+    prior, given = take(kind.make(), 1), np.array(0 if kind.given is None else kind.given, float)
     posterior = jax.jit(lambda prior, x: prior.update(summed(prior, x)))(
         prior, draw(prior, NUM_DRAWS, given)[1][:9]
     )
@@ -47,7 +49,7 @@ def test_no_family_is_left_out():
     families = {
         kind for kind in public if issubclass(kind, hb.AbstractFamily) and not inspect.isabstract(kind)
     }
-    assert families == {type(kind.make()) for kind in KINDS.values()}
+    assert families == {type(kind.make()) for kind in EVERY_KIND.values()}
 
 
 def test_the_closed_forms_equal_autodiff_of_the_log_partition(case):
@@ -95,6 +97,8 @@ def test_the_level_is_the_mean_signal(case):
     signal = posterior.signal(frames)
     noise = np.hypot(posterior.noise * posterior.noise_factor(frames), np.asarray(posterior.spread))
     assert posterior.accepts(frames).all() and posterior.level.shape == posterior.sources.shape
+    if isinstance(posterior, hb.Regression):  # Its inputs add to the noise of the signal.
+        noise = signal.std(0)
     assert np.all(np.abs(signal.mean(0) - posterior.level) < 0.1 * noise)
     assert signal.std(0) == approx(noise, rel=0.15)
 

@@ -82,6 +82,22 @@ def use_everything():
     hb.train_prior(simple_prior(), hb.Traces.from_list(arrays), max_steps=2)
 
 
+class Tilted(eqx.Module):
+    prior: hb.HMMDistribution
+
+    def __call__(self, dose):
+        return eqx.tree_at(lambda own: own.emission.mean, self.prior, self.prior.emission.mean + dose / 100)
+
+
+def use_global_fits():
+    arrays, doses = [two_levels(n) for n in range(6)], np.arange(1.0, 7)
+    brief = {"max_steps": 1, "search_rounds": 0}
+    hb.fit(arrays, 2, model=Tilted(simple_prior()), covariates=doses, **brief)
+    hb.fit(arrays, 2, blur="exact", **brief)
+    hb.fit(arrays, 2, covariates={"u": np.arange(100.0)}, laws={(0, 1): hb.laws.LogLinear("u")}, **brief)
+    hb.chains.exact_blur(arrays[0], np.ones((2, 2)), np.arange(2.0), 0.1)
+
+
 def use_the_models():
     """Those that `tests/models/test_contract.py` does not export."""
     brownian = hb.models.brownian_mixture
@@ -147,6 +163,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
         monkeypatch.setattr(module, name, watched(function))
     jax.clear_caches()
     use_everything()
+    use_global_fits()
     use_the_models()
     traces = hb.Traces.from_list([two_levels(n, 90 - n) for n in range(3)])
     with monkeypatch.context() as on_a_gpu:

@@ -13,8 +13,8 @@ import hbjax as hb
 from hbjax.chains.lanes import Plan, plan_lanes
 from hbjax.chains.tape import Spans
 from hbjax.ensemble.expectation import chain_of, draw_paths, expect_exactly
+from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.prior_moves import move_row
-from hbjax.ensemble.traces import Frames
 from hbjax.numerics.draws import Streams, draw_gamma, draw_one_hot
 from hbjax.numerics.trees import repeat, take
 from hbjax.results import convergence

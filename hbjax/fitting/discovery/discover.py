@@ -121,6 +121,11 @@ def discover(
             "and then give the scheme that it finds to hb.fit."
         )
     traces = as_traces(traces, dt)
+    if traces.frame_times is not None:
+        raise ValueError(
+            "discover compares the traces frame by frame, but they differ in their frame time. Give it those "
+            "with the shortest frames, and then fit all with the scheme that it finds."
+        )
     if replicates is not None:
         options.check_labels(replicates, traces, "replicate")
     gaussian = outliers or noise_shape or tied  # Counts have none of these.

@@ -23,7 +23,7 @@ from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.blocks import for_every_frame
 from hbjax.ensemble.em import Estimate
 from hbjax.ensemble.expectation import emission_model_of_one
-from hbjax.ensemble.traces import Frames
+from hbjax.ensemble.frames import Frames
 from hbjax.fitting.layout import tape_size
 from hbjax.fitting.preparation import Prepared
 from hbjax.kinetics.scheme import Scheme
@@ -88,7 +88,7 @@ def _forward_backward(
 @program(COLD)
 def _log_weights(posterior: HMMDistribution, frames: Frames) -> Float[Array, "traces frames sources states"]:
     def one(own: HMMDistribution, values: Array) -> Array:
-        return jnp.moveaxis(emission_model_of_one(own).log_weights(values), -1, 0)
+        return jnp.moveaxis(emission_model_of_one(own, frames.partial).log_weights(values), -1, 0)
 
     return jax.vmap(one)(posterior, frames.values)
 

@@ -21,6 +21,7 @@ from hbjax.results.per_trace import own_levels
 from hbjax.support.files.atomic import PathLike, check_target, replacing, write_bytes
 
 TABLES = ("states", "rates", "traces", "paths", "dwells")
+GLOBAL_TABLES = ("coefficients", "conditions")
 
 # Where a cell begins, or would if a spreadsheet took semicolons or tabs for the separator.
 _FORMULA = re.compile(r'(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])')
@@ -34,17 +35,18 @@ def _as_text(cell: Any) -> Any:
 def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]:
     """Write states.csv, rates.csv, traces.csv, paths.csv and dwells.csv, and return their paths.
 
-    A fit to particle tracks has states.csv, tracks.csv and, if they switch, rates.csv.
+    A global fit also has coefficients.csv and conditions.csv. A fit to particle tracks has states.csv,
+    tracks.csv and, if they switch, rates.csv.
     """
-    makers = (
-        tracks.tables(result)
-        if is_diffusion(result)
-        else {name: functools.partial(getattr(frames, name), result) for name in TABLES}
-    )
+    if is_diffusion(result):
+        makers = tracks.tables(result)
+    else:
+        names = TABLES if best_of(result).covariates is None else TABLES + GLOBAL_TABLES
+        makers = {name: functools.partial(getattr(frames, name), result) for name in names}
     targets = [check_target(Path(folder) / f"{name}.csv", overwrite) for name in makers]
     for make, target in zip(makers.values(), targets, strict=True):
         table = make()
-        for column in {"name", "population"} & set(table.columns):
+        for column in {"name", "population", "unit"} & set(table.columns):
             table[column] = table[column].map(_as_text)
         with replacing(target, overwrite) as partial:
             table.to_csv(partial, index=False, lineterminator="\n", encoding="utf-8", errors="replace")
@@ -155,6 +157,8 @@ def smd(path: PathLike, source: Result | Traces, *, overwrite: bool = False) -> 
     name = check_target(path, overwrite).name.lower()
     fit = None if isinstance(source, Traces) else best_of(source)
     traces = source if isinstance(source, Traces) else best_of(source).traces
+    if traces.frame_times is not None:
+        raise ValueError("An SMD file has one frame time, but these traces have several. Write them as CSV.")
     if name.endswith((".json", ".json.gz")):
         content = _json(_nested(traces, fit))
         write_bytes(path, gzip.compress(content) if name.endswith(".gz") else content, overwrite)

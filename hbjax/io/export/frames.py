@@ -11,6 +11,7 @@ from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of, compare
 from hbjax.kinetics.scheme import Scheme
 from hbjax.kinetics.schemes import describe_jumps
+from hbjax.numerics.trees import take_on_host
 from hbjax.results import Population
 from hbjax.results.findings import Findings
 from hbjax.results.per_trace import frames_in_states, own_levels, own_noises
@@ -108,6 +109,48 @@ def rates(result: Result) -> "DataFrame":
     return data_frame(_by_population(best_of(result), rate_rows), [*columns, "spread_lower", "spread_upper"])
 
 
+def _coefficient_rows(fit: Fit) -> list[Row]:
+    units = {each.name: each.unit for each in fit._global().coefficients}
+    return [
+        {"name": f"{name}{list(index) or ''}", **with_ends("value", interval, index), "unit": units[name]}
+        for name, interval in fit.coefficients().items()
+        for index in np.ndindex(np.shape(interval.value))
+    ]
+
+
+def coefficients(result: Result) -> "DataFrame":
+    """A row for each number of a global fit's laws or module, with its 95% interval and its unit."""
+    return data_frame(
+        _coefficient_rows(best_of(result)), ["name", "value", "value_lower", "value_upper", "unit"]
+    )
+
+
+def _covariate_columns(covariates: dict[str, np.ndarray], rank: int) -> Row:
+    """Those that have at most one axis beyond `rank`."""
+    found = (by_channel(f"at_{name}", own, rank) for name, own in covariates.items() if own.ndim <= rank + 1)
+    return {key: values for columns in found for key, values in columns.items()}
+
+
+def conditions(result: Result) -> "DataFrame":
+    """A row for each jump in each condition of a global fit: the fitted rate, and the condition's own."""
+    fit = best_of(result)
+    found, columns = (
+        fit._global().conditions,
+        ["from_state", "to_state", "fitted", "own", "own_lower", "own_upper"],
+    )
+    if found is None:
+        return data_frame([], columns)
+    number, i, j = index = np.nonzero(np.broadcast_to(found.fitted.any(0), found.fitted.shape))
+    at = _covariate_columns(take_on_host(found.covariates, number), 1)
+    rates = {
+        "from_state": i,
+        "to_state": j,
+        "fitted": found.fitted[index],
+        **with_ends("own", found.own, index),
+    }
+    return data_frame(at | rates)
+
+
 def _identity(fit: Fit, index: np.ndarray) -> Row:
     names = fit.traces.names or tuple(map(str, range(len(fit.traces))))
     return {"trace": index, "name": np.array(names, object)[index]}
@@ -120,6 +163,8 @@ def traces(result: Result) -> "DataFrame":
     lengths = np.asarray(fit.traces.lengths)
     columns = _identity(fit, np.arange(len(lengths)))
     columns |= {"frames": lengths, "missing": lengths - np.asarray(fit.traces.mask).sum(1)}
+    columns |= {} if fit.traces.frame_times is None else {"dt": fit.traces._own_dt}
+    columns |= _covariate_columns(fit.covariates or {}, 1) if fit._steps is None else {}
     if len(fit.populations) > 1:
         columns["population"] = [fit.populations[m].name for m in fit.memberships.argmax(1)]
         columns |= {
@@ -146,7 +191,7 @@ def paths(result: Result) -> "DataFrame":
     columns = (
         _identity(fit, trace)
         | {"frame": frame}
-        | ({"time_s": np.round(frame * data.dt, 12)} if data.dt else {})
+        | ({"time_s": np.round(frame * data._own_dt[trace], 12)} if data.dt else {})
     )
     columns |= by_channel("signal", np.concatenate(data.to_list()))
     if data.donor is not None:
@@ -161,7 +206,7 @@ def dwells(result: Result) -> "DataFrame":
     found = fit.dwells()
     names = ("state", "start", "frames", "previous", "following", "left_censored", "right_censored", "signal")
     columns = _identity(fit, found.trace) | {name: getattr(found, name) for name in names}
-    return data_frame(columns | ({"duration_s": np.round(found.duration, 12)} if found.dt else {}))
+    return data_frame(columns | ({"duration_s": np.round(found.duration, 12)} if fit.traces.dt else {}))
 
 
 def plain(value: Any) -> Any:
@@ -207,6 +252,7 @@ def summary(result: Result) -> dict[str, Any]:
             "model": fit.model,
             "emission": name_of(fit.prior.emission),
             "blur": fit.prior.blur,
+            "exact_blur": fit._dependence is not None and fit._dependence.exact_blur,
             "outliers": fit.prior.outliers is not None,
             "noise_shape": fit.prior.noise_shape is not None,
             "scheme": fit.scheme and _scheme_row(fit.scheme),
@@ -219,6 +265,8 @@ def summary(result: Result) -> dict[str, Any]:
             "gradient_check_passed": bool(fit.gradient_check.passed),
             "elbo": fit.elbo,
             "convergence": fit.convergence and vars(fit.convergence) | {"passed": fit.convergence.passed},
+            "reference": fit.reference,
+            "coefficients": _coefficient_rows(fit) if fit._dependence else [],
             **kinetics(fit.ensemble),
             "populations": [{"name": p.name, "weight": p.weight, **kinetics(p)} for p in _parts(fit)],
             "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],

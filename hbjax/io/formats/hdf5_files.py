@@ -46,7 +46,7 @@ def read_hdf5(source: Source, options: Options) -> Contents:
         nodes = hdf5.walk(source, file)
         if smd.tmaven_groups(nodes):
             return smd.read_tmaven(source, nodes, options)
-        if smd.biasd_numbers(nodes):
+        if smd.biasd_groups(nodes):
             return smd.read_biasd(source, nodes, options)
         loaders = {
             p: functools.partial(_load, source, node) for p, node in nodes.items() if _holds_numbers(p, node)

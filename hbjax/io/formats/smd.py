@@ -97,16 +97,22 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
     return Contents.joined("smd", parts, *notes)
 
 
-def biasd_numbers(nodes: dict[str, Any]) -> list[int]:
-    return sorted(int(match[1]) for path in nodes if (match := re.fullmatch(r"trajectory (\d+)/data", path)))
+def biasd_groups(nodes: dict[str, Any]) -> list[str]:
+    """The group of each trace, in the order of their numbers."""
+    found = [match for path in nodes if (match := re.fullmatch(r"(trajectory (\d+))/data", path))]
+    return [match[1] for match in sorted(found, key=lambda match: int(match[2]))]
 
 
 def read_biasd(source: Source, nodes: dict[str, Any], options: Options) -> Contents:
+    """The groups beside a trace's series hold its conditions, as their attributes."""
     parts = []
-    for n in biasd_numbers(nodes):
-        paths = {name: f"trajectory {n}/data/{name}" for name in nodes[f"trajectory {n}/data"]}
-        arrays = {name: nodes[path] for name, path in paths.items() if hasattr(nodes.get(path), "shape")}
-        parts.append(
-            read_series(source, n, {k: hdf5.read_array(source, v) for k, v in arrays.items()}, options)
-        )
+    for group in biasd_groups(nodes):
+        members = {name: nodes.get(f"{group}/data/{name}") for name in nodes[f"{group}/data"]}
+        arrays = {
+            name: hdf5.read_array(source, own) for name, own in members.items() if hasattr(own, "shape")
+        }
+        contents = read_series(source, int(group.split()[1]), arrays, options)
+        for name, own in members.items():
+            contents = contents if own is None or name in arrays else contents.described(dict(own.attrs))
+        parts.append(contents)
     return Contents.joined("smd", parts)

@@ -41,7 +41,7 @@ function prepare(canvas, low, high, label) {
     pen.fillText(tick, MARGIN.left - 6, y(tick));
   }
   pen.textAlign = "center";
-  const dt = data.dt || 1;
+  const dt = data.dt ? data.dt[current] : 1;
   for (const tick of ticks(view[0] * dt, (view[1] - 1) * dt, Math.min(across / 90, view[1] - view[0] - 1))) {
     pen.fillRect(x(tick / dt), MARGIN.top + down, 1, 4);
     pen.fillText(tick, x(tick / dt), MARGIN.top + down + 13);

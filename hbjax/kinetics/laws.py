@@ -1,0 +1,310 @@
+"""`hb.laws`: how a rate depends on the conditions of an experiment.
+
+Each law makes the logarithm of a rate a sum of known functions of the covariates, times coefficients. Ties
+and detailed balance are then linear equations in those coefficients, and hold exactly at any covariates. A
+list of laws for one jump multiplies them. For a law of any other form, write a `model`.
+"""
+
+import abc
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, final
+
+import equinox as eqx
+import numpy as np
+
+from hbjax.support.checks import check_quantity
+
+__all__ = ["Arrhenius", "Bell", "Eyring", "Fixed", "LogLinear", "Proportional", "SameAs"]
+
+GAS_CONSTANT = 8.314462618
+"""In J / (mol K)."""
+
+BOLTZMANN = 0.01380649
+"""In pN nm / K."""
+
+BOLTZMANN_OVER_PLANCK = 2.083661912e10
+"""In 1 / (s K)."""
+
+LEAST_AMOUNT = 1e-30
+"""A concentration of zero counts as this, so that it has a logarithm."""
+
+Jump = tuple[int, int]
+
+
+class Feature(NamedTuple):
+    """1, a covariate or its logarithm, divided by a temperature if one is named."""
+
+    covariate: str = ""
+    logarithm: bool = False
+    temperature: str = ""
+
+    def of(self, covariates: Mapping[str, Any]) -> Any:
+        value = np.asarray(covariates[self.covariate] if self.covariate else 1.0, float)
+        value = np.log(np.maximum(value, LEAST_AMOUNT)) if self.logarithm else value
+        return value / np.asarray(covariates[self.temperature], float) if self.temperature else value
+
+
+ONE = Feature()
+
+
+class Term(NamedTuple):
+    """A part of the logarithm of a rate: factor x coefficient x feature.
+
+    Attributes:
+        name: that of the coefficient. With none, the coefficient is 1.
+        unit: its unit, in which "{time}" stands for that of time.
+        logarithmic: whether it is the logarithm of the number that is reported.
+    """
+
+    feature: Feature
+    factor: float = 1.0
+    name: str = ""
+    unit: str = ""
+    logarithmic: bool = False
+
+
+def constant(name: str, unit: str = "1/{time}") -> Term:
+    """The rate at which all other terms are zero."""
+    return Term(ONE, 1.0, name, unit, True)
+
+
+def _check_name(name: Any, law: str) -> str:
+    if not isinstance(name, str) or not name:
+        raise TypeError(f'{law} takes the name of a covariate, such as {law}("name"); got {name!r}.')
+    return name
+
+
+class AbstractLaw(eqx.Module):
+    """The form of a law. Its coefficients are fitted, and `Fit.coefficients` has them."""
+
+    @property
+    @abc.abstractmethod
+    def _terms(self) -> tuple[Term, ...]:
+        """What it adds to the logarithm of the rate."""
+
+    @property
+    @abc.abstractmethod
+    def _description(self) -> str:
+        """For a summary."""
+
+    @property
+    def _domains(self) -> dict[str, Literal["amount", "temperature"]]:
+        """The covariates that cannot take every value."""
+        return {}
+
+
+@final
+class Proportional(AbstractLaw):
+    """k = rate_constant x covariate, as for binding at a concentration.
+
+    Args:
+        covariate: the name of a covariate that is never negative.
+    """
+
+    covariate: str = eqx.field(static=True)
+
+    def __init__(self, covariate: str) -> None:
+        self.covariate = _check_name(covariate, "Proportional")
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return constant("rate_constant", f"1/{{time}} per {self.covariate}"), Term(
+            Feature(self.covariate, True)
+        )
+
+    @property
+    def _description(self) -> str:
+        return f"proportional to {self.covariate}"
+
+    @property
+    def _domains(self) -> dict[str, Literal["amount", "temperature"]]:
+        return {self.covariate: "amount"}
+
+
+@final
+class Arrhenius(AbstractLaw):
+    """k = prefactor x exp(-activation_energy / R T), with the energy in kJ/mol.
+
+    Args:
+        temperature: the name of a covariate in kelvin.
+    """
+
+    temperature: str = eqx.field(static=True)
+
+    def __init__(self, temperature: str) -> None:
+        self.temperature = _check_name(temperature, "Arrhenius")
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        coldness = Feature(temperature=self.temperature)
+        return constant("prefactor"), Term(coldness, -1000 / GAS_CONSTANT, "activation_energy", "kJ/mol")
+
+    @property
+    def _description(self) -> str:
+        return f"Arrhenius in {self.temperature}"
+
+    @property
+    def _domains(self) -> dict[str, Literal["amount", "temperature"]]:
+        return {self.temperature: "temperature"}
+
+
+@final
+class Eyring(AbstractLaw):
+    """k = (k_B T / h) exp(entropy / R - enthalpy / R T), in J/(mol K) and kJ/mol. It needs a frame time.
+
+    Args:
+        temperature: the name of a covariate in kelvin.
+    """
+
+    temperature: str = eqx.field(static=True)
+
+    def __init__(self, temperature: str) -> None:
+        self.temperature = _check_name(temperature, "Eyring")
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return (
+            Term(ONE, 1 / GAS_CONSTANT, "entropy", "J/(mol K)"),
+            Term(Feature(temperature=self.temperature), -1000 / GAS_CONSTANT, "enthalpy", "kJ/mol"),
+            Term(ONE, math.log(BOLTZMANN_OVER_PLANCK)),
+            Term(Feature(self.temperature, True)),
+        )
+
+    @property
+    def _description(self) -> str:
+        return f"Eyring in {self.temperature}"
+
+    @property
+    def _domains(self) -> dict[str, Literal["amount", "temperature"]]:
+        return {self.temperature: "temperature"}
+
+
+@final
+class Bell(AbstractLaw):
+    """k = zero_force_rate x exp(force x distance / k_B T), with the distance in nm and of either sign.
+
+    Args:
+        force: the name of a covariate in pN.
+        temperature: in kelvin, or the name of such a covariate.
+    """
+
+    force: str = eqx.field(static=True)
+    temperature: float | str = eqx.field(static=True)
+
+    def __init__(self, force: str, temperature: float | str = 298.15) -> None:
+        self.force = _check_name(force, "Bell")
+        named = isinstance(temperature, str)
+        self.temperature = temperature if named else check_quantity("temperature", "in kelvin", temperature)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        if isinstance(self.temperature, str):
+            feature, factor = Feature(self.force, temperature=self.temperature), 1 / BOLTZMANN
+        else:
+            feature, factor = Feature(self.force), 1 / (BOLTZMANN * self.temperature)
+        return constant("zero_force_rate"), Term(feature, factor, "distance", "nm")
+
+    @property
+    def _description(self) -> str:
+        where = self.temperature if isinstance(self.temperature, str) else f"{self.temperature:g} K"
+        return f"Bell in {self.force}, at {where}"
+
+    @property
+    def _domains(self) -> dict[str, Literal["amount", "temperature"]]:
+        return {self.temperature: "temperature"} if isinstance(self.temperature, str) else {}
+
+
+@final
+class LogLinear(AbstractLaw):
+    """k = rate x exp(the sum of slope x covariate), as for a stimulus or a voltage.
+
+    Args:
+        covariates: their names.
+    """
+
+    covariates: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(self, *covariates: str) -> None:
+        self.covariates = tuple(_check_name(name, "LogLinear") for name in covariates or [None])
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        slopes = (Term(Feature(name), 1.0, f"slope_{name}", f"per {name}") for name in self.covariates)
+        return constant("rate"), *slopes
+
+    @property
+    def _description(self) -> str:
+        return f"log-linear in {', '.join(self.covariates)}"
+
+
+@final
+class Fixed(AbstractLaw):
+    """A rate that is known.
+
+    Args:
+        rate: per second, or per frame if the traces have no frame time. To forbid a jump, use a `Scheme`.
+    """
+
+    rate: float = eqx.field(static=True)
+
+    def __init__(self, rate: float) -> None:
+        self.rate = check_quantity("rate", "a fixed rate (to forbid a jump, use a scheme)", rate)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return (Term(ONE, math.log(self.rate)),)
+
+    @property
+    def _description(self) -> str:
+        return f"fixed at {self.rate:g}"
+
+
+@final
+class SameAs(AbstractLaw):
+    """The rate of another jump, whatever its law.
+
+    Args:
+        jump: that jump, as in `SameAs((1, 0))` or `SameAs(1, 0)`.
+        factor: this rate over that one.
+    """
+
+    jump: Jump = eqx.field(static=True)
+    factor: float = eqx.field(static=True)
+
+    def __init__(self, *jump: Any, factor: float = 1.0) -> None:
+        self.jump = check_jump(jump[0] if len(jump) == 1 else jump)
+        self.factor = check_quantity("factor", "the ratio of two rates", factor)
+
+    @property
+    def _terms(self) -> tuple[Term, ...]:
+        return (Term(ONE, math.log(self.factor)),)
+
+    @property
+    def _description(self) -> str:
+        times = "" if self.factor == 1 else f"{self.factor:g} times "
+        return f"{times}the rate of {self.jump[0]} to {self.jump[1]}"
+
+
+def check_jump(jump: Any) -> Jump:
+    """A pair of different states."""
+    pair = np.asarray(jump)
+    if pair.shape != (2,) or pair.dtype.kind not in "iu" or pair.min() < 0 or pair[0] == pair[1]:
+        raise ValueError(f"A jump is a pair of different states, such as (0, 1) for 0 to 1; got {jump!r}.")
+    return int(pair[0]), int(pair[1])
+
+
+def check_domains(domains: Mapping[str, str], covariates: Mapping[str, Any]) -> None:
+    """Refuse a value that a law has no meaning for. NaN passes."""
+    for name, domain in domains.items():
+        least = np.nanmin(covariates[name])
+        if domain == "temperature" and least <= 0:
+            raise ValueError(
+                f"The covariate {name!r} is a temperature in kelvin, but it has the value {least:g}. If that "
+                "is in degrees Celsius, add 273.15."
+            )
+        if least < 0:
+            raise ValueError(
+                f"A rate is proportional to the covariate {name!r}, so that cannot be negative, but it has "
+                f"the value {least:g}. For a covariate of either sign, use hb.laws.LogLinear."
+            )

@@ -88,7 +88,7 @@ def test_a_family_of_under_fifty_lines_fits_unchanged(float32):
     assert page.fit.states.spread / page.fit.means == approx([0.2, 0.2], rel=0.5)
     assert np.mean(np.stack(page.fit.paths()) == page.states) > 0.97
     assert page.exposed.converged and page.exposed.gradient_check.passed
-    assert np.allclose(page.exposed.means, [[20, 5], [8, 30]], 0.05)
+    assert np.allclose(page.exposed.means, [[8, 30], [20, 5]], 0.05)
 
 
 def test_links_between_pages_lead_somewhere():

@@ -3,6 +3,7 @@
 It has a fixed length and needs no solve, so it compiles quickly and differentiates in either mode.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -40,6 +41,15 @@ def exponential(matrices: Matrices) -> Matrices:
     return change + jnp.eye(len(small), dtype=small.dtype)[..., None]
 
 
+@jax.jit
+def _transition_matrix(
+    matrices: Float[Array, "*batch states states"],
+) -> Float[Array, "*batch states states"]:
+    lanes = jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-2:]), 0, -1)
+    found = jnp.maximum(jnp.moveaxis(exponential(generator(lanes)), -1, 0), 0)
+    return (found / jnp.sum(found, -1, keepdims=True)).reshape(matrices.shape)
+
+
 def transition_matrix(
     rates: Float[ArrayLike, "*batch states states"],
 ) -> Float[Array, "*batch states states"]:
@@ -54,6 +64,4 @@ def transition_matrix(
     (matrices,) = as_floats(rates)
     if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(f"rates must be [K, K], with row = from; got shape {matrices.shape}.")
-    lanes = jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-2:]), 0, -1)
-    found = jnp.maximum(jnp.moveaxis(exponential(generator(lanes)), -1, 0), 0)
-    return (found / jnp.sum(found, -1, keepdims=True)).reshape(matrices.shape)
+    return _transition_matrix(matrices)

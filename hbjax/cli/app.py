@@ -14,6 +14,7 @@ from hbjax.cli.diffusion import diffusion
 from hbjax.cli.fitting import analyse
 from hbjax.support.cache import enable_cache
 from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.files.errors import FileError
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -65,7 +66,12 @@ def inspect(
     from hbjax.cli import inputs, outputs
 
     with common.one_line_errors():
-        found = inputs.load_input(context.params)
+        try:
+            found = inputs.load_input(context.params)
+        except FileError as error:
+            if error.tree and not json:
+                typer.echo("\n  ".join(["Arrays:", *error.tree]))
+            raise
     typer.echo(outputs.as_json(inputs.facts(found)) if json else inputs.describe(found))
 
 

@@ -13,10 +13,10 @@ from hbjax.cli.conditions import with_conditions
 from hbjax.io.cleaning import source_name
 from hbjax.io.export.frames import plain
 from hbjax.io.gathering import Found
-from hbjax.io.options import Options
 from hbjax.io.reading import read_files
 from hbjax.support.checks import check_choice
 from hbjax.support.text import as_text, count, figure
+from hbjax.tables.options import Options
 
 _CLEANING = ("background", "leakage", "gamma", "min_fret", "max_blink", "min_frames")
 
@@ -89,6 +89,7 @@ def facts(found: Input) -> dict[str, Any]:
             "format": f.contents.format,
             "columns": f.contents.columns,
             "num_traces": len(f.contents.recordings),
+            "tree": f.contents.tree,
         }
         for f in found.files
     ]
@@ -138,4 +139,9 @@ def describe(found: Input) -> str:
     ]
     if known["metadata"]:
         lines.append(f"Recorded:   {', '.join(known['metadata'])}")
+    if containers := [file for file in found.files if file.contents.tree]:
+        lines += [
+            f"Arrays of {containers[0].path.name}:",
+            *(f"  {line}" for line in containers[0].contents.tree),
+        ]
     return as_text(lines, known["notes"])

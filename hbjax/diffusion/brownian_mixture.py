@@ -32,6 +32,7 @@ from hbjax.diffusion.brownian_result import (
     sampling_changes,
     variance_interval,
 )
+from hbjax.diffusion.calibration import as_tracks
 from hbjax.diffusion.optics import Optics
 from hbjax.diffusion.tracks import Tracks
 from hbjax.families import Dirichlet, InverseGamma, Product
@@ -79,6 +80,7 @@ def summarize(
     max_gap: int = MAX_GAP,
 ) -> Summary:
     """The tracks as `init` and `step` take them. The options are those of `fit`."""
+    tracks = as_tracks(tracks)
     return prepare(tracks, localization_error, weighting, focal_depth, max_gap).summary
 
 
@@ -207,6 +209,7 @@ def fit(
         prior_diffusion: the prior mean of all coefficients, or of each. By default it comes from the data.
         num_starts, max_steps: how many starts compete, and the most steps that the best takes.
     """
+    tracks = as_tracks(tracks)
     data = prepare(tracks, localization_error, weighting, focal_depth, max_gap)
     size = checks.check_whole_number("num_states", num_states, 1)
     effort = Effort.of(max_steps, DEFAULT_TOLERANCE, num_starts, TRIAL_STEPS)
@@ -262,6 +265,7 @@ def select(
 
     The comparison is of fits weighted by tracks, since only their bounds are maximised.
     """
+    tracks = as_tracks(tracks)
     each: Any = functools.partial(fit, tracks, localization_error=localization_error)
     sizes = checks.check_sizes("num_states", num_states)
     exact = options | {"weighting": "tracks", "focal_depth": None}
@@ -292,6 +296,7 @@ def single_state(
 
     It is NaN for a track with no jump. For all tracks together, `fit(tracks, 1, ...)` is exact.
     """
+    tracks = as_tracks(tracks)
     data = prepare(tracks, localization_error, "tracks", None, max_gap)
     _, shape, scale = parameters_of(
         _prior(data.summary.rows, 1, _prior_variances(data.optics, prior_diffusion, 1))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.diffusion.brownian_result import BrownianMixture, state_table
+from hbjax.diffusion.calibration import as_tracks
 from hbjax.diffusion.correction import corrected
 from hbjax.diffusion.optics import Optics
 from hbjax.diffusion.tracks import Tracks
@@ -183,6 +184,7 @@ def fit_tracks(
             which takes tracks of some tens of frames.
         groups: a label for each track.
     """
+    tracks = as_tracks(tracks)
     optics = Optics.of(tracks, localization_error)
     traces, fitted = _as_traces(tracks)
     if groups is not None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.diffusion.calibration import as_tracks
 from hbjax.diffusion.filtering import assumed_log_likelihood, full_log_likelihood
 from hbjax.diffusion.switching import TrackFit, fit_tracks, on_frames
 from hbjax.diffusion.tracks import Tracks
@@ -46,6 +47,7 @@ def select_tracks(
     **options: Any,
 ) -> Selection[TrackFit]:
     """Fit each number of states, and compare them. The other options go to `hb.fit_tracks`."""
+    tracks = as_tracks(tracks)
     sizes = check_sizes("num_states", num_states)
     fits = [fit_tracks(tracks, size, localization_error=localization_error, **options) for size in sizes]
     rows = [(each.fit.num_states, each.fit.elbo, criterion(each), each.fit.converged) for each in fits]

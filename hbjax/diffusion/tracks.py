@@ -10,11 +10,9 @@ from jaxtyping import ArrayLike, Float, Int
 
 from hbjax.support.checks import check_quantity
 from hbjax.support.text import as_text, count
+from hbjax.tables.spots import MAX_FRAME, numbered_tracks
 
 __all__ = ["Tracks"]
-
-MAX_FRAME = 2**53
-"""Beyond this, floats do not tell one frame from the next."""
 
 MAX_BRANCHING = 0.5
 """If more than this share of the tracks have two spots in a frame, the ids are wrong, not the tracks."""
@@ -42,24 +40,6 @@ class Jumps(NamedTuple):
 
     def where(self, chosen: np.ndarray) -> "Jumps":
         return self if chosen.all() else Jumps(*(np.compress(chosen, column, 0) for column in self))
-
-
-def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
-    """Each spot's track from 0, or -1 if it has none, and the tracks' names."""
-    labels = np.asarray(ids)
-    if labels.dtype.kind not in "iuf":
-        texts = np.array(["" if label is None or label != label else str(label) for label in labels])
-        try:
-            labels = np.where(texts == "", "nan", texts).astype(float)
-        except ValueError:
-            labels = texts
-    assigned = labels != "" if labels.dtype.kind == "U" else (labels >= 0) & np.isfinite(labels)
-    distinct, inverse = np.unique(labels[assigned], return_inverse=True)
-    track = np.full(len(labels), -1)
-    track[assigned] = inverse
-    if distinct.dtype.kind == "f" and np.all((distinct == np.floor(distinct)) & (distinct < MAX_FRAME)):
-        distinct = distinct.astype(np.int64)
-    return track, list(map(str, distinct.tolist()))
 
 
 def _checked_columns(ids: Any, frames: Any, positions: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,9 @@ from hbjax.numerics.trees import Either, align, flatten, is_traced, select, take
 # The square of a gradient with less weight than this underflows in float32.
 _NO_WEIGHT = 1e-15
 
+CHECK_LIMIT = 1e-3
+"""The nats left to gain that pass the check, however loosely a fit was asked to converge."""
+
 
 @final
 class GradientCheck(eqx.Module):
@@ -171,7 +174,7 @@ def check_gradients(
     tied: bool = False,
     fixed_prior: bool = False,
     min_noise: Array | float = 0.0,
-    tolerance: float = 1e-3,
+    tolerance: float = CHECK_LIMIT,
 ) -> GradientCheck:
     """Differentiate sum_n weights[n] L_n in the prior and in the posteriors.
 

@@ -12,8 +12,19 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hbjax.numerics.trees import align
-from hbjax.support.checks import check_frame_times, check_whole_number, per_frame
+from hbjax.support.checks import (
+    check_frame_time,
+    check_frame_times,
+    check_whole_number,
+    is_data_frame,
+    per_frame,
+)
+from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.placement import on_host
+from hbjax.tables import data_frames
+from hbjax.tables.options import Options
+from hbjax.tables.pooling import Pool, pooled
+from hbjax.tables.ratios import NO_LIGHT, Ratios
 
 FrameTime = float | Sequence[float] | np.ndarray | None
 
@@ -74,6 +85,33 @@ def _as_entries(name: str, values: Any, num_traces: int) -> tuple[str, tuple]:
     return str(name), tuple(own if own == own else None for own in entries)
 
 
+def _read_data_frame(values: Any, dt: Any) -> "Traces | None":
+    """None unless the values are a data frame that is more than a matrix."""
+    if not is_data_frame(values) or data_frames.has_frames_across(values):
+        return None
+    contents, one_time = data_frames.contents_of(values, Options()), dt if np.ndim(dt) == 0 else None
+    pool = pooled(data_frames.NAME, [contents], check_frame_time(one_time), Ratios(FRET_RANGE), [])
+    return traces_of(pool, [recording.name for recording in pool.recordings])
+
+
+def _empty_bins(traces: "Traces") -> Bool[np.ndarray, "traces frames"]:
+    """The frames that are missing only because no photon was counted in them, so that they have no ratio."""
+    mask, donor, acceptor = map(np.asarray, (traces.mask, traces.donor, traces.acceptor))
+    counts, frame = np.stack([donor[mask], acceptor[mask]]), np.arange(mask.shape[1])
+    if np.any((counts < 0) | (counts % 1 > 0)):
+        return np.zeros_like(mask)
+    inside = frame < np.asarray(traces.lengths)[:, None]
+    empty = inside & (donor == 0) & (acceptor == 0)
+    # A run of them stays hidden if it adjoins a frame with photons that the user hid.
+    lit, hidden = inside & (donor + acceptor > 0), np.pad(inside & ~mask, [(0, 0), (0, 1)])
+    before = np.maximum.accumulate(np.where(lit, frame, -1), 1)
+    after = np.minimum.accumulate(np.where(lit, frame, len(frame))[:, ::-1], 1)[:, ::-1]
+    shown = ~np.take_along_axis(hidden, before, 1) & ~np.take_along_axis(hidden, after, 1)
+    # Where every other frame is bright, the zeros at the end of a trace only pad it.
+    is_dim = np.any(counts.sum(0) <= 2)
+    return empty & shown & (is_dim | (after < len(frame))) & lit.any(1, keepdims=True)
+
+
 @final
 class Traces(eqx.Module):
     """N time series, each with at most T frames.
@@ -83,7 +121,7 @@ class Traces(eqx.Module):
     has NaN in those.
 
     Args:
-        values: the padded signal. NaN means missing.
+        values: the padded signal, in which NaN means missing, or a data frame as `hb.read` takes it.
         mask: True where a frame was observed. By default, wherever it is not NaN.
         lengths: the frames in each trace. By default a trace ends at its last observed frame.
         dt: the frame time in seconds, if known: one for all traces, or one for each.
@@ -91,6 +129,7 @@ class Traces(eqx.Module):
         notes: what was assumed or masked on the way here. A fit's summary repeats them.
         label: what the signal is, with its unit, for the axes of figures.
         donor, acceptor: the intensities behind a FRET signal, padded like it. They are kept, not fitted.
+        alex: the acceptor under its own laser, if the lasers alternated.
         metadata: what is known of each trace, by name: a number, a text, or None. Rate laws read their
             covariates here unless they are given.
 
@@ -105,6 +144,7 @@ class Traces(eqx.Module):
     dt: float | None
     donor: Float[Array, "traces frames"] | None
     acceptor: Float[Array, "traces frames"] | None
+    alex: Float[Array, "traces frames"] | None
     names: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True)
     label: str = eqx.field(static=True)
@@ -124,8 +164,22 @@ class Traces(eqx.Module):
         label: str = "Signal",
         donor: Float[ArrayLike, "traces frames"] | None = None,
         acceptor: Float[ArrayLike, "traces frames"] | None = None,
+        alex: Float[ArrayLike, "traces frames"] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
+        if mask is None and lengths is None and (table := _read_data_frame(values, dt)) is not None:
+            values, mask, lengths, dt = (
+                table.values,
+                table.mask,
+                table.lengths,
+                table.dt if dt is None else dt,
+            )
+            donor, acceptor, alex = table.donor, table.acceptor, table.alex
+            names, notes = names or table.names, (*table.notes, *notes)
+            label, metadata = (
+                table.label if label == "Signal" else label,
+                table.metadata | dict(metadata or {}),
+            )
         # Concrete data stay in NumPy, where they can be checked and nothing needs compiling.
         traced = any(isinstance(part, jax.core.Tracer) for part in (values, mask, lengths))
         xp: Any = jnp if traced else np
@@ -140,7 +194,13 @@ class Traces(eqx.Module):
         num_traces, num_frames = signal.shape[:2]
         if (donor is None) != (acceptor is None):
             raise ValueError("Only one of donor and acceptor was given. Give both, or neither.")
-        for what, part in {"mask": mask, "lengths": lengths, "donor": donor, "acceptor": acceptor}.items():
+        for what, part in {
+            "mask": mask,
+            "lengths": lengths,
+            "donor": donor,
+            "acceptor": acceptor,
+            "alex": alex,
+        }.items():
             shape = (num_traces,) if what == "lengths" else (num_traces, num_frames)
             if part is not None and np.shape(part) != shape:
                 raise ValueError(f"{what} must have shape {shape} to match values; got {np.shape(part)}.")
@@ -166,7 +226,7 @@ class Traces(eqx.Module):
         self.notes = tuple(notes)
         self._metadata = tuple(_as_entries(*item, num_traces) for item in (metadata or {}).items())
         self.label = str(label)
-        self.donor, self.acceptor = (_as_channel(channel) for channel in (donor, acceptor))
+        self.donor, self.acceptor, self.alex = map(_as_channel, (donor, acceptor, alex))
 
     @classmethod
     def from_list(
@@ -227,7 +287,8 @@ class Traces(eqx.Module):
     def intensities(self, *, total: bool = False) -> "Traces":
         """Traces whose frames are (acceptor, donor) or, for a binomial, (acceptor, total).
 
-        The acceptor comes first, so that the states of a fit are numbered from low FRET to high.
+        The acceptor comes first, so that the states of a fit are numbered from low FRET to high. Among photon
+        counts, a frame with none has no ratio but is a count like any other.
         """
         if self.donor is None or self.acceptor is None:
             raise ValueError(
@@ -235,7 +296,13 @@ class Traces(eqx.Module):
             )
         acceptor, donor = np.asarray(self.acceptor), np.asarray(self.donor)
         values = np.stack([acceptor, acceptor + donor if total else donor], -1)
-        return self.replace(values=values, label="Acceptor / total" if total else "Acceptor, Donor")
+        if total:
+            return self.replace(values=values, label="Acceptor / total")
+        empty = _empty_bins(self)
+        notes = [note for note in self.notes if NO_LIGHT not in note or not empty.any()]
+        return self.replace(
+            values=values, mask=np.asarray(self.mask) | empty, label="Acceptor, Donor", notes=notes
+        )
 
     def with_inputs(self, *inputs: Any, lags: int = 0, time: bool = False) -> "Traces":
         """Traces whose frames are the signal and then its inputs, for `hb.Regression`.
@@ -274,6 +341,29 @@ class Traces(eqx.Module):
         values, mask, lengths = jax.device_get((self.values, self.mask, self.lengths))
         filled = np.where(align(mask, values), values, np.nan)
         return [row[:length] for row, length in zip(filled, lengths, strict=True)]
+
+
+def with_channels(traces: Traces, **channels: Sequence[Any]) -> Traces:
+    """The traces with each one's `donor`, `acceptor` or `alex`. A trace whose channel is None gets NaN."""
+    padded = {}
+    for name, rows in channels.items():
+        for n, row in enumerate(rows):
+            if row is not None:
+                if name not in padded:
+                    padded[name] = np.full(traces.mask.shape, np.nan, traces.values.dtype)
+                padded[name][n, : len(row)] = row
+    return traces.replace(**padded) if padded else traces
+
+
+def traces_of(pool: Pool, names: Sequence[str]) -> Traces:
+    """The traces of what was read. The pool gives up its signals, so that they are not held twice."""
+    traces = Traces.from_list(pool.signals, pool.dt, names=names, notes=pool.notes, label=pool.label)
+    pool.signals.clear()
+    traces = traces.replace(metadata=pool.metadata) if pool.metadata else traces
+    channels = {
+        name: [getattr(own, name) for own in pool.recordings] for name in ("donor", "acceptor", "alex")
+    }
+    return with_channels(traces, **channels)
 
 
 def observed_values(

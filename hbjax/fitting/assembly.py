@@ -10,7 +10,7 @@ from jaxtyping import Array
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.blocks import compile_for_blocks, in_blocks
 from hbjax.ensemble.em import Estimate, Problem
-from hbjax.ensemble.gradients import FrameGradients, check_optimum, frame_gradients
+from hbjax.ensemble.gradients import CHECK_LIMIT, FrameGradients, check_optimum, frame_gradients
 from hbjax.fitting.complexity import count_parameters, count_shapes
 from hbjax.fitting.diagnosis import diagnose
 from hbjax.fitting.double_jumps import without_double_counting
@@ -79,15 +79,13 @@ def _check(
     )
 
 
-def _check_arguments(
-    data: Prepared, estimate: Estimate, from_frames: FrameGradients, tolerance: float
-) -> tuple:
+def _check_arguments(data: Prepared, estimate: Estimate, from_frames: FrameGradients) -> tuple:
     return (
         data.problem,
         estimate,
         from_frames,
         data.number(data.num_frames),
-        data.number(tolerance),
+        data.number(CHECK_LIMIT),
         data.units,
     )
 
@@ -102,15 +100,13 @@ def compile_assembly(data: Prepared, estimate: Estimate) -> None:
     if data.design.model != "shared":
         own_levels.compile_ahead(estimate)
     _check.compile_ahead(
-        *_check_arguments(data, estimate, FrameGradients(estimate.bounds, estimate.posterior), 0.0)
+        *_check_arguments(data, estimate, FrameGradients(estimate.bounds, estimate.posterior))
     )
 
 
-def checked_in_user_units(
-    data: Prepared, estimate: Estimate, from_frames: FrameGradients, tolerance: float
-) -> _InUserUnits:
+def checked_in_user_units(data: Prepared, estimate: Estimate, from_frames: FrameGradients) -> _InUserUnits:
     """The distributions and their gradient check, on the host."""
-    return jax.device_get(_check(*_check_arguments(data, estimate, from_frames, tolerance)))
+    return jax.device_get(_check(*_check_arguments(data, estimate, from_frames)))
 
 
 def gradients_from_frames(
@@ -169,7 +165,6 @@ def assemble(
     history: list[float],
     status: Status,
     *,
-    tolerance: float,
     given: HMMDistribution | None,
     keep_order: bool,
     notes: list[str],
@@ -202,7 +197,7 @@ def assemble(
         lambda: gradients_from_frames(data, estimate.posterior),
     )
     (errors, doubts), from_frames = in_threads(lambda task: task(), tasks, data.layout.workers)
-    priors, posteriors, check = checked_in_user_units(data, estimate, from_frames, tolerance)
+    priors, posteriors, check = checked_in_user_units(data, estimate, from_frames)
     if given is not None:  # Not a copy that has been through two changes of units.
         exact = jax.tree.map(lambda leaf, like: np.broadcast_to(data.number(leaf), like.shape), given, priors)
         priors = reordered(

@@ -65,7 +65,13 @@ def about_states(fit: FitRecord) -> Iterator[str]:
         overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
         if rank[i] == rank[j]:
             continue
-        if fit.scheme is not None and rank[i] > rank[j]:
+        # Levels that tie in the channel that orders them, as in a silent one, are in no wrong order.
+        ordering = fit.prior.emission.rank
+        if (
+            fit.scheme is not None
+            and rank[i] > rank[j]
+            and ordering(gap) > 1e-3 * abs(ordering(noises.max(0)))
+        ):
             yield f"State {i} ended below state {j}, against the scheme. The scheme may not suit these data."
         if np.linalg.norm(gap / noises.min(0)) < MIN_SEPARATION:
             yield f"States {i} and {j} have nearly the same level. Try fewer states."

@@ -19,9 +19,10 @@ from hbjax.fitting.overview import Overview
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.numerics.loop import PATIENCE
 from hbjax.numerics.sizes import padded_count
-from hbjax.numerics.trees import is_observed
+from hbjax.numerics.trees import is_observed, is_traced
 from hbjax.results.snapshot import Snapshot
 from hbjax.results.states import Viewpoint
+from hbjax.support import checks
 from hbjax.support.programs import COLD, program
 
 Data = Traces | Iterable[ArrayLike | Sequence[Any]]
@@ -31,6 +32,14 @@ def as_traces(data: Data, dt: FrameTime) -> Traces:
     """`Traces` from what a user may pass, checked on the host."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected traces, not a path. Read them first: hb.fit(hb.read({str(data)!r}), ...).")
+    if is_traced(data):
+        raise TypeError(
+            "This function searches on the host, so it cannot run under jit, vmap or grad. Use "
+            "hb.empirical_bayes there, with a prior from hb.default_prior."
+        )
+    if checks.is_data_frame(data):
+        frame: Any = data
+        return Traces(frame, dt=dt)
     if hasattr(data, "columns") or hasattr(data, "keys"):
         raise TypeError(
             f"A {type(data).__name__} does not say which values form a trace. Pass a list of arrays."

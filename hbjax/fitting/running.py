@@ -109,7 +109,6 @@ def run_fit(
         estimate,
         search.history,
         status,
-        tolerance=effort.tolerance,
         given=prior,
         keep_order=weights is not None,
         notes=[*notes, *search.notes],

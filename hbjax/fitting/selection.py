@@ -1,6 +1,7 @@
 """`hb.select`: how many states, and how many populations."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from hbjax.fitting.complexity import price
 from hbjax.fitting.fitting import fit
 from hbjax.fitting.options import MAX_STATES
 from hbjax.fitting.preparation import Data, as_traces
+from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.result import Fit, refined_as_asked
 from hbjax.kinetics.schemes import describe_jumps
 from hbjax.results.findings import Findings
@@ -27,13 +29,17 @@ BRIEF_EFFORT = {"search_rounds": 2, "max_steps": 100}
 states converge very slowly, and their last nats decide nothing."""
 
 
-def criterion(result: Fit) -> float:
+def _num_observed(traces: Traces) -> int:
+    return int(np.asarray(traces.mask).any(1).sum())
+
+
+def criterion(result: Fit, num_traces: int | None = None) -> float:
     """The bound, less ln(N) / 2 for each learned number: BIC, with traces as the independent draws.
 
-    The bound has already paid for each trace's own parameters, but not for those of the prior.
+    The bound has already paid for each trace's own parameters, but not for those of the prior. A fit in
+    several processes holds only its own traces, so it needs the `num_traces` of all.
     """
-    num_traces = int(np.asarray(result.traces.mask).any(1).sum())
-    value = result.elbo - result.num_parameters * price(num_traces)
+    value = result.elbo - result.num_parameters * price(num_traces or _num_observed(result.traces))
     return value if math.isfinite(value) else -math.inf
 
 
@@ -48,25 +54,25 @@ def _remark(each: Fit, own_flaw: str | None = None) -> str:
     return ", ".join(remark for remark in remarks if remark)
 
 
-def _table(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
+def _table(fits: Sequence[Fit], num_traces: int | None = None) -> dict[str, np.ndarray]:
     columns: dict[str, list] = {
         "num_states": [each.num_states for each in fits],
         "num_populations": [each._copies for each in fits],
         "elbo": [each.elbo for each in fits],
         "num_parameters": [each.num_parameters for each in fits],
-        "criterion": [criterion(each) for each in fits],
+        "criterion": [criterion(each, num_traces) for each in fits],
         "effective_states": [each.states.effective_number for each in fits],
         "converged": [each.converged for each in fits],
     }
     return {name: np.array(column) for name, column in columns.items()}
 
 
-def compare(fits: Sequence[Fit], *, lasting: bool = True) -> Selection[Fit]:
+def compare(fits: Sequence[Fit], *, lasting: bool = True, num_traces: int | None = None) -> Selection[Fit]:
     """The best has the highest criterion, among the fits whose states all last, if that is asked for.
 
     A mixture with an unused population yields to one without.
     """
-    table = _table(fits)
+    table = _table(fits, num_traces)
     flaws = [
         flaw(each.states, each.prior.level_index) if lasting and math.isfinite(each.elbo) else None
         for each in fits
@@ -162,12 +168,14 @@ def select(
         applies = copies > 1 or populations == [1] or options.get("groups") is not None
         return fit(traces, size, num_populations=copies, share=share if applies else None, **effort | options)
 
+    num_traces = ProcessGroup.of(options.get("devices")).stack(_num_observed(traces)).sum()
+    compared = functools.partial(compare, num_traces=int(num_traces))
     fits: list[Fit] = []
     for size in sorted(states):
-        beaten = bool(fits) and compare(fits).best.num_states < fits[-1].num_states
+        beaten = bool(fits) and compared(fits).best.num_states < fits[-1].num_states
         # The largest first, so that an option that is refused for a mixture is refused at once.
         for copies in populations[::-1]:
             fits.append(one(size, copies, BRIEF_EFFORT if beaten else {}))
-            if beaten and fits[-1] in ((found := compare(fits)).best, *found.ties):
+            if beaten and fits[-1] in ((found := compared(fits)).best, *found.ties):
                 fits[-1] = one(size, copies, {})
-    return compare(sorted(fits, key=lambda each: (each.num_states, len(each.populations))))
+    return compared(sorted(fits, key=lambda each: (each.num_states, len(each.populations))))

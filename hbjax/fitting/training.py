@@ -36,10 +36,22 @@ class _Task(eqx.Module):
 
     def model(self, offsets: PyTree[Array]) -> Any:
         def place(offset: Array, origin: Array, lower: Array, upper: Array, unit: Array) -> Array:
-            return jnp.clip(origin + unit * offset, lower, upper)
+            # At a cap the slope must still be that of the model, or nothing could come back from there.
+            free = origin + unit * offset
+            return jax.lax.stop_gradient(jnp.clip(free, lower, upper)) + (free - jax.lax.stop_gradient(free))
 
         placed = jax.tree.map(place, offsets, to_unconstrained(self.start), *parameter_box(self.start))
         return from_unconstrained(placed, self.start)
+
+    @property
+    def limits(self) -> tuple[PyTree[Array], PyTree[Array]]:
+        """The offsets of each parameter's floor and of its cap."""
+        origins, (lower, upper, units) = to_unconstrained(self.start), parameter_box(self.start)
+
+        def offsets_of(limits: PyTree[Array]) -> PyTree[Array]:
+            return jax.tree.map(lambda limit, origin, unit: (limit - origin) / unit, limits, origins, units)
+
+        return offsets_of(lower), offsets_of(upper)
 
     def loss(self, offsets: PyTree[Array], batch: Int[ArrayLike, " batch"]) -> Float[Array, ""]:
         """Minus the mean bound of the traces in the batch."""
@@ -53,7 +65,13 @@ class _Task(eqx.Module):
 def _score(
     task: _Task, offsets: PyTree[Array], batch: Int[ArrayLike, " batch"]
 ) -> tuple[Array, PyTree[Array]]:
-    return jax.value_and_grad(task.loss)(offsets, batch)
+    """The loss, and its gradient without the parts that press against a floor or a cap."""
+
+    def usable(gradient: Array, offset: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where(jnp.where(gradient > 0, offset <= lower, offset >= upper), 0, gradient)
+
+    loss, gradients = jax.value_and_grad(task.loss)(offsets, batch)
+    return loss, jax.tree.map(usable, gradients, offsets, *task.limits)
 
 
 @eqx.filter_jit
@@ -63,7 +81,7 @@ def _update(
     steps, state = optimizer.update(
         gradients, state, offsets, value=loss, grad=gradients, value_fn=lambda trial: task.loss(trial, batch)
     )
-    return jax.tree.map(jnp.add, offsets, steps), state
+    return jax.tree.map(jnp.clip, jax.tree.map(jnp.add, offsets, steps), *task.limits), state
 
 
 def _checked(model: Any, traces: Traces, covariates: Any) -> _Task:

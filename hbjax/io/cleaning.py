@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Bool
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import with_channels
+from hbjax.fitting.preparation import as_traces
 from hbjax.io import photophysics
-from hbjax.io.fret import FRET, Ratios, with_channels
-from hbjax.support.checks import check_whole_number
+from hbjax.support.checks import check_whole_number, is_data_frame
 from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.text import count
+from hbjax.tables.ratios import FRET, Ratios
 
 Background = Literal["auto"] | float | tuple[float, float]
 
@@ -75,6 +77,7 @@ def clean(
         min_frames: a trace with fewer usable frames is dropped.
         fret_range: a frame whose ratio lies outside it is treated as missing.
     """
+    traces = as_traces(traces, None) if is_data_frame(traces) else traces
     if not isinstance(traces, Traces) or traces.donor is None:
         raise ValueError(
             "The clean-up needs donor and acceptor intensities, and these traces have none. Skip it."
@@ -153,4 +156,7 @@ def clean(
     cleaned = cleaned.replace(
         metadata={name: [own[n] for n, _ in pieces] for name, own in traces.metadata.items()}
     )
-    return with_channels(cleaned, [(donor[n, span], acceptor[n, span]) for n, span in pieces])
+    channels = {"donor": donor, "acceptor": acceptor} | ({} if traces.alex is None else {"alex": traces.alex})
+    return with_channels(
+        cleaned, **{name: [own[n, span] for n, span in pieces] for name, own in channels.items()}
+    )

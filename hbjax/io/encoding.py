@@ -66,14 +66,16 @@ def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
 
 
 def encode_traces(traces: Traces) -> Tree:
-    arrays = {name: getattr(traces, name) for name in ("values", "mask", "lengths", "donor", "acceptor")}
+    arrays = {
+        name: getattr(traces, name) for name in ("values", "mask", "lengths", "donor", "acceptor", "alex")
+    }
     words = {"names": list(traces.names), "notes": list(traces.notes), "label": traces.label}
     words |= {"metadata": [json.dumps(traces.metadata)]} if traces.metadata else {}
     return jax.device_get(arrays) | words | {"dt": traces.dt, "frame_times": traces.frame_times}
 
 
 def decode_traces(tree: Tree) -> Traces:
-    channels = {name: _placed(tree[name]) if name in tree else None for name in ("donor", "acceptor")}
+    channels = {name: _placed(tree[name]) if name in tree else None for name in ("donor", "acceptor", "alex")}
     arrays, shape = {name: tree[name] for name in ("values", "mask", "lengths")}, tree["mask"].shape
     shapes = {tree[name].shape[:2] for name in ("values", *channels) if name in tree}
     lengths, names = tree["lengths"], tuple(tree["names"])

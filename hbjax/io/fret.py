@@ -1,63 +1,15 @@
-"""FRET efficiencies from donor and acceptor intensities."""
+"""`hb.fret_traces`: FRET traces from intensities that are already in memory."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import with_channels
 from hbjax.support.files.conventions import FRET_RANGE
-from hbjax.support.text import count
-
-FRET, SIGNAL = "FRET", "Signal"
-
-_DARK, _OUTSIDE = "where donor + acceptor is 0 or less", "where FRET is outside"
-
-
-class Ratios:
-    """Works out ratios, and counts the frames that have none."""
-
-    def __init__(self, fret_range: tuple[float, float]) -> None:
-        if np.shape(fret_range) != (2,) or not fret_range[0] < fret_range[1]:
-            raise ValueError(f"fret_range must be (lowest, highest); got {fret_range!r}.")
-        self.low, self.high = fret_range
-        self.num_dark = self.num_outside = 0
-
-    def of(self, donor: Any, acceptor: Any, ratio: Any = None) -> np.ndarray:
-        """acceptor / (donor + acceptor), or the given ratio, with NaN where it is impossible."""
-        if ratio is None:
-            total = np.add(donor, acceptor, dtype=float)
-            ratio = acceptor / np.where(total > 0, total, np.nan)
-            self.num_dark += int(np.sum(total <= 0))
-        outside = (ratio < self.low) | (ratio > self.high)
-        self.num_outside += int(np.sum(outside))
-        return np.where(outside, np.nan, ratio).astype(jax.dtypes.canonicalize_dtype(float), copy=False)
-
-    @property
-    def notes(self) -> list[str]:
-        reasons = {_DARK: self.num_dark, f"{_OUTSIDE} {self.low:g} to {self.high:g}": self.num_outside}
-        return [
-            f"Treated as missing: {count(number, 'frame')} {why}."
-            for why, number in reasons.items()
-            if number
-        ]
-
-    @staticmethod
-    def wrote(note: str) -> bool:
-        return _DARK in note or _OUTSIDE in note
-
-
-def with_channels(traces: Traces, channels: Sequence[tuple[Any, Any]]) -> Traces:
-    """The traces with each one's donor and acceptor. A trace whose channels are None gets NaN."""
-    if all(donor is None for donor, _ in channels):
-        return traces
-    padded = np.full((2, *traces.mask.shape), np.nan, traces.values.dtype)
-    for n, pair in enumerate(channels):
-        if pair[0] is not None:
-            padded[:, n, : len(pair[0])] = pair
-    return traces.replace(donor=padded[0], acceptor=padded[1])
+from hbjax.tables.ratios import FRET, Ratios
 
 
 def fret_traces(
@@ -94,4 +46,6 @@ def fret_traces(
         channels.append((first, second))
     signals = [ratios.of(*pair) for pair in channels]
     traces = Traces.from_list(signals, dt, names=names, notes=(*notes, *ratios.notes), label=FRET)
-    return with_channels(traces, channels)
+    return with_channels(
+        traces, donor=[pair[0] for pair in channels], acceptor=[pair[1] for pair in channels]
+    )

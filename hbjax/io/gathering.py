@@ -8,13 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hbjax.io.formats.detection import by_number, is_hidden, read_source
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents, Recording
+from hbjax.io.formats.detection import is_hidden, read_source
 from hbjax.support.files.atomic import PathLike
-from hbjax.support.files.errors import FileError
+from hbjax.support.files.errors import FileError, OtherFileError
 from hbjax.support.files.limits import check_frames
 from hbjax.support.files.source import Source
+from hbjax.support.text import by_number, some
+from hbjax.tables.options import Options
+from hbjax.tables.recording import Contents, Recording
 
 Paths = PathLike | Iterable[PathLike]
 
@@ -61,8 +62,29 @@ def _mark(recording: Recording) -> tuple | None:
     )
 
 
-def some(names: list[str]) -> str:
-    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+def nothing_in(given: PathLike, things: str, reasons: list[OtherFileError]) -> FileError:
+    """The error for a folder or an archive whose files were all passed over."""
+    first = f" For example, {reasons[0]}" if reasons else ""
+    advice = 'For sub-folders, use a pattern such as "folder/**/*.dat".'
+    return FileError(given, f"no file in this folder holds {things}. {advice}{first}")
+
+
+def _with_halves_joined(found: list[Found]) -> list[Found]:
+    """MASH-FRET may write a molecule's intensities and its FRET to two files, which then make one trace."""
+    exports = {file.path: file for file in found if file.contents.format == "mash"}
+    joined, used = {}, set()
+    for path, file in exports.items():
+        other = path.with_name(path.name.replace("_FRET.", "_I."))
+        if other == path or other not in exports:
+            continue
+        (ratio, *_), (channels, *_) = file.contents.recordings, exports[other].contents.recordings
+        if len(ratio) == len(channels):
+            whole = dataclasses.replace(channels, name=ratio.name, signal=ratio.signal)
+            contents = dataclasses.replace(file.contents, recordings=[whole])
+            note = "Each _I file and its _FRET file were read as one molecule."
+            joined[path] = dataclasses.replace(file, contents=contents.noted(note))
+            used.add(other)
+    return [joined.get(file.path, file) for file in found if file.path not in used]
 
 
 def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
@@ -73,7 +95,7 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
     marks, visited = set(), set()
     num_traces = longest = 0
     for argument, given in enumerate(listed_paths(paths)):
-        before = len(found), len(copies)
+        before, reasons = (len(found), len(copies)), []
         for path, lenient in files_in(given):
             if not path.is_file():
                 skipped.append(path.name)
@@ -83,8 +105,9 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
                 continue
             visited.add(path.resolve())
             for source, contents in read_source(Source(path), options, lenient):
-                if contents is None:
+                if not isinstance(contents, Contents):
                     skipped.append(source.name)
+                    reasons += [contents] if contents else []
                     continue
                 own = [mark for mark in map(_mark, contents.recordings) if mark]
                 if lenient and len(own) > 1 and np.mean([mark in marks for mark in own]) > 0.9:
@@ -96,12 +119,8 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
                 longest = max(longest, *map(len, contents.recordings))
                 check_frames(source, num_traces, longest)
         if before == (len(found), len(copies)):
-            raise FileError(
-                given,
-                "no file in this folder holds traces. Name one file to see why it is not read. "
-                'For sub-folders, use a pattern such as "folder/**/*.dat".',
-            )
+            raise nothing_in(given, "traces", reasons)
     notes = [f"Skipped as not holding traces: {some(skipped)}."] if skipped else []
     if copies:
         notes.append(f"Skipped as repeating traces that were already read: {some(copies)}.")
-    return found, notes
+    return _with_halves_joined(found), notes

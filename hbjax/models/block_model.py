@@ -1,8 +1,8 @@
 """The stochastic block model, by variational EM.
 
-`data` is an adjacency matrix, dense or from `scipy.sparse`, or a list of edges `[edges, 2]`. A pair that is
-listed twice is one edge. NaN in a dense matrix is a pair that was not observed, and `mask` marks the nodes
-that count.
+`data` is an adjacency matrix, dense or from `scipy.sparse`, a list of edges `[edges, 2]`, or a networkx
+graph, whose nodes keep their order and whose weights are not used. A pair that is listed twice is one edge.
+NaN in a dense matrix is a pair that was not observed, and `mask` marks the nodes that count.
 """
 
 import functools
@@ -168,9 +168,10 @@ def init(data: Any, num_blocks: int, *, key: int | PRNGKeyArray = 0, **options: 
 def step(model: Blocks, data: Any, *, mask: ArrayLike | None = None) -> tuple[Blocks, Float[Array, ""]]:
     """Move the memberships, and then the parameters."""
     size = len(model.memberships)
-    own = graph(
-        data, directed=model.directed, num_nodes=None if np.shape(data) == (size, size) else size, mask=mask
+    is_list = (
+        not isinstance(data, Graph) and not hasattr(data, "is_directed") and np.shape(data) != (size, size)
     )
+    own = graph(data, directed=model.directed, num_nodes=size if is_list else None, mask=mask)
     if len(own.nodes) != size:
         raise ValueError(f"The model has {size} nodes, but the graph has {len(own.nodes)}.")
     return _advance(model, own)

@@ -16,7 +16,15 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from hbjax import chains
 from hbjax.families import BetaBernoulli
-from hbjax.models.parts.climbing import MAX_STEPS, NUM_STARTS, TOLERANCE, TRIAL_STEPS, Effort, solve
+from hbjax.models.parts.climbing import (
+    MAX_STEPS,
+    NUM_STARTS,
+    TOLERANCE,
+    TRIAL_STEPS,
+    Effort,
+    best_start,
+    solve,
+)
 from hbjax.models.parts.rows import Rows, num_outcomes_of
 from hbjax.numerics import Solution
 from hbjax.numerics.trees import as_key, cast, is_traced, take
@@ -26,6 +34,9 @@ __all__ = ["Failures", "fit", "init", "log_density", "sample", "step"]
 
 START_COUNT = 20.0
 """A start is as sure of its random probability as this many observations would make it."""
+
+MEANS, STRENGTHS = np.linspace(0.05, 0.95, 10), (2.0, 6.0, 20.0, 60.0)
+"""The grid of priors for the working parts, under which the starts are compared."""
 
 Priors = tuple[BetaBernoulli, BetaBernoulli]
 
@@ -93,9 +104,38 @@ def _advance(model: Failures, given: tuple[Rows, Priors]) -> tuple[Failures, Arr
     return _scored(failing, given)[0], alone + total - model.failing.kl(model.priors[0])
 
 
+def _advance_under_best_prior(model: Failures, given: tuple[Rows, Priors]) -> tuple[Failures, Array]:
+    """A step under whichever of a grid of priors suits the working parts best."""
+    means, strengths = (
+        part.ravel().astype(model.log_weights.dtype) for part in np.meshgrid(MEANS, STRENGTHS)
+    )
+
+    def under(mean: Any, strength: Any) -> tuple[Failures, Array]:
+        return _advance(
+            model, (given[0], (given[1][0], BetaBernoulli(mean * strength, (1 - mean) * strength)))
+        )
+
+    models, bounds = jax.vmap(under)(means, strengths)
+    return take(models, jnp.argmax(bounds)), jnp.max(bounds)
+
+
 @eqx.filter_jit
-def _fit(given: tuple[Rows, Priors], key: PRNGKeyArray, effort: Effort) -> Solution[Failures]:
-    return solve(_advance, _begin, given, key, effort, jnp.sum(given[0].weights) * given[0].values[0].size)
+def _fit(given: tuple[Rows, Priors], key: PRNGKeyArray, effort: Effort, flat: bool) -> Solution[Failures]:
+    num_terms = jnp.sum(given[0].weights) * given[0].values[0].size
+    if not flat or effort.num_starts == 1:
+        return solve(_advance, _begin, given, key, effort, num_terms)
+    # Under flat priors, any chain of working parts that happen to be alike does as well as the failing ones.
+    # So the starts are judged by how their path stands out from the other parts.
+    held, count = jax.lax.stop_gradient((given, num_terms))
+    failing = best_start(_advance_under_best_prior, _begin, held, key, effort, count).failing
+    return solve(
+        _advance,
+        lambda own, _: _scored(failing, own)[0],
+        given,
+        key,
+        effort._replace(num_starts=1),
+        num_terms,
+    )
 
 
 def _given(data: ArrayLike, mask: ArrayLike | None, *priors: BetaBernoulli | None) -> tuple[Rows, Any]:
@@ -125,9 +165,18 @@ def fit(
     max_steps: int = MAX_STEPS,
     tolerance: float | None = TOLERANCE,
 ) -> Solution[Failures]:
-    """Raise the bound on the log evidence. The priors are flat by default."""
+    """Raise the bound on the log evidence.
+
+    The priors are flat by default. The optimum is then the one whose path stands out most from the other
+    parts.
+    """
     effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
-    return _fit(_given(data, mask, failing_prior, working_prior), as_key(key), effort)
+    return _fit(
+        _given(data, mask, failing_prior, working_prior),
+        as_key(key),
+        effort,
+        failing_prior is None and working_prior is None,
+    )
 
 
 def init(

@@ -23,7 +23,7 @@ from hbjax.models.parts.rows import Rows
 from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics import Solution
 from hbjax.numerics.matrices import Factors, apply, einsum, sandwich
-from hbjax.numerics.trees import as_key, is_traced
+from hbjax.numerics.trees import as_key, is_traced, select
 from hbjax.support.checks import check_choice, check_whole_number
 
 __all__ = [
@@ -87,14 +87,21 @@ def _fit(
     data: Sequences, start: LDS | None, key: PRNGKeyArray, size: int, fixed: tuple[str, ...], effort: Effort
 ) -> Solution[LDS]:
     def begin(given: tuple[Sequences, LDS | None], key: PRNGKeyArray) -> LDS:
-        return given[1] or _begin(given[0], key, size)
+        return _begin(given[0], key, size)
 
     def held(model: LDS, given: tuple[Sequences, LDS | None]) -> tuple[LDS, Array]:
         return advance(
             LDS(**vars(model) | {name: getattr(given[1], name) for name in fixed}), given[0], fixed
         )
 
-    return solve(held, begin, (data, start), key, effort, jnp.sum(data.rows.weights) * data.values.shape[-1])
+    given, num_terms = (data, start), jnp.sum(data.rows.weights) * data.values.shape[-1]
+    if start is None:
+        return solve(held, begin, given, key, effort, num_terms)
+    run = solve(held, lambda own, _: own[1], given, key, effort._replace(num_starts=1), num_terms)
+    if effort.num_starts == 1:
+        return run
+    rival = solve(held, begin, given, key, effort._replace(num_starts=effort.num_starts - 1), num_terms)
+    return select(rival.objective > run.objective, rival, run)
 
 
 def fit(
@@ -110,7 +117,10 @@ def fit(
     max_steps: int = MAX_STEPS,
     tolerance: float | None = TOLERANCE,
 ) -> Solution[LDS]:
-    """Maximum likelihood by EM. The parameters that `fixed` names keep the values that `start` has."""
+    """Maximum likelihood by EM. The parameters that `fixed` names keep the values that `start` has.
+
+    `start` is the first of the `num_starts` starts, and the others are random.
+    """
     sequences = _sequences(data, mask, start)
     size = check_whole_number("num_latents", num_latents, 1)
     names = _checked(fixed)

@@ -106,3 +106,8 @@ def check_sizes(name: str, values: int | Iterable[int], most: float = math.inf) 
     if not sizes:
         raise ValueError(f"{name} is empty. Give the numbers to try, such as range(1, 5).")
     return sizes
+
+
+def is_data_frame(value: Any) -> bool:
+    """Whether it is a table of pandas or of a like library, which need not be imported to tell."""
+    return hasattr(value, "columns") and hasattr(value, "shape")

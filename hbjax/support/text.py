@@ -1,6 +1,7 @@
 """Tables, counts and numbers as a person would write them."""
 
 import html
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -62,3 +63,13 @@ def as_html(blocks: Iterable[Block], notes: Iterable[str] = ()) -> str:
     """The same for a page or a notebook. All text is escaped."""
     parts = [f"<p>{html.escape(b)}</p>" if isinstance(b, str) else _html_table(b) for b in blocks if b]
     return "\n".join(parts + [f"<p><b>Note:</b> {html.escape(note)}</p>" for note in notes])
+
+
+def some(names: Sequence[str], most: int = 3) -> str:
+    """The first few, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def by_number(name: object) -> list[str | int]:
+    """Sorts trace_2 before trace_10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", str(name)))]

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import hbjax as hb
-from hbjax.fitting import search
+from hbjax.fitting import search, selection
 from hbjax.support.programs import Program
 from tests.oracles import all_finite, approx, assert_trees_close, blocks, precision, simple_prior, two_levels
 
@@ -352,3 +352,21 @@ def test_a_wrong_prior_or_frame_time_is_refused():
         hb.fit([Y], 2, prior=simple_prior().per_trace(1))
     with pytest.raises(ValueError, match="contradicts"):
         hb.fit(hb.Traces.from_list([Y], dt=0.1), 2, dt=0.2)
+
+
+def test_the_gradient_check_keeps_its_limit_and_a_transformation_is_pointed_elsewhere(small_fit, float32):
+    loose = hb.fit(small_fit.traces, 2, tolerance=10)
+    assert loose.gradient_check.tolerance == approx(small_fit.gradient_check.tolerance, rel=0.01)
+    with pytest.raises(TypeError, match=r"hb\.empirical_bayes"):
+        jax.vmap(lambda values: hb.fit(values, 2))(np.ones((2, 3, 10)))
+
+
+def test_processes_price_a_parameter_by_the_traces_of_all(small_fit, float32, monkeypatch):
+    def stack(self, array):
+        """Another process has 94 traces. The fit itself is replaced, so only `select` asks."""
+        return np.array([array, 94])
+
+    monkeypatch.setattr(selection, "fit", lambda *_, **__: small_fit)
+    monkeypatch.setattr(selection.ProcessGroup, "stack", stack)
+    found = hb.select(small_fit.traces, [2]).table["criterion"][0]
+    assert found == approx(small_fit.elbo - small_fit.num_parameters * np.log(100) / 2)

@@ -102,3 +102,10 @@ def test_bad_input_is_named():
     ]:
         with pytest.raises(error, match=message):
             hb.train_prior(*arguments, **options)
+
+
+@pytest.mark.long
+def test_a_parameter_that_is_carried_past_its_cap_comes_back(traces, newton):
+    start = eqx.tree_at(lambda prior: prior.emission.count, newton[0], jnp.full(2, 1e30))
+    trained = hb.train_prior(start, traces, optimizer=optax.adam(0.5, b2=0.9))
+    assert np.all(trained.value.emission.spread > 0.05)

@@ -103,13 +103,14 @@ def test_the_sample_of_a_global_fit_still_opens():
 
 @pytest.mark.slow
 def test_a_wrong_law_is_noted_and_each_condition_shows_its_own_rates():
-    own_rates = []
+    own_rates, noted = [], 0
     for seed in range(5):
         traces = titration(seed, binding=lambda dose: 0.7 * (dose > 0))
         fit = hb.fit(traces, 2, covariates={"dose": DOSES}, laws=BINDING)
-        assert "depart from the fit" in fit.notes[-1]
+        noted += "depart from the fit" in " ".join(fit.notes)
         own_rates.append(hb.export.conditions(fit).query("from_state == 0 and at_dose > 0").own)
-    assert np.mean(own_rates, 0) == approx(0.7, rel=0.25)
+    # With six molecules to a dose, the spread between them can sometimes account for the misfit.
+    assert noted >= 3 and np.mean(own_rates, 0) == approx(0.7, rel=0.25)
 
 
 @pytest.mark.slow

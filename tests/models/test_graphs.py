@@ -186,3 +186,33 @@ def test_the_number_of_blocks_in_a_directed_graph(float32):
     ranking = block_model.select(links & ~np.eye(100, dtype=bool), range(1, 4))
     assert ranking.best.value.labels.tolist() == blocks.tolist() and "blocks" in str(ranking)
     assert ranking.best.value.connections.ravel() == approx([0.05, 0.3, 0.02, 0.05], abs=0.02)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_failing_path_is_the_one_that_stands_out(sign):
+    found, path = 0, [1, 2, 2, 3, 0, 0]
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        chances = rng.uniform(0.5, 1, (4, 6))
+        chances[path, range(6)] = 0.1
+        ones = rng.random((50, 4, 6)) < chances
+        found += failing_components.fit(ones if sign > 0 else ~ones).value.path.tolist() == path
+    assert found == 30
+
+
+def test_a_networkx_graph_is_its_matrix_and_a_mask_applies_to_a_made_graph():
+    club, mask = (
+        networkx.relabel_nodes(networkx.karate_club_graph(), lambda node: f"member {node}"),
+        np.arange(34) > 3,
+    )
+    for network in (club, networkx.DiGraph(list(club.edges))):
+        expected = block_model.graph(networkx.to_numpy_array(network, weight=None), mask=mask)
+        for found in (
+            block_model.graph(network, mask=mask),
+            block_model.graph(block_model.graph(network), mask=mask),
+        ):
+            identity = np.eye(34)
+            assert np.array_equal(found.edges.times(identity, False), expected.edges.times(identity, False))
+            assert found.directed == network.is_directed() and np.array_equal(found.nodes, mask)
+    with pytest.raises(ValueError, match="made with another directed"):
+        block_model.fit(expected, 2, directed=False)

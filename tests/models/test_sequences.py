@@ -180,6 +180,14 @@ def test_em_with_missing_entries_rises_to_where_the_gradient_vanishes():
     assert max(np.abs(part).max() for part in jax.tree.leaves(slopes)) < 0.02
 
 
+@pytest.mark.long
+def test_further_starts_compete_with_a_given_one():
+    x = np.array(lds.sample(truth := lds.LDS(*SYSTEM), 40, 12)[0])
+    blind = lds.LDS(**vars(truth) | {"loadings": 0 * truth.loadings})
+    alone, raced = (lds.fit(x, 2, start=blind, num_starts=n, max_steps=50).objective for n in (1, 3))
+    assert raced > alone + 10
+
+
 @pytest.mark.slow
 def test_the_nile_series_as_statsmodels_has_it(dtype):
     flow = sm.datasets.nile.load_pandas().data["volume"].to_numpy(copy=True)

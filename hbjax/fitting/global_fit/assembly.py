@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
+from hbjax.ensemble.gradients import CHECK_LIMIT
 from hbjax.fitting.assembly import checked_in_user_units, gradients_from_frames
 from hbjax.fitting.complexity import count_shapes
 from hbjax.fitting.double_jumps import double_jumps
@@ -35,9 +36,7 @@ from hbjax.results.sources import BARE, LawSource, ModuleSource
 from hbjax.results.states import MIN_DETECTED_SPREAD, Measures, States
 
 
-def distributions(
-    found: Found, request: Request, tolerance: float
-) -> tuple[HMMDistribution, HMMDistribution, GradientCheck]:
+def distributions(found: Found, request: Request) -> tuple[HMMDistribution, HMMDistribution, GradientCheck]:
     """Each trace's prior and posterior in the user's units, and the gradient check of the posteriors."""
     data, score = found.setup.data, found.summit.score
     estimate, own = score.estimate, np.s_[: len(data.values)]
@@ -45,7 +44,7 @@ def distributions(
     if request.exact:  # No trace has a posterior of its own.
         nothing, (zero, limit) = (
             jax.tree.map(np.zeros_like, prior),
-            jax.device_put([data.number(0), data.number(tolerance)]),
+            jax.device_put([data.number(0), data.number(CHECK_LIMIT)]),
         )
         check = GradientCheck(nothing, nothing, zero, zero, limit, True)
     else:
@@ -53,7 +52,7 @@ def distributions(
             held = dataclasses.replace(estimate.posterior, transition=estimate.prior.transition)
             estimate = estimate._replace(position=estimate.position._replace(posterior=held))
         from_frames = gradients_from_frames(data, estimate.posterior, score.steps and score.steps.weights)
-        check = checked_in_user_units(data, estimate, from_frames, tolerance).check
+        check = checked_in_user_units(data, estimate, from_frames).check
     gradients = {name: take_on_host(getattr(check, name), own) for name in ("prior", "posterior")}
     found_parts = (
         take_on_host(prior, own),
@@ -158,7 +157,7 @@ def _conditions(dependence: Dependence, ensemble: Population, bins: Bins, own: D
 
 
 def assemble_global(
-    traces: Traces, request: Request, found: Found, tolerance: float, notes: list[str], clusters: Clusters
+    traces: Traces, request: Request, found: Found, notes: list[str], clusters: Clusters
 ) -> FitRecord:
     """Measure the errors, let each condition find its own rates, and note what looks wrong."""
     data, summit = found.setup.data, found.summit
@@ -166,7 +165,7 @@ def assemble_global(
     inside = np.arange(data.values.shape[1]) < data.lengths[:, None]
     bins = Bins.of(request.covariates, inside if request.driven else data.lengths > 0)
     middle = tuple(axis[(bins.size - 1) // 2] for axis in bins.members)
-    prior, posterior, check = distributions(found, request, tolerance)
+    prior, posterior, check = distributions(found, request)
 
     states = _typical_states(data, now, middle[0])._with_shape(prior)
     source, coefficients, by_point = _source(found, request, traces, now, states, prior)

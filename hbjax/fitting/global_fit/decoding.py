@@ -26,7 +26,6 @@ from hbjax.fitting.global_fit.searching import (
 )
 from hbjax.fitting.preparation import Prepared, prepare
 from hbjax.fitting.processes import ProcessGroup
-from hbjax.fitting.search import Effort
 from hbjax.kinetics.laws import check_domains
 from hbjax.numerics import Status
 from hbjax.numerics.trees import take_on_host
@@ -106,7 +105,7 @@ def decode_global(
     if not np.isfinite(score.total):
         raise ValueError("The new traces have no finite bound under this fit. Look for extreme values.")
 
-    prior, posterior, check = distributions(found, request, Effort.tolerance)
+    prior, posterior, check = distributions(found, request)
     frames = data.snapshot(score.estimate).state_frames.sum(0)
     ensemble = dataclasses.replace(
         source.ensemble, states=dataclasses.replace(source.states, frames=frames + 1e-30)

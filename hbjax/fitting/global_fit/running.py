@@ -60,4 +60,4 @@ def run_global(
             "The model gives these traces no finite bound or gradient at its first numbers. Check that its "
             "priors suit the data, and that it has derivatives at every covariate."
         )
-    return assemble_global(traces, request, found, effort.tolerance, [*notes, *search.notes], clusters)
+    return assemble_global(traces, request, found, [*notes, *search.notes], clusters)

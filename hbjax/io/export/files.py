@@ -16,9 +16,9 @@ from hbjax.ensemble import Traces
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of
 from hbjax.io.export import frames, tracks
-from hbjax.io.fret import FRET
 from hbjax.results.per_trace import own_levels
 from hbjax.support.files.atomic import PathLike, check_target, replacing, write_bytes
+from hbjax.tables.ratios import FRET
 
 TABLES = ("states", "rates", "traces", "paths", "dwells")
 GLOBAL_TABLES = ("coefficients", "conditions")
@@ -112,19 +112,29 @@ def _json(tree: dict[str, Any]) -> bytes:
     ).encode()
 
 
+def _channels_for_ratio(traces: Traces) -> list[Any]:
+    """tMAVEN works the FRET out from the channels. Where it was corrected, their total is divided anew."""
+    ratio = np.asarray(traces.values, float)
+    if traces.donor is None:
+        return [1 - ratio, ratio]
+    donor, acceptor = np.asarray(traces.donor, float), np.asarray(traces.acceptor, float)
+    total = np.where(donor + acceptor > 0, donor + acceptor, 1)
+    agree = (donor + acceptor > 0) & (np.abs(acceptor / total - ratio) < 1e-5)
+    return [np.where(agree, donor, total * (1 - ratio)), np.where(agree, acceptor, total * ratio)]
+
+
 def _write_tmaven(path: Path, traces: Traces) -> None:
     import h5py
 
     mask = np.asarray(traces.mask)
     lengths = np.asarray(traces.lengths)
     values = np.asarray(traces.values, float)
-    colours = (
-        [traces.donor, traces.acceptor]
-        if traces.donor is not None
-        else [1 - values, values]
-        if traces.label == FRET
-        else list(np.moveaxis(np.atleast_3d(values), -1, 0))
-    )
+    if traces.label == FRET:
+        colours = _channels_for_ratio(traces)
+    elif traces.donor is not None:
+        colours = [traces.donor, traces.acceptor]
+    else:
+        colours = list(np.moveaxis(np.atleast_3d(values), -1, 0))
     inside = np.arange(mask.shape[1]) < lengths[:, None]
     raw = np.where(
         mask[..., None], np.moveaxis(np.array(colours, float), 0, -1), np.where(inside, np.nan, 0)[..., None]

@@ -1,23 +1,29 @@
 """Which format a file has, by its content. Its name only decides whether a strange file is a damaged one."""
 
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from hbjax.io.formats import excel, halab, numpy_files, openfret, smd, spartan
+from hbjax.io.containers.reading import read_tree
+from hbjax.io.containers.tree import tree_of
+from hbjax.io.formats import excel, halab, instruments, numpy_files, openfret, smd, spartan
 from hbjax.io.formats.hdf5_files import read_hdf5
-from hbjax.io.formats.matlab import read_matlab
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents
-from hbjax.io.tables.parsing import parse_table
-from hbjax.io.tables.reading import read_table
+from hbjax.io.formats.matlab import read_variables
 from hbjax.support.files import hdf5
 from hbjax.support.files.conventions import LAYOUTS
 from hbjax.support.files.errors import FileError, OtherFileError, blamed_on
 from hbjax.support.files.json import load_json
-from hbjax.support.files.matlab import is_mat
+from hbjax.support.files.matlab import is_mat, load_mat
 from hbjax.support.files.source import Source
 from hbjax.support.files.text import decoded, marked_encoding
+from hbjax.support.text import by_number
+from hbjax.tables.options import Options
+from hbjax.tables.parsing import parse_table
+from hbjax.tables.programs import without_fit_block
+from hbjax.tables.questions import answered
+from hbjax.tables.reading import read_table
+from hbjax.tables.recording import Contents
 
 Found = TypeVar("Found")
 
@@ -27,6 +33,11 @@ MIN_UNNAMED_CELLS = 9
 """In a folder, fewer cells than this with no header are taken for a remark."""
 
 _BINARY_SUFFIXES = (".mat", ".h5", ".hdf5", ".nc", ".npy", ".npz", ".xlsx", ".gz", ".zip", ".traces")
+_INSTRUMENTS = {
+    "ABF": (instruments.ABF_SIGNATURES, instruments.tree_of_abf),
+    "TDMS": (instruments.TDMS_SIGNATURES, instruments.tree_of_tdms),
+    "NetCDF": (instruments.NETCDF_SIGNATURES, instruments.tree_of_netcdf),
+}
 _TEXT_SUFFIXES = (".txt", ".dat", ".csv", ".tsv", ".json")
 _DOCUMENTS = re.compile(r"(?i)(read.?me|licen[cs]e|mit-licen[cs]e).*|.*\.(md|html?|pdf|py|m|ipynb|log)")
 
@@ -43,36 +54,65 @@ def is_hidden(name: str) -> bool:
     return name.startswith((".", "~$", "__MACOSX"))
 
 
-def by_number(name: object) -> list[str | int]:
-    """Sorts trace_2 before trace_10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", str(name)))]
+def beginning(source: Source, encoding: str | None) -> str:
+    """The first characters of a file, whatever it is."""
+    head = source.read(1024)
+    return head.decode(encoding or marked_encoding(head) or "latin-1", "replace").lstrip(
+        "\ufeff\xef\xbb\xbf \t\r\n"
+    )
+
+
+def is_json(text: str) -> bool:
+    return re.match(r'\{\s*("|$)|\[\s*([\[{]|(-?[\d.eE+-]+|null|NaN)\s*,)', text) is not None
+
+
+def _refuse_binary(source: Source, text: str) -> None:
+    """A table with zeros after its first lines is damaged, and is refused with the line. Other files may be
+    sound."""
+    suffix = source.path.suffix.lower()
+    if suffix in _BINARY_SUFFIXES and ("\0" in text or source.size < 8):
+        raise FileError(
+            source, f"it does not begin as a {suffix} file does. It may be damaged, or of another kind."
+        )
+    start = text.partition("\0")[0]
+    is_table = suffix in _TEXT_SUFFIXES and (
+        not text.strip("\0") or ("\n" in start and "".join(start.split()).isprintable())
+    )
+    if "\0" in text and not is_table:
+        raise OtherFileError(
+            source, "this is not a text file, and its format is unknown. Export the traces as a table."
+        )
+
+
+def _read_json(source: Source, options: Options) -> Contents:
+    nested = load_json(source, options.encoding)
+    if smd.is_nested_smd(nested) and not options.names_a_path:
+        return smd.read_nested_smd(source, nested, options)
+    if openfret.is_openfret(nested) and not options.names_a_path:
+        return openfret.read_openfret(source, nested, options)
+    return read_tree(source, "json", tree_of(nested, stack=True), options)
 
 
 def _read_text(source: Source, options: Options, lenient: bool) -> Contents:
-    head = source.read(1024)
-    text = head.decode(options.encoding or marked_encoding(head) or "latin-1", "replace").lstrip(
-        "\ufeff \t\r\n"
+    text = beginning(source, options.encoding)
+    if source.path.suffix.lower() == ".traces" and (source.size < 8 or "\0" in text):
+        return spartan.read_old_spartan(source) or halab.read_halab(source)
+    _refuse_binary(source, text)
+    if is_json(text):
+        return _read_json(source, options)
+    if text.startswith("<?xml"):
+        raise OtherFileError(
+            source, "this is XML. If it holds tracks, use hb.read_tracks or hbjax diffusion."
+        )
+    table = parse_table(
+        str(source), source.name, without_fit_block(decoded(source, options.encoding)), options.decimal
     )
-    suffix = source.path.suffix.lower()
-    if suffix == ".traces" and (len(head) < 8 or "\0" in text):
-        return halab.read_halab(source)
-    if (suffix not in _TEXT_SUFFIXES and "\0" in text) or (suffix in _BINARY_SUFFIXES and len(head) < 8):
-        kind = FileError if suffix in _BINARY_SUFFIXES else OtherFileError
-        raise kind(source, "this is not a text file, nor any format that hbjax reads. It may be damaged.")
-    if re.match(r'\{\s*("|$)', text):
-        tree = load_json(source, options.encoding)
-        if smd.is_nested_smd(tree):
-            return smd.read_nested_smd(source, tree, options)
-        if openfret.is_openfret(tree):
-            return openfret.read_openfret(source, tree, options)
-        raise OtherFileError(source, "this JSON is neither SMD nor OpenFRET. Export the traces as a table.")
-    table = parse_table(str(source), source.name, decoded(source, options.encoding), options.decimal)
     if lenient and not table.header and table.rows.size < MIN_UNNAMED_CELLS:
         raise OtherFileError(source, "it has too few numbers.")
-    return read_table(table, options)
+    return answered(functools.partial(read_table, table), options)
 
 
-def _read_one(source: Source, members: list[str] | None, options: Options, lenient: bool) -> Contents:
+def _read_one(source: Source, members: list[str] | None, lenient: bool, options: Options) -> Contents:
     head = source.read(8)
     if members is not None and excel.MARKER in members:
         with blamed_on(source, "Excel"):
@@ -91,7 +131,11 @@ def _read_one(source: Source, members: list[str] | None, options: Options, lenie
         return read_hdf5(source, options)
     if is_mat(source):
         with blamed_on(source, "MATLAB"):
-            return read_matlab(source, options)
+            return read_variables(source, load_mat(source), options)
+    for name, (signatures, read) in _INSTRUMENTS.items():
+        if head.startswith(signatures) and b"\0" in source.read(64):
+            with blamed_on(source, name):
+                return read_tree(source, name.lower(), read(source), options)
     if head == spartan.SIGNATURE:
         with blamed_on(source, "SPARTAN"):
             return spartan.read_spartan(source, options)
@@ -103,10 +147,10 @@ def _read_one(source: Source, members: list[str] | None, options: Options, lenie
 
 def each_file(
     source: Source, lenient: bool, read: Callable[[Source, list[str] | None, bool], Found]
-) -> Iterator[tuple[Source, Found | None]]:
+) -> Iterator[tuple[Source, Found | OtherFileError | None]]:
     """`read(source, its zip members, lenient)` on a file, or on each in an archive.
 
-    If `lenient`, a file that holds something else gives None.
+    If `lenient`, a file that holds something else gives the error that says why, or None if it is a document.
     """
     if lenient and _DOCUMENTS.fullmatch(source.name):
         yield source, None
@@ -122,19 +166,21 @@ def each_file(
                 return
     try:
         found = read(source, members, lenient)
-    except OtherFileError:
+    except OtherFileError as error:
         if not lenient:
             raise
-        yield source, None
+        yield source, error.with_traceback(None)
     else:
         yield source, found
 
 
-def read_source(source: Source, options: Options, lenient: bool) -> Iterator[tuple[Source, Contents | None]]:
+def read_source(
+    source: Source, options: Options, lenient: bool
+) -> Iterator[tuple[Source, Contents | OtherFileError | None]]:
     """The traces in a file, or in each of an archive's."""
 
     def read(source: Source, members: list[str] | None, lenient: bool) -> Contents:
-        contents = _read_one(source, members, options, lenient)
+        contents = answered(functools.partial(_read_one, source, members, lenient), options)
         if options.format not in (None, contents.format, *LAYOUTS):
             raise OtherFileError(
                 source, f"its format is {contents.format}, not {options.format}. Drop format."

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 
 from hbjax.io.formats.smd import listed, read_series
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.support.text import count
+from hbjax.tables.options import Options
+from hbjax.tables.recording import Contents
 
 PRIOR_FIELDS = ("pi", "A", "mu", "beta", "W", "nu")
 
 
 def is_session(variables: dict[str, Any]) -> bool:
-    return "series" in variables and all(
-        isinstance(s, dict) and "crop" in s for s in listed(variables["series"])
+    series = variables.get("series")
+    return isinstance(series, dict | list) and all(
+        isinstance(s, dict) and "crop" in s for s in listed(series)
     )
 
 
@@ -35,7 +36,8 @@ def read_session(source: Source, variables: dict[str, Any], options: Options) ->
         num_cropped += size - (last - first + 1)
         columns = {name: np.ravel(series[field])[first - 1 : last] for name, field in names.items()}
         label = series.get("label")
-        parts.append(read_series(source, label if isinstance(label, str) else number, columns, options))
+        part = read_series(source, label if isinstance(label, str) else number, columns, options)
+        parts.append(part.described({"group": series.get("group")}))
     left_out = [
         count(n, noun)
         for n, noun in ((len(everything) - len(parts), "excluded trace"), (num_cropped, "cropped frame"))

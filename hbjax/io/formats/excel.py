@@ -1,17 +1,19 @@
 """Excel workbooks. Each sheet is read as the table that its cells would make as text."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents
-from hbjax.io.tables.parsing import parse_table
-from hbjax.io.tables.reading import read_table
-from hbjax.io.tables.table import Table
 from hbjax.support.files.errors import FileError, OtherFileError
 from hbjax.support.files.limits import check_frames
 from hbjax.support.files.source import Source
+from hbjax.tables.options import Options
+from hbjax.tables.parsing import parse_table
+from hbjax.tables.questions import answered
+from hbjax.tables.reading import read_table
+from hbjax.tables.recording import Contents
+from hbjax.tables.table import Table
 
 MARKER = "xl/workbook.xml"
 OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
@@ -40,15 +42,18 @@ def _blocks(where: str, sheet: Any) -> Iterator[str]:
     yield "".join(lines)
 
 
-def each_sheet(source: Source, decimal: str | None, read: Callable[[Table], Any]) -> tuple[list, list[str]]:
-    """What `read` makes of each sheet, and the titles of those that hold something else."""
+def each_sheet(
+    source: Source, decimal: str | None, read: Callable[[Table], Any], things: str
+) -> tuple[list, list[str]]:
+    """What `read` makes of each visible sheet, and notes on those that are hidden or do not hold `things`."""
     import openpyxl
 
     parts, passed = [], {}
     with source.open() as stream, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About styles and extensions that are not read.
         sheets = openpyxl.load_workbook(stream, read_only=True, data_only=True).worksheets
-        for sheet in sheets:
+        hidden = [sheet.title for sheet in sheets if sheet.sheet_state != "visible"]
+        for sheet in (sheet for sheet in sheets if sheet.title not in hidden):
             where = f"{source}, sheet {sheet.title}"
             name = f"{source.name}:{sheet.title}" if len(sheets) > 1 else source.name
             try:
@@ -56,13 +61,18 @@ def each_sheet(source: Source, decimal: str | None, read: Callable[[Table], Any]
             except OtherFileError as error:
                 passed[sheet.title] = error
     if not parts:
-        raise next(iter(passed.values()), OtherFileError(source, "it has no sheet of cells."))
-    return parts, list(passed)
+        raise next(iter(passed.values()), OtherFileError(source, "it has no visible sheet of cells."))
+    skipped = {f"not holding {things}": list(passed), "hidden": hidden}
+    return parts, [
+        f"Skipped as {why}: the sheets {', '.join(own)} of {source.name}."
+        for why, own in skipped.items()
+        if own
+    ]
 
 
 def read_excel(source: Source, options: Options) -> Contents:
-    parts, passed = each_sheet(source, options.decimal, lambda table: read_table(table, options))
-    notes = (
-        [f"Skipped as not holding traces: the sheets {', '.join(passed)} of {source.name}."] if passed else []
-    )
+    def read(table: Table) -> Contents:
+        return answered(functools.partial(read_table, table), options)
+
+    parts, notes = each_sheet(source, options.decimal, read, "traces")
     return Contents.joined(parts[0].format, parts, *notes)

@@ -4,9 +4,9 @@ import struct
 
 import numpy as np
 
-from hbjax.io.recording import Contents, Recording
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
+from hbjax.tables.recording import Contents, Recording
 
 _HEADER = struct.Struct("<ih")
 

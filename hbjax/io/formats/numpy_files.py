@@ -1,16 +1,16 @@
 """NumPy's `.npy` and `.npz`."""
 
-import functools
 import math
 
 import numpy as np
 
-from hbjax.io.formats.arrays import read_array, read_arrays
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents
+from hbjax.io.containers.reading import read_tree
+from hbjax.io.containers.tree import Tree, tree_of
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.limits import check_claim
 from hbjax.support.files.source import Source
+from hbjax.tables.options import Options
+from hbjax.tables.recording import Contents
 
 SIGNATURE = b"\x93NUMPY"
 
@@ -32,11 +32,22 @@ def _load(source: Source) -> np.ndarray:
         return npy.read_array(stream, allow_pickle=False)
 
 
+def _entries(name: str, source: Source) -> Tree:
+    """An array, or each field of a structured one."""
+    array = _load(source)
+    if array.dtype.kind not in "biufUSV":
+        raise FileError(source, f"the array holds {array.dtype}, not real numbers. Save it as floats.")
+    return tree_of(
+        {name: {field: array[field] for field in array.dtype.names} if array.dtype.names else array}
+    )
+
+
 def read_npy(source: Source, options: Options) -> Contents:
-    return Contents.joined("numpy", read_array(source, _load(source), options))
+    return read_tree(source, "numpy", _entries("array", source), options)
 
 
 def read_npz(source: Source, names: list[str], options: Options) -> Contents:
-    members = zip(names, source.members(names), strict=True)
-    loaders = {name.removesuffix(".npy"): functools.partial(_load, member) for name, member in members}
-    return read_arrays(source, "numpy", loaders, options)
+    tree: Tree = {}
+    for name, member in zip(names, source.members(names), strict=True):
+        tree |= _entries(name.removesuffix(".npy"), member)
+    return read_tree(source, "numpy", tree, options)

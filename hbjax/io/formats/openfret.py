@@ -1,33 +1,54 @@
-"""OpenFRET's JSON."""
+"""OpenFRET's JSON. MATLAB writes a list of one trace, or of one channel, as that item alone."""
 
-import dataclasses
 from typing import Any
 
-from hbjax.io.formats.smd import read_series
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents
-from hbjax.support.files.errors import FileError
+from hbjax.io.formats.smd import listed, read_series
 from hbjax.support.files.source import Source
+from hbjax.tables import questions
+from hbjax.tables.options import Options
+from hbjax.tables.recording import Contents
 
 
 def is_openfret(tree: Any) -> bool:
     traces = tree.get("traces") if isinstance(tree, dict) else None
-    return isinstance(traces, list) and all(isinstance(t, dict) and "channels" in t for t in traces[:1])
+    return isinstance(traces, list | dict) and all(
+        isinstance(t, dict) and "channels" in t for t in listed(traces)[:1]
+    )
+
+
+def _columns(source: Source, number: int, channels: list[dict], options: Options) -> dict[str, Any]:
+    lasers = [
+        own.get("excitation_wavelength") for own in channels if str(own["channel_type"]).lower() == "donor"
+    ]
+    columns: dict[str, Any] = {}
+    for channel in channels:
+        kind, laser = str(channel["channel_type"]), channel.get("excitation_wavelength")
+        twice = sum(own["channel_type"] == kind for own in channels) > 1
+        if (
+            twice
+            and kind.lower() == "acceptor"
+            and lasers
+            and laser not in lasers
+            and options.columns is None
+        ):
+            kind = "alex"
+        if kind in columns and options.columns is None:
+            doubt = f"trace {number} has two channels of the type {kind}. The second is called {kind}+."
+            choices = [
+                {"donor": "donor", "acceptor": "acceptor"} | {kind.lower(): own} for own in (kind, f"{kind}+")
+            ]
+            choices += [{"signal": own} for own in (kind, f"{kind}+")]
+            raise questions.Question(str(source), doubt, [questions.columns(**own) for own in choices])
+        columns[kind + "+" * sum(name.rstrip("+") == kind for name in columns)] = channel["data"]
+    return columns
 
 
 def read_openfret(source: Source, tree: dict, options: Options) -> Contents:
     parts = []
-    for number, trace in enumerate(tree["traces"], 1):
-        columns: dict[str, Any] = {}
-        for channel in trace["channels"]:
-            kind = str(channel["channel_type"])
-            if kind in columns and options.columns is None:
-                advice = f"Choose with columns; the second is called {kind}+."
-                raise FileError(source, f"trace {number} has two channels of the type {kind}. {advice}")
-            columns[kind + "+" * sum(name.rstrip("+") == kind for name in columns)] = channel["data"]
-        part = read_series(source, number, columns, options)
-        if exposure := next((c["exposure_time"] for c in trace["channels"] if c.get("exposure_time")), None):
-            note = "The exposure time was taken as the time between frames."
-            part = dataclasses.replace(part.timed(exposure), notes=(*part.notes, note))
-        parts.append(part)
+    for number, trace in enumerate(listed(tree["traces"]), 1):
+        channels = listed(trace["channels"])
+        part = read_series(source, number, _columns(source, number, channels, options), options)
+        if exposure := next((c["exposure_time"] for c in channels if c.get("exposure_time")), None):
+            part = part.timed(exposure, 1.0).noted("The exposure time was taken as the time between frames.")
+        parts.append(part.described(known) if isinstance(known := trace.get("metadata"), dict) else part)
     return Contents.joined("openfret", parts)

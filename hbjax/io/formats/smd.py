@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.io.options import Options
-from hbjax.io.recording import Contents, extent
-from hbjax.io.tables.names import meaning
-from hbjax.io.tables.reading import read_table
-from hbjax.io.tables.table import Table
 from hbjax.support.files import hdf5
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.support.text import count
+from hbjax.tables import questions
+from hbjax.tables.names import meaning
+from hbjax.tables.options import Options
+from hbjax.tables.reading import read_table
+from hbjax.tables.recording import GROUPINGS, Contents, extent
+from hbjax.tables.table import Table
 
 
 def listed(value: Any) -> list:
@@ -23,7 +24,8 @@ def listed(value: Any) -> list:
 
 def read_series(source: Source, key: object, columns: dict[str, Any], options: Options) -> Contents:
     """One molecule from its named series. A ratio among them is kept, since it may be corrected."""
-    table = Table.of_columns(f"{source}, trace {key}", f"{source.name}:{key}", columns)
+    series = {name: np.asarray(values, float) for name, values in columns.items()}
+    table = Table.of_columns(f"{source}, trace {key}", f"{source.name}:{key}", series)
     return read_table(table, Options(columns=options.columns), prefer_signal=True)
 
 
@@ -41,7 +43,9 @@ def read_nested_smd(source: Source, tree: dict, options: Options) -> Contents:
         timed = any(meaning(name).role == "time" for name in values)
         columns = values if timed or "index" not in entry else {"time": entry["index"], **values}
         label = attributes.get("label") if isinstance(attributes, dict) else None
-        parts.append(read_series(source, label if isinstance(label, str) else number, columns, options))
+        part = read_series(source, label if isinstance(label, str) else number, columns, options)
+        known = attributes if isinstance(attributes, dict) else {}
+        parts.append(part.described({name: known[name] for name in GROUPINGS if name in known}))
     contents = Contents.joined("smd", parts)
     attributes = tree.get("attr")
     return contents.timed(attributes.get("frame_time_s") if isinstance(attributes, dict) else None, 1.0)
@@ -66,10 +70,13 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
         raw, starts, stops, titles = map(
             get, ("data/raw", "tMAVEN/pre_list", "tMAVEN/post_list", "hbjax/names")
         )
-        if raw.ndim != 3 or (raw.shape[2] > 2 and options.columns is None):
+        if raw.ndim != 3:
             raise FileError(
-                source, f"{group}/data/raw has shape {raw.shape}. Say what its colours are with columns."
+                source, f"{group}/data/raw has shape {raw.shape}, and not three axes. Save it again."
             )
+        if raw.shape[2] > 2 and options.columns is None:
+            choices = [questions.columns(donor=n, acceptor=n + 1) for n in range(raw.shape[2] - 1)]
+            raise questions.Question(str(source), f"it has {raw.shape[2]} colours.", choices)
         names = (
             ["donor", "acceptor"]
             if raw.shape[2] == 2
@@ -81,14 +88,15 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
         for n, frames in enumerate(raw):
             # With no crop, a trace ends where the zeros that pad it begin.
             stop = extent(frames.any(1)) if stops is None else stops[n]
-            start = 0 if starts is None else starts[n]
-            if not 0 <= start <= len(frames) >= stop >= 0:
-                raise FileError(source, f"the crop of trace {n} lies outside its frames. Save it again.")
+            start, stop = np.clip([0 if starts is None else starts[n], stop], 0, len(frames))
             key = hdf5.text(titles[n]) if titles is not None else f"{group}/{n}" if len(groups) > 1 else n
             found.append(
                 read_series(source, key, dict(zip(names, frames[start:stop].T, strict=True)), options)
             )
         contents = Contents.joined("smd", found)
+        for name, path in {"class": "tMAVEN/classes", "source": "data/source_index"}.items():
+            if (labels := get(path)) is not None and labels.shape == raw.shape[:1] and labels.any():
+                contents = contents.each_described({name: labels})
         if cut := raw.shape[0] * raw.shape[1] - sum(map(len, contents.recordings)):
             notes.append(
                 f"{source.name}: left out {count(cut, 'frame')} of padding or outside tMAVEN's crop."

@@ -48,9 +48,15 @@ class Graph(eqx.Module):
     @classmethod
     def _of(cls, data: Any, directed: bool | None, num_nodes: int | None, mask: ArrayLike | None) -> "Graph":
         if isinstance(data, Graph):
-            return data
+            if directed not in (None, data.directed) or num_nodes not in (None, len(data.nodes)):
+                raise ValueError(
+                    "This graph was made with another directed or num_nodes. Give those to graph()."
+                )
+            return data._masked(mask)
         if directed is not None:
             check_switches(directed=directed)
+        if hasattr(data, "is_directed"):
+            data, num_nodes, directed = _from_networkx(data, num_nodes, directed)
         if hasattr(data, "tocoo"):
             sparse = data.tocoo()
             _check_matrix(sparse.shape, sparse.data)
@@ -61,12 +67,19 @@ class Graph(eqx.Module):
         edges, unknown, size, directed = (
             _from_list(data, directed, num_nodes) if listed else _from_matrix(data, directed)
         )
-        if mask is not None and np.shape(mask) != (size,):
+        everyone: Any = np.ones(size, bool)
+        return cls(edges, unknown, everyone, bool(directed))._masked(mask)
+
+    def _masked(self, mask: ArrayLike | None) -> "Graph":
+        if mask is None:
+            return self
+        if np.shape(mask) != self.nodes.shape:
             raise ValueError(
-                f"mask must have an entry for each of the {size} nodes; got shape {np.shape(mask)}."
+                f"mask must have an entry for each of the {len(self.nodes)} nodes; got shape "
+                f"{np.shape(mask)}."
             )
-        nodes: Any = np.ones(size, bool) if mask is None else as_array("mask", mask) > 0
-        return cls(edges.among(nodes), unknown.among(nodes), nodes, bool(directed))
+        nodes = self.nodes & (as_array("mask", mask) > 0)
+        return Graph(self.edges.among(nodes), self.unknown.among(nodes), nodes, self.directed)
 
     def _embedding(self, size: int, key: PRNGKeyArray) -> Float[Array, "nodes columns"]:
         """Each node on the unit sphere, by the leading singular vectors of the degree-normalised adjacency.
@@ -92,6 +105,15 @@ class Graph(eqx.Module):
         )[0]
         places = jnp.concatenate([through(columns, side) for side in sides], 1)
         return places * lax.rsqrt(jnp.sum(places**2, 1, keepdims=True) + floor)
+
+
+def _from_networkx(graph: Any, num_nodes: int | None, directed: bool | None) -> tuple[np.ndarray, int, bool]:
+    """The list of edges, with the nodes numbered in the graph's own order."""
+    if num_nodes not in (None, len(graph)):
+        raise ValueError(f"num_nodes is {num_nodes}, but the graph has {len(graph)} nodes. Drop num_nodes.")
+    number = {node: n for n, node in enumerate(graph)}
+    ends = [(number[node], number[other]) for node, neighbours in graph.adjacency() for other in neighbours]
+    return np.reshape(ends, (-1, 2)), len(graph), graph.is_directed() if directed is None else directed
 
 
 def _check_matrix(shape: tuple[int, ...], entries: Any) -> None:

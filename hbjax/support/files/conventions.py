@@ -1,6 +1,6 @@
 """Names and defaults that the command line needs before it imports JAX."""
 
-LAYOUTS = ("long", "stacked", "wide", "unstacked", "rows", "sf-tracer")
+LAYOUTS = ("long", "stacked", "wide", "unstacked", "rows", "blocks", "sf-tracer")
 """The formats that say how any table or matrix is arranged."""
 
 FORMATS = (
@@ -17,6 +17,11 @@ FORMATS = (
         "hdf5",
         "halab",
         "spartan",
+        "deeplasi",
+        "netcdf",
+        "json",
+        "abf",
+        "tdms",
     ),
 )
 

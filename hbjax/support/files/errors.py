@@ -5,7 +5,13 @@ from collections.abc import Iterator
 
 
 class FileError(ValueError):
-    """A file cannot be read."""
+    """A file cannot be read.
+
+    Attributes:
+        tree: a line for each of its arrays, if it is a container.
+    """
+
+    tree: tuple[str, ...] = ()
 
     def __init__(self, where: object, message: str | None = None) -> None:
         text = str(where) if message is None else f"{where}: {message}"
@@ -24,6 +30,10 @@ def blamed_on(where: object, kind: str) -> Iterator[None]:
     except (FileError, ImportError, MemoryError, PermissionError, FileNotFoundError):
         raise
     except Exception as error:
-        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error) or type(error).__name__
+        if isinstance(error, KeyError) and " " not in str(error):
+            raise FileError(
+                where, f"this {kind} file lacks {error}. Export the traces as a table."
+            ) from error
+        cause = str(error) or type(error).__name__
         message = f"this {kind} file is damaged or cut short ({cause[:160]}). Copy or save it again."
         raise FileError(where, message) from error

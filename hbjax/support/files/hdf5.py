@@ -45,23 +45,52 @@ def walk(source: Source, file: Any) -> dict[str, Any]:
             return
         seen.add(node.id)
         found[path] = node
-        for name in node if isinstance(node, h5py.Group) else ():
-            if isinstance(node.get(name, getlink=True), h5py.HardLink):
-                visit(f"{path}/{name}".lstrip("/"), node[name], depth + 1)
+        for name, child in children(node).items() if isinstance(node, h5py.Group) else ():
+            visit(f"{path}/{name}".lstrip("/"), child, depth + 1)
 
     visit("", file["/"], 0)
     return found
 
 
-def read_array(source: Source, dataset: Any) -> np.ndarray:
+def children(group: Any) -> dict[str, Any]:
+    """The members of a group, without its links."""
+    import h5py
+
+    return {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
+
+
+def read_array(source: Source, dataset: Any, field: str | None = None) -> np.ndarray:
+    """A dataset, or one field of a compound one."""
     if dataset.is_virtual or dataset.external:
         raise FileError(source, f"{dataset.name} lies in other files. Save it within this one.")
     if dataset.nbytes > _SMALL:
         stored = min(dataset.id.get_storage_size(), source.size)
-        check_claim(source, dataset.nbytes, stored * MAX_COMPRESSION if dataset.compression else stored)
+        if not dataset.chunks:
+            check_claim(source, dataset.nbytes, stored)
+        # Chunks may be packed by any filter, and those that were never written take no room.
+        elif dataset.nbytes > stored * MAX_COMPRESSION:
+            raise FileError(
+                source,
+                f"for {dataset.name} a header claims {dataset.nbytes:,} bytes, of which only {stored:,} are "
+                "stored. Save just the part that was written.",
+            )
     chunk = int(np.prod(dataset.chunks or 0, dtype=object)) * dataset.dtype.itemsize
-    source.budget.spend(source, max(dataset.nbytes, chunk))
-    return np.asarray(dataset[()])
+    source.budget.spend(source, max(dataset.nbytes // len(dataset.dtype.names or "1"), chunk))
+    return np.asarray(dataset[()] if field is None else dataset[field])
+
+
+def without_unwritten(dataset: Any, values: np.ndarray) -> np.ndarray:
+    """The dataset's values, with NaN in the chunks that were never written."""
+    if not dataset.chunks or dataset.id.get_num_chunks() >= np.prod(
+        -(-np.array(dataset.shape) // dataset.chunks)
+    ):
+        return values
+    written = np.full(values.shape, np.nan, np.promote_types(values.dtype, np.float32))
+    for n in range(dataset.id.get_num_chunks()):
+        corner = dataset.id.get_chunk_info(n).chunk_offset
+        block = tuple(slice(start, start + size) for start, size in zip(corner, dataset.chunks, strict=True))
+        written[block] = values[block]
+    return written
 
 
 def text(value: Any) -> str:

@@ -5,6 +5,8 @@ import struct
 import zlib
 from typing import Any
 
+import numpy as np
+
 from hbjax.support.files.errors import FileError, blamed_on
 from hbjax.support.files.limits import check_claim, check_nesting
 from hbjax.support.files.source import Source
@@ -103,4 +105,12 @@ def load_mat(source: Source) -> dict[str, Any]:
                 checker.matrix(*element, 1)
         with source.open() as stream:
             variables = scipy.io.loadmat(stream, simplify_cells=True)
+            stream.seek(0)
+            lone = [
+                name for name, shape, kind in scipy.io.whosmat(stream) if kind == "cell" and shape == (1, 1)
+            ]
+    # One molecule's two channels must stay in their cell, or they would pass for two traces.
+    for name in lone:
+        if np.ndim(variables[name]) == 2 and 2 in np.shape(variables[name]):
+            variables[name] = np.array([variables[name], None], object)[:1]
     return {name: value for name, value in variables.items() if not name.startswith("__")}

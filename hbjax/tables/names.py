@@ -1,7 +1,9 @@
 """What the name of a column or of an array says that it holds."""
 
+import fnmatch
 import functools
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 _SECONDS = {
@@ -14,8 +16,9 @@ _NAMES = {
     "id": "id, trace, molecule, mol, particle, track, trajectory, spot, name, trace name, molecule name",
     "time": "t, time, times, timestamp, zeit",
     "frame": "frame, frames",
-    "donor": "donor, don, d, dd, idd, cy 3, green, d dexc, dem dexc, d dexc rw",
-    "acceptor": "acceptor, acc, a, da, ia, ida, cy 5, red, a dexc, aem dexc, a dexc rw",
+    "donor": "donor, don, d, dd, idd, cy 3, green, d d, d dexc, dem dexc, demdexc, d dexc rw",
+    "acceptor": "acceptor, acc, a, da, ia, ida, cy 5, red, a d, a dexc, aem dexc, aemdexc, a dexc rw",
+    "alex": "alex, aa, iaa, a a, a aexc, aem aexc, aemaexc, a aexc rw, acceptor alex",
     "fret": "fret, e, fret e, e fret, efret, efficiency, fret efficiency, e app, eapp, proximity ratio",
     "signal": "signal, value, values, observation, intensity, int, counts, force, extension, current",
     "unused": ", index, unnamed",
@@ -37,6 +40,11 @@ _FILLERS = {
     "no",
 }
 _OWNERS = {"id", "trace", "molecule", "mol"}
+_MOVIES = {"movie", "video", "file", "filename", "fov", "field", "cell", "experiment", "dataset", "sample"}
+_MOVIES |= {"source", "acquisition", "replicate", "condition", "well"}
+_QUALIFIERS = {"id", "index", "idx", "name", "number", "no", "nr", "of", "view", "path"}
+_STATES = {"state", "states", "phase", "step", "steps", "stage", "level", "label", "class", "cycle", "fit"}
+_STATES |= {"segment", "condition", "stimulus", "viterbi", "path", "bleached", "flag", "valid", "mask"}
 
 
 class Meaning(NamedTuple):
@@ -86,6 +94,32 @@ def meaning(name: str) -> Meaning:
 
 def is_known(name: str) -> bool:
     return meaning(name).role not in (None, "unused")
+
+
+def pattern(name: str) -> str:
+    """The name with * for its numbers, which all the members of a numbered series share."""
+    return re.sub(r"(?i)(cy[ _]?\d)|\d+", lambda match: match[1] or "*", name)
+
+
+def matching(wanted: str, names: Iterable[str]) -> list[str]:
+    """The names that equal `wanted` in all but their case. A * in it stands for any text."""
+    escaped = wanted.casefold().replace("[", "[[]").replace("?", "[?]")
+    return [name for name in names if fnmatch.fnmatchcase(name.casefold(), escaped)]
+
+
+def names_a_channel(name: str) -> bool:
+    """Whether it is such as "ch1" or "chanA"."""
+    return re.fullmatch(r"(?i)(ch|chan|channel|i|int|intensity)[ _]?(\d+|[ab])\W*(\(.*\))?", name) is not None
+
+
+def names_a_movie(name: str) -> bool:
+    """Whether it tells recordings apart, in each of which the ids may begin again."""
+    return not _MOVIES.isdisjoint(words := _words(name)) and set(words) <= _MOVIES | _QUALIFIERS
+
+
+def names_a_state(name: str) -> bool:
+    """Whether it says what a trace is doing, and so is no id, however its values run."""
+    return not _STATES.isdisjoint(_words(name))
 
 
 def is_unit_row(cells: list[str]) -> bool:

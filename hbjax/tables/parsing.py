@@ -7,13 +7,25 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hbjax.io.recording import extent
-from hbjax.io.tables.dialect import BLANKS, COMMENTS, MISSING, Dialect, Line, is_comment, number, sniff, split
-from hbjax.io.tables.names import is_known
-from hbjax.io.tables.table import Table
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.limits import check_frames
 from hbjax.support.text import count
+from hbjax.tables.dialect import (
+    BLANKS,
+    BROKEN_FORMULAS,
+    COMMENTS,
+    FAILED_FORMULAS,
+    MISSING,
+    Dialect,
+    Line,
+    is_comment,
+    number,
+    sniff,
+    split,
+)
+from hbjax.tables.names import is_known
+from hbjax.tables.recording import extent
+from hbjax.tables.table import Table
 
 _ALIKE_ROWS = 50
 """How many rows show the form that the last number of a file should have."""
@@ -83,6 +95,10 @@ def _parse(
         codes, distinct = pd.factorize(frame[column])
         cells = np.array([*(" ".join(str(cell).split()) for cell in distinct), ""], object)
         values = [number(cell, dialect.decimal) for cell in cells]
+        if column == 0 and width > 1:  # This is usually the id or the time, which no row may lack.
+            values = [
+                None if cell in BROKEN_FORMULAS else own for cell, own in zip(cells, values, strict=True)
+            ]
         frame[column] = np.array(values, float)[codes]
         rows = np.flatnonzero(np.array([value is None for value in values])[codes])
         if len(rows):
@@ -130,6 +146,7 @@ class _Body:
         self.widths: list[tuple[int, int]] = []
         self.tail: list[Line] = []
         self.comments: list[int] = []
+        self.num_failed = 0
 
     def add(self, content: list[Line]) -> None:
         dialect, size = self.dialect, len(self.rows)
@@ -142,6 +159,8 @@ class _Body:
         text = text if dialect.separator else re.sub(r"[^\S \t\n]", " ", text)
         counts = _widths(self.where, lines, dialect.separator, '"' in text)
         check_frames(self.where, size + len(lines), max(int(counts.max()), self.rows.shape[1]))
+        if "#" in text:
+            self.num_failed += sum(map(text.count, FAILED_FORMULAS))
         values, texts = _parse(text, int(counts.max()), dialect)
         for column, (rows, cells) in texts.items():
             self.words.setdefault(column, []).append((size + rows, cells))
@@ -196,7 +215,12 @@ def parse_table(
         column: (np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]))
         for column, parts in body.words.items()
     }
-    num_blank = int(lines[-1] - lines[0]) + 1 - size - sum(n < lines[-1] for n in body.comments)
-    notes = (f"{name}: {count(num_blank, 'empty row')} within the table took no time.",) if num_blank else ()
+    gaps = np.flatnonzero(np.diff(lines) > 1) + 1
+    comments = np.diff(np.searchsorted(np.sort(body.comments), [lines[gaps - 1], lines[gaps]]), axis=0)[0]
+    blanks = np.repeat(gaps, lines[gaps] - lines[gaps - 1] - 1 - comments)
+    failed = f"Treated as missing: {count(body.num_failed, 'cell')} of {name} with a spreadsheet's error."
     rows, widths = _fitted(body.rows, max(width, len(header))), () if full_rows else tuple(body.widths)
-    return Table(where, name, rows, header, lines, words, widths, dialect.preamble, notes)
+    notes = (failed,) if body.num_failed else ()
+    return Table(
+        where, name, rows, header, lines, words, widths, dialect.preamble, notes, tuple(blanks.tolist())
+    )

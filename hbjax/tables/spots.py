@@ -3,15 +3,16 @@
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from hbjax.io.options import Columns, paired_columns
-from hbjax.io.tables.names import meaning
-from hbjax.io.tables.table import Table
 from hbjax.support.files.errors import FileError, OtherFileError
+from hbjax.tables.names import meaning
+from hbjax.tables.options import Columns, paired_columns
+from hbjax.tables.owners import movie_column
+from hbjax.tables.table import Table
 
 AXES = ("x", "y", "z")
 
@@ -32,6 +33,12 @@ _MICROMETRES = {
     **{"nm": 1e-3, "nanometer": 1e-3, "nanometre": 1e-3, "mm": 1e3, "m": 1e6},
 }
 _UNITS = {*_MICROMETRES, "px", "pix", "pixel", "pixels", "s", "sec", "ms"}
+
+_NO_TRACK = "\N{LATIN SMALL LETTER O WITH STROKE}"
+"""TrackMate's mark for a spot in no track."""
+
+MAX_FRAME = 2**53
+"""Beyond this, floats do not tell one frame from the next."""
 
 MAX_JITTER = 0.25
 """With times but no frame numbers, a spot may be off its frame by this fraction of the frame time."""
@@ -54,6 +61,24 @@ class Spots(NamedTuple):
     micrometres: Float[np.ndarray, " axes"]
     dt: float | None
     notes: tuple[str, ...]
+
+
+def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
+    """Each spot's track from 0, or -1 if it has none, and the tracks' names."""
+    labels = np.asarray(ids)
+    if labels.dtype.kind not in "iuf":
+        texts = np.array(["" if label is None or label != label else str(label) for label in labels])
+        try:
+            labels = np.where(texts == "", "nan", texts).astype(float)
+        except ValueError:
+            labels = texts
+    assigned = labels != "" if labels.dtype.kind == "U" else (labels >= 0) & np.isfinite(labels)
+    distinct, inverse = np.unique(labels[assigned], return_inverse=True)
+    track = np.full(len(labels), -1)
+    track[assigned] = inverse
+    if distinct.dtype.kind == "f" and np.all((distinct == np.floor(distinct)) & (distinct < MAX_FRAME)):
+        distinct = distinct.astype(np.int64)
+    return track, list(map(str, distinct.tolist()))
 
 
 def checked_columns(columns: Columns) -> dict[str, str | int]:
@@ -121,14 +146,37 @@ def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
 
 def _ids(table: Table, column: int) -> np.ndarray:
     numbers = table.rows[:, column]
-    if column not in table.words:
+    rows, texts = table.words.get(column, (np.empty(0, int), np.empty(0, object)))
+    rows, texts = rows[texts != _NO_TRACK], texts[texts != _NO_TRACK]
+    if not len(rows):
         return numbers
-    rows, texts = table.words[column]
     if len(rows) < np.sum(~np.isnan(numbers)):
         table.require_numbers([column])
     ids = np.array([f"{number:.15g}" if number >= 0 else "" for number in numbers], object)
     ids[rows] = texts
     return ids
+
+
+def _ids_by_movie(table: Table, roles: Mapping[str, int]) -> tuple[np.ndarray, list[str]]:
+    """Where the ids begin again in each movie, a track is an id within a movie."""
+    ids = _ids(table, roles["track"])
+    movie = movie_column(table, ids, [c for c in range(table.width) if c not in roles.values()])
+    if movie is None:
+        return ids, []
+    starts, movies = table.labels(movie)
+    track, labels = numbered_tracks(ids)
+    owners = np.repeat(np.array(movies, object), np.diff(np.append(starts, len(ids))))
+    joined = np.where(track < 0, "", owners + "/" + np.array(labels, object)[track])
+    return joined, [f"The ids repeat for each {table.header[movie]}, and were told apart by it."]
+
+
+def _unit(table: Table, column: int) -> float:
+    """The micrometres in the unit that a column's name gives, or else a column of units."""
+    stated = _MICROMETRES.get(["", *_words(table.header[column])][-1], np.nan)
+    for other in table.words if np.isnan(stated) else ():
+        if _key(table.header[other]) in ("unit", "units") and len(units := set(table.cells(other))) == 1:
+            return _MICROMETRES.get(units.pop().casefold(), np.nan)
+    return stated
 
 
 def _require(table: Table, sound: np.ndarray, message: str) -> None:
@@ -182,7 +230,7 @@ def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int |
         frames = _frames_from_times(table, frames)
     _require(
         table,
-        (frames == np.floor(frames)) & (np.abs(frames) < 2**53),
+        (frames == np.floor(frames)) & (np.abs(frames) < MAX_FRAME),
         "the frame is not a whole number. If it is a time, say so with columns.",
     )
     dt = (
@@ -190,14 +238,14 @@ def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int |
         if "time" in roles
         else None
     )
-    units = [_MICROMETRES.get(["", *_words(table.header[column])][-1], np.nan) for column in places]
+    units, (ids, told_apart) = [_unit(table, column) for column in places], _ids_by_movie(table, roles)
     return Spots(
         table.where,
         table.name,
-        _ids(table, roles["track"]),
+        ids,
         frames,
         positions,
         np.array(units),
         dt,
-        tuple(notes),
+        (*table.notes, *notes, *told_apart),
     )

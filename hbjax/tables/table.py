@@ -1,13 +1,24 @@
 """A table of numbers. It knows nothing of what the columns mean."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.support.files.errors import FileError
+from hbjax.tables.dialect import number
+
+
+def _cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The numbers, and the rows and the text of the other cells."""
+    if values.dtype.kind in "biuf":
+        return values.astype(float, copy=False), np.empty(0, int), np.empty(0, object)
+    distinct, codes = np.unique(values.astype(str), return_inverse=True)
+    numbers = [number(cell, ".") for cell in distinct]
+    rows = np.flatnonzero(np.array([own is None for own in numbers], bool)[codes])
+    return np.array(numbers, float)[codes], rows, distinct.astype(object)[codes[rows]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,6 +34,7 @@ class Table:
         widths: the row and its number of cells, wherever that number changes.
         preamble: the lines above the table.
         notes: what was assumed in reading it.
+        blanks: for each empty line within the table, the row that follows it.
     """
 
     where: str
@@ -34,19 +46,48 @@ class Table:
     widths: tuple[tuple[int, int], ...] = ()
     preamble: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    blanks: tuple[int, ...] = ()
 
     @classmethod
     def of_columns(cls, where: str, name: str, columns: Mapping[str, Any]) -> "Table":
         """From named series, as the self-describing formats hold them."""
-        series = [np.asarray(values, float).ravel() for values in columns.values()]
-        if len({len(values) for values in series}) != 1:
-            sizes = ", ".join(f"{key} {len(values)}" for key, values in zip(columns, series, strict=True))
+        return cls.of_series(where, name, list(map(str, columns)), list(columns.values()))
+
+    @classmethod
+    def of_series(cls, where: str, name: str, header: Sequence[str], series: Sequence[Any]) -> "Table":
+        """The same, for names that may repeat. A series may hold text."""
+        cells = [_cells(np.ravel(values)) for values in series]
+        if len({len(numbers) for numbers, _, _ in cells}) != 1:
+            sizes = ", ".join(f"{key} {len(own[0])}" for key, own in zip(header, cells, strict=True))
             raise FileError(where, f"its series do not have one length ({sizes or 'none'}). Save it again.")
-        return cls(where, name, np.stack(series, 1), tuple(map(str, columns)))
+        words = {column: (rows, texts) for column, (_, rows, texts) in enumerate(cells) if len(rows)}
+        return cls(where, name, np.stack([own[0] for own in cells], 1), tuple(header), words=words)
 
     @property
     def width(self) -> int:
         return self.rows.shape[1]
+
+    def title(self, column: int) -> str:
+        """What a message calls a column."""
+        return self.header[column] if self.header and self.header[column] else f"column {column + 1}"
+
+    def key(self, column: int) -> str | int:
+        """What `columns` calls it: its name, if that is plain and its own, or else its position."""
+        name = self.header[column] if self.header else ""
+        plain = name and not name.isdecimal() and not set(name) & set(",=*")
+        return (
+            name if plain and [own.casefold() for own in self.header].count(name.casefold()) == 1 else column
+        )
+
+    def cells(self, column: int) -> np.ndarray:
+        """The column's numbers or, if it has any text, its cells as text. An empty one is then ""."""
+        numbers = self.rows[:, column]
+        if column not in self.words:
+            return numbers
+        texts, filled = np.full(len(numbers), "", object), ~np.isnan(numbers)
+        texts[filled] = [f"{number:.15g}" for number in numbers[filled]]
+        texts[self.words[column][0]] = self.words[column][1]
+        return texts
 
     def error(self, message: str, row: int | None = None) -> FileError:
         """An error that names the file and, given a row, its line."""
@@ -59,8 +100,9 @@ class Table:
         lines = None if self.lines is None else self.lines[1:]
         words = {column: (rows - 1, texts) for column, (rows, texts) in self.words.items()}
         widths = tuple((max(row - 1, 0), count) for row, count in self.widths)
+        blanks = tuple(row - 1 for row in self.blanks if row > 1)
         return dataclasses.replace(
-            self, rows=self.rows[1:], header=header, lines=lines, words=words, widths=widths
+            self, rows=self.rows[1:], header=header, lines=lines, words=words, widths=widths, blanks=blanks
         )
 
     def require_numbers(self, columns: Iterable[int]) -> None:
@@ -68,9 +110,7 @@ class Table:
         if faults := [(self.words[c][0][0], self.words[c][1][0]) for c in columns if c in self.words]:
             row, text = min(faults)
             grouped = text.translate(str.maketrans("", "", ".,' \xa0\u202f+-")).isdigit()
-            advice = (
-                "Write numbers with one decimal mark and no grouping." if grouped else "Correct or remove it."
-            )
+            advice = "Write all numbers with the same decimal mark." if grouped else "Correct or remove it."
             raise self.error(f"{text[:40]!r} is not a number. {advice}", row)
 
     def require_whole_rows(self) -> None:
@@ -95,15 +135,9 @@ class Table:
 
     def labels(self, column: int) -> tuple[Int[np.ndarray, " rows"], list[str]]:
         """Where each run of equal cells starts, and its cell as text."""
-        numbers = self.rows[:, column]
-        empty, changes = np.isnan(numbers), numbers[1:] != numbers[:-1]
-        texts = None
-        if column in self.words:
-            texts = np.full(len(numbers), "", object)
-            texts[self.words[column][0]] = self.words[column][1]
-            changes = (changes & ~(empty[1:] & empty[:-1])) | (texts[1:] != texts[:-1])
-            empty &= texts == ""
+        cells = self.cells(column)
+        empty = cells == "" if cells.dtype == object else np.isnan(cells)
         if empty.any():
             raise self.error("the id is empty. Give every row the id of its trace.", int(np.argmax(empty)))
-        starts = np.append(0, np.flatnonzero(changes) + 1)
-        return starts, [(texts is not None and texts[row]) or f"{numbers[row]:.15g}" for row in starts]
+        starts = np.append(0, np.flatnonzero(cells[1:] != cells[:-1]) + 1)
+        return starts, [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells[starts]]

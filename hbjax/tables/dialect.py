@@ -6,15 +6,21 @@ import itertools
 import re
 import statistics
 
-from hbjax.io.tables.names import is_known, is_unit_row
 from hbjax.support.files.errors import FileError, OtherFileError
+from hbjax.tables.names import is_known, is_unit_row
 
-COMMENTS = "%#@$&"
+COMMENTS = "%#@$&/"
 MISSING = ("", "na", "n/a", "#n/a", "null", "none", "nan")
 BLANKS = ' \t,;|"\xa0\x1a'
 
-# A spreadsheet's failed formulas begin like comments, but a row that starts with one is data.
-_FAILED_FORMULAS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+BROKEN_FORMULAS = ("#NAME?", "#REF!")
+FAILED_FORMULAS = ("#DIV/0!", "#N/A", "#NULL!", "#NUM!", "#VALUE!", *BROKEN_FORMULAS)
+"""A spreadsheet's error cells. They begin like comments, but a row that starts with one is data."""
+
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}' \xa0\u202f])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
 _NUM_PROBES, _MAX_PREAMBLE = 20, 1000
 
 Line = tuple[int, str]
@@ -23,8 +29,10 @@ Line = tuple[int, str]
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cell: NaN if it is missing, and None if it is text."""
     cell = cell.strip().replace("\N{MINUS SIGN}", "-")
-    if cell.lower() in MISSING:
+    if cell.lower() in MISSING or cell in FAILED_FORMULAS:
         return float("nan")
+    if grouped := _GROUPED[decimal].fullmatch(cell):
+        cell = cell.replace(grouped[1], "")
     try:
         return None if "_" in cell or (decimal == "," and "." in cell) else float(cell.replace(decimal, "."))
     except ValueError:
@@ -33,7 +41,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 def is_comment(line: str) -> bool:
     line = line.lstrip(" ")
-    return line[0] in COMMENTS and not line.startswith(_FAILED_FORMULAS)
+    return line[0] in COMMENTS and not line.startswith(FAILED_FORMULAS)
 
 
 def split(line: str, separator: str | None) -> list[str]:
@@ -47,7 +55,12 @@ def split(line: str, separator: str | None) -> list[str]:
 
 
 def _is_number(cell: str) -> bool:
-    return any(c.isdigit() for c in cell) and number(re.sub(r"[,.'\xa0\u202f]", "", cell), ".") is not None
+    if not any(c.isdigit() for c in cell) or cell in FAILED_FORMULAS:
+        return False
+    return any(
+        number(own, mark) is not None
+        for own, mark in ((re.sub(r"[,.]", "", cell), "."), *((cell, m) for m in ".,"))
+    )
 
 
 def _is_word(cell: str) -> bool:
@@ -62,7 +75,8 @@ def _has_numbers(line: str) -> bool:
 
 
 def _separator(probes: list[str], decimal: str | None) -> str | None:
-    bare = [re.sub(r'"[^"]*"', "0", line).strip(" ") for line in probes]
+    # Neither quoted text nor a list such as TrackMate's colour, r=255;g=0;b=0, holds a separator.
+    bare = [re.sub(r'"[^"]*"|\b\w{1,20}=\w+(;\w+=\w+)+', "0", line).strip(" ") for line in probes]
 
     def usual(pattern: str) -> bool:
         return 2 * sum(re.search(pattern, line) is not None for line in bare) >= len(bare)
@@ -84,6 +98,8 @@ def _decimal(where: str, lines: list[Line], separator: str | None) -> str:
             mark = max(",.", key=cell.rfind)
             if mark not in cell:
                 continue
+            if cell.count(mark) > 1 and number(cell, other := ",."[mark == ","]) is not None:
+                return other
             if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[,.]\d{3}", cell):
                 return mark
             doubtful.setdefault(mark, (n, cell))
@@ -92,7 +108,7 @@ def _decimal(where: str, lines: list[Line], separator: str | None) -> str:
             raise FileError(
                 f"{where}, line {n}",
                 f"the mark in {cell!r} may be decimal or may group thousands. If it is decimal, set decimal "
-                f"(--decimal {mark}). Otherwise save the table without grouping.",
+                f"(--decimal {mark}), and if it groups, --decimal {',.'[mark == ',']}",
             )
     return "."
 
@@ -161,6 +177,10 @@ def sniff(where: str, lines: list[Line], decimal: str | None) -> Dialect:
     def is_row(cells: list[str]) -> bool:
         words = [cell for column, cell in enumerate(cells) if _is_word(cell) and column not in texts]
         readable = sum(bool(cell) and not _is_word(cell) for cell in cells)
+        # A header may number the frames, after the names of a few other columns.
+        numbered = len(words) > 1 and cells[-9].isdecimal() if len(cells) > 9 else False
+        if numbered and cells[-9:] == [str(int(cells[-9]) + n) for n in range(9)]:
+            return False
         return (readable > len(words) or not words) and not any(map(is_known, words))
 
     # A title may be a number too, but it does not fill a row.

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from hbjax.support.files.conventions import FORMATS, LAYOUTS
 from hbjax.support.files.text import check_encoding
 
-ROLES = ("id", "time", "frame", "donor", "acceptor", "fret", "signal")
+ROLES = ("id", "time", "frame", "donor", "acceptor", "alex", "fret", "signal")
 
 Columns = Mapping[str, str | int] | Sequence[str | None] | str
 
@@ -61,3 +61,8 @@ class Options:
         if encoding is not None:
             check_encoding(encoding)
         return cls(format, None if columns is None else _checked_columns(columns), encoding, decimal)
+
+    @property
+    def names_a_path(self) -> bool:
+        """Whether `columns` addresses a container's arrays, and so sets a program's conventions aside."""
+        return any("/" in str(column) for column in (self.columns or {}).values())

@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from hbjax.io.fret import FRET
 from hbjax.support.files.errors import FileError
+from hbjax.tables.ratios import FRET
 
 MAX_TIME_JITTER = 0.25
 """How far a step of the time column may be from a whole number of frames."""
 
 MAX_STRETCH = 100
 """Gaps in the time column may make a trace at most this many times as long as its rows."""
+
+GROUPINGS = ("group", "class", "condition", "tags")
+"""The kinds of metadata that sort molecules, which a user may not want to pool."""
 
 Series = Float[np.ndarray, " frames"]
 Fault = Callable[[str, int], FileError]
@@ -26,6 +29,7 @@ class Recording:
     """One molecule, with NaN for the frames that the file skips. With no `signal`, the channels give it.
 
     Attributes:
+        alex: the acceptor under its own laser.
         label: what the signal is.
         step: the time between frames in the file's own unit, if it has one.
         seconds: the length of that unit, if the file names it.
@@ -36,6 +40,7 @@ class Recording:
     signal: Series | None = None
     donor: Series | None = None
     acceptor: Series | None = None
+    alex: Series | None = None
     label: str = FRET
     step: float | None = None
     seconds: float | None = None
@@ -56,12 +61,19 @@ class Recording:
 
 @dataclasses.dataclass(frozen=True)
 class Contents:
-    """The molecules of one file, its format, which columns were used, and what was assumed."""
+    """The molecules of one file.
+
+    Attributes:
+        columns: which columns or arrays were used, in words.
+        notes: what was assumed or passed over.
+        tree: a line for each array, if the file is a container.
+    """
 
     format: str
     recordings: list[Recording]
     columns: str = ""
     notes: tuple[str, ...] = ()
+    tree: tuple[str, ...] = ()
 
     @classmethod
     def joined(cls, format: str, parts: list["Contents"], *notes: str) -> "Contents":
@@ -69,17 +81,21 @@ class Contents:
         merged = dict.fromkeys([*(note for part in parts for note in part.notes), *notes])
         return cls(format, recordings, parts[0].columns if parts else "", tuple(merged))
 
+    def noted(self, *notes: str) -> "Contents":
+        return dataclasses.replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
+
     def described(self, metadata: Mapping[str, Any]) -> "Contents":
-        """With these facts about each of its molecules. What is neither one number nor text is left out."""
-        plain = {name: np.asarray(value).item() for name, value in metadata.items() if np.size(value) == 1}
-        plain = {
-            name: own.decode(errors="replace") if isinstance(own, bytes) else own
-            for name, own in plain.items()
-        }
-        known = {name: value for name, value in plain.items() if isinstance(value, str | int | float)}
-        recordings = [
-            dataclasses.replace(each, metadata={**each.metadata, **known}) for each in self.recordings
-        ]
+        """With these facts about all of its molecules."""
+        return self.each_described({name: [value] * len(self.recordings) for name, value in metadata.items()})
+
+    def each_described(self, metadata: Mapping[str, Any]) -> "Contents":
+        """With an entry of each list for each molecule. What is neither one number nor text is left out."""
+        if not metadata:
+            return self
+        recordings = []
+        for n, each in enumerate(self.recordings):
+            facts = {name: fact for name, own in metadata.items() if (fact := _plain(own[n])) is not None}
+            recordings.append(dataclasses.replace(each, metadata={**each.metadata, **facts}))
         return dataclasses.replace(self, recordings=recordings)
 
     def timed(self, step: float | None, seconds: float | None = None) -> "Contents":
@@ -91,6 +107,12 @@ class Contents:
             for each in self.recordings
         ]
         return dataclasses.replace(self, recordings=recordings)
+
+
+def _plain(value: Any) -> str | int | float | None:
+    item = np.asarray(value).item() if not isinstance(value, list | dict) and np.size(value) == 1 else None
+    item = item.decode(errors="replace") if isinstance(item, bytes) else item
+    return item if isinstance(item, str | int | float) else None
 
 
 def extent(present: ArrayLike) -> int:
@@ -132,6 +154,9 @@ def record(
         if role not in ("time", "frame")
     }
     label = label if "signal" in by_role else FRET
+    # A program that was given a ratio alone saves zeros as its channels.
+    if "fret" in by_role and "donor" in series and not (series["donor"].any() or series["acceptor"].any()):
+        series = {"signal": series["signal"]}
     clock = by_role.get("time", by_role.get("frame"))
     if clock is None or len(clock) == 0:
         return Recording(name, **series, label=label)

@@ -1,0 +1,90 @@
+"""From tables of spots to `Tracks` in micrometres and seconds."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbjax.diffusion.tracks import Tracks
+from hbjax.support.checks import check_quantity, is_data_frame
+from hbjax.support.files.errors import FileError
+from hbjax.support.text import some
+from hbjax.tables import data_frames
+from hbjax.tables.pooling import FRAME_TIME_TOLERANCE
+from hbjax.tables.spots import Spots, numbered_tracks, read_spots
+
+
+def _require_units(found: list[Spots], dt: float | None, pixel_size: object) -> None:
+    for part in found:
+        needs = ["the frame time in seconds as dt (--dt)"] if dt is None and part.dt is None else []
+        if pixel_size is None and np.isnan(part.micrometres).any():
+            needs.append("the micrometres in a unit of position as pixel_size (--pixel-size)")
+        if needs:
+            raise FileError(part.where, f"it does not state its calibration. Give {', and '.join(needs)}.")
+
+
+def _frame_time(found: list[Spots], given: float | None) -> tuple[float, list[str]]:
+    stated = [part.dt for part in found if part.dt]
+    dt = given or float(np.median(stated))
+    others = sorted({own for own in stated if abs(own / dt - 1) > FRAME_TIME_TOLERANCE})
+    if given is None and max(stated) > min(stated) * (1 + FRAME_TIME_TOLERANCE):
+        raise ValueError(
+            f"The files have frames of {min(stated):g} to {max(stated):g} s. Tracks that are fitted "
+            "together need one frame time; read them separately, or if the files are wrong, set dt (--dt)."
+        )
+    return dt, [f"dt={dt:g} s overrules a file's own frame time of {own:g} s." for own in others[:1]]
+
+
+def _pixel_sizes(pixel_size: float | Sequence[float] | None, size: int) -> np.ndarray:
+    if pixel_size is None:
+        return np.full(size, np.nan)
+    listed = list(pixel_size) if np.ndim(pixel_size) == 1 else [pixel_size] * size  # type: ignore[arg-type]
+    if len(listed) != size:
+        raise ValueError(
+            f"pixel_size takes one number, or one for each of the {size} axes; got {pixel_size!r}."
+        )
+    return np.array([check_quantity("pixel_size", "the micrometres in a pixel", each) for each in listed])
+
+
+def _joined(found: list[Spots]) -> tuple[np.ndarray, list[str]]:
+    """Each spot's track, and the tracks' names. Every table has tracks of its own."""
+    ids, names = [], list[str]()
+    distinct = len({part.name for part in found}) == len(found)
+    for part in found:
+        track, labels = numbered_tracks(part.ids)
+        ids.append(np.where(track < 0, -1, track + len(names)))
+        owner = part.name if distinct else "/".join(Path(part.where).parts[-2:])
+        names += [f"{owner}:{label}" for label in labels] if len(found) > 1 else labels
+    return np.concatenate(ids), names
+
+
+def calibrated(
+    found: list[Spots], dt: float | None, pixel_size: float | Sequence[float] | None, notes: list[str]
+) -> Tracks:
+    """`dt` and `pixel_size` are as in `hb.read_tracks`."""
+    if len({len(part.micrometres) for part in found}) > 1:
+        raise ValueError("Only some of the files have a y column. Read them separately, or set dimensions.")
+    _require_units(found, dt, pixel_size)
+    (dt, time_notes), pixels = _frame_time(found, dt), _pixel_sizes(pixel_size, len(found[0].micrometres))
+    if pixel_size is not None and (
+        stated := [part.name for part in found if np.isfinite(part.micrometres).any()]
+    ):
+        notes.append(f"pixel_size was not applied where a unit of length is stated: {some(stated)}.")
+    positions = [
+        part.positions * np.where(np.isnan(part.micrometres), pixels, part.micrometres) for part in found
+    ]
+    notes = [*dict.fromkeys(note for part in found for note in part.notes), *time_notes, *notes]
+    ids, names = _joined(found)
+    try:
+        frames = np.concatenate([part.frames for part in found])
+        return Tracks(ids, frames, np.concatenate(positions), dt, names=names, notes=notes)
+    except ValueError as error:
+        raise FileError(some([part.where for part in found]), str(error)) from None
+
+
+def as_tracks(tracks: Any) -> Tracks:
+    """A data frame is read as `hb.read_tracks` does, so its header must give the units."""
+    if not is_data_frame(tracks):
+        return tracks
+    return calibrated([read_spots(data_frames.table_of(tracks), {}, None)], None, None, [])

@@ -1,0 +1,277 @@
+"""The molecules in any tree of named arrays, with their clock and what else the file says of them."""
+
+import contextlib
+import dataclasses
+import functools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from hbjax.io.containers import shapes
+from hbjax.io.containers.choosing import SIGNALS, choose, names_arrays, split_channel
+from hbjax.io.containers.shapes import Array
+from hbjax.io.containers.tree import Entry, Tree, last_name, outline, parent_of, series_of
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
+from hbjax.tables import evidence
+from hbjax.tables.layouts import not_used
+from hbjax.tables.names import meaning
+from hbjax.tables.options import Options
+from hbjax.tables.questions import answered
+from hbjax.tables.ratios import FRET
+from hbjax.tables.reading import read_table
+from hbjax.tables.recording import Contents
+from hbjax.tables.table import Table
+
+_FRAME_TIME = re.compile(
+    r"(dt|frame ?(time|interval)|(exposure|integration|sampling|bin) ?(time|interval|width)"
+    r"|exposure|time ?step)( (in )?\w{1,7})?"
+)
+_FRAME_RATE = re.compile(r"(fps|(frame|sampl(e|ing)) ?(rate|freq(uency)?)( hz)?)")
+
+
+def title(tree: Tree, path: str) -> str:
+    """An array's name with its unit, as a column would have it."""
+    return f"{last_name(path)} ({tree[path].unit})" if tree[path].unit else last_name(path)
+
+
+def table_of(source: Source, tree: Tree, path: str) -> tuple[Table, list[str]]:
+    """The arrays beside this one that have its length, as the columns of a table, and their paths."""
+    paths = [
+        own
+        for own, entry in tree.items()
+        if parent_of(own) == parent_of(path)
+        and entry.kind in ("numbers", "text")
+        and entry.shape == tree[path].shape
+    ]
+    header, series = [title(tree, own) for own in paths], [tree[own].load() for own in paths]
+    return Table.of_series(str(source), source.name, header, series), paths
+
+
+def stated_frame_time(tree: Tree, near: str) -> tuple[float, float | None] | None:
+    """From the nearest number that is named as a frame time or a frame rate, with its unit in seconds."""
+    found = []
+    for path, entry in tree.items():
+        if entry.kind == "numbers" and entry.size == 1:
+            words = " ".join(re.findall(r"[^\W_]+", last_name(path).casefold()))
+            is_rate, seconds = bool(_FRAME_RATE.fullmatch(words)), meaning(f"x {title(tree, path)}").seconds
+            stated = _FRAME_TIME.fullmatch(words)
+            if is_rate or (stated and (seconds or not stated[5])):
+                value = float(np.ravel(entry.load())[0])
+                distance = -len(parent_of(path)) if near.startswith(parent_of(path)) else 1
+                if 0 < value < np.inf:
+                    rank = distance, "exposure" in words or "integration" in words, is_rate
+                    found.append((rank, (1 / value, 1.0) if is_rate else (value, seconds)))
+    return min(found, key=lambda each: each[0])[1] if found else None
+
+
+def _clock_for(tree: Tree, clocks: list[str], path: str) -> dict[str, str]:
+    """The nearest time, or else frame number, whose length fits the signal."""
+    signal = tree[path]
+
+    def fits(own: str) -> bool:
+        clock = tree[own]
+        if clock.kind == "list" or clock.size > max(clock.shape):
+            return clock.shape == signal.shape
+        fitting = clock.size in signal.shape or signal.kind == "list"
+        return fitting and (
+            (meaning(last_name(own)).exact and last_name(own) != "x")
+            or evidence.rises_evenly(np.ravel(clock.load()))
+        )
+
+    def rank(own: str) -> tuple:
+        numbers = [re.findall(r"\d+", each) for each in (own, path)]
+        return (
+            parent_of(own) != parent_of(path),
+            meaning(last_name(own)).role == "frame",
+            numbers[0] != numbers[1],
+        )
+
+    best = next((own for own in sorted(clocks, key=rank) if own != path and fits(own)), None)
+    return {} if best is None else {meaning(last_name(best)).role or "time": best}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reader:
+    """Reads one set of arrays, such as a donor, an acceptor and a time, into the traces called `name`."""
+
+    source: Source
+    tree: Tree
+    options: Options
+
+    def split(self, address: str) -> tuple[str, int | None]:
+        return (address, None) if address in self.tree else split_channel(address)
+
+    def array(self, name: str, address: str, clock: Entry | None) -> Array:
+        path, channel = self.split(address)
+        entry = self.tree[path]
+        num_frames = clock.size if clock and clock.kind == "numbers" and clock.size in clock.shape else None
+        whole = Array(
+            str(self.source), name, entry.load(), shapes.frame_axis_of(entry.shape, entry.axes, num_frames)
+        )
+        return whole if channel is None else shapes.channel_of(whole, channel)
+
+    def long_table(self, roles: dict[str, str]) -> tuple[Contents, list[str]] | None:
+        """If the arrays are columns, and one beside them has the ids."""
+        first = next(path for role, path in roles.items() if role in SIGNALS)
+        if first not in self.tree or self.tree[first].kind != "numbers" or len(self.tree[first].shape) > 1:
+            return None
+        beside = [
+            own
+            for own in self.tree
+            if parent_of(own) == parent_of(first) and self.tree[own].shape == self.tree[first].shape
+        ]
+        if "id" not in roles and not any(meaning(last_name(own)).role == "id" for own in beside):
+            return None
+        table, paths = table_of(self.source, self.tree, first)
+        if not set(roles.values()) <= set(paths):
+            return None
+        columns: dict[str, str | int] = {role: title(self.tree, path) for role, path in roles.items()}
+        return read_table(table, Options(columns=columns)), paths
+
+    def read(self, name: str, roles: dict[str, str]) -> Contents:
+        clock = next((role for role in ("time", "frame") if role in roles), None)
+        entry = self.tree[self.split(roles[clock])[0]] if clock else None
+        arrays = {role: self.array(name, roles[role], entry) for role in (*SIGNALS, clock) if role in roles}
+        seconds = meaning(title(self.tree, self.split(roles[clock])[0])).seconds if clock else None
+        if "signal" in arrays and "donor" not in arrays:
+            contents = shapes.read_array(arrays.pop("signal"), self.options)
+            if not clock or any(each.step or each.num_skipped for each in contents.recordings):
+                return contents
+            series = [each.series for each in contents.recordings]
+            names = [each.name for each in contents.recordings]
+            times = shapes.traces_by_role(arrays, self.options)[clock]
+        else:
+            traces = shapes.traces_by_role(arrays, self.options)
+            times, contents = traces.pop(clock or "", []), Contents("", [])
+            if len(set(map(len, traces.values()))) > 1:
+                raise FileError(
+                    self.source,
+                    f"{', '.join(roles.values())} do not hold the same traces. Choose with columns.",
+                )
+            series = [dict(zip(traces, own, strict=True)) for own in zip(*traces.values(), strict=True)]
+            names = [f"{name}:{n + 1}" for n in range(len(series))] if len(series) > 1 else [name]
+        if len(times) not in (0, 1, len(series)):
+            raise FileError(
+                self.source, f"{roles[clock or '']} is not the clock of these traces. Choose with columns."
+            )
+        recordings = [
+            shapes.molecule(
+                str(self.source), own, series[n] | ({clock: times[n % len(times)]} if clock else {}), seconds
+            )
+            for n, own in enumerate(names)
+        ]
+        return dataclasses.replace(contents, recordings=recordings)
+
+
+def _labelled(contents: Contents, tree: Tree, path: str) -> Contents:
+    """A signal is called by its array's name, if that says what it is or has a unit."""
+    name = title(tree, path) if path in tree else ""
+    if meaning(last_name(path)).role != "signal" and not name.endswith((")", "]")):
+        return contents
+    label = re.sub(r"\d+(?= |$)", "", name)
+    return dataclasses.replace(
+        contents,
+        recordings=[
+            each if each.label == FRET else dataclasses.replace(each, label=label)
+            for each in contents.recordings
+        ],
+    )
+
+
+def _facts(tree: Tree, near: str, contents: Contents, own_group: bool) -> dict[str, list]:
+    """The arrays with one entry for each trace and, for a molecule with a group of its own, that group's
+    scalars."""
+    size, found = len(contents.recordings), {}
+    for path, entry in tree.items():
+        if entry.kind in ("numbers", "text") and parent_of(path) in ("", parent_of(near)):
+            per_trace = entry.size == size > 1 and entry.size in entry.shape
+            if per_trace and size != len(contents.recordings[0]):
+                found[path] = list(np.ravel(entry.load()))
+            elif entry.size == 1 and own_group and parent_of(path):
+                found[path] = [np.ravel(entry.load())[0]] * size
+    return found
+
+
+def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Contents:
+    selection = choose(source, format, tree, options.columns)
+    reader = _Reader(
+        source, tree, dataclasses.replace(options, columns=None) if names_arrays(options.columns) else options
+    )
+    leading = next(paths for role, paths in selection.items() if role in SIGNALS)
+    clocks = [
+        path
+        for path, entry in tree.items()
+        if entry.is_series and (meaning(last_name(path)).role in ("time", "frame") or last_name(path) == "x")
+    ]
+    groups: dict[str, Tree] = {}
+    for path, entry in tree.items():
+        groups.setdefault(parent_of(path), {})[path] = entry
+    parts, used, own_groups = [], set[str](), len(set(map(parent_of, leading))) > 1
+    for n, address in enumerate(leading):
+        roles, path = (
+            {role: paths[n % len(paths)] for role, paths in selection.items()},
+            reader.split(address)[0],
+        )
+        # Only what lies near a molecule is searched, or the time would grow with the square of their number.
+        near = (
+            tree if len(leading) == 1 else groups.get("", {}) | groups[parent_of(path)] | groups.get(path, {})
+        )
+        if "time" not in roles and "frame" not in roles:
+            own_clocks = (
+                [own for own in groups[parent_of(path)] if own in clocks] if len(clocks) > 1 else clocks
+            )
+            roles |= _clock_for(tree, own_clocks or clocks, path)
+        name = (
+            source.name
+            if len(leading) == 1
+            else f"{source.name}:{(len(roles.keys() & SIGNALS) > 1 and parent_of(path)) or path}"
+        )
+        contents, paths = dataclasses.replace(reader, tree=near).long_table(roles) or (
+            reader.read(name, roles),
+            [],
+        )
+        if "time" not in roles and not any(each.step for each in contents.recordings):
+            contents = contents.timed(*stated_frame_time(near, path) or (None,))
+        used |= {reader.split(own)[0] for own in (*roles.values(), *paths)}
+        facts = {
+            own: values for own, values in _facts(near, path, contents, own_groups).items() if own not in used
+        }
+        used |= set(facts)
+        contents = _labelled(contents, tree, path).each_described(
+            {last_name(own): values for own, values in facts.items()}
+        )
+        several = len(leading) > 1 and len(contents.recordings) > 1
+        parts.append(contents.described({"group": parent_of(path) or path}) if several else contents)
+    passed = series_of(
+        [
+            path
+            for path, entry in tree.items()
+            if path not in used and (entry.is_series or entry.kind == "unreadable")
+        ]
+    )
+    said = ", ".join(f"{role} = {next(iter(series_of(paths)))}" for role, paths in selection.items())
+    contents = Contents.joined(format, parts, *not_used("array", list(passed)))
+    return dataclasses.replace(contents, columns="; ".join(filter(None, [said, contents.columns])))
+
+
+@contextlib.contextmanager
+def showing(tree: Tree) -> Iterator[None]:
+    """An error within it carries the tree, for `hbjax inspect` to print."""
+    try:
+        yield
+    except FileError as error:
+        error.tree = outline(tree)
+        raise
+
+
+def read_tree(source: Source, format: str, tree: Tree, options: Options) -> Contents:
+    """The traces, with a note that names the arrays that were passed over. Each array is loaded at most
+    once."""
+    once = {
+        path: dataclasses.replace(entry, load=functools.cache(entry.load)) for path, entry in tree.items()
+    }
+    with showing(tree):
+        contents = answered(functools.partial(_read_tree, source, format, once), options)
+    return dataclasses.replace(contents, tree=outline(tree))

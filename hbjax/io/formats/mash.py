@@ -1,0 +1,91 @@
+"""MASH-FRET's projects, which are MATLAB files."""
+
+from typing import Any
+
+import numpy as np
+
+from hbjax.io.containers.shapes import molecule
+from hbjax.io.containers.tree import Tree
+from hbjax.support.files.errors import FileError
+from hbjax.support.files.source import Source
+from hbjax.support.text import count
+from hbjax.tables.recording import Contents, extent
+
+
+def is_project(tree: Tree) -> bool:
+    return "intensities" in tree and "nb_channel" in tree
+
+
+def _get(tree: Tree, name: str, default: Any = None) -> Any:
+    return tree[name].load() if name in tree and tree[name].size else default
+
+
+def _conditions(variables: dict[str, Any]) -> dict[str, Any]:
+    """The experiment's parameters are rows of a name, a value and a unit."""
+    rows = np.atleast_2d(np.asarray(variables.get("exp_parameters", []), object))
+    return {str(row[0]): row[1] for row in rows if len(row) == 3 and isinstance(row[1], int | float)}
+
+
+def _tags(tree: Tree, num_molecules: int) -> list[str | None]:
+    names, tags = np.ravel(_get(tree, "molTagNames", [])), np.asarray(_get(tree, "molTag", []))
+    if tags.size != len(names) * num_molecules or not tags.size:
+        return [None] * num_molecules
+    return [", ".join(names[own > 0]) or None for own in tags.reshape(num_molecules, -1)]
+
+
+def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Contents:
+    """`intensities` is frames by each molecule's channels by lasers. The first FRET pair is read."""
+    num_channels, raw = int(_get(tree, "nb_channel")), np.asarray(_get(tree, "intensities"), float)
+    lasers = np.ravel(_get(tree, "excitations", [0]))
+    if raw.size % (len(raw) * num_channels * len(lasers)):
+        raise FileError(
+            source, "its intensities do not divide into its channels and lasers. Export the traces as text."
+        )
+    shape = len(raw), -1, num_channels, len(lasers)
+    values = raw.reshape(shape)
+    included = np.flatnonzero(np.ravel(_get(tree, "coord_incl", np.ones(values.shape[1]))))
+    # MASH-FRET corrects a molecule only when it is looked at, and leaves NaN for the others.
+    corrected = np.asarray(_get(tree, "intensities_crossCorr", []), float)
+    if corrected.shape == raw.shape and not np.isnan(corrected.reshape(shape)[:, included]).all(0).any():
+        values, notes = (
+            corrected.reshape(shape),
+            ["MASH-FRET's corrections of background and crosstalk apply, but not its gamma."],
+        )
+    else:
+        notes = [f"{source.name}: not every molecule was processed, so all are raw, with their background."]
+
+    pairs = np.reshape(_get(tree, "FRET", [1, 2] if num_channels > 1 else []), (-1, 2)).astype(int) - 1
+    own_lasers = np.ravel(_get(tree, "chanExc", np.zeros(num_channels)))
+    laser_of = [np.flatnonzero(lasers == wavelength) for wavelength in own_lasers]
+    donor, acceptor = pairs[0] if len(pairs) else (0, None)
+    laser = laser_of[donor][0] if len(laser_of[donor]) else 0
+    places = (
+        {"signal": (0, laser)}
+        if acceptor is None
+        else {"donor": (donor, laser), "acceptor": (acceptor, laser)}
+    )
+    if acceptor is not None and len(laser_of[acceptor]) and laser_of[acceptor][0] != laser:
+        places["alex"] = acceptor, laser_of[acceptor][0]
+    if num_channels > 2:
+        notes.append(f"Not used: {count(num_channels - 2, 'further channel')} of {source.name}.")
+
+    kept = np.asarray(_get(tree, "bool_intensities", np.ones(values.shape[:2]))).reshape(len(raw), -1) > 0
+    recordings = []
+    for n in included:
+        frames = slice(int(np.argmax(kept[:, n])), extent(kept[:, n]))
+        series = {role: values[frames, n, channel, own] for role, (channel, own) in places.items()}
+        recordings.append(molecule(str(source), f"{source.name}:{n + 1}", series))
+    if cut := values.shape[0] * values.shape[1] - sum(map(len, recordings)):
+        notes.append(f"{source.name}: left out {count(cut, 'frame')} that the project deselects or crops.")
+    step = _get(tree, "sampling_time", _get(tree, "frame_rate"))  # Older projects call the frame time a rate.
+    tags = _tags(tree, values.shape[1])
+    contents = Contents(
+        "mash",
+        recordings,
+        ", ".join(f"{role} = channel {own[0] + 1}" for role, own in places.items()),
+        tuple(notes),
+    )
+    contents = contents.described(_conditions(variables)).each_described(
+        {"tags": [tags[n] for n in included]}
+    )
+    return contents.timed(None if step is None else float(step) * len(lasers), 1.0)

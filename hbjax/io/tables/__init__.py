@@ -1,1 +1,0 @@
-"""Tables of numbers: from text to cells, and from cells to molecules."""

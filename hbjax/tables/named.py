@@ -1,0 +1,188 @@
+"""The layout of a table whose columns have names, or whose user has named them."""
+
+import numpy as np
+
+from hbjax.support.files.errors import OtherFileError
+from hbjax.support.text import some
+from hbjax.tables import evidence, owners, questions
+from hbjax.tables.evidence import Verdict
+from hbjax.tables.layouts import Layout, side_by_side, spare_columns
+from hbjax.tables.names import matching, meaning, names_a_channel, pattern
+from hbjax.tables.owners import Roles
+from hbjax.tables.questions import Question
+from hbjax.tables.table import Table
+
+_PLACING = ("id", "time", "frame")
+
+
+def _positions(table: Table, role: str, column: str | int) -> list[int]:
+    """The column with this name or position, or all whose names fit a pattern with a *."""
+    names, text = [name.casefold() for name in table.header], str(column).casefold()
+    if isinstance(column, str) and text in names:
+        return [names.index(text)]
+    if text.isdecimal() and int(text) < table.width:
+        return [int(text)]
+    if fitting := set(matching(text, names)):
+        return [c for c, name in enumerate(names) if name in fitting]
+    present = ", ".join(table.header[:20]) or f"numbered from 0 to {table.width - 1}"
+    raise OtherFileError(table.where, f"there is no column {column!r} for the {role}. They are {present}.")
+
+
+def chosen_layout(table: Table, columns: dict[str, str | int]) -> Layout:
+    chosen = {role: _positions(table, role, column) for role, column in columns.items()}
+    taken = {column for found in chosen.values() for column in found}
+    # The clock and the ids need not be named again, unless the user counted the columns out.
+    if all(isinstance(column, str) for column in columns.values()):
+        for role in (role for role in _PLACING if role not in chosen):
+            if found := [c for c in _named_for(table, role) if c not in taken]:
+                chosen[role] = found[:1]
+    sizes = {len(found) for role, found in chosen.items() if role not in _PLACING}
+    if len(sizes) > 1 or (sizes != {1} and "id" in chosen):
+        raise table.error("the patterns in columns do not give one column of each role for each trace.")
+    sets = [{role: found[n % len(found)] for role, found in chosen.items()} for n in range(sizes.pop())]
+    if len(sets) > 1:
+        return Layout("unstacked" if "donor" in chosen else "wide", sets)
+    return Layout("long", [_with_movie(table, sets[0])])
+
+
+def _named_for(table: Table, role: str) -> list[int]:
+    """The columns that are named for a role. Those named for it alone come before such as "donor raw"."""
+    found = [c for c, name in enumerate(table.header) if meaning(name).role == role]
+    # Among other single letters, "a" and "d" are letters too.
+    if any(len(name) == 1 and name.casefold() in "bcfg" for name in table.header):
+        found = [c for c in found if len(table.header[c]) > 1 or role == "time"]
+    return [c for c in found if meaning(table.header[c]).exact] or found
+
+
+def _choices(table: Table, signals: list[int]) -> list[questions.Choice]:
+    """The ways to read these columns: as a pair, unless the data speak against that, or one series of
+    them."""
+    choices = []
+    if len(signals) > 1 and evidence.donor_and_acceptor([table.rows[:, signals[:2]].T]) != Verdict.AGAINST:
+        choices.append(questions.columns(donor=table.key(signals[0]), acceptor=table.key(signals[1])))
+    for key, members in _series(table, signals).items():
+        if len(members) > 1 and not set(key) & set(",="):
+            choices.append(questions.columns(signal=key))
+        if len(members) <= 2:
+            choices += [questions.columns(signal=table.key(c)) for c in members]
+    return choices
+
+
+def _with_role(table: Table, role: str) -> list[int]:
+    found = _named_for(table, role)
+    if len(found) < 2 or meaning(table.header[found[0]]).exact:
+        return found
+    partner = {"donor": "acceptor", "acceptor": "donor"}.get(role)
+    needed = [partner] if partner else [] if role == "fret" else ["donor", "acceptor", "fret", "signal"]
+    others = {own: table.key(columns[0]) for own in needed if (columns := _named_for(table, own))}
+    others = {own: key for own, key in others.items() if own != "signal" or len(others) == 1}
+    doubt = f"several columns may be the {role} ({some([table.header[c] for c in found], 4)})."
+    raise Question(table.where, doubt, [questions.columns(**{role: table.key(c)}, **others) for c in found])
+
+
+def _clocks(table: Table, columns: list[int]) -> list[Roles]:
+    """The time or the frame number of each column: the nearest to its left, if there are several."""
+    for role in ("time", "frame"):
+        if found := _with_role(table, role):
+            return [{role: max([c for c in found if c < column] or found[:1])} for column in columns]
+    return [{} for _ in columns]
+
+
+def _series(table: Table, columns: list[int]) -> dict[str, list[int]]:
+    """The columns whose names differ only in their numbers."""
+    found: dict[str, list[int]] = {}
+    for column in columns:
+        found.setdefault(pattern(table.header[column]), []).append(column)
+    return found
+
+
+def _other_columns(table: Table) -> list[int]:
+    """All but the clocks, the ids and the remarks."""
+    return [
+        c
+        for c, name in enumerate(table.header)
+        if meaning(name).role not in (*_PLACING, "unused")
+        and not (meaning(name).stem is None and np.isnan(table.rows[:, c]).all())
+    ]
+
+
+def _signals(table: Table) -> list[int]:
+    """The one signal, or one numbered series of them. Of several series, the only one that has memory."""
+    named = _with_role(table, "signal")
+    columns = named or _other_columns(table)
+    if not named and len(columns) == 2 and not _named_for(table, "id"):
+        columns = [c for c in columns if c != owners.leftover_id(table, _clocks(table, [c])[0], columns)]
+    series = list(_series(table, columns).values())
+    numbered = all(meaning(table.header[c]).stem is not None for c in columns)
+    if len(series) > 1 and numbered:
+        series = [own for own in series if evidence.has_memory(table.rows[:, c] for c in own)] or series
+    channels = not named and len(columns) == 2 and any(names_a_channel(table.header[c]) for c in columns)
+    if len(series) == 1 and not channels:
+        return series[0]
+    choices = _choices(table, columns)
+    if named:
+        doubt = f"several columns may be the signal ({some([table.header[c] for c in columns], 4)})."
+        raise Question(table.where, doubt, choices)
+    if evidence.are_alike([table.rows[:, c] for c in columns]) and len(series) > 1:
+        choices = [*questions.formats("wide"), *choices]
+    doubt = (
+        f"the columns are {some(table.header, 12)[:200]}. Name two of them donor and acceptor, or one fret "
+        "or signal."
+    )
+    raise Question(table.where, doubt, choices, passable=True)
+
+
+def _with_movie(table: Table, roles: Roles) -> Roles:
+    if "id" not in roles:
+        return roles
+    movie = owners.movie_column(table, table.cells(roles["id"]), spare_columns(table, [roles]))
+    return roles if movie is None else roles | {"movie": movie}
+
+
+def _channel_sets(table: Table, donors: list[int], acceptors: list[int], prefer_signal: bool) -> list[Roles]:
+    if len(donors) != len(acceptors):
+        doubt = f"{len(donors)} columns are named as the donor and {len(acceptors)} as the acceptor."
+        pairs = [(d, a) for d in donors[:3] for a in acceptors[:3]]
+        raise Question(
+            table.where,
+            doubt,
+            [questions.columns(donor=table.key(d), acceptor=table.key(a)) for d, a in pairs],
+        )
+    sets = [{"donor": d, "acceptor": a} for d, a in zip(donors, acceptors, strict=True)]
+    for role in ("alex", "fret") if prefer_signal else ("alex",):
+        if len(found := _named_for(table, role)) == len(sets):
+            sets = [roles | {role: column} for roles, column in zip(sets, found, strict=True)]
+    return sets
+
+
+def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layout:
+    """Donor and acceptor give the signal, unless `prefer_signal` and there is a ratio beside them."""
+    ids, donors, acceptors = (_with_role(table, role) for role in ("id", "donor", "acceptor"))
+    note = ""
+    if format == "wide" and (others := _other_columns(table)):
+        sets = side_by_side(others, ("signal",), {})
+    elif donors and acceptors:
+        sets = _channel_sets(table, donors, acceptors, prefer_signal)
+    elif ratios := _with_role(table, "fret"):
+        sets = side_by_side(ratios, ("fret",), {})
+    else:
+        columns = _signals(table)
+        sets = side_by_side(columns, ("signal",), {})
+        if len(columns) > 1:
+            note = "Each numbered column was read as one trace."
+        elif donors or acceptors or table.width > 1 + len(ids) + len(_clocks(table, columns)[0]):
+            note = f"The column {table.header[columns[0]]} was read as the signal."
+    signals = [min(roles.values()) for roles in sets]
+    if len(sets) > 1 and (ids or format in ("long", "stacked", "blocks")):
+        choices = [questions.columns(**{role: table.key(c) for role, c in roles.items()}) for roles in sets]
+        raise Question(table.where, "there are several signals for each trace.", choices)
+    sets = [clock | roles for clock, roles in zip(_clocks(table, signals), sets, strict=True)]
+    if len(sets) > 1 or format == "wide":
+        return Layout("unstacked" if "donor" in sets[0] else "wide", sets, note)
+    may_guess = not ids and format is None and not prefer_signal
+    if may_guess and (found := owners.leftover_id(table, sets[0], spare_columns(table, sets))) is not None:
+        guess = f"The column {table.header[found]} was read as the id. If not, set format to long."
+        ids, note = [found], f"{note} {guess}".strip()
+    # Of "molecule" and "name", say, the first tells the traces apart.
+    roles = _with_movie(table, {"id": ids[0]} | sets[0] if ids else sets[0])
+    return Layout("blocks" if format == "blocks" else "long", [roles], note, may_split=format is None)

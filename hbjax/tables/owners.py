@@ -1,0 +1,113 @@
+"""Which rows of a long table belong to which trace, and what its other columns say of each."""
+
+import itertools
+from collections.abc import Collection
+
+import numpy as np
+
+from hbjax.tables import evidence
+from hbjax.tables.names import meaning, names_a_movie, names_a_state
+from hbjax.tables.table import Table
+
+Roles = dict[str, int]
+Rows = slice | np.ndarray
+
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+def _clock(table: Table, roles: Roles) -> np.ndarray | None:
+    return next((table.rows[:, roles[role]] for role in ("time", "frame") if role in roles), None)
+
+
+def _changes(cells: np.ndarray) -> np.ndarray:
+    """The rows whose cell differs from the one above. An empty cell differs from all."""
+    return np.flatnonzero(cells[1:] != cells[:-1]) + 1
+
+
+def leftover_id(table: Table, roles: Roles, spare: Collection[int]) -> int | None:
+    """A column with no known name that numbers the traces.
+
+    Either the clock begins again just where it changes, or it counts up in runs and is not named for a state.
+    """
+    clock = _clock(table, roles)
+    restarts = np.empty(0, int) if clock is None else np.flatnonzero(np.diff(clock) <= 0) + 1
+    for column in spare:
+        cells = table.cells(column)
+        starts = _changes(cells)
+        if not 0 < len(starts) < len(cells) / 3:
+            continue
+        firsts = cells[np.append(0, starts)]
+        if len(restarts) and np.isin(restarts, starts).all() and len(set(firsts)) == len(firsts):
+            return column
+        counting = cells.dtype != object and evidence.counts_up(firsts)
+        if counting and not len(restarts) and not names_a_state(table.header[column]):
+            return column
+    return None
+
+
+def movie_column(table: Table, ids: np.ndarray, spare: Collection[int]) -> int | None:
+    """A column that is named for the movie, if some id occurs in several of them."""
+    for column in spare:
+        if table.header and names_a_movie(table.header[column]):
+            movies = table.cells(column)
+            starts = np.unique(np.concatenate([[0], _changes(ids), _changes(movies)]))
+            pairs = {(own, movie) for own, movie in zip(ids[starts], movies[starts], strict=True)}
+            known = {(own, movie) for own, movie in pairs if own == own and movie == movie and own != ""}
+            if len({own for own, _ in known}) < len(known):
+                return column
+    return None
+
+
+def rows_by_id(table: Table, roles: Roles) -> dict[str, Rows]:
+    """With a "movie" among the roles, a trace is an id within a movie."""
+    starts, labels = table.labels(roles["id"])
+    if "movie" in roles:
+        own = (starts, labels), table.labels(roles["movie"])
+        starts = np.union1d(starts, own[1][0])
+        ids, movies = (np.array(names)[np.searchsorted(at, starts, "right") - 1] for at, names in own)
+        labels = [f"{movie}/{name}" for movie, name in zip(movies, ids, strict=True)]
+    stops = np.append(starts[1:], len(table.rows))
+    if stops[-1] - starts[-1] == 1 and labels[-1].casefold() in _SUMMARIES:
+        message = f"the row {labels[-1]!r} sums up the others, and is no trace. Remove it."
+        raise table.error(message, starts[-1])
+    if len(set(labels)) == len(labels):
+        return dict(zip(labels, map(slice, starts, stops), strict=True))
+    index = {label: n for n, label in enumerate(dict.fromkeys(labels))}
+    owners = np.array([index[label] for label in labels])
+    if _clock(table, roles) is None:
+        again = int(np.argmax(owners != np.arange(len(owners))))
+        message = f"trace {labels[again]} appears a second time. Keep its rows together, under its own id."
+        raise table.error(message, starts[again])
+    owners = np.repeat(owners, stops - starts)
+    parts = np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+    return dict(zip(index, parts, strict=True))
+
+
+def block_starts(table: Table, roles: Roles) -> list[int]:
+    """The rows at which a new trace begins after an empty line.
+
+    A clock says so by beginning again, after a comment too. With none, every block must be long enough.
+    """
+    clock = _clock(table, roles)
+    if clock is not None and table.lines is not None:
+        return (np.flatnonzero((np.diff(clock) <= 0) & (np.diff(table.lines) > 1)) + 1).tolist()
+    starts = sorted(set(table.blanks))
+    return starts if min(np.diff([0, *starts, len(table.rows)])) >= evidence.MIN_FRAMES else []
+
+
+def rows_by_block(table: Table, starts: list[int]) -> dict[str, Rows]:
+    edges = itertools.pairwise([0, *starts, len(table.rows)])
+    return {str(n): slice(*edge) for n, edge in enumerate(edges, 1)}
+
+
+def conditions(table: Table, traces: Collection[Rows], spare: Collection[int]) -> dict[int, list]:
+    """For each named column that has one value within every trace, those values."""
+    found = {}
+    for column in spare if table.header else ():
+        name, cells = table.header[column], table.cells(column)
+        # In one trace alone, a state may be constant by chance.
+        if meaning(name).role or (len(traces) == 1 and names_a_state(name) and not names_a_movie(name)):
+            continue
+        if all(len(own := cells[rows]) and np.all(own == own[0]) for rows in traces):
+            found[column] = [None if (first := cells[rows][0]) == "" else first for rows in traces]
+    return found

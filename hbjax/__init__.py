@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from hbjax import chains, models, plots
+    from hbjax.cleaning import Screening, clean, screen
     from hbjax.diffusion.simulation import simulate_tracks
     from hbjax.diffusion.switching import TrackFit, fit_tracks
     from hbjax.diffusion.switching_selection import select_tracks
@@ -55,7 +56,7 @@ if TYPE_CHECKING:
         Survey,
     )
     from hbjax.fitting import Fit, default_prior, discover, fit, select, train_prior
-    from hbjax.io import clean, export, fret_traces, load, read, read_prior, read_tracks, save
+    from hbjax.io import export, fret_traces, load, read, read_prior, read_tracks, save
     from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity, laws
     from hbjax.numerics import Interval, Solution, Status
     from hbjax.plots.reporting import report
@@ -111,6 +112,7 @@ __all__ = [
     "Regression",
     "Scheme",
     "SchemeTrial",
+    "Screening",
     "Selection",
     "Simulation",
     "Solution",
@@ -150,6 +152,7 @@ __all__ = [
     "read_tracks",
     "report",
     "save",
+    "screen",
     "select",
     "select_tracks",
     "simulate",
@@ -171,6 +174,7 @@ _HOMES = (
     "kinetics",
     "results",
     "fitting",
+    "cleaning",
     "io",
     "plots.reporting",
     "diffusion.tracks",

@@ -61,6 +61,13 @@ def inspect(
     min_fret: common.MinFret = None,
     max_blink: common.MaxBlink = None,
     min_frames: common.MinFrames = None,
+    direct_excitation: common.DirectExcitation = None,
+    binding: common.Binding = None,
+    choices: common.Choices = None,
+    out: Annotated[
+        Path | None, typer.Option(help="A .html file, or a folder, for a page on which to choose traces.")
+    ] = None,
+    overwrite: common.Overwrite = False,
 ) -> None:
     """Show what would be read, and what was assumed."""
     from hbjax.cli import inputs, outputs
@@ -72,7 +79,14 @@ def inspect(
             if error.tree and not json:
                 typer.echo("\n  ".join(["Arrays:", *error.tree]))
             raise
+        if out is not None:
+            out = out if out.suffix.lower() in (".html", ".htm") else out / "traces.html"
+            hb.report(
+                out, found.screening or found.traces, title=paths[0].absolute().name, overwrite=overwrite
+            )
     typer.echo(outputs.as_json(inputs.facts(found)) if json else inputs.describe(found))
+    if out is not None:
+        typer.echo(f"Traces: {out}", err=json)
 
 
 @app.command()

@@ -55,15 +55,36 @@ Background = Annotated[
     typer.Option(metavar="D,A", help="With --clean: one level or two. [default: from dark frames]"),
 ]
 Leakage = Annotated[
-    float | None, typer.Option(help="With --clean: the donor's share in the acceptor's channel.")
+    str | None,
+    typer.Option(metavar="SHARE", help="With --clean: the donor's share in the acceptor's channel, or auto."),
 ]
-Gamma = Annotated[float | None, typer.Option(help="With --clean: the acceptor's relative brightness.")]
+Gamma = Annotated[
+    str | None,
+    typer.Option(metavar="FACTOR", help="With --clean: the acceptor's relative brightness, or auto."),
+]
+DirectExcitation = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SHARE", help="With --clean and alternating lasers: that of the acceptor. [default: auto]"
+    ),
+]
+Binding = Annotated[
+    bool | None,
+    switch(
+        "--binding/--no-binding", "With --clean: each time a spot lights up is a trace. [default: detected]"
+    ),
+]
+Choices = Annotated[
+    list[Path] | None,
+    typer.Option(metavar="FILE", help="Apply the choices that a report downloaded. May be repeated."),
+]
 MinFret = Annotated[
     str | None,
     typer.Option(metavar="E", help="With --clean: below it the acceptor is dark; or none. [default: 0.1]"),
 ]
 MaxBlink = Annotated[
-    int | None, typer.Option(help="With --clean: more dark frames end a trace. [default: 20]")
+    int | None,
+    typer.Option(help="With --clean: more dark frames end a trace. [default: 20 in a binding assay]"),
 ]
 MinFrames = Annotated[int | None, typer.Option(help="With --clean: drop shorter traces. [default: 5]")]
 

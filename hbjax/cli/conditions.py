@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import hbjax as hb
-from hbjax.io.gathering import some
 from hbjax.support.files.errors import FileError, blamed_on
 from hbjax.support.files.source import Source
 from hbjax.support.files.text import decoded
+from hbjax.support.text import some
 
 KINDS = {
     "proportional": hb.laws.Proportional,
@@ -64,9 +64,13 @@ def _rows(source: Source) -> list[list[str]]:
         lines = [
             line for line in "".join(decoded(source, None)).splitlines() if line.strip()[:1] not in ("", "#")
         ]
+        lines = lines[1:] if lines and lines[0].startswith("sep=") else lines
         separator = max("\t;,", key=(lines or [""])[0].count)
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)]
     rows = [row for row in rows if any(row)]
+    if rows and not any(row[-1] for row in rows):  # A separator ends each line.
+        rows = [row[:-1] for row in rows]
+    rows[:1] = [["dt" if name.lower() == "dt" else name for name in header] for header in rows[:1]]
     if len(rows) < 2 or len(rows[0]) < 2 or not all(rows[0][1:]) or len(set(rows[0])) < len(rows[0]):
         raise FileError(
             source, "it needs a header such as file,dose with distinct names, and a row for each file."

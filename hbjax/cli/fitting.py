@@ -41,6 +41,9 @@ def analyse(
     min_fret: common.MinFret = None,
     max_blink: common.MaxBlink = None,
     min_frames: common.MinFrames = None,
+    direct_excitation: common.DirectExcitation = None,
+    binding: common.Binding = None,
+    choices: common.Choices = None,
     emission: Annotated[
         str,
         typer.Option(
@@ -171,7 +174,7 @@ def analyse(
             outputs.check_folder(out, overwrite)
         labels = parsing.path_labels("--groups", groups, len(paths))
         days = None if replicates == "file" else parsing.path_labels("--replicates", replicates, len(paths))
-        traces, files, origins = load_input(context.params)
+        traces, files, origins, screening = load_input(context.params)
         if conditions is not None and laws is None and traces.frame_times is None:
             raise ValueError("No law reads the conditions. Add one, such as --law 0to1=proportional:NAME.")
         arguments = [files[origin].argument for origin in origins]
@@ -246,7 +249,7 @@ def analyse(
     if out is not None:
         title = ", ".join(path.absolute().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
         with common.one_line_errors():
-            page = outputs.write_folder(out, selection if compared else best, title, overwrite)
+            page = outputs.write_folder(out, selection if compared else best, title, overwrite, screening)
         typer.echo(f"\nReport: {page}", err=json)
     if not best.converged:
         raise typer.Exit(common.NOT_CONVERGED)

@@ -10,7 +10,8 @@ import numpy as np
 import hbjax as hb
 from hbjax.cli import parsing
 from hbjax.cli.conditions import with_conditions
-from hbjax.io.cleaning import source_name
+from hbjax.ensemble.pieces import origin
+from hbjax.io.choices import with_choices
 from hbjax.io.export.frames import plain
 from hbjax.io.gathering import Found
 from hbjax.io.reading import read_files
@@ -18,7 +19,16 @@ from hbjax.support.checks import check_choice
 from hbjax.support.text import as_text, count, figure
 from hbjax.tables.options import Options
 
-_CLEANING = ("background", "leakage", "gamma", "min_fret", "max_blink", "min_frames")
+_CLEANING = (
+    "background",
+    "leakage",
+    "gamma",
+    "min_fret",
+    "max_blink",
+    "min_frames",
+    "direct_excitation",
+    "binding",
+)
 
 
 class Input(NamedTuple):
@@ -27,6 +37,7 @@ class Input(NamedTuple):
     traces: hb.Traces
     files: list[Found]
     origins: list[int]
+    screening: hb.Screening | None
 
 
 def _cleaning(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,6 +47,9 @@ def _cleaning(given: Mapping[str, Any]) -> dict[str, Any]:
     if chosen.get("background", "auto") != "auto":
         levels = parsing.numbers("--background", chosen["background"], 2)
         chosen["background"] = levels[0], levels[-1]
+    for name in ("leakage", "gamma", "direct_excitation"):
+        if chosen.get(name, "auto") != "auto":
+            chosen[name] = parsing.numbers(f"--{name.replace('_', '-')}", chosen[name], 1)[0]
     if "min_fret" in chosen:
         text = chosen["min_fret"]
         chosen["min_fret"] = None if text.lower() == "none" else parsing.numbers("--min-fret", text, 1)[0]
@@ -58,9 +72,16 @@ def load_input(given: Mapping[str, Any]) -> Input:
     )
     if table is not None:
         traces = with_conditions(traces, [files[origin].path for origin in origins.values()], Path(table))
-    if given["clean"]:
-        traces = hb.clean(traces, fret_range=fret_range, **cleaning)
-    return Input(traces, files, [origins[source_name(name, origins)] for name in traces.names])
+    if given["choices"]:
+        traces = with_choices(traces, list(given["choices"]))
+    screening = hb.screen(traces, fret_range=fret_range, **cleaning) if given["clean"] else None
+    traces = screening.traces if screening else traces
+    return Input(
+        traces,
+        files,
+        [origins[name if name in origins else origin(name)[0]] for name in traces.names],
+        screening,
+    )
 
 
 def with_emission(traces: hb.Traces, name: str) -> tuple[hb.Traces, Any]:
@@ -113,6 +134,7 @@ def facts(found: Input) -> dict[str, Any]:
                     strict=True,
                 )
             ),
+            "verdicts": found.screening.verdicts if found.screening else None,
             "notes": traces.notes,
         }
     )

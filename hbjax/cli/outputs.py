@@ -54,13 +54,15 @@ def write_summary(folder: Path, result: Any, overwrite: bool) -> None:
     write_bytes(folder / SUMMARY, f"{as_json(hb.export.summary(result))}\n".encode(), overwrite)
 
 
-def write_folder(folder: Path, result: Result, title: str, overwrite: bool) -> Path:
+def write_folder(
+    folder: Path, result: Result, title: str, overwrite: bool, screening: hb.Screening | None = None
+) -> Path:
     """Write everything, the fit first, and return the report's path."""
     hb.save(folder / SAVED, result, overwrite=overwrite)
     write_summary(folder, result, overwrite)
     if np.isfinite(best_of(result).elbo):
         hb.export.csv(folder, result, overwrite=overwrite)
-    hb.report(folder / REPORT, result, title=title, overwrite=overwrite)
+    hb.report(folder / REPORT, result, title=title, overwrite=overwrite, screening=screening)
     return folder / REPORT
 
 

@@ -1,6 +1,5 @@
 """Which traces are not independent of each other: the pieces of one molecule, and those of one replicate."""
 
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.pieces import origin
 from hbjax.fitting.design import Groups
 from hbjax.fitting.options import check_labels
 
@@ -21,7 +21,7 @@ class Clusters(NamedTuple):
     @classmethod
     def of(cls, traces: Traces, replicates: Any = None) -> "Clusters":
         """`hb.clean` names the later pieces of a trace such as "name@120"."""
-        whole = [re.sub(r"@\d+$", "", name) for name in traces.names]
+        whole = [origin(name)[0] for name in traces.names]
         cut = {name for name, own in zip(whole, traces.names, strict=True) if name != own}
         first: dict[str, int] = {}
         molecules = [first.setdefault(name, n) if name in cut else n for n, name in enumerate(whole)]

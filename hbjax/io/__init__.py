@@ -1,7 +1,7 @@
 """Files in and out. Nothing here runs under `jit`."""
 
+from hbjax.cleaning import clean
 from hbjax.io import export
-from hbjax.io.cleaning import clean
 from hbjax.io.fret import fret_traces
 from hbjax.io.priors import read_prior
 from hbjax.io.reading import read

@@ -7,7 +7,8 @@ from typing import Literal, NamedTuple
 
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import traces_of
-from hbjax.io.gathering import Found, Paths, gather
+from hbjax.io.choices import with_choices
+from hbjax.io.gathering import Found, Paths, gather, listed_paths
 from hbjax.support.checks import check_frame_time, is_data_frame
 from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.tables import data_frames
@@ -62,6 +63,7 @@ def read(
     encoding: str | None = None,
     decimal: str | None = None,
     fret_range: tuple[float, float] = FRET_RANGE,
+    choices: Paths | None = None,
 ) -> Traces:
     """Read traces from files, folders or glob patterns. Each file's format is detected from its content.
 
@@ -79,6 +81,8 @@ def read(
         encoding: of text. By default a byte-order mark decides, or else UTF-8, or else cp1252.
         decimal: "." or ",", where a table leaves that in doubt.
         fret_range: a frame whose ratio lies outside it is treated as missing.
+        choices: the file that the report downloads, or several. Its rejected traces and cropped frames are
+            left out.
 
     Returns:
         The traces, with their names, frame time, channels and metadata.
@@ -87,4 +91,5 @@ def read(
         traces = hb.read("experiment/")
         beads = hb.read("tweezers.tdms", columns="signal=Z* (um)")
     """
-    return read_files(paths, dt, fret_range, Options.checked(format, columns, encoding, decimal)).traces
+    traces = read_files(paths, dt, fret_range, Options.checked(format, columns, encoding, decimal)).traces
+    return traces if choices is None else with_choices(traces, listed_paths(choices))

@@ -5,6 +5,7 @@ from hbjax.plots.diagnostics import chains, convergence, selection
 from hbjax.plots.diffusion import jumps
 from hbjax.plots.discovery import rivals
 from hbjax.plots.kinetics import scheme, survival, transition_density
+from hbjax.plots.reporting import page
 from hbjax.plots.signal import histogram, spread, trace
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "histogram",
     "jumps",
     "laws",
+    "page",
     "rivals",
     "scheme",
     "selection",

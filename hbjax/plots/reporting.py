@@ -1,7 +1,9 @@
 """`hb.report`: one HTML file that needs nothing else."""
 
 import base64
+import dataclasses
 import hashlib
+import html
 import importlib.resources
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,20 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.cleaning import Screening
+from hbjax.ensemble import Traces
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of
 from hbjax.plots import conditions, diagnostics, discovery, kinetics, signal
-from hbjax.plots.style import COLOURS, as_png, signal_edges, signal_label
+from hbjax.plots.browsing import browsable
+from hbjax.plots.style import as_png
 from hbjax.results import Findings, summary
-from hbjax.results.per_trace import one_channel, own_levels, signal_of
 from hbjax.support.files.atomic import PathLike, check_target, write_bytes
 from hbjax.support.selection import Selection
 from hbjax.support.text import as_html
 
 __all__ = ["report"]
-
-MAX_FRAMES = 2_000_000
-"""The report's browser holds the first traces, up to this many frames."""
 
 MAX_CHANNELS = 4
 """This many channels get a histogram, and this many covariates a figure."""
@@ -108,48 +109,9 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
         )
 
 
-def _browsable(fit: Fit) -> dict[str, Any]:
-    """The traces for the page's script: arrays end to end, as little-endian bytes in base 64."""
-    traces, lengths = fit.traces, np.asarray(fit.traces.lengths)
-    shown = max(int(np.searchsorted(np.cumsum(lengths), MAX_FRAMES, "right")), 1)
-    inside = (np.arange(lengths.max()) < np.minimum(lengths, MAX_FRAMES)[:, None])[:shown]
-
-    def packed(padded: Any, dtype: str = "<f4") -> str | None:
-        values = (
-            None if padded is None else np.asarray(padded)[:shown, : inside.shape[1]][inside].astype(dtype)
-        )
-        return None if values is None else base64.b64encode(values.tobytes()).decode()
-
-    paths = np.zeros(traces.mask.shape, np.uint8)
-    for row, path in zip(paths, fit.paths(), strict=True):
-        row[: len(path)] = path
-    titles = [summary.population_title(fit, population) for population in fit.populations]
-    return {
-        "names": (traces.names or [f"Trace {n}" for n in range(len(traces))])[:shown],
-        "total": len(traces),
-        "lengths": inside.sum(1).tolist(),
-        "dt": traces.dt and traces._own_dt[:shown].tolist(),
-        "label": signal_label(fit),
-        "range": signal_edges(fit, 1).tolist(),
-        "levels": np.nan_to_num(one_channel(fit, own_levels(fit)))[:shown].tolist(),
-        "owners": [titles[m] for m in fit.memberships.argmax(1)[:shown]] if len(titles) > 1 else None,
-        "colours": COLOURS,
-        "signal": packed(signal_of(fit)),
-        "donor": packed(traces.donor),
-        "acceptor": packed(traces.acceptor),
-        "path": packed(paths, "u1"),
-    }
-
-
-def report(path: PathLike, result: Result, *, title: str = "hbjax report", overwrite: bool = False) -> None:
-    """Write a page that works offline: the answer, the warnings, a browser of the traces, and figures."""
-    import jinja2
-
-    check_target(path, overwrite)
-    fit, folder = best_of(result), importlib.resources.files("hbjax.plots") / "page"
-    template, style, script = (
-        (folder / name).read_text("utf-8") for name in ("report.html", "report.css", "browser.js")
-    )
+def _about_fit(result: Result) -> dict[str, Any]:
+    """What the page shows above and below the traces."""
+    fit = best_of(result)
     findings = _findings(result)
     compared, cautions = (
         result._summary()
@@ -162,24 +124,94 @@ def report(path: PathLike, result: Result, *, title: str = "hbjax report", overw
         if fit.gradient_check.passed or fit.convergence
         else ["The gradient check failed, so this may not be an optimum."]
     )
-    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+    return {
+        "headline": summary.headline(fit),
+        "sound": fit.converged and not unchecked,
+        "status": str(fit.status),
+        "warnings": list(dict.fromkeys([*about_fit, *unchecked, *cautions])),
+        "results": as_html(summary.results(fit)),
+        "account": findings.account if findings else (),
+        "schemes": _images(_scheme_drawings(result)),
+        "tried": as_html(findings._tables() if findings else []),
+        "rivals": _images(_rival_drawings(result)),
+        "compared": as_html([] if findings else compared),
+        "ending": as_html([*summary.ending(fit), fit.convergence._table() if fit.convergence else ""]),
+        "figures": _images(_drawings(result, fit)),
+    }
+
+
+@dataclasses.dataclass(frozen=True)
+class Page:
+    """A report, which a notebook shows when it is the value of a cell."""
+
+    html: str = dataclasses.field(repr=False)
+
+    def _repr_html_(self) -> str:
+        # In a frame of its own, so that its script and its style reach nothing of the notebook's.
+        return (
+            f'<iframe srcdoc="{html.escape(self.html)}" width="100%" height="820" style="border: 0"></iframe>'
+        )
+
+
+def page(
+    source: Result | Screening | Traces, *, screening: Screening | None = None, title: str = "hbjax report"
+) -> Page:
+    """The report, for a notebook.
+
+    Args:
+        source: a fit or a selection or, before any fit, a screening or traces.
+        screening: with a fit, the screening that gave its traces. The page then also shows what was cut.
+        title: the heading.
+
+    Returns:
+        A page that shows itself in a cell. Its text is `html`.
+
+    Example:
+        hb.plots.page(hb.screen(hb.read("movie.traces")))
+    """
+    import jinja2
+
+    folder = importlib.resources.files("hbjax.plots") / "assets"
+    template, style, *scripts = (
+        (folder / name).read_text("utf-8")
+        for name in ("report.html", "report.css", "browser.js", "choices.js")
+    )
+    script, screening = "\n".join(scripts), source if isinstance(source, Screening) else screening
+    if isinstance(source, Screening | Traces):
+        fit, traces, parts = None, source if isinstance(source, Traces) else source.traces, {}
+    else:
+        fit, traces, parts = best_of(source), best_of(source).traces, _about_fit(source)
+    text = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        parts,
+        fitted=fit is not None,
         title=title,
-        headline=summary.headline(fit),
-        sound=fit.converged and not unchecked,
-        status=str(fit.status),
-        warnings=list(dict.fromkeys([*about_fit, *unchecked, *cautions])),
-        data_notes=fit.traces.notes,
-        results=as_html(summary.results(fit)),
-        account=findings.account if findings else (),
-        schemes=_images(_scheme_drawings(result)),
-        tried=as_html(findings._tables() if findings else []),
-        rivals=_images(_rival_drawings(result)),
-        compared=as_html([] if findings else compared),
-        ending=as_html([*summary.ending(fit), fit.convergence._table() if fit.convergence else ""]),
-        figures=_images(_drawings(result, fit)),
-        traces=_browsable(fit),
+        data_notes=traces.notes,
+        traces=browsable(traces, fit, screening),
         style=style,
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    write_bytes(path, page.encode(errors="replace"), overwrite)
+    return Page(text)
+
+
+def report(
+    path: PathLike,
+    result: Result | Screening | Traces,
+    *,
+    title: str = "hbjax report",
+    overwrite: bool = False,
+    screening: Screening | None = None,
+) -> None:
+    """Write a page that works offline: the answer, the warnings, figures, and the traces to accept, reject or
+    crop.
+
+    Args:
+        path: the HTML file.
+        result, screening, title: as in `hb.plots.page`.
+        overwrite: replace a file that exists.
+
+    Example:
+        hb.report("report.html", fit, screening=screening)
+    """
+    check_target(path, overwrite)
+    write_bytes(path, page(result, screening=screening, title=title).html.encode(errors="replace"), overwrite)

@@ -58,6 +58,12 @@ def movie_column(table: Table, ids: np.ndarray, spare: Collection[int]) -> int |
     return None
 
 
+def refuse_summary(table: Table, row: int, label: str) -> None:
+    """`label` is the table's last, and begins at this row."""
+    if row == len(table.rows) - 1 and label.casefold() in _SUMMARIES:
+        raise table.error(f"the row {label!r} sums up the others, and is no trace. Remove it.", row)
+
+
 def rows_by_id(table: Table, roles: Roles) -> dict[str, Rows]:
     """With a "movie" among the roles, a trace is an id within a movie."""
     starts, labels = table.labels(roles["id"])
@@ -67,9 +73,7 @@ def rows_by_id(table: Table, roles: Roles) -> dict[str, Rows]:
         ids, movies = (np.array(names)[np.searchsorted(at, starts, "right") - 1] for at, names in own)
         labels = [f"{movie}/{name}" for movie, name in zip(movies, ids, strict=True)]
     stops = np.append(starts[1:], len(table.rows))
-    if stops[-1] - starts[-1] == 1 and labels[-1].casefold() in _SUMMARIES:
-        message = f"the row {labels[-1]!r} sums up the others, and is no trace. Remove it."
-        raise table.error(message, starts[-1])
+    refuse_summary(table, starts[-1], labels[-1])
     if len(set(labels)) == len(labels):
         return dict(zip(labels, map(slice, starts, stops), strict=True))
     index = {label: n for n, label in enumerate(dict.fromkeys(labels))}

@@ -8,6 +8,7 @@ import numpy as np
 
 from hbjax.support.files.errors import FileError
 from hbjax.support.text import count
+from hbjax.tables.evidence import MAX_SERIES, look_raw
 from hbjax.tables.ratios import FRET, SIGNAL, Ratios
 from hbjax.tables.recording import GROUPINGS, Contents, Recording
 
@@ -16,6 +17,9 @@ FRAME_TIME_TOLERANCE = 0.02
 
 MAX_FILE_NOTES = 12
 """Notes from the files beyond this many are only counted."""
+
+
+LOOKS_RAW = "These traces look raw: many go dark, as when they bleach. hb.clean (--clean) cuts that away."
 
 
 class Pool(NamedTuple):
@@ -124,6 +128,11 @@ def pooled(where: object, files: list[Contents], dt: Any, ratios: Ratios, remark
         raise FileError(
             where, " ".join(["no frame has a usable value.", *ratios.notes, "Check the columns."])
         )
+    notes += (
+        [LOOKS_RAW]
+        if look_raw([r.donor + r.acceptor for r in found[:MAX_SERIES] if r.donor is not None])
+        else []
+    )
     kinds = dict.fromkeys(name for recording in found for name in recording.metadata)
     metadata = {name: [own.metadata.get(name) for own in found] for name in kinds}
     return Pool(found, signals, times, label, notes + ratios.notes + _about_groups(metadata), metadata)

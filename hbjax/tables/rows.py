@@ -8,6 +8,7 @@ import numpy as np
 from hbjax.tables import evidence
 from hbjax.tables.layouts import Layout, arrange, side_by_side
 from hbjax.tables.names import meaning, pattern
+from hbjax.tables.owners import refuse_summary
 from hbjax.tables.recording import Contents
 from hbjax.tables.table import Table
 
@@ -68,6 +69,7 @@ def turned(table: Table) -> Table:
     titles: tuple[str, ...] = ()
     if named is not None:
         starts, labels = table.labels(named)
+        refuse_summary(table, starts[-1], labels[-1])
         titles = tuple(np.repeat(labels, np.diff(np.append(starts, len(table.rows)))).tolist())
     rows = table.rows[:, frames.start : frames.stop].T
     return Table(table.where, table.name, rows, titles, notes=table.notes)

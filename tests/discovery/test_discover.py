@@ -69,6 +69,7 @@ def test_instants_with_spikes_get_outliers_and_no_blur():
         assert fit.num_states == 2 and not fit.prior.blur and (fit.prior.outliers is not None) == wild
 
 
+@pytest.mark.long
 def test_diffusion_in_one_well_is_not_taken_for_states(tmp_path):
     found = hb.discover(discovery.wandering("one well", 0))
     assert found.best.num_states == 1 and not found.findings.discrete
@@ -77,6 +78,7 @@ def test_diffusion_in_one_well_is_not_taken_for_states(tmp_path):
         assert "No discrete model fits" in text
 
 
+@pytest.mark.long
 def test_tied_schemes_are_all_kept_and_a_checkpoint_spares_their_fits(tmp_path, monkeypatch):
     traces, truth = discovery.with_scheme("low - high - high", 1)
     found = hb.discover(traces, checkpoint=tmp_path)

@@ -140,7 +140,7 @@ np.testing.assert_allclose(fit.elbo, hb.elbo(fit.prior, fit.posterior, traces).s
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_kernel_as_users_compile_it():
     """The suite's own settings, which shorten compilation, give other machine code."""
     plain = {name: value for name, value in os.environ.items() if not name.startswith(("XLA_", "JAX_"))}

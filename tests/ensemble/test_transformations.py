@@ -26,6 +26,7 @@ HOST_FUNCTIONS = {"default_prior", "fit", "fret_traces", "read", "select", "trai
     "simulate_tracks",
     "report",
     "save",
+    "screen",
 }
 
 

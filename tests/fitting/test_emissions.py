@@ -27,9 +27,7 @@ def ensemble(kind):
 
 
 def marked(name):
-    return pytest.param(
-        name, marks=pytest.mark.slow if name in ("poisson", "binomial", "product") else pytest.mark.long
-    )
+    return pytest.param(name, marks=pytest.mark.slow if name in ("poisson", "binomial") else pytest.mark.long)
 
 
 @pytest.mark.parametrize("name", [marked(name) for name in KINDS if name != "scale of sums"])

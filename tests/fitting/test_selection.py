@@ -69,7 +69,7 @@ def test_skewed_noise_earns_no_state():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_shape_goes_with_a_mixture_and_outliers_and_starts_from_a_gaussian_checkpoint(tmp_path):
     traces = [x if n % 2 else np.roll(x.reshape(16, 8).T.ravel(), n) for n, x in enumerate(skewed())]
     traces[0][[5, 50]] = 9, -7

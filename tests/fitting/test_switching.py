@@ -35,7 +35,7 @@ def test_the_coefficients_the_rates_and_the_paths_are_recovered(truth, shared):
     assert "0 to 1" in str(found) and "over a gap" in str(found)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_number_of_states_is_chosen_on_the_command_line(truth, tmp_path):
     tracks = truth.tracks
     table = np.c_[np.repeat(range(500), tracks.lengths), tracks.frames, tracks.positions]

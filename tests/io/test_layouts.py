@@ -97,6 +97,7 @@ def some_ensemble(rng):
     return donor, acceptor, states, acceptor / (donor + acceptor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_arrays_in_any_container_beside_unrelated_ones(tmp_path, container):
     rng, unaided = np.random.default_rng(list(CONTAINERS).index(container)), []

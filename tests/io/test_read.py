@@ -1,5 +1,6 @@
 import gzip
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -110,6 +111,7 @@ def test_dark_frames_impossible_ratios_and_gaps_are_missing_and_counted(write):
         ("id,fret\na,0.1\n,0.2\na,0.3\n", "line 3: the id is empty"),
         ("fret\n" + "0.120\n" * 9 + "0.1", "line 11: .*seems cut short"),
         ("trace 1,trace 2,trace 3\n.1,.2,.3\n.1,.2\n.1,.2,.3\n", "line 4: 3 columns, but the row above"),
+        ("".join(f"{name}{',1,1,1,1,5,5,5,5' * 5}\n" for name in ("p", "Sum")), "line 2: the row 'Sum' sums"),
         ("id,fret\na,0.1\na,0.2\nTotal,0.3\n", "line 4: the row 'Total' sums up"),
         ("donor,acceptor\n0,0\n0,0\n", "no frame has a usable value"),
         ("1 1 1\n#REF! 1 1\n1 1 1\n", "line 2: '#REF!' is not a number"),
@@ -237,3 +239,21 @@ def test_a_fault_in_a_late_block_has_its_own_line(write, monkeypatch):
     lines[400] += "x"
     with pytest.raises(ValueError, match=r"line 401: '0\.399x'"):
         hb.read(write("\n".join(lines)))
+
+
+def test_the_sample_of_choices_still_applies_and_a_faulty_one_is_named(write):
+    path = write("id,signal\n" + "".join(f"{n},{n + t / 8}\n" for n in (1, 2, 3) for t in range(5)), "a.csv")
+    sample = Path(__file__).parents[1] / "data" / "choices-version-1.json"
+    traces = hb.read(path, choices=sample)
+    assert traces.names == ("a.csv:2@1", "a.csv:3") and traces.metadata == {"choice": ["accept", None]}
+    np.testing.assert_array_equal(
+        np.concatenate(traces.to_list()), [2.125, 2.25, 2.375, 3, 3.125, np.nan, np.nan, 3.5]
+    )
+    for old, new, message in [
+        ("[1, 4]", "[1, 40]", "a.csv:2 lies outside"),
+        ("[1, 4]", "[1, null]", "two whole numbers"),
+        ('"accept"', '"maybe"', "accept or reject"),
+        ('"version": 1', '"version": 2', "Upgrade"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            hb.read(path, choices=write(sample.read_text().replace(old, new), "choices.json"))

@@ -188,6 +188,7 @@ def test_the_number_of_blocks_in_a_directed_graph(float32):
     assert ranking.best.value.connections.ravel() == approx([0.05, 0.3, 0.02, 0.05], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_failing_path_is_the_one_that_stands_out(sign):
     found, path = 0, [1, 2, 2, 3, 0, 0]

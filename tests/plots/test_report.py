@@ -7,11 +7,17 @@ import os
 import re
 import shutil
 import subprocess
+import urllib.parse
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import hbjax as hb
+from benchmarks.bleaching import raw_ensemble
+from hbjax.cli.app import app
 from tests.oracles import HOSTILE_NAMES
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -109,3 +115,75 @@ def test_warnings_come_first_and_a_report_is_not_overwritten(small_fit, tmp_path
     assert 'unsound">not finite' in page and page.index("Look out.") < page.index("States and rates")
     with pytest.raises(FileExistsError):
         hb.report(tmp_path / "report.html", small_fit)
+
+
+CURATOR = """<!DOCTYPE html>
+<iframe src="traces.html" width="1100" height="900"></iframe><pre></pre><script>
+const frame = document.querySelector("iframe"), get = (id) => frame.contentDocument.getElementById(id);
+frame.onload = () => {
+  for (const key of ["r", ">", ".", "{", "{", "[", "ArrowRight", "a"]) {
+    frame.contentDocument.dispatchEvent(new KeyboardEvent("keydown", { key }));
+  }
+  // The same page again, which must remember.
+  const again = document.createElement("iframe");
+  again.src = "traces.html";
+  again.onload = () => {
+    const page = again.contentDocument, order = page.getElementById("order");
+    order.selectedIndex = 1;
+    order.dispatchEvent(new Event("change"));
+    document.querySelector("pre").textContent = JSON.stringify({
+      files: [get("download").href, page.getElementById("download").href], scripts: page.scripts.length,
+      names: [...page.getElementById("choice").options].map((option) => option.text),
+    });
+  };
+  document.body.append(again);
+};
+</script>"""
+
+
+@pytest.mark.parametrize("flags", [[], ["--clean"]])
+def test_choices_from_the_page_give_a_fit_exactly_those_frames(tmp_path, flags):
+    raw, names = (
+        raw_ensemble(3, 20, number=6, frames=100)[0],
+        ['<img src=x onerror="x.y">', *"bcde", "</script>"],
+    )
+    rows = [
+        (name, *pair)
+        for n, name in enumerate(names)
+        for pair in zip(raw.donor[n].tolist(), raw.acceptor[n].tolist(), strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["id", "donor", "acceptor"])
+    table.to_csv(data := tmp_path / "a.csv", index=False)
+    assert CliRunner().invoke(app, ["inspect", str(data), "--out", str(tmp_path), *flags]).exit_code == 0
+    (tmp_path / "curator.html").write_text(CURATOR)
+    document, console = browse(tmp_path / "curator.html")
+    found = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", document, re.DOTALL)[1]))
+    whole = hb.read(data)
+    assert not console and found["scripts"] == 2 and found["files"][0] == found["files"][1]
+    assert sorted(found["names"]) == sorted(whole.names)
+    if flags:
+        assert found["names"] == [whole.names[n] for n in np.argsort(-hb.screen(whole).quality)]
+
+    (choices := tmp_path / "choices.json").write_text(
+        urllib.parse.unquote(found["files"][0].partition(",")[2])
+    )
+    chosen = hb.read(data, choices=choices)
+    expected = [whole.to_list()[1][11:79], *whole.to_list()[2:]]
+    for own, other in zip((chosen if flags else hb.fit(chosen, 2).traces).to_list(), expected, strict=True):
+        np.testing.assert_array_equal(own, other)
+    assert chosen.names[0] == "a.csv:b@11" and chosen.metadata["choice"][1] == "accept"
+    printed = CliRunner().invoke(app, ["inspect", str(data), "--choices", str(choices)]).stdout
+    assert "left out 1 trace" in printed and "cropped 32 frames" in printed
+
+    for other in (table.assign(donor=table.donor + 1), table[table.id != "b"]):
+        other.to_csv(data, index=False)
+        with pytest.raises(ValueError, match=r"made for other data.*a\.csv:b"):
+            hb.read(data, choices=choices)
+
+
+def test_the_page_shows_in_a_notebook_and_a_fit_must_be_of_its_screening(small_fit):
+    screening = hb.screen(raw_ensemble(3, 20, number=6, frames=100)[0])
+    page = hb.plots.page(screening)
+    assert html.unescape(re.fullmatch(r'<iframe srcdoc="([^"]*)".*', page._repr_html_())[1]) == page.html
+    with pytest.raises(ValueError, match="not of this screening"):
+        hb.plots.page(small_fit, screening=screening)

@@ -74,6 +74,7 @@ def test_the_posterior_is_that_of_summing_over_every_path():
         assert np.mean(draws**power, 0) == approx(np.average(exact**power, 0, weights), abs=0.012)
 
 
+@pytest.mark.long
 def test_the_truth_has_a_uniform_rank_among_the_draws():
     rng, ranks = np.random.default_rng(1), []
     for n, (mean, spread, ones, zeros) in enumerate(zip(*from_the_hyperprior(rng, 100), strict=True)):

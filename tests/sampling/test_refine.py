@@ -142,6 +142,7 @@ def test_the_intervals_hold_where_states_overlap(kind):
     assert refined.mean() > 0.88 and refined.min() > 0.75 and variational.mean() < refined.mean() - 0.1
 
 
+@pytest.mark.long
 def test_blur_outliers_a_shape_and_populations_in_groups_all_at_once():
     rng, arrays = np.random.default_rng(0), []
     for factor, count in (0.25, 30), (2, 10), (0.25, 15), (2, 25):

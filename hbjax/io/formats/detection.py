@@ -11,7 +11,7 @@ from hbjax.io.formats import excel, halab, instruments, numpy_files, openfret, s
 from hbjax.io.formats.hdf5_files import read_hdf5
 from hbjax.io.formats.matlab import read_variables
 from hbjax.support.files import hdf5
-from hbjax.support.files.conventions import LAYOUTS
+from hbjax.support.files.conventions import CHOICES_FORMAT, LAYOUTS
 from hbjax.support.files.errors import FileError, OtherFileError, blamed_on
 from hbjax.support.files.json import load_json
 from hbjax.support.files.matlab import is_mat, load_mat
@@ -86,6 +86,10 @@ def _refuse_binary(source: Source, text: str) -> None:
 
 def _read_json(source: Source, options: Options) -> Contents:
     nested = load_json(source, options.encoding)
+    if isinstance(nested, dict) and nested.get("format") == CHOICES_FORMAT:
+        raise OtherFileError(
+            source, "these are choices, and no traces. Pass the file as choices (--choices)."
+        )
     if smd.is_nested_smd(nested) and not options.names_a_path:
         return smd.read_nested_smd(source, nested, options)
     if openfret.is_openfret(nested) and not options.names_a_path:

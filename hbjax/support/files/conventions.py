@@ -27,3 +27,6 @@ FORMATS = (
 
 FRET_RANGE = (-0.5, 1.5)
 """Noise takes a ratio a little outside 0 to 1. Beyond this range, the dyes are dark."""
+
+CHOICES_FORMAT = "hbjax choices"
+"""What marks the file that the report downloads."""

@@ -4,14 +4,17 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("traces").textContent);
 const unpack = (text, Type) => text && new Type(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-const [signal, donor, acceptor] = [data.signal, data.donor, data.acceptor].map((text) => unpack(text, Float32Array));
-const path = unpack(data.path, Uint8Array);
+const [signal, donor, acceptor, alex, level] = ["signal", "donor", "acceptor", "alex", "level"].map((name) => unpack(data[name], Float32Array));
+const [path, reasons] = [data.path, data.reasons].map((text) => unpack(text, Uint8Array));
 const starts = [0];
 data.lengths.forEach((length, n) => starts.push(starts[n] + length));
 
 const MARGIN = { left: 64, right: 12, top: 10, bottom: 38 };
-const CHANNEL_COLOURS = { Donor: "#2e9e4f", Acceptor: "#c2185b" };
+const CHANNEL_COLOURS = { Donor: "#2e9e4f", Acceptor: "#c2185b", "Acceptor, own laser": "#7a7ad6" };
+// The shade of each reason for which a frame was cut. Kept frames have none.
+const SHADES = [null, "#ffe9a8", "#e4e4e4", "#cfe8ff", "#d9f0d2", "#ffd9d4", null];
 const colourOf = (state) => data.colours[state % data.colours.length];
+let order = data.lengths.map((_, n) => n);
 let current = 0;
 let view = [0, 1];
 
@@ -33,6 +36,20 @@ function prepare(canvas, low, high, label) {
   const [across, down] = [width - MARGIN.left - MARGIN.right, height - MARGIN.top - MARGIN.bottom];
   const x = (frame) => MARGIN.left + ((frame + 0.5 - view[0]) / (view[1] - view[0])) * across;
   const y = (value) => MARGIN.top + ((high - value) / (high - low)) * down;
+  const shade = (from, to, colour) => {
+    const [left, right] = [Math.max(from, view[0]), Math.min(to, view[1])];
+    pen.fillStyle = colour;
+    if (left < right) pen.fillRect(x(left - 0.5), MARGIN.top, x(right) - x(left), down);
+  };
+  for (let from = view[0], to = from + 1; reasons && from < view[1]; to++) {
+    const reason = reasons[starts[current] + from];
+    if (to < view[1] && reasons[starts[current] + to] === reason) continue;
+    if (SHADES[reason]) shade(from, to, SHADES[reason]);
+    from = to;
+  }
+  const [first, last] = keptFrames(current);
+  shade(0, first, "#00000055");
+  shade(last, data.lengths[current], "#00000055");
   Object.assign(pen, { font: "12px system-ui, sans-serif", textAlign: "right", textBaseline: "middle" });
   for (const tick of ticks(low, high, 5)) {
     pen.fillStyle = "#eee";
@@ -74,36 +91,53 @@ function prepare(canvas, low, high, label) {
 }
 
 function draw() {
-  const levels = data.levels[current];
   const line = prepare(byId("signal"), ...data.range, data.label);
-  line((i) => signal[i], "#8a8a8a", 1);
-  line((i) => levels[path[i]], "#222", 0.6, 0.5);
-  levels.forEach((level, state) => line((i) => (path[i] === state ? level : NaN), colourOf(state), 2.5, 0.5));
+  // Where both dyes are dark, a ratio is only noise.
+  line((i) => (reasons && reasons[i] === 2 ? NaN : signal[i]), "#777", 1);
+  if (path) line((i) => level[i], "#222", 0.6, 0.5);
+  for (let state = 0; state < data.numStates; state++) {
+    line((i) => (path[i] === state ? level[i] : NaN), colourOf(state), 2.5, 0.5);
+  }
   if (donor) {
     let [low, high] = [0, 0];
     for (let i = starts[current] + view[0]; i < starts[current] + view[1]; i++) {
-      [low, high] = [Math.min(low, donor[i] || 0, acceptor[i] || 0), Math.max(high, donor[i] || 0, acceptor[i] || 0)];
+      const values = [donor[i] || 0, acceptor[i] || 0, (alex && alex[i]) || 0];
+      [low, high] = [Math.min(low, ...values), Math.max(high, ...values)];
     }
     const margin = (high - low) / 20 || 1;
     const channel = prepare(byId("channels"), low - margin, high + margin, "Intensity");
+    if (alex) channel((i) => alex[i], CHANNEL_COLOURS["Acceptor, own laser"], 1);
     channel((i) => donor[i], CHANNEL_COLOURS.Donor, 1);
     channel((i) => acceptor[i], CHANNEL_COLOURS.Acceptor, 1);
   }
 }
 
-function show(n) {
-  current = Math.max(0, Math.min(n || 0, data.lengths.length - 1));
+// Shows the trace at this place of the order.
+function show(wanted) {
+  const place = Math.max(0, Math.min(wanted || 0, order.length - 1));
+  current = order[place];
   view = [0, data.lengths[current]];
   const missing = (signal || []).slice(starts[current], starts[current + 1]).filter(Number.isNaN).length;
   const held = data.total > data.lengths.length ? ` (this page holds the first ${data.lengths.length})` : "";
-  const facts = [`${current + 1} of ${data.total}${held}`, `${view[1]} frames`];
+  const facts = [`${place + 1} of ${data.total}${held}`, `${view[1]} frames`];
   if (missing) facts.push(`${missing} missing`);
-  if (data.owners) facts.push(data.owners[current]);
+  if (data.owners[current]) facts.push(data.owners[current]);
+  if (data.verdicts[current]) facts.push(data.verdicts[current]);
+  if (data.verdicts[current] || byId("order").selectedIndex) facts.push(`signal over noise ${data.quality[current]}`);
   byId("facts").textContent = facts.join(", ");
-  byId("choice").selectedIndex = current;
-  byId("previous").disabled = current === 0;
-  byId("next").disabled = current === data.lengths.length - 1;
+  byId("choice").selectedIndex = place;
+  byId("previous").disabled = place === 0;
+  byId("next").disabled = place === order.length - 1;
+  showChoice();
   draw();
+}
+
+const step = (places) => show(order.indexOf(current) + places);
+
+function sort() {
+  const sign = [0, -1, 1][byId("order").selectedIndex];
+  order.sort((a, b) => sign * (data.quality[a] - data.quality[b]) || a - b);
+  byId("choice").replaceChildren(...order.map((n) => new Option(data.names[n])));
 }
 
 function zoomOn(canvas) {
@@ -121,24 +155,35 @@ function zoomOn(canvas) {
   });
 }
 
-data.names.forEach((name) => byId("choice").add(new Option(name)));
-const keys = data.levels[0].map((_, state) => [`State ${state}`, colourOf(state)]);
-for (const [words, colour] of keys.concat(donor ? Object.entries(CHANNEL_COLOURS) : [])) {
+function addKey(words, style) {
   const key = byId("legend").appendChild(document.createElement("span"));
   key.textContent = words;
-  key.style.color = colour;
+  Object.assign(key.style, style);
+  byId("legend").append(" ");
 }
-byId("channels").hidden = !donor;
-[byId("signal"), byId("channels")].forEach(zoomOn);
-byId("previous").addEventListener("click", () => show(current - 1));
-byId("next").addEventListener("click", () => show(current + 1));
-byId("choice").addEventListener("change", (event) => show(event.target.selectedIndex));
-document.addEventListener("keydown", (event) => {
-  const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-  if (step && !event.altKey && event.target !== byId("choice")) show(current + step);
-});
-window.addEventListener("resize", draw);
-// A link may name a trace, as in report.html#trace=12.
-const showLinked = () => show(Number((location.hash.match(/trace=(\d+)/) || [])[1]) - 1);
-window.addEventListener("hashchange", showLinked);
-showLinked();
+
+function start() {
+  for (let state = 0; state < data.numStates; state++) addKey(`State ${state}`, { color: colourOf(state) });
+  Object.entries(CHANNEL_COLOURS).slice(0, alex ? 3 : donor ? 2 : 0).forEach(([words, color]) => addKey(words, { color }));
+  SHADES.forEach((background, reason) => reasons && background && addKey(data.reasonNames[reason], { background }));
+  byId("channels").hidden = !donor;
+  [byId("signal"), byId("channels")].forEach(zoomOn);
+  byId("previous").addEventListener("click", () => step(-1));
+  byId("next").addEventListener("click", () => step(1));
+  byId("choice").addEventListener("change", (event) => show(event.target.selectedIndex));
+  byId("order").addEventListener("change", (event) => {
+    sort();
+    show(0);
+    event.target.blur();
+  });
+  document.addEventListener("keydown", (event) => {
+    const places = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+    if (places && !event.altKey && event.target.tagName !== "SELECT") step(places);
+  });
+  window.addEventListener("resize", draw);
+  // A link may name a trace, as in report.html#trace=12.
+  const showLinked = () => show(order.indexOf(Number((location.hash.match(/trace=(\d+)/) || [])[1]) - 1));
+  window.addEventListener("hashchange", showLinked);
+  sort();
+  showLinked();
+}

@@ -1,0 +1,72 @@
+"""Averages over chosen frames. Each gives NaN where none is chosen."""
+
+import warnings
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+Channel = Float[np.ndarray, "traces frames"]
+Channels = Float[np.ndarray, "2 traces frames"]
+Frames = Bool[np.ndarray, "traces frames"]
+
+BLOCK = 5
+"""Levels are judged on means over this many frames."""
+
+MEAN_NORMAL_GAP = 2 / np.sqrt(np.pi)
+"""The mean distance between two draws from a standard normal."""
+
+
+def mean(values: np.ndarray, where: np.ndarray, axis: int = -1) -> np.ndarray:
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(where, values, 0).sum(axis) / where.sum(axis, dtype=values.dtype)
+
+
+def median(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return np.nanmedian(values, axis)
+
+
+def spread(values: np.ndarray, axis: int = -1) -> np.ndarray:
+    """A standard deviation that a few strays do not move."""
+    return 1.4826 * median(np.abs(values - np.expand_dims(median(values, axis), axis)), axis)
+
+
+def noise(values: np.ndarray, where: Frames) -> np.ndarray:
+    """From the changes between neighbouring frames, without those that are large enough to be steps."""
+    changes, paired = np.abs(np.diff(values)), where[:, 1:] & where[:, :-1]
+    return mean(changes, paired & (changes <= 3.5 * mean(changes, paired)[..., None])) / MEAN_NORMAL_GAP
+
+
+def block_means(values: np.ndarray, where: Frames, size: int = BLOCK) -> np.ndarray:
+    """NaN for a block in which no more than half of the frames are chosen."""
+    starts = np.arange(0, where.shape[1], size)
+    counts = np.add.reduceat(where, starts, -1, np.float32)
+    return np.add.reduceat(np.where(where, values, 0), starts, -1) / np.where(
+        counts > size / 2, counts, np.nan
+    )
+
+
+def first(where: Frames, number: int) -> Frames:
+    return where & (np.cumsum(where, 1, np.int32) <= number)
+
+
+def last(where: Frames, number: int) -> Frames:
+    return first(where[:, ::-1], number)[:, ::-1]
+
+
+def interior(where: Frames) -> Frames:
+    """Without the frame at each end of a stretch, which may hold a part of the step."""
+    padded = np.pad(where, [(0, 0), (1, 1)], constant_values=True)
+    return where & padded[:, 2:] & padded[:, :-2]
+
+
+def shrunk(own: np.ndarray, errors: np.ndarray, floor: float | np.ndarray = 0.0) -> np.ndarray:
+    """Each molecule's posterior mean under a normal prior that is learned from all, along the last axis.
+
+    The prior's standard deviation is at least `floor`. A molecule with no value gets the prior's mean.
+    """
+    centre = median(own)[..., None]
+    variance = np.fmax(spread(own) ** 2 - median(errors**2), np.square(floor))[..., None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return centre + np.nan_to_num((own - centre) * variance / (variance + errors**2))

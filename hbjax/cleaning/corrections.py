@@ -1,0 +1,99 @@
+"""Leakage, gamma and direct excitation, from the stretches in which a dye is dark."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from hbjax.cleaning import averages
+from hbjax.cleaning.averages import BLOCK, Channel, Channels, Frames
+from hbjax.cleaning.states import Paths, State
+from hbjax.numerics.interval import CONFIDENCE, Interval
+
+MIN_MOLECULES = 3
+"""A correction needs this many molecules, whose differences give its interval."""
+
+WINDOW = 30
+"""Gamma compares up to this many frames on either side of the acceptor's bleaching."""
+
+MAX_LEAKAGE = 0.25
+"""A lowest level above this share of the donor is taken for FRET, unless the leakage is given."""
+
+
+def pooled_ratio(above: np.ndarray, below: np.ndarray, weights: np.ndarray) -> Interval | None:
+    """The ratio of two weighted sums over molecules, without strays. None if too few have one."""
+    usable = np.isfinite(above + below) & (weights > 0)
+    above, below, weights = (own[usable].astype(float) for own in (above, below, weights))
+    if len(above) < MIN_MOLECULES or np.median(below) <= 0:
+        return None
+    misfits = above - np.median(above[below > 0] / below[below > 0]) * below
+    kept = np.abs(misfits - np.median(misfits)) <= (4 if len(above) > 5 else np.inf) * (
+        averages.spread(misfits) + 1e-30
+    )
+    above, below = (weights * above)[kept], (weights * below)[kept]
+    value, size = above.sum() / below.sum(), kept.sum()
+    error = np.sqrt(np.sum((above - value * below) ** 2) * size / (size - 1)) / below.sum()
+    reach = stdtrit(size - 1, (1 + CONFIDENCE) / 2) * error
+    return Interval(*np.array([value, value - reach, value + reach]))
+
+
+def _weights(*stretches: Frames) -> np.ndarray:
+    """Longer stretches count for more, up to where molecules differ by more than their noise."""
+    shortest = np.min([own.sum(1) for own in stretches], 0)
+    return np.where(shortest >= 3, np.minimum(shortest, WINDOW), 0)
+
+
+def guess_leakage(signals: Channels, lit: Frames) -> float:
+    """The lowest of the ratios at which molecules end their lives, if it is low enough to be a lone
+    donor's."""
+    final = averages.mean(signals, averages.last(averages.interior(lit), 4 * BLOCK))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ratios = (final[1] / final[0])[final[0] > 0]
+    ratios = ratios[np.abs(ratios) < MAX_LEAKAGE]
+    if not len(ratios):
+        return 0.0
+    centre = np.quantile(ratios, 0.25, method="nearest")
+    for _ in range(3):
+        centre = np.median(ratios[np.abs(ratios - centre) <= 0.06])
+    return max(float(centre), 0.0)
+
+
+def guess_gamma(signals: Channels, seen: Frames) -> float:
+    """A low guess, from the highest level of each channel, so that a dim state of high FRET counts as lit."""
+    donor, acceptor = averages.median(np.fmax.reduce(averages.block_means(signals, seen, 2 * BLOCK), 2))
+    return float(np.clip(acceptor / donor, 0.4, 1)) if donor > 0 else 1.0
+
+
+def is_final(paths: Paths) -> bool:
+    """Whether the donor-only level is mostly one that nothing returns from, unlike a state of low FRET."""
+    return np.sum(paths.states == State.ACCEPTOR_BLEACHED) > 2 * np.sum(paths.states == State.ACCEPTOR_BLINKS)
+
+
+def leakage(signals: Channels, paths: Paths, sound: np.ndarray) -> Interval | None:
+    """The acceptor's channel over the donor's, after the acceptor has bleached."""
+    alone = averages.last(averages.interior(paths.states == State.ACCEPTOR_BLEACHED), 10 * WINDOW)
+    donor, acceptor = averages.mean(signals, alone)
+    return pooled_ratio(acceptor, donor, sound * _weights(alone))
+
+
+def gamma(donor: Channel, acceptor: Channel, paths: Paths, sound: np.ndarray) -> Interval | None:
+    """What the acceptor loses when it bleaches, over what the donor gains. The leakage is already taken
+    out."""
+    before = averages.last(averages.interior(paths.fret), WINDOW)
+    after = averages.first(averages.interior(paths.states == State.ACCEPTOR_BLEACHED), WINDOW)
+    lost, gained = (averages.mean(own, before) - averages.mean(own, after) for own in (acceptor, -donor))
+    found = pooled_ratio(lost, gained, sound * _weights(before, after))
+    return found if found is not None and found.lower > 0 else None
+
+
+def direct_excitation(
+    acceptor: Channel, alex: Channel, dark: Frames, is_on: Frames, has_zero: bool
+) -> Interval | None:
+    """What an acceptor shows under the donor's laser once the donor is dark, over what it shows under its
+    own.
+
+    Unless the background is known, which `has_zero` says, the frames in which both are dark give it.
+    """
+    alone, neither = (averages.interior(dark & own) for own in (is_on, ~is_on))
+    zero = 0.0 if has_zero else averages.mean(acceptor, neither)
+    common = 0.0 if has_zero else averages.median(np.asarray(zero))
+    excess = averages.mean(acceptor, alone) - np.where(np.isnan(zero), common, zero)
+    return pooled_ratio(excess, averages.mean(alex, alone), _weights(alone))

@@ -1,0 +1,218 @@
+"""The paths and the parameters of the photophysics, each found from the other in a few rounds."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from hbjax.cleaning import averages, background, corrections, verdicts
+from hbjax.cleaning.averages import BLOCK, Channel, Channels, Frames
+from hbjax.cleaning.options import Settings
+from hbjax.cleaning.states import MAX_FOR, Paths, best_paths, odds_of_light
+from hbjax.numerics.interval import Interval
+
+NUM_ROUNDS = 3
+
+DIMMEST = 0.6
+"""A lit level is at least this share of a molecule's brightness, and that this share of the usual one."""
+
+LONG_BLINK = 10
+
+GAMMA_RANGE = (1 / 3, 3.0)
+"""An estimate of gamma is kept within this while it serves only to tell the states apart."""
+
+
+class Recorded(NamedTuple):
+    """The intensities as they were read. `seen` leaves out padding, missing frames and flashes."""
+
+    raw: Channels
+    alex: Channel | None
+    seen: Frames
+    lengths: Int[np.ndarray, " traces"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Photophysics:
+    """What was learned.
+
+    Attributes:
+        signals: the channels less their background and any direct excitation.
+        background: its typical level, or None if none was subtracted.
+        total: the light of both dyes, in the donor's units.
+        noise: that of each molecule's `total` while it is lit.
+        doubles: the spots that hold several molecules.
+    """
+
+    signals: Channels
+    alex: Channel | None
+    background: Float[np.ndarray, " 2"] | None
+    paths: Paths
+    total: Channel
+    noise: Float[np.ndarray, " traces"]
+    doubles: Bool[np.ndarray, " traces"]
+    binding: bool
+    leakage: Interval | None
+    gamma: Interval | None
+    direct_excitation: Interval | None
+
+
+def _floored(noise: np.ndarray, level: float | np.ndarray) -> np.ndarray:
+    """A molecule with too few frames gets the usual noise, and none gets zero."""
+    return np.fmax(np.where(np.isnan(noise), averages.median(noise), noise), 1e-3 * level)
+
+
+def _seems_lit(total: Channel, seen: Frames) -> Frames:
+    """Before there is a path: the blocks that reach half of a typical molecule's light."""
+    blocks = averages.block_means(total, seen)
+    top = np.fmax.reduce(blocks, 1)
+    bright = averages.mean(blocks, blocks > top[:, None] / 2)
+    clear = top > 4 * averages.noise(total, seen) / np.sqrt(BLOCK)
+    usual = averages.median(bright[clear]) if clear.any() else np.inf
+    return np.repeat(blocks > usual / 2, BLOCK, 1)[:, : seen.shape[1]] & seen
+
+
+def _acceptor_under_its_laser(alex: Channel, seen: Frames) -> tuple[Channel, Channel] | None:
+    """It less its background, and the log odds that it is lit. None if the channel shows no acceptors."""
+    blocks, noise = averages.block_means(alex, seen), averages.noise(alex, seen)
+    top, floor = np.fmax.reduce(blocks, 1), np.fmin.reduce(blocks, 1)
+    is_high = blocks > (top + floor)[:, None] / 2
+    high, low = averages.mean(blocks, is_high), averages.mean(blocks, ~is_high & ~np.isnan(blocks))
+    stepping = high - low > np.maximum(3 * noise, 0.25 * high)
+    zero = np.median(low[stepping]) if stepping.any() else 0.0
+    usual = averages.median(np.where(stepping, high, np.nan) if stepping.any() else high) - zero
+    if not usual > averages.median(noise):
+        return None
+    level = np.clip(np.nan_to_num(high - zero), DIMMEST * usual, usual)
+    # A trace that lacks the channel has no odds, and its FRET decides.
+    return alex - zero, odds_of_light(alex - zero, level, _floored(noise, usual))
+
+
+def _is_binding(lit: Frames, seen: Frames, max_blink: int) -> bool:
+    """Whether most spots that light up at all are dark at first."""
+    active = lit.sum(1) >= BLOCK
+    waits = np.sum(seen & ~np.logical_or.accumulate(lit, 1), 1)
+    return bool(active.any() and np.mean(waits[active] > min(max_blink, 2 * BLOCK)) > 0.5)
+
+
+def _donor_odds(total: Channel, lit: Frames, seen: Frames, usual: float) -> tuple[Channel, np.ndarray]:
+    """The log odds of light in each frame, and each molecule's noise while it is lit."""
+    bright, dim = (_floored(averages.noise(total, own), usual) for own in (lit, seen & ~lit))
+    dim = np.where(np.any(seen & ~lit, 1), dim, bright)
+    brightness, blocks = averages.mean(total, lit), averages.block_means(total, lit)
+    # States may differ in their light, and the dimmest must still count as lit.
+    variance = averages.mean((blocks - brightness[:, None]) ** 2, ~np.isnan(blocks)) - bright**2 / BLOCK
+    dimmest = brightness - np.fmin(1.5 * np.sqrt(np.fmax(variance, 0)), (1 - DIMMEST) * brightness)
+    level = np.clip(np.nan_to_num(dimmest), DIMMEST * usual, usual)
+    return odds_of_light(total, level, (bright + dim) / 2), bright
+
+
+def _after_long_blink(paths: Paths) -> Frames:
+    """The frames that follow a trace's first long stretch without FRET, once it has had any."""
+    fret, frame = paths.fret, np.arange(paths.states.shape[1], dtype=np.int32)
+    latest = np.maximum.accumulate(np.where(fret, frame, -1), 1)
+    return np.logical_or.accumulate((latest >= 0) & (frame - latest > LONG_BLINK), 1)
+
+
+def _acceptor_odds(
+    donor: Channel, acceptor: Channel, lit: Frames, min_fret: float | None, earlier: Paths | None
+) -> Channel:
+    """The log odds that FRET is at least twice `min_fret`, and not zero.
+
+    After a long blink in the `earlier` paths it must reach the ensemble's own lowest level, up to twice as
+    high. Otherwise a small error in the background would bring a bleached acceptor back.
+    """
+    if min_fret is None:
+        return np.full_like(donor, MAX_FOR)
+    brightness = averages.mean(donor + acceptor, lit)
+    least = np.fmax(brightness, averages.median(brightness) / 2)[:, None] / 2
+    fret = acceptor / np.fmax(donor + acceptor, least)
+    level, noise = np.array(2 * min_fret), _floored(averages.noise(fret, lit), 1.0)
+    if earlier is not None:
+        late = _after_long_blink(earlier)
+        levels = averages.block_means(fret, earlier.fret & ~late, 2 * BLOCK)
+        if np.isfinite(levels).any():
+            level = np.where(late, np.clip(np.nanquantile(levels, 0.05), level, 2 * level), level)
+    return odds_of_light(fret, level, noise)
+
+
+def _without_direct_excitation(
+    data: Recorded, alex: tuple[Channel, Channel] | None, dark: Frames, settings: Settings
+) -> tuple[Channels, Interval | None]:
+    if alex is None:
+        return data.raw, None
+    zero = 0.0 if settings.background is None else settings.background[1]
+    found = corrections.direct_excitation(
+        data.raw[1] - zero, alex[0], dark, alex[1] > 0, settings.background is not None
+    )
+    share = settings.direct_excitation
+    share = share if share is not None else 0.0 if found is None else max(float(found.value), 0.0)
+    return np.array([data.raw[0], data.raw[1] - share * np.nan_to_num(alex[0])], np.float32), found
+
+
+def learn(data: Recorded, settings: Settings) -> Photophysics | None:
+    """None if no trace shows any light."""
+    raw, _, seen, lengths = data
+    given = None if settings.background is None else settings.background[:, None]
+    levels = given if given is not None else background.first_guess(raw, seen)
+    goes_dark = levels is not None
+    levels = np.zeros((2, 1, 1), np.float32) if levels is None else levels[..., None].astype(np.float32)
+    signals = raw - levels
+    # A gamma or a leakage that is given tells the states apart. Otherwise the estimates do, applied or not.
+    has_gamma = settings.gamma not in (None, 1)
+    gamma = (
+        settings.gamma
+        if settings.gamma and has_gamma
+        else corrections.guess_gamma(signals, seen)
+        if goes_dark
+        else 1.0
+    )
+    lit = _seems_lit(signals[0] + signals[1] / np.float32(gamma), seen)
+    if not lit.any():
+        return None
+    alex = None if data.alex is None else _acceptor_under_its_laser(data.alex, seen & ~np.isnan(data.alex))
+    binding = _is_binding(lit, seen, settings.max_blink) if settings.binding is None else settings.binding
+    leakage, direct = settings.leakage or corrections.guess_leakage(signals, lit), None
+    paths = None
+    for round in range(NUM_ROUNDS):
+        donor, acceptor = signals[0], signals[1] - np.float32(leakage) * signals[0]
+        total = donor + acceptor / np.float32(gamma)
+        usual = float(averages.median(averages.mean(total, lit)))
+        donor_odds, noise = _donor_odds(total, lit, seen, usual)
+        weight = np.float32(gamma if has_gamma else min(gamma, 1) if round else 1)
+        acceptor_odds = _acceptor_odds(
+            weight * donor, acceptor, lit, settings.min_fret, None if binding else paths
+        )
+        if alex is not None:
+            acceptor_odds = np.where(np.isnan(alex[1]), acceptor_odds, alex[1])
+        paths = best_paths(donor_odds, acceptor_odds, seen, lengths, binding)
+        if not (lit := paths.lit).any():
+            return None
+        corrected, direct = _without_direct_excitation(data, alex, paths.dark, settings)
+        if (
+            goes_dark
+            and given is None
+            and (own := background.from_dark_frames(corrected, paths, usual, binding)) is not None
+        ):
+            levels = own
+        signals = corrected - levels
+        countable = goes_dark and not binding
+        doubles = verdicts.doubles(donor, total, paths, noise) if countable else np.zeros(len(total), bool)
+        # Without a known background, or if molecules return from it, the lowest level may be a state of FRET.
+        is_lone_donor = alex is not None or binding or corrections.is_final(paths)
+        found_leakage = corrections.leakage(signals, paths, ~doubles) if is_lone_donor else None
+        if not settings.leakage and round < NUM_ROUNDS - 1:
+            leakage = max(float(found_leakage.value), 0) if found_leakage else leakage * is_lone_donor
+        found_gamma = (
+            corrections.gamma(signals[0], signals[1] - np.float32(leakage) * signals[0], paths, ~doubles)
+            if is_lone_donor
+            else None
+        )
+        if not has_gamma:
+            gamma = 1.0 if found_gamma is None else float(np.clip(found_gamma.value, *GAMMA_RANGE))
+    assert paths is not None
+    typical = np.median(levels[..., 0], 1) if goes_dark else None
+    own_alex = data.alex if alex is None else alex[0]
+    return Photophysics(
+        signals, own_alex, typical, paths, total, noise, doubles, binding, found_leakage, found_gamma, direct
+    )

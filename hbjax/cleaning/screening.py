@@ -1,0 +1,207 @@
+"""`hb.screen` and `hb.clean`."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from hbjax.cleaning import account, averages, lasers, verdicts
+from hbjax.cleaning.learning import Photophysics, Recorded, learn
+from hbjax.cleaning.options import MAX_BLINK, MIN_FRAMES, MIN_FRET, Background, Factor, Settings
+from hbjax.cleaning.result import Reason, Screening
+from hbjax.ensemble import Traces
+from hbjax.ensemble.pieces import ACCEPTED, CHOICE, LASERS, cut, names_of
+from hbjax.fitting.preparation import as_traces
+from hbjax.support.checks import is_data_frame
+from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.tables.pooling import LOOKS_RAW
+from hbjax.tables.ratios import FRET, Ratios
+
+
+def _recorded(traces: Traces) -> tuple[Recorded, Bool[np.ndarray, "traces frames"], int]:
+    """The intensities, the frames of flashes, and the number of lasers that had to be separated."""
+    lengths, alex = (
+        np.asarray(traces.lengths),
+        None if traces.alex is None else np.asarray(traces.alex, np.float32),
+    )
+    inside = np.arange(traces.mask.shape[1]) < lengths[:, None]
+    raw = np.where(inside, np.array(jax.device_get([traces.donor, traces.acceptor])), np.nan)
+    if (phases := lasers.donor_phases(raw[0]) if alex is None else None) is not None:
+        (raw, alex), lengths = lasers.separated(raw, phases), (lengths + 1) // 2
+    recorded = ~np.isnan(raw).any(0)
+    flashes = recorded & lasers.flashes(raw)
+    return Recorded(raw, alex, recorded & ~flashes, lengths), flashes, 1 if phases is None else 2
+
+
+def _spans(usable: Bool[np.ndarray, " frames"], settings: Settings, binding: bool) -> list[slice]:
+    """A molecule's one stretch from its first usable frame to its last, or each visit of a binding assay."""
+    frames = np.flatnonzero(usable)
+    parts = binding or settings.ends_at_blink
+    groups = (
+        np.split(frames, np.flatnonzero(np.diff(frames) > settings.max_blink + 1) + 1) if parts else [frames]
+    )
+    spans = [slice(group[0], group[-1] + 1) for group in groups if len(group) >= settings.min_frames]
+    return spans if binding else spans[:1]
+
+
+def _verdicts(
+    traces: Traces, found: Photophysics, spans: list[list[slice]], min_frames: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each molecule's verdict and quality. The user's acceptance overrules a doubt."""
+    lit, usable = found.paths.lit, found.paths.fret.sum(1)
+    quality = averages.mean(found.total, lit) / found.noise
+    usable = np.where([bool(own) for own in spans], usable, np.minimum(usable, min_frames - 1))
+    judged = verdicts.judge(quality, lit.sum(1), usable, found.doubles, min_frames)
+    accepted = np.array(traces.metadata.get(CHOICE, [None] * len(traces)), object) == ACCEPTED
+    return np.where(accepted & (usable >= min_frames), verdicts.KEPT, judged), np.nan_to_num(quality)
+
+
+def _reasons(found: Photophysics, flashes: np.ndarray, pieces: list[tuple[int, slice]]) -> np.ndarray:
+    paths, kept = found.paths, np.zeros(flashes.shape, bool)
+    for n, span in pieces:
+        kept[n, span] = True
+    cases = {
+        Reason.FLASH: flashes,
+        Reason.NOT_RECORDED: paths.states < 0,
+        Reason.KEPT: kept & paths.fret,
+        Reason.BLINK: kept,
+        Reason.LEFT_OUT: paths.fret,
+        Reason.NO_ACCEPTOR: paths.donor_only,
+    }
+    return np.select(list(cases.values()), list(map(np.uint8, cases)), np.uint8(Reason.DARK))
+
+
+def _applied(given: float | None, estimate: Any, neutral: float) -> float:
+    return given if given is not None else neutral if estimate is None else max(float(estimate.value), 0.0)
+
+
+def screen(
+    traces: Traces,
+    *,
+    background: Background = "auto",
+    leakage: Factor = 0.0,
+    gamma: Factor = 1.0,
+    min_fret: float | None = MIN_FRET,
+    max_blink: int = MAX_BLINK,
+    min_frames: int = MIN_FRAMES,
+    fret_range: tuple[float, float] = FRET_RANGE,
+    direct_excitation: Factor = "auto",
+    binding: bool | None = None,
+) -> Screening:
+    """Find when each molecule's dyes are lit, judge the molecules, and estimate the corrections.
+
+    Args:
+        traces: with donor and acceptor, as `hb.read` and `hb.fret_traces` give them.
+        background: "auto" takes it from the dark frames. Or give one number, or a pair.
+        leakage: the fraction of the donor's signal that appears in the acceptor's channel. "auto" applies the
+            estimate.
+        gamma: the acceptor's brightness relative to the donor's, or "auto". FRET is A / (A + gamma D).
+        min_fret: while FRET stays below this, the acceptor counts as dark. None keeps such frames. Under
+            alternating lasers the acceptor's own channel decides instead.
+        max_blink: in a binding assay, a dark stretch of more frames than this parts two visits. Otherwise, if
+            it is given, such a stretch ends the trace. By default a molecule that clearly returns goes on.
+        min_frames: a trace with fewer usable frames is dropped.
+        fret_range: a frame whose ratio lies outside it is treated as missing.
+        direct_excitation: under alternating lasers, the share of the acceptor's own signal that the donor's
+            laser also excites. "auto" applies the estimate.
+        binding: whether a spot may light up many times, each of which is a trace. By default that is so if
+            most spots start dark.
+
+    Returns:
+        The clean traces, a verdict for each molecule, and the estimates with their intervals.
+
+    Example:
+        screening = hb.screen(hb.read("movie.traces"), leakage="auto", gamma="auto")
+        screening.verdicts, screening.gamma, hb.fit(screening.traces, 2)
+    """
+    traces = as_traces(traces, None) if is_data_frame(traces) else traces
+    if not isinstance(traces, Traces) or traces.donor is None:
+        raise ValueError(
+            "The clean-up needs donor and acceptor intensities, and these traces have none. Skip it."
+        )
+    settings = Settings.checked(
+        background, leakage, gamma, direct_excitation, min_fret, max_blink, min_frames, binding
+    )
+    ratios, (data, flashes, num_lasers) = Ratios(fret_range), _recorded(traces)
+    if (found := learn(data, settings)) is None:
+        raise ValueError(
+            "The clean-up left no trace, since none shows any light. Set background, or skip it."
+        )
+
+    spans = [_spans(row, settings, found.binding) for row in found.paths.fret]
+    judged, quality = _verdicts(traces, found, spans, settings.min_frames)
+    pieces = [(n, span) for n, own in enumerate(spans) for span in own if judged[n] == verdicts.KEPT]
+    reasons = _reasons(found, flashes, pieces)
+    if not pieces:
+        removed = account.removed(reasons, found, settings)
+        raise ValueError(
+            f"The clean-up left no trace. The frames: {removed}. Set background or min_fret, or skip it."
+        )
+
+    applied = _applied(settings.leakage, found.leakage, 0.0), _applied(settings.gamma, found.gamma, 1.0)
+    donor, acceptor = applied[1] * found.signals[0], found.signals[1] - applied[0] * found.signals[0]
+    names = names_of(traces)
+    by_name = dict(zip(names, judged, strict=True))
+    earlier = [note for note in traces.notes if not Ratios.wrote(note) and note != LOOKS_RAW]
+    if num_lasers > 1:
+        earlier.append("The lasers alternate, and were separated. A frame is now one cycle of both.")
+    molecules = Traces(
+        Ratios(fret_range).of(donor, acceptor),
+        lengths=data.lengths,
+        dt=traces.dt and num_lasers * traces._own_dt,
+        names=names,
+        label=FRET,
+        donor=donor,
+        acceptor=acceptor,
+        alex=found.alex,
+        metadata=traces.metadata | ({LASERS: [num_lasers] * len(traces)} if num_lasers > 1 else {}),
+    )
+    signal = ratios.of(np.where(reasons == Reason.KEPT, donor, np.nan), acceptor)
+    notes = [*earlier, *account.notes(found, settings, applied, reasons, by_name), *ratios.notes]
+    cleaned = cut(molecules, pieces, notes, signal)
+    estimates = found.leakage, found.gamma, found.direct_excitation
+    return Screening(cleaned, molecules, by_name, quality, *estimates, reasons, traces, pieces)
+
+
+def clean(
+    traces: Traces,
+    *,
+    background: Background = "auto",
+    leakage: Factor = 0.0,
+    gamma: Factor = 1.0,
+    min_fret: float | None = MIN_FRET,
+    max_blink: int = MAX_BLINK,
+    min_frames: int = MIN_FRAMES,
+    fret_range: tuple[float, float] = FRET_RANGE,
+    direct_excitation: Factor = "auto",
+    binding: bool | None = None,
+) -> Traces:
+    """Correct the intensities, cut each trace where it bleaches, and treat its blinks as missing.
+
+    Args:
+        traces, background, leakage, gamma, min_fret, max_blink, min_frames, fret_range, direct_excitation,
+        binding:
+            as in `hb.screen`.
+
+    Returns:
+        The `traces` of that screening. Their `notes` count all that was dropped or masked, and their `donor`
+        and `acceptor` are corrected. One that starts late is named for its first frame, such as
+        "movie:7@312".
+
+    Example:
+        fit = hb.fit(hb.clean(hb.read("movie.traces"), leakage="auto"), 2)
+    """
+    options = {
+        "background": background,
+        "leakage": leakage,
+        "gamma": gamma,
+        "direct_excitation": direct_excitation,
+    }
+    limits = {
+        "min_fret": min_fret,
+        "max_blink": max_blink,
+        "min_frames": min_frames,
+        "fret_range": fret_range,
+    }
+    return screen(traces, binding=binding, **options, **limits).traces  # type: ignore[arg-type]

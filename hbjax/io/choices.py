@@ -1,0 +1,115 @@
+"""The file in which the report keeps a user's choices, and what they do to the traces."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hbjax.ensemble import Traces
+from hbjax.ensemble.pieces import ACCEPTED, CHOICE, cut, names_of, origin
+from hbjax.support.files.atomic import PathLike
+from hbjax.support.files.conventions import CHOICES_FORMAT
+from hbjax.support.files.errors import FileError, blamed_on
+from hbjax.support.files.json import load_json
+from hbjax.support.files.source import Source
+from hbjax.support.text import count, some
+
+_REJECTED = "reject"
+
+
+def _entries(source: Source) -> list[dict[str, Any]]:
+    content = load_json(source, None)
+    if not isinstance(content, dict) or content.get("format") != CHOICES_FORMAT:
+        raise FileError(source, "this is not a file of choices. Download one from the report.")
+    if content.get("version") != 1:
+        raise FileError(
+            source, f"its version is {content.get('version')!r}, and this hbjax reads 1. Upgrade hbjax."
+        )
+    entries = content.get("traces")
+    if not isinstance(entries, list) or not all(
+        isinstance(own, dict) and isinstance(own.get("name"), str) for own in entries
+    ):
+        raise FileError(source, 'its "traces" must be a list of entries that each have a "name". Correct it.')
+    for entry in entries:
+        for key in {"crop", "within"} & set(entry):
+            frames = entry[key]
+            if np.shape(frames) != (2,) or not all(
+                isinstance(own, int | float) and own % 1 == 0 for own in frames
+            ):
+                raise FileError(
+                    source, f"the {key} of {entry['name']} must be two whole numbers. Correct it."
+                )
+            entry[key] = list(map(int, frames))
+    return entries
+
+
+def _is_same_trace(traces: Traces, n: int, check: Any) -> bool:
+    """By one value of the donor, or else of the signal, since other data may have the same names."""
+    if check is None:
+        return True
+    values = traces.values if traces.donor is None else traces.donor
+    frame, value = check["frame"], check["value"]
+    return 0 <= frame < traces.lengths[n] and bool(np.isclose(np.ravel(values[n, frame])[0], value, 1e-5, 0))
+
+
+def _apply(source: Source, traces: Traces, kept: np.ndarray, said: list[str | None]) -> None:
+    """Narrow `kept`, the frames that stay, and note in `said` what was chosen."""
+    index, entries = {name: n for n, name in enumerate(names_of(traces))}, _entries(source)
+    owners = [index.get(name, index.get(origin(name)[0])) for name in (entry["name"] for entry in entries)]
+    pairs = list(zip(entries, owners, strict=True))
+    if strangers := [
+        own["name"] for own, n in pairs if n is None or not _is_same_trace(traces, n, own.get("check"))
+    ]:
+        raise FileError(
+            source,
+            "these choices were made for other data: the files that were read do not hold "
+            f"{some(strangers)}. Read the same files with the same options.",
+        )
+    for entry, n in ((entry, n) for entry, n in pairs if n is not None):
+        choice, length = entry.get(CHOICE), int(traces.lengths[n])
+        if choice not in (None, ACCEPTED, _REJECTED):
+            raise FileError(source, f"the choice for {entry['name']} is {choice!r}. Write accept or reject.")
+        first, last = entry.get("within") or (0, length + 1)  # A last cycle of two lasers may lack a frame.
+        start, stop = entry.get("crop") or (first, last)
+        if not (
+            0 <= first <= start < stop <= last <= length + 1 or (choice == _REJECTED and "crop" not in entry)
+        ):
+            raise FileError(
+                source, f"the crop of {entry['name']} lies outside its {length:,} frames. Correct it."
+            )
+        kept[n, first:last] = False
+        kept[n, start : min(stop, length)] = choice != _REJECTED
+        said[n] = choice or said[n]
+
+
+def with_choices(traces: Traces, paths: list[PathLike]) -> Traces:
+    """Without the rejected traces and the cropped frames. A later file overrules an earlier one."""
+    inside = np.arange(traces.mask.shape[1]) < np.asarray(traces.lengths)[:, None]
+    kept, said = inside.copy(), list[str | None]([None] * len(traces))
+    for path in paths:
+        source = Source(Path(path).expanduser())
+        with blamed_on(source, "choices"):
+            _apply(source, traces, kept, said)
+    frames = [np.flatnonzero(row) for row in kept]
+    pieces = [(n, slice(own[0], own[-1] + 1)) for n, own in enumerate(frames) if len(own)]
+    if not pieces:
+        raise FileError(paths[-1], "these choices reject every trace. Keep at least one.")
+    gone = [
+        name
+        for name, own, whole in zip(names_of(traces), frames, inside, strict=True)
+        if whole.any() and not len(own)
+    ]
+    cropped = int(np.sum((inside & ~kept)[kept.any(1)]))
+    named = f" ({some(gone)})" if gone else ""
+    note = f"The choices left out {count(len(gone), 'trace')}{named} and cropped {count(cropped, 'frame')}."
+    # A rejected visit of a binding assay lies between frames that stay.
+    channels = {
+        name: np.where(kept, own, np.nan)
+        for name in ("donor", "acceptor", "alex")
+        if (own := getattr(traces, name)) is not None
+    }
+    metadata = traces.metadata | (
+        {CHOICE: [own if own == ACCEPTED else None for own in said]} if ACCEPTED in said else {}
+    )
+    chosen = traces.replace(mask=np.asarray(traces.mask) & kept, metadata=metadata, **channels)
+    return cut(chosen, pieces, [*traces.notes, note])

@@ -191,6 +191,13 @@ def are_alike(columns: Sequence[Series]) -> bool:
     return bool(max(noises) <= 3 * min(noises) and gap <= span)
 
 
+def may_be_one_kind(series: Sequence[Series]) -> bool:
+    """A weaker `are_alike`: none only rises, and their noises are not far apart."""
+    seen = [own for own in map(_finite, series[:MAX_SERIES]) if len(own) >= MIN_FRAMES]
+    noises = [noise for noise in map(_noise, seen) if noise] or [1.0]
+    return not any(np.all(np.diff(own) > 0) for own in seen) and max(noises) <= MAX_NOISE_RATIO * min(noises)
+
+
 def _goes_negative(channel: Series, top: float) -> bool:
     """Whether it has a level far below zero, which a background that was taken too high would not explain."""
     return bool(np.mean(channel < -max(5 * _noise(channel), top / 2)) > 0.1)

@@ -182,4 +182,4 @@ def test_real_molecules_stay_whole_and_raw_traces_say_so(public_data, folder):
 def test_noise_is_not_taken_for_alternating_lasers():
     rng = np.random.default_rng(0)
     for _ in range(40):
-        assert hb.clean(hb.fret_traces(*rng.normal(400, 20, (2, 1, 40)))).lengths == [40]
+        assert hb.clean(hb.fret_traces(*rng.normal(400, 20, (2, 1, 40)))).lengths.tolist() == [40]

@@ -22,7 +22,7 @@ def advice(error):
 def is_right(traces, expected):
     found = traces.to_list()
     return len(found) == len(expected) and all(
-        own.shape == other.shape and np.allclose(own, other, atol=1e-5)
+        own.shape == np.shape(other) and np.allclose(own, other, atol=1e-5, equal_nan=True)
         for own, other in zip(found, expected, strict=True)
     )
 

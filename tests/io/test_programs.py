@@ -17,7 +17,7 @@ import hbjax as hb
 from hbjax.cli.app import app
 from hbjax.fitting.preparation import as_traces
 from hbjax.io.encoding import decode_traces, encode_traces
-from tests.io.samples import cells, ensemble, hdf5, lines, mat, matlab_73, spartan, structs, tdms
+from tests.io.samples import cells, ensemble, hdf5, lines, mat, matlab_73, spartan, structs, tdms, written
 from tests.io.test_layouts import is_right
 from tests.oracles import approx
 
@@ -125,6 +125,7 @@ RAGGED, WHOLE = (
     np.floor(ACCEPTOR) / (np.floor(DONOR) + np.floor(ACCEPTOR)),
 )
 RED, GREEN = mash(638, DONOR[0] % 9, ALEX[0]), mash(532, DONOR[0], ACCEPTOR[0])
+SPARSE, STILL = np.tile([[0, 1], [0, 0], [0, 0], [1, 1]], (2, 9, 1)), IDS.reshape(3, 60) + DONOR % 1 / 9
 CHANNELS = {"donor": DONOR, "acceptor": ACCEPTOR, "fret": FRET}
 
 # The content, the traces, the frame time, and words of a note.
@@ -242,6 +243,18 @@ FILES = {
         FRET,
         None,
         "don, acc",
+    ),
+    "sparse counts, an array each": (
+        written(lambda stream: np.savez(stream, *SPARSE)),
+        [[1, np.nan, np.nan, 0.5] * 9] * 2,
+        None,
+        "",
+    ),
+    "still molecules by name": (
+        written(lambda stream: np.savez(stream, **dict(zip(("apo", "holo", "free"), STILL, strict=True)))),
+        STILL,
+        None,
+        "",
     ),
     "a compound table": (hdf5(_compound), FRET[:1], 0.1, ""),
     "NetCDF's fill and unit": (hdf5(_netcdf), RAGGED, 0.1, ""),

@@ -102,7 +102,7 @@ def _are_one_ensemble(tree: Tree, paths: list[str]) -> bool:
         any(map(names_a_channel, paths)) or _as_pair(tree, paths[:1], paths[1:]) == Verdict.FOR
     ):
         return False
-    return evidence.are_alike([np.ravel(tree[path].load()) for path in paths[: evidence.MAX_SERIES]])
+    return evidence.may_be_one_kind([np.ravel(tree[path].load()) for path in paths[: evidence.MAX_SERIES]])
 
 
 def by_behaviour(source: Source, format: str, tree: Tree, paths: list[str]) -> list[str]:

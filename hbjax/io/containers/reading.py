@@ -130,13 +130,21 @@ class _Reader:
         columns: dict[str, str | int] = {role: title(self.tree, path) for role, path in roles.items()}
         return read_table(table, Options(columns=columns)), paths
 
-    def read(self, name: str, roles: dict[str, str]) -> Contents:
+    def signal(self, array: Array, in_series: bool, timed: bool) -> Contents:
+        """In a series, a small matrix is one molecule's channels. So is a single row that has a clock."""
+        shape = np.shape(array.value) if isinstance(array.value, np.ndarray) else ()
+        is_small = len(shape) == 2 and (shape[0] == 2 or shape[1] <= shapes.MAX_CHANNELS)
+        if (in_series and is_small) or (len(shape) == 2 and shape[0] == 1 and (in_series or timed)):
+            return shapes.read_list(array.where, [array.name], [array.value], self.options)
+        return shapes.read_array(array, self.options)
+
+    def read(self, name: str, roles: dict[str, str], in_series: bool) -> Contents:
         clock = next((role for role in ("time", "frame") if role in roles), None)
         entry = self.tree[self.split(roles[clock])[0]] if clock else None
         arrays = {role: self.array(name, roles[role], entry) for role in (*SIGNALS, clock) if role in roles}
         seconds = meaning(title(self.tree, self.split(roles[clock])[0])).seconds if clock else None
         if "signal" in arrays and "donor" not in arrays:
-            contents = shapes.read_array(arrays.pop("signal"), self.options)
+            contents = self.signal(arrays.pop("signal"), in_series, clock is not None)
             if not clock or any(each.step or each.num_skipped for each in contents.recordings):
                 return contents
             series = [each.series for each in contents.recordings]
@@ -229,7 +237,7 @@ def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Con
             else f"{source.name}:{(len(roles.keys() & SIGNALS) > 1 and parent_of(path)) or path}"
         )
         contents, paths = dataclasses.replace(reader, tree=near).long_table(roles) or (
-            reader.read(name, roles),
+            reader.read(name, roles, len(leading) > 1),
             [],
         )
         if "time" not in roles and not any(each.step for each in contents.recordings):

@@ -111,6 +111,6 @@ def load_mat(source: Source) -> dict[str, Any]:
             ]
     # One molecule's two channels must stay in their cell, or they would pass for two traces.
     for name in lone:
-        if np.ndim(variables[name]) == 2 and 2 in np.shape(variables[name]):
+        if np.ndim(variables[name]) == 2 and len(variables[name]) == 2:
             variables[name] = np.array([variables[name], None], object)[:1]
     return {name: value for name, value in variables.items() if not name.startswith("__")}

@@ -103,14 +103,16 @@ def test_the_sample_of_a_global_fit_still_opens():
 
 @pytest.mark.slow
 def test_a_wrong_law_is_noted_and_each_condition_shows_its_own_rates():
-    own_rates, noted = [], 0
+    noted = held = refuted = 0
     for seed in range(5):
         traces = titration(seed, binding=lambda dose: 0.7 * (dose > 0))
         fit = hb.fit(traces, 2, covariates={"dose": DOSES}, laws=BINDING)
         noted += "depart from the fit" in " ".join(fit.notes)
-        own_rates.append(hb.export.conditions(fit).query("from_state == 0 and at_dose > 0").own)
+        own = hb.export.conditions(fit).query("from_state == 0 and at_dose > 0")
+        held += np.sum((own.own_lower < 0.7) & (own.own_upper > 0.7))
+        refuted += np.sum((own.fitted < own.own_lower) | (own.fitted > own.own_upper))
     # With six molecules to a dose, the spread between them can sometimes account for the misfit.
-    assert noted >= 3 and np.mean(own_rates, 0) == approx(0.7, rel=0.25)
+    assert noted >= 3 and held >= 18 and refuted >= 6
 
 
 @pytest.mark.slow

@@ -96,6 +96,7 @@ def use_global_fits():
     hb.fit(arrays, 2, blur="exact", **brief)
     hb.fit(arrays, 2, covariates={"u": np.arange(100.0)}, laws={(0, 1): hb.laws.LogLinear("u")}, **brief)
     hb.chains.exact_blur(arrays[0], np.ones((2, 2)), np.arange(2.0), 0.1)
+    hb.chains.transition_matrix(np.ones((2, 2)))
 
 
 def use_the_models():

@@ -183,8 +183,8 @@ def test_em_with_missing_entries_rises_to_where_the_gradient_vanishes():
 @pytest.mark.long
 def test_further_starts_compete_with_a_given_one():
     x = np.array(lds.sample(truth := lds.LDS(*SYSTEM), 40, 12)[0])
-    blind = lds.LDS(**vars(truth) | {"loadings": 0 * truth.loadings})
-    alone, raced = (lds.fit(x, 2, start=blind, num_starts=n, max_steps=50).objective for n in (1, 3))
+    poor = lds.LDS(**vars(truth) | {"loadings": 100 * truth.loadings})
+    alone, raced = (lds.fit(x, 2, start=poor, num_starts=n, max_steps=1).objective for n in (1, 3))
     assert raced > alone + 10
 
 

@@ -29,6 +29,7 @@ def subdivided(rates, num_slices):
 
 
 @pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.slow
 def test_it_agrees_with_a_fine_subdivision(counts):
     fractions, probabilities = subdivided(RATES, 100)
     if counts:
@@ -43,6 +44,7 @@ def test_it_agrees_with_a_fine_subdivision(counts):
     assert np.allclose(found[-1], scipy.linalg.expm(generator(RATES)), 1e-5)
 
 
+@pytest.mark.slow
 def test_where_jumps_are_rare_it_is_the_usual_blur():
     rates, level, x = np.array([[0, 0.002], [0.003, 0]]), np.array([0.3, 0.7]), np.linspace(0.2, 0.8, 14)
     signal = hb.NormalGamma.around(level, 1e-6, 0.03, 1e9)
@@ -52,6 +54,7 @@ def test_where_jumps_are_rare_it_is_the_usual_blur():
     assert np.allclose(np.moveaxis(exact, 0, -1), usual, 0.01, 1e-3)
 
 
+@pytest.mark.slow
 def test_it_differentiates_in_everything():
     inputs = np.linspace(0.1, 0.9, 9), RATES, np.array([0.2, 0.5, 0.85]), np.array([0.04, 0.07, 0.05])
 
@@ -64,6 +67,7 @@ def test_it_differentiates_in_everything():
     assert slope == approx(finite_difference(total, inputs, direction, 1e-6), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_and_a_table_that_is_too_small():
     arguments = np.linspace(0.2, 0.8, 9), RATES, np.array([0.2, 0.5, 0.85]), np.full(3, 0.05)
     narrow = hb.chains.exact_blur(*(part.astype("float32") for part in arguments))
@@ -78,6 +82,7 @@ def test_the_transition_matrix_is_scipys_from_rare_jumps_to_thousands():
     assert np.allclose(hb.chains.transition_matrix(rates), expected, 1e-7, 0)
 
 
+@pytest.mark.slow
 def test_simulated_frames_have_the_exact_distribution():
     rates, first = np.broadcast_to(RATES, (20_000, 3, 3)), np.broadcast_to([1.0, 0, 0], (20_000, 3))
     found = time_in_states(np.random.default_rng(0), rates, first, 2)

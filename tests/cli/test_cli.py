@@ -95,6 +95,7 @@ def test_bad_input_gets_one_line(folder, flags, message):
     assert message in result.stderr
 
 
+@pytest.mark.slow
 def test_dwells_and_the_check_follow_the_summary(folder):
     result = run("select", folder, "--states", 2, "--links", "0-1", "--dt", 0.01, "--dwells", "--check")
     assert result.exit_code == 0 and re.search(r"^ +2 +1 .* best$", result.stdout, re.M)

@@ -93,6 +93,7 @@ def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @pytest.mark.parametrize(("count", "longest"), [(1, 50_000), (300, 40), (700, 3000)])
+@pytest.mark.slow
 def test_every_plan_gives_every_frame_to_one_lane(count, longest, platform):
     rng, lay_out = np.random.default_rng(0), jax.jit(Lanes.of, static_argnums=2)
     for plan in plan_lanes(count, longest, platform), plan_lanes(count, longest, platform, count * longest):
@@ -185,6 +186,7 @@ def test_gradients_in_the_data_are_right_beside_missing_frames():
     assert gradient[1][2, 2] == approx((up - down) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_million_frames_in_float32():
     y = two_levels(num_frames=1_000_000).astype("float32")
     prior = cast(simple_prior(), "float32")

@@ -117,6 +117,7 @@ def test_a_jump_has_a_proper_density_that_is_close_to_an_even_time_of_jumping(ga
         (Plan(32, 4, 2), False, "float64", 1e-10),
     ],
 )
+@pytest.mark.slow
 def test_the_tuned_blur_gives_the_numbers_of_the_scan(plan, outliers, dtype, tolerance):
     """The noise is so low that most weights underflow, and some frames lie far beyond the levels."""
     rng = np.random.default_rng(0)

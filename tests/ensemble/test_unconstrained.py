@@ -25,6 +25,7 @@ def full_prior():
         lambda: {"prior": simple_prior(), "layer": eqx.nn.MLP(1, 2, 3, 1, key=jax.random.key(0)), "n": 3},
     ],
 )
+@pytest.mark.slow
 def test_the_maps_are_inverses_and_any_parameters_are_proper(make):
     model, rng = make(), np.random.default_rng(0)
     parameters = hb.to_unconstrained(model)

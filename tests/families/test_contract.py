@@ -127,6 +127,7 @@ def test_the_densities_are_scipys_and_the_point_estimates_their_maxima(case):
             assert max(map(value, near)) < value(peak)
 
 
+@pytest.mark.slow
 def test_the_m_step_and_the_derivatives_of_the_fast_one(case):
     _, prior, posterior, _, frames = case
     weights, rng = np.arange(1.0, 7) / 21, np.random.default_rng(0)

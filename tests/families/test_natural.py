@@ -88,6 +88,7 @@ def test_a_field_may_have_axes_of_its_own():
     assert_trees_close(hb.from_unconstrained(found[2], Categorical(p[:, 0], p[:, 1:])), (q[:, 0], q[:, 1:]))
 
 
+@pytest.mark.slow
 def test_the_newton_m_step_and_the_fisher_norm():
     posteriors, weights = normal_gammas(2), jnp.arange(1.0, 7) / 21
 

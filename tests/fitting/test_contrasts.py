@@ -75,7 +75,7 @@ def test_a_dark_state_of_counts_has_no_negative_level():
     assert found.lower[0] == approx(0, abs=1e-6) and found.upper[0] == approx(3.84 / 1000, rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_days_that_differ_are_no_difference_between_conditions():
     seeds = range(20)
     assert refining.differences(seeds, 1, replicates=False) > 0.15

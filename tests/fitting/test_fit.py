@@ -76,6 +76,7 @@ def test_the_summary_reads_well(fit):
     assert lines[-1].startswith("Gradient check: passed")
 
 
+@pytest.mark.slow
 def test_float64_gives_the_same_fit(fit):
     with precision("float64"):
         wide = hb.fit(molecules(), 2, dt=0.5)

@@ -84,6 +84,7 @@ def with_holes(name, blur=False):
     return prior, hb.Traces(values)
 
 
+@pytest.mark.slow
 def test_a_frame_that_lacks_a_column_is_weighed_by_the_others():
     x, family = np.array([[510, np.nan, 0.2]]), KINDS["wishart"].make()
     sharp = hb.NormalWishart(family.mean, 1e12, 1e12, 1e12 * family.covariance)
@@ -110,6 +111,7 @@ def test_with_holes_the_two_e_steps_agree_and_the_steps_end_where_autodiff_does(
     assert hb.check_gradients(prior, posterior, traces, fixed_prior=True).posterior_gain < 1e-8
 
 
+@pytest.mark.slow
 def test_blurred_counts_that_lack_a_channel_are_those_of_the_other():
     both = hb.Independent(hb.GammaPoisson([[20, 90], [70, 30]], 5))
     priors = [

@@ -98,6 +98,7 @@ def test_a_plain_fit_says_when_it_sees_blur():
     assert "blur" not in str(hb.fit(ensemble(noise=0.04), 2))
 
 
+@pytest.mark.slow
 def test_the_predictive_check_passes_the_true_model_and_names_what_is_wrong():
     fit = hb.fit(ensemble(), 2, dt=0.1)
     check = fit.predictive_check()

@@ -51,7 +51,7 @@ def test_two_populations_are_recovered_and_one_is_left_whole():
     assert "only 1 population" in str(whole) and "Population 1: unused" in str(whole)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_populations_may_differ_in_their_levels_instead_and_select_counts_them():
     traces = some(0, 0.05) + some(1, 0.05, levels=(0.45, 0.9))
     selection = hb.select(traces, 2, num_populations=[1, 2], share=["initial", "transition"])

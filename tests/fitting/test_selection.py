@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("float32")
 TINY = True
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
     for seed in range(2):
         selection = hb.select(ensemble(2, seed), [3, 1, 2], dt=0.1)

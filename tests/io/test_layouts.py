@@ -144,6 +144,7 @@ def tables(rng, donor, acceptor, states):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_tables_with_unrelated_columns(tmp_path, seed):
     rng, unaided = np.random.default_rng(seed), []
     donor, acceptor, states, fret = some_ensemble(rng)

@@ -191,6 +191,7 @@ hb.save(sys.argv[2], hb.load(sys.argv[1]), overwrite=True)
 """
 
 
+@pytest.mark.slow
 def test_a_process_killed_while_saving_leaves_the_earlier_file_whole(small_fit, tmp_path):
     path = tmp_path / "fit.h5"
     hb.save(path, small_fit)

@@ -35,6 +35,7 @@ def holds(interval, truth):
         ("sample_tracks.zip", [0.473, 0.309, 0.218], [0.0137, 0.570, 4.20], {"tracks": 21499}),
     ],
 )
+@pytest.mark.slow
 def test_the_public_tracks_give_what_vbdiff_gives(public_data, name, occupancy, diffusion, counts):
     tracks = hb.read_tracks(public_data / "tracks" / name, dt=0.00748, pixel_size=0.16)
     run = brownian_mixture.fit(tracks, len(occupancy), localization_error=0.035)

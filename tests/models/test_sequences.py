@@ -169,7 +169,7 @@ def test_the_kalman_recursions_are_the_conditionals_of_one_gaussian():
     assert_trees_close(lds.forecast(model, data, 2).latent_means[0], given(2)[0][2:4])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_em_with_missing_entries_rises_to_where_the_gradient_vanishes():
     truth = lds.LDS(*SYSTEM)
     x = np.array(lds.sample(truth, 40, 12)[0])

@@ -96,6 +96,7 @@ def test_an_option_that_xla_does_not_know_is_left_out_and_the_others_stay():
     assert len(tried) == 2 and tried[-1] == known
 
 
+@pytest.mark.slow
 def test_such_an_option_does_not_cost_the_fit(float32, monkeypatch):
     for options in programs.HOT, programs.COLD:
         monkeypatch.setitem(options, "xla_of_the_future", True)

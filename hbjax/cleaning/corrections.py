@@ -97,3 +97,10 @@ def direct_excitation(
     common = 0.0 if has_zero else averages.median(np.asarray(zero))
     excess = averages.mean(acceptor, alone) - np.where(np.isnan(zero), common, zero)
     return pooled_ratio(excess, averages.mean(alex, alone), _weights(alone))
+
+
+def applied(given: float | None, estimate: Interval | None, neutral: float) -> float:
+    """The value that was given, or else the estimate, or else the one that changes nothing."""
+    if given is not None:
+        return given
+    return neutral if estimate is None else max(float(estimate.value), 0.0)

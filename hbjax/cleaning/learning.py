@@ -145,8 +145,7 @@ def _without_direct_excitation(
     found = corrections.direct_excitation(
         data.raw[1] - zero, alex[0], dark, alex[1] > 0, settings.background is not None
     )
-    share = settings.direct_excitation
-    share = share if share is not None else 0.0 if found is None else max(float(found.value), 0.0)
+    share = corrections.applied(settings.direct_excitation, found, 0.0)
     return np.array([data.raw[0], data.raw[1] - share * np.nan_to_num(alex[0])], np.float32), found
 
 

@@ -1,12 +1,10 @@
 """`hb.screen` and `hb.clean`."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Bool
 
-from hbjax.cleaning import account, averages, lasers, verdicts
+from hbjax.cleaning import account, averages, corrections, lasers, verdicts
 from hbjax.cleaning.learning import Photophysics, Recorded, learn
 from hbjax.cleaning.options import MAX_BLINK, MIN_FRAMES, MIN_FRET, Background, Factor, Settings
 from hbjax.cleaning.result import Reason, Screening
@@ -72,10 +70,6 @@ def _reasons(found: Photophysics, flashes: np.ndarray, pieces: list[tuple[int, s
     return np.select(list(cases.values()), list(map(np.uint8, cases)), np.uint8(Reason.DARK))
 
 
-def _applied(given: float | None, estimate: Any, neutral: float) -> float:
-    return given if given is not None else neutral if estimate is None else max(float(estimate.value), 0.0)
-
-
 def screen(
     traces: Traces,
     *,
@@ -139,7 +133,10 @@ def screen(
             f"The clean-up left no trace. The frames: {removed}. Set background or min_fret, or skip it."
         )
 
-    applied = _applied(settings.leakage, found.leakage, 0.0), _applied(settings.gamma, found.gamma, 1.0)
+    applied = (
+        corrections.applied(settings.leakage, found.leakage, 0.0),
+        corrections.applied(settings.gamma, found.gamma, 1.0),
+    )
     donor, acceptor = applied[1] * found.signals[0], found.signals[1] - applied[0] * found.signals[0]
     names = names_of(traces)
     by_name = dict(zip(names, judged, strict=True))
@@ -192,16 +189,15 @@ def clean(
     Example:
         fit = hb.fit(hb.clean(hb.read("movie.traces"), leakage="auto"), 2)
     """
-    options = {
-        "background": background,
-        "leakage": leakage,
-        "gamma": gamma,
-        "direct_excitation": direct_excitation,
-    }
-    limits = {
-        "min_fret": min_fret,
-        "max_blink": max_blink,
-        "min_frames": min_frames,
-        "fret_range": fret_range,
-    }
-    return screen(traces, binding=binding, **options, **limits).traces  # type: ignore[arg-type]
+    return screen(
+        traces,
+        background=background,
+        leakage=leakage,
+        gamma=gamma,
+        min_fret=min_fret,
+        max_blink=max_blink,
+        min_frames=min_frames,
+        fret_range=fret_range,
+        direct_excitation=direct_excitation,
+        binding=binding,
+    ).traces

@@ -29,6 +29,12 @@ def strides(traces: Traces) -> list[int]:
     return [int(own or 1) for own in traces.metadata.get(LASERS, [1] * len(traces))]
 
 
+def channels_of(traces: Traces) -> dict[str, np.ndarray]:
+    """Those of the donor, the acceptor and the acceptor under its own laser that the traces have."""
+    channels = {"donor": traces.donor, "acceptor": traces.acceptor, "alex": traces.alex}
+    return {name: np.asarray(own) for name, own in channels.items() if own is not None}
+
+
 def cut(
     traces: Traces,
     pieces: Sequence[tuple[int, slice]],
@@ -50,11 +56,7 @@ def cut(
         label=traces.label,
     )
     found = found.replace(metadata={name: [own[n] for n in owners] for name, own in traces.metadata.items()})
-    channels = {
-        name: np.asarray(own)
-        for name in ("donor", "acceptor", "alex")
-        if (own := getattr(traces, name)) is not None
-    }
+    channels = channels_of(traces)
     return with_channels(
         found, **{name: [own[n, span] for n, span in pieces] for name, own in channels.items()}
     )

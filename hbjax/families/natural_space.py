@@ -87,15 +87,19 @@ class NaturalSpace(AbstractPriorSpace):
         return jnp.where(np.array(self.signed), jax.lax.rsqrt(jnp.abs(information)), 1)
 
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
-        """Newton's method on the mean KL, from the posteriors' mean coordinates."""
-        start = jnp.sum(weights[:, None] * self.encode(posteriors), 0)
-
-        def terms(coordinates: Vector) -> Float[Array, " traces"]:
-            return -weights * posteriors.kl(take(self.decode(coordinates), None))
-
-        return self.decode(maximize(terms, start, *self.limits(start)))
+        return match_by_newton(self, posteriors, weights)
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:
         everything = jnp.ones(len(coordinates), bool)
         inverse = inverse_curvature(self._information(coordinates), self.units(coordinates), everything)
         return jnp.abs(jnp.sum(gradient[:, None] * inverse * gradient[None, :]))
+
+
+def match_by_newton(space: AbstractPriorSpace, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
+    """Newton's method on the mean KL, from the posteriors' mean coordinates."""
+    start = jnp.sum(weights[:, None] * space.encode(posteriors), 0)
+
+    def terms(coordinates: Vector) -> Float[Array, " traces"]:
+        return -weights * posteriors.kl(take(space.decode(coordinates), None))
+
+    return space.decode(maximize(terms, start, *space.limits(start)))

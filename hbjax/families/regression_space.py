@@ -18,11 +18,11 @@ from hbjax.families.base import (
     log_near,
 )
 from hbjax.families.gamma import MIN_SHAPE
+from hbjax.families.natural_space import match_by_newton
 from hbjax.families.normal_gamma_space import LEAST_LEVEL_COUNT
-from hbjax.numerics import matrices, maximize
+from hbjax.numerics import matrices
 from hbjax.numerics.matrices import Matrix, Vector, apply, outer
 from hbjax.numerics.special import trigamma_excess
-from hbjax.numerics.trees import take
 
 
 @final
@@ -78,13 +78,7 @@ class RegressionSpace(AbstractPriorSpace):
         )
 
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
-        """Newton's method on the mean KL, from the posteriors' mean coordinates."""
-        start = jnp.sum(weights[:, None] * self.encode(posteriors), 0)
-
-        def terms(coordinates: Vector) -> Float[Array, " traces"]:
-            return -weights * posteriors.kl(take(self.decode(coordinates), None))
-
-        return self.decode(maximize(terms, start, *self.limits(start)))
+        return match_by_newton(self, posteriors, weights)
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:
         prior, (by_mean, by_counts, by_variance, by_shape) = self.decode(coordinates), self._parts(gradient)

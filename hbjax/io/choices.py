@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hbjax.ensemble import Traces
-from hbjax.ensemble.pieces import ACCEPTED, CHOICE, cut, names_of, origin
+from hbjax.ensemble.pieces import ACCEPTED, CHOICE, channels_of, cut, names_of, origin
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.conventions import CHOICES_FORMAT
 from hbjax.support.files.errors import FileError, blamed_on
@@ -103,11 +103,7 @@ def with_choices(traces: Traces, paths: list[PathLike]) -> Traces:
     named = f" ({some(gone)})" if gone else ""
     note = f"The choices left out {count(len(gone), 'trace')}{named} and cropped {count(cropped, 'frame')}."
     # A rejected visit of a binding assay lies between frames that stay.
-    channels = {
-        name: np.where(kept, own, np.nan)
-        for name in ("donor", "acceptor", "alex")
-        if (own := getattr(traces, name)) is not None
-    }
+    channels = {name: np.where(kept, own, np.nan) for name, own in channels_of(traces).items()}
     metadata = traces.metadata | (
         {CHOICE: [own if own == ACCEPTED else None for own in said]} if ACCEPTED in said else {}
     )

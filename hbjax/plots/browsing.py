@@ -9,7 +9,7 @@ import numpy as np
 from hbjax.cleaning import Screening, averages
 from hbjax.cleaning.result import REASONS
 from hbjax.ensemble import Traces
-from hbjax.ensemble.pieces import names_of, origin, strides
+from hbjax.ensemble.pieces import channels_of, names_of, origin, strides
 from hbjax.ensemble.traces import observed_values
 from hbjax.fitting import Fit
 from hbjax.plots.style import COLOURS, signal_edges, signal_label
@@ -91,9 +91,7 @@ def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> d
             signal[n, span] = np.where(np.isnan(part := row[: span.stop - span.start]), signal[n, span], part)
         checks = _checks(screening._source, _signal(screening._source, None))
         quality, arrays = screening.quality, {"reasons": screening._reasons}
-    arrays |= {"signal": signal} | {
-        name: own for name in ("donor", "acceptor", "alex") if (own := getattr(shown, name)) is not None
-    }
+    arrays |= {"signal": signal} | channels_of(shown)
     paths, owners = ({}, [""] * len(shown)) if fit is None else _about_paths(fit, pieces, signal.shape)
 
     lengths, names = np.asarray(shown.lengths), shown.names or tuple(f"Trace {n}" for n in range(len(shown)))

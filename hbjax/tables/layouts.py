@@ -60,16 +60,17 @@ def spare_columns(table: Table, sets: list[Roles]) -> list[int]:
     ]
 
 
+def _about_empty_rows(table: Table, roles: Roles) -> list[str]:
+    """A note that counts them. A time column says for itself whether an empty row was a frame."""
+    if not table.blanks or "time" in roles or "frame" in roles:
+        return []
+    return [f"{table.name}: {count(len(table.blanks), 'empty row')} within the table took no time."]
+
+
 def _traces_of_long(table: Table, layout: Layout) -> tuple[dict[str, Rows], list[str]]:
     """Each trace's rows, and a note on the empty lines."""
     roles = layout.sets[0]
-    # A time column says for itself whether an empty row was a frame.
-    unexplained = len(table.blanks) if "time" not in roles and "frame" not in roles else 0
-    notes = (
-        [f"{table.name}: {count(unexplained, 'empty row')} within the table took no time."]
-        if unexplained
-        else []
-    )
+    notes = _about_empty_rows(table, roles)
     if "id" in roles:
         return owners.rows_by_id(table, roles), notes
     if layout.format == "blocks":
@@ -160,10 +161,7 @@ def arrange(table: Table, layout: Layout) -> Contents:
     else:
         _check_ragged(table)
         contents = Contents(layout.format, _wide(table, layout.sets))
-        if table.blanks and not {"time", "frame"} & set(layout.sets[0]):
-            contents = contents.noted(
-                f"{table.name}: {count(len(table.blanks), 'empty row')} within the table took no time."
-            )
+        contents = contents.noted(*_about_empty_rows(table, layout.sets[0]))
     passed = [
         c
         for c in sorted(set(spare) - {*kept, *layout.understood})

@@ -42,6 +42,7 @@ EXEMPT = {
         chains/lanes:* chains/tape:* ensemble/blocks:* fitting/layout:* fitting/sampling/sweeps:*
         support/cache:* support/programs:* io/containers/matlab_73:* *:BLOCK_FRAMES *:BLOCK_ROWS *:MIN_ROWS
         *:MIN_CAPACITY *:CONDITIONS_AT_ONCE *:MAX_WRITTEN_OUT *:MAX_UNROLLED *:_SQUARINGS *:_BALANCING_STEPS
+        numerics/ragged:*
     """,
     "They are facts of a file format, or limits beyond which a file is refused": """
         support/files/[!c]* io/containers/hdf5_tree:* io/formats/[!d]* *:VERSION* *:FORMAT,* tables/dialect:*
@@ -49,8 +50,8 @@ EXEMPT = {
     """,
     "They are mathematical or physical constants, markers, or steps of a finite difference": """
         numerics/special:* *:MEAN_NORMAL_GAP *:MEDIAN_NORMAL_GAP *:_NORMAL_PEAK *:FRACTIONS *:GAS_CONSTANT
-        *:BOLTZMANN* *:PADDING *:CENSORED *:_RUNNING *:_NEVER *:_WIDEST *:_NO_WEIGHT *:STAND_IN *:_HIDDEN_SIZE
-        *:DRAWS_A_FRAME *:_TINY_STEP *:_NUDGE
+        *:BOLTZMANN* *:*PADDING *:CENSORED *:_RUNNING *:_NEVER *:_WIDEST *:_NO_WEIGHT *:STAND_IN
+        *:_HIDDEN_SIZE *:DRAWS_A_FRAME *:_TINY_STEP *:_NUDGE
     """,
 }
 """Patterns of `module:NAME` for the constants that are no thresholds, by their reason."""

@@ -15,6 +15,7 @@ from hbjax.ensemble.pieces import ACCEPTED, CHOICE, LASERS, cut, names_of
 from hbjax.fitting.preparation import as_traces
 from hbjax.support.checks import is_data_frame
 from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.files.limits import check_frames
 from hbjax.tables.pooling import LOOKS_RAW
 from hbjax.tables.ratios import FRET, Ratios
 
@@ -113,13 +114,15 @@ def screen(
         'kept'
     """
     traces = as_traces(traces, None) if is_data_frame(traces) else traces
-    if not isinstance(traces, Traces) or traces.donor is None:
+    if not isinstance(traces, Traces) or not traces._has_channels:
         raise ValueError(
             "The clean-up needs donor and acceptor intensities, and these traces have none. Skip it."
         )
     settings = Settings.checked(
         background, leakage, gamma, direct_excitation, min_fret, max_blink, min_frames, binding
     )
+    # The clean-up compares the traces frame by frame, so it pads them.
+    check_frames("The clean-up", *traces._shape[:2])
     ratios, (data, flashes, num_lasers) = Ratios(fret_range), _recorded(traces)
     if (found := learn(data, settings)) is None:
         raise ValueError(

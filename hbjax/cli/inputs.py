@@ -10,7 +10,8 @@ import numpy as np
 import hbjax as hb
 from hbjax.cli import parsing
 from hbjax.cli.conditions import with_conditions
-from hbjax.ensemble.pieces import origin
+from hbjax.ensemble.pieces import origins as molecules_of
+from hbjax.ensemble.traces import count_observed, observed_frames
 from hbjax.io.choices import with_choices
 from hbjax.io.export.frames import plain
 from hbjax.io.gathering import Found
@@ -79,7 +80,7 @@ def load_input(given: Mapping[str, Any]) -> Input:
     return Input(
         traces,
         files,
-        [origins[name if name in origins else origin(name)[0]] for name in traces.names],
+        [origins[molecule] for molecule, _ in molecules_of(traces)],
         screening,
     )
 
@@ -95,7 +96,7 @@ def with_emission(traces: hb.Traces, name: str) -> tuple[hb.Traces, Any]:
         "inverse-gamma": hb.InverseGamma,
     }
     check_choice("--emission", name, tuple(families))
-    if name in paired or (name == "poisson" and traces.donor is not None):
+    if name in paired or (name == "poisson" and traces._has_channels):
         traces = traces.intensities(total=name == "binomial")
     return traces, families[name]
 
@@ -103,7 +104,7 @@ def with_emission(traces: hb.Traces, name: str) -> tuple[hb.Traces, Any]:
 def facts(found: Input) -> dict[str, Any]:
     """What `hbjax inspect --json` prints."""
     traces = found.traces
-    lengths, mask = np.asarray(traces.lengths), np.asarray(traces.mask)
+    lengths = np.asarray(traces.lengths)
     files = [
         {
             "path": str(f.path),
@@ -119,18 +120,18 @@ def facts(found: Input) -> dict[str, Any]:
             "files": files,
             "num_traces": len(traces),
             "num_frames": lengths.sum(),
-            "num_missing": lengths.sum() - mask.sum(),
+            "num_missing": lengths.sum() - count_observed(traces).sum(),
             "lengths": lengths,
             "names": traces.names,
             "dt": traces.dt,
             "frame_times": traces.frame_times,
             "metadata": traces.metadata,
             "signal": traces.label,
-            "has_channels": traces.donor is not None,
+            "has_channels": traces._has_channels,
             "quantiles": dict(
                 zip(
                     ("0.01", "0.5", "0.99"),
-                    np.quantile(np.asarray(traces.values)[mask], [0.01, 0.5, 0.99]),
+                    np.quantile(observed_frames(traces), [0.01, 0.5, 0.99]),
                     strict=True,
                 )
             ),

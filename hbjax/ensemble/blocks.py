@@ -13,8 +13,9 @@ from jaxtyping import Float, Int
 
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.frames import Frames
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import round_up
-from hbjax.numerics.trees import has_partial_frames, take
+from hbjax.numerics.trees import take
 from hbjax.support.placement import host_device, running_on
 from hbjax.support.programs import Program
 from hbjax.support.threads import in_threads, num_workers
@@ -44,7 +45,7 @@ def _blocks(lengths: Int[np.ndarray, " traces"]) -> Iterator[tuple[np.ndarray, i
 def in_blocks(
     function: Callable[[HMMDistribution, Frames], Any],
     posterior: HMMDistribution,
-    values: Float[np.ndarray, "traces frames ..."],
+    values: Ragged,
     lengths: Int[np.ndarray, " traces"],
     rows: Int[np.ndarray, " chains"],
     steps: Float[np.ndarray, "traces frames states states"] | None = None,
@@ -54,21 +55,20 @@ def in_blocks(
     `values` is NaN wherever nothing was observed. `steps` are each frame's transition matrix, if they
     differ.
     """
-    posterior, partial = jax.tree.map(np.asarray, posterior), has_partial_frames(values)
+    posterior, partial = jax.tree.map(np.asarray, posterior), values.partial
 
     def run(block: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, Any]:
         chains, width, size = block
-
-        def padded(whole: np.ndarray, filling: float) -> Any:
-            own = np.full((width, size, *whole.shape[2:]), filling, values.dtype)
-            own[: len(chains), : whole.shape[1]] = whole[rows[chains], :size]
-            return own
-
+        # Spare rows repeat the block's chains, with a length of zero.
+        filled = rows[np.resize(chains, width)]
+        padded = values.take(filled).padded(np.nan, size)
+        padded[len(chains) :] = np.nan
         ends = np.pad(lengths[rows[chains]], (0, width - len(chains))).astype(np.int32)
-        frames = Frames.of_observed(padded(values, np.nan), ends, partial)
+        frames = Frames.of_observed(padded, ends, partial)
         if steps is not None:
+            matrices = Ragged.of_rows(list(steps[filled].astype(values.dtype))).padded(1, size)
             with np.errstate(divide="ignore"):
-                frames = dataclasses.replace(frames, log_steps=np.log(padded(steps, 1)))
+                frames = dataclasses.replace(frames, log_steps=np.log(matrices))
         found = function(take(posterior, np.resize(chains, width)), frames)
         return chains, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chains)], found)
 
@@ -79,29 +79,32 @@ def in_blocks(
 def for_every_frame(
     function: Callable[[HMMDistribution, Frames], Any],
     posterior: HMMDistribution,
-    values: Float[np.ndarray, "traces frames ..."],
+    values: Ragged,
     lengths: Int[np.ndarray, " traces"],
     rows: Int[np.ndarray, " chains"],
 ) -> Any:
-    """`in_blocks` for a function with results for each frame, which come back as `[chains, frames, ...]`."""
+    """`in_blocks` for a function with results for each frame, which come back as `Ragged` chains."""
     places, results = zip(*in_blocks(function, posterior, values, lengths, rows), strict=True)
 
-    def whole(*blocks: np.ndarray) -> np.ndarray:
-        array = np.zeros((len(rows), values.shape[1], *blocks[0].shape[2:]), blocks[0].dtype)
+    def whole(*blocks: np.ndarray) -> Ragged:
+        sizes = values.lengths[rows]
+        result = Ragged(np.zeros((sizes.sum(), *blocks[0].shape[2:]), blocks[0].dtype), sizes)
         for chains, block in zip(places, blocks, strict=True):
-            array[chains, : block.shape[1]] = block[:, : values.shape[1]]
-        return array
+            for chain, row in zip(chains, block, strict=True):
+                # A trace with no observation has a length of zero, and may be longer than its block.
+                result[chain][: len(row)] = row[: sizes[chain]]
+        return result
 
     return jax.tree.map(whole, *results)
 
 
 def compile_for_blocks(
-    function: Program, posterior: HMMDistribution, values: np.ndarray, lengths: Int[np.ndarray, " chains"]
+    function: Program, posterior: HMMDistribution, values: Ragged, lengths: Int[np.ndarray, " chains"]
 ) -> None:
     """Begin to compile what `in_blocks` calls first. Only the shapes of `posterior` and `values` count."""
     _, width, size = next(_blocks(lengths))
     block = jax.tree.map(lambda leaf: np.empty((width, *leaf.shape[1:]), leaf.dtype), posterior)
-    padded = np.zeros((width, size, *values.shape[2:]), values.dtype)
-    frames = Frames.of_observed(padded, np.zeros(width, np.int32), has_partial_frames(values))
+    padded = np.zeros((width, size, *values.flat.shape[1:]), values.dtype)
+    frames = Frames.of_observed(padded, np.zeros(width, np.int32), values.partial)
     with running_on(host_device()):
         function.compile_ahead(block, frames)

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hbjax.ensemble.traces import Traces, with_channels
+from hbjax.ensemble.traces import CHANNELS, Traces, observed_values, with_channels
+from hbjax.numerics.ragged import Ragged
 
 CHOICE, ACCEPTED = "choice", "accept"
 """The metadata that says that the user accepted a trace."""
@@ -14,13 +15,26 @@ CHOICE, ACCEPTED = "choice", "accept"
 LASERS = "lasers"
 """The metadata that says how many frames of the file make one of the trace."""
 
+CUT_AT = "cut_at"
+"""The metadata that gives the frame of the file at which a trace begins. The name alone cannot tell, since a
+molecule may itself be called "mol@120"."""
+
 
 def names_of(traces: Traces) -> tuple[str, ...]:
     return traces.names or tuple(map(str, range(len(traces))))
 
 
-def origin(name: str) -> tuple[str, int]:
-    """The molecule that a trace was cut from, and its first frame in the file."""
+def origins(traces: Traces) -> list[tuple[str, int]]:
+    """The molecule that each trace was cut from, and the trace's first frame in the file."""
+    firsts = traces.metadata.get(CUT_AT, [0] * len(traces))
+    return [
+        (name.removesuffix(f"@{first}"), int(first)) if first else (name, 0)
+        for name, first in zip(names_of(traces), firsts, strict=True)
+    ]
+
+
+def split_name(name: str) -> tuple[str, int]:
+    """The molecule and the first frame, if the name is known to be that of a piece."""
     found = re.fullmatch(r"(.*)@([0-9]{1,15})", name, re.DOTALL)
     return (found[1], int(found[2])) if found else (name, 0)
 
@@ -29,10 +43,9 @@ def strides(traces: Traces) -> list[int]:
     return [int(own or 1) for own in traces.metadata.get(LASERS, [1] * len(traces))]
 
 
-def channels_of(traces: Traces) -> dict[str, np.ndarray]:
+def channels_of(traces: Traces) -> dict[str, Ragged]:
     """Those of the donor, the acceptor and the acceptor under its own laser that the traces have."""
-    channels = {"donor": traces.donor, "acceptor": traces.acceptor, "alex": traces.alex}
-    return {name: np.asarray(own) for name, own in channels.items() if own is not None}
+    return {name: traces._unpadded(name) for name in CHANNELS if traces._arrays[name] is not None}
 
 
 def cut(
@@ -43,20 +56,21 @@ def cut(
 ) -> Traces:
     """Each piece is a trace's number and its frames. A `signal`, with NaN for missing frames, replaces
     theirs."""
-    rows, names, steps = traces.to_list() if signal is None else signal, names_of(traces), strides(traces)
-    owners, titles = [n for n, _ in pieces], []
-    for n, span in pieces:
-        molecule, offset = origin(names[n])
-        titles.append(f"{molecule}@{offset + steps[n] * span.start}" if span.start else names[n])
-    found = Traces.from_list(
+    rows = observed_values(traces) if signal is None else signal
+    sources = origins(traces)
+    steps = strides(traces)
+    owners = [n for n, _ in pieces]
+    firsts = [sources[n][1] + steps[n] * int(span.start) for n, span in pieces]
+    names = [sources[n][0] + f"@{first}" * (first > 0) for n, first in zip(owners, firsts, strict=True)]
+    metadata = {name: [values[n] for n in owners] for name, values in traces.metadata.items()}
+    if any(firsts):
+        metadata[CUT_AT] = firsts
+    result = Traces.from_list(
         [rows[n][span] for n, span in pieces],
         traces.dt and traces._own_dt[owners],
-        names=titles,
+        names=names,
         notes=notes,
         label=traces.label,
     )
-    found = found.replace(metadata={name: [own[n] for n in owners] for name, own in traces.metadata.items()})
-    channels = channels_of(traces)
-    return with_channels(
-        found, **{name: [own[n, span] for n, span in pieces] for name, own in channels.items()}
-    )
+    channels = {name: [whole[n][span] for n, span in pieces] for name, whole in channels_of(traces).items()}
+    return with_channels(result.replace(metadata=metadata), **channels)

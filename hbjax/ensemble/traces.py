@@ -1,18 +1,23 @@
-"""An ensemble of time series, padded to one length."""
+"""An ensemble of time series.
+
+JAX needs them padded to one length, which can take far more memory than the frames do. So traces that come
+from files or from a list are kept end to end, and are padded only when their arrays are asked for.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import align
 from hbjax.support.checks import (
     check_frame_time,
@@ -22,13 +27,21 @@ from hbjax.support.checks import (
     per_frame,
 )
 from hbjax.support.files.conventions import FRET_RANGE
-from hbjax.support.placement import on_host
+from hbjax.support.placement import on_host, on_host_unrounded
 from hbjax.tables import data_frames
 from hbjax.tables.options import Options
 from hbjax.tables.pooling import Pool, pooled
 from hbjax.tables.ratios import NO_LIGHT, Ratios
 
 FrameTime = float | Sequence[float] | np.ndarray | None
+
+CHANNELS = ("donor", "acceptor", "alex")
+
+_PADDING: dict[str, Any] = {"values": 0, "mask": False, **dict.fromkeys(CHANNELS, np.nan)}
+"""The arrays that have an entry for each frame, and what fills them up."""
+
+_LEAVES = ("values", "mask", "lengths", "dt", *CHANNELS, "frame_times")
+_STATIC = ("names", "notes", "label", "partial", "_metadata")
 
 MAX_RELATIVE_ROUNDING = 0.01
 """Conversion to float32 warns if it moves a value by more than this many standard deviations."""
@@ -47,15 +60,20 @@ def _real_array(values: Any, what: str) -> np.ndarray:
     return np.ma.filled(floats.astype(np.promote_types(floats.dtype, np.float32), copy=False), np.nan)
 
 
-def _to_device_type(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The values in the type that JAX will give them, after checking that they survive."""
+def _to_device_type(values: np.ndarray, mask: np.ndarray, lengths: Any = None) -> np.ndarray:
+    """The values in the type that JAX will give them, after checking that they survive.
+
+    They are padded or, given their `lengths`, end to end.
+    """
     with np.errstate(over="ignore"):
         narrow = values.astype(jax.dtypes.canonicalize_dtype(values.dtype), copy=False)
     infinite = np.argwhere(np.isinf(narrow) & align(mask, narrow))
     if len(infinite):
-        trace, frame = infinite[0][:2]
+        place = tuple(infinite[0][: mask.ndim])
+        frames = None if lengths is None else Ragged(values, lengths)
+        trace, frame = place if frames is None else (frames.owner[place], frames.time[place])
         raise ValueError(
-            f"Trace {trace} is infinite in {narrow.dtype} at frame {frame} ({values[trace, frame]}). "
+            f"Trace {trace} is infinite in {narrow.dtype} at frame {frame} ({values[place]}). "
             "Replace such values by NaN to mark them as missing."
         )
     if narrow.dtype != values.dtype and mask.any():
@@ -65,15 +83,63 @@ def _to_device_type(values: np.ndarray, mask: np.ndarray) -> np.ndarray:
             warnings.warn(
                 "The traces vary too little, beside their offset, for float32 to hold them. Subtract the "
                 'offset, or call jax.config.update("jax_enable_x64", True) first.',
-                stacklevel=3,
+                stacklevel=4,
             )
     return narrow
 
 
 def _as_channel(channel: Any) -> Any:
-    if channel is None or isinstance(channel, jax.Array):
+    if channel is None or isinstance(channel, jax.Array | Ragged):
         return channel
     return on_host(_real_array(channel, "A channel"))
+
+
+def _checked_ragged(values: Ragged, mask: Ragged | None) -> tuple[dict[str, Any], Any, bool]:
+    """The values and the mask as they are stored, the lengths, and whether some frames are partial."""
+    signal = values.flat
+    lacking = np.isnan(signal).any(tuple(range(1, signal.ndim)))
+    seen = values.present if signal.ndim == 2 else ~lacking
+    if mask is not None:
+        seen = seen & mask.flat
+    signal = np.where(np.isnan(signal) & ~align(seen, signal), 0, signal)
+    arrays = {"values": values.like(_to_device_type(signal, seen, values.lengths)), "mask": values.like(seen)}
+    return arrays, on_host(values.lengths), signal.ndim == 2 and bool(np.any(lacking & seen))
+
+
+def _checked_padded(values: Any, mask: Any, lengths: Any, channels: dict) -> tuple[dict[str, Any], Any, bool]:
+    """`_checked_ragged` for padded arrays, which may be tracers. The `channels` must have their shape."""
+    # Concrete data stay in NumPy, where they can be checked and nothing needs compiling.
+    traced = any(isinstance(part, jax.core.Tracer) for part in (values, mask, lengths))
+    xp: Any = jnp if traced else np
+    signal = xp.asarray(values) if traced else _real_array(values, "values")
+    if not jnp.issubdtype(signal.dtype, jnp.floating):
+        signal = signal.astype(float)
+    if signal.ndim < 2 or 0 in signal.shape:
+        raise ValueError(
+            f"values must be [traces, frames], with at least one of each; got shape {signal.shape}. "
+            "For a single trace y, use Traces.from_list([y])."
+        )
+    num_traces, num_frames = signal.shape[:2]
+    for what, part in {"mask": mask, "lengths": lengths, **channels}.items():
+        shape = (num_traces,) if what == "lengths" else (num_traces, num_frames)
+        if part is not None and np.shape(part) != shape:
+            raise ValueError(f"{what} must have shape {shape} to match values; got {np.shape(part)}.")
+
+    lacking = xp.isnan(signal).reshape(num_traces, num_frames, -1)
+    seen = ~(lacking.all(-1) if signal.ndim == 3 else lacking.any(-1))
+    if mask is not None:
+        seen = seen & xp.asarray(mask, bool)
+    time = xp.arange(num_frames, dtype=np.int32)[None, :]
+    ends = xp.max(xp.where(seen, time + 1, 0), 1) if lengths is None else xp.asarray(lengths)
+    if not traced and not np.all((ends >= 0) & (ends <= num_frames) & (ends == np.floor(ends))):
+        raise ValueError(f"lengths must be whole numbers from 0 to {num_frames}, the frames in values.")
+    ends = ends.astype(np.int32)
+    seen = seen & (time < ends[:, None])
+    signal = xp.where(xp.isnan(signal) & ~align(seen, signal), 0, signal)
+    partial = signal.ndim == 3 and (traced or bool(np.any(lacking.any(-1) & seen)))
+    if not traced:
+        signal, seen, ends = on_host((_to_device_type(signal, seen), seen, ends))
+    return {"values": signal, "mask": seen}, ends, partial
 
 
 def _as_entries(name: str, values: Any, num_traces: int) -> tuple[str, tuple]:
@@ -96,26 +162,28 @@ def _read_data_frame(values: Any, dt: Any) -> Traces | None:
     return traces_of(pool, [recording.name for recording in pool.recordings])
 
 
-def _empty_bins(traces: "Traces") -> Bool[np.ndarray, "traces frames"]:
+def _empty_bins(mask: Ragged, donor: np.ndarray, acceptor: np.ndarray) -> Bool[np.ndarray, " frames"]:
     """The frames that are missing only because no photon was counted in them, so that they have no ratio."""
-    mask, donor, acceptor = map(np.asarray, (traces.mask, traces.donor, traces.acceptor))
-    counts, frame = np.stack([donor[mask], acceptor[mask]]), np.arange(mask.shape[1])
+    counts = np.stack([donor[mask.flat], acceptor[mask.flat]])
     if np.any((counts < 0) | (counts % 1 > 0)):
-        return np.zeros_like(mask)
-    inside = frame < np.asarray(traces.lengths)[:, None]
-    empty = inside & (donor == 0) & (acceptor == 0)
-    # A run of them stays hidden if it adjoins a frame with photons that the user hid.
-    lit, hidden = inside & (donor + acceptor > 0), np.pad(inside & ~mask, [(0, 0), (0, 1)])
-    before = np.maximum.accumulate(np.where(lit, frame, -1), 1)
-    after = np.minimum.accumulate(np.where(lit, frame, len(frame))[:, ::-1], 1)[:, ::-1]
-    shown = ~np.take_along_axis(hidden, before, 1) & ~np.take_along_axis(hidden, after, 1)
+        return np.zeros_like(mask.flat)
+    # The nearest frames with photons on either side, which count only within the same trace.
+    place = np.arange(len(donor))
+    lit = donor + acceptor > 0
+    before = np.maximum.accumulate(np.where(lit, place, 0))
+    after = np.minimum.accumulate(np.where(lit, place, len(place) - 1)[::-1])[::-1]
+    owner = mask.owner
+    has_before, has_after = (lit[near] & (owner[near] == owner) for near in (before, after))
+    # A run of empty bins stays hidden if it adjoins a frame with photons that the user hid.
+    hidden = (has_before & ~mask.flat[before]) | (has_after & ~mask.flat[after])
     # Where every other frame is bright, the zeros at the end of a trace only pad it.
     is_dim = np.any(counts.sum(0) <= 2)
-    return empty & shown & (is_dim | (after < len(frame))) & lit.any(1, keepdims=True)
+    return (donor == 0) & (acceptor == 0) & ~hidden & (has_after | (is_dim & has_before))
 
 
 @final
-class Traces(eqx.Module):
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
+class Traces:
     """A set of N time series, padded to a common length of T frames.
 
     `hb.read` makes one from files, and `Traces.from_list` from arrays of unequal lengths. It is a pytree, so
@@ -124,6 +192,9 @@ class Traces(eqx.Module):
     A missing frame has no value but still takes time. Padding, the frames from a trace's length on, counts
     for nothing and may hold any value. A frame that lacks only some of its columns is observed, and has NaN
     in those. Elsewhere the stored `values` have 0 in place of NaN, so read them with `mask` or `to_list`.
+
+    Traces from files or from a list are padded only when an array such as `values` is asked for, or when JAX
+    transforms them. Reading, fitting and saving them takes memory for their frames alone.
 
     Args:
         values: the padded signal, `[N, T]` or `[N, T, columns]`, in which NaN means missing. It may also be a
@@ -156,19 +227,16 @@ class Traces(eqx.Module):
          [ True  True False False]]
     """
 
-    values: Float[Array, "traces frames ..."]
-    mask: Bool[Array, "traces frames"]
     lengths: Int[Array, " traces"]
     dt: float | None
-    donor: Float[Array, "traces frames"] | None
-    acceptor: Float[Array, "traces frames"] | None
-    alex: Float[Array, "traces frames"] | None
-    names: tuple[str, ...] = eqx.field(static=True)
-    notes: tuple[str, ...] = eqx.field(static=True)
-    label: str = eqx.field(static=True)
+    names: tuple[str, ...]
+    notes: tuple[str, ...]
+    label: str
     frame_times: Float[np.ndarray, " traces"] | None
-    partial: bool = eqx.field(static=True)
-    _metadata: tuple[tuple[str, tuple], ...] = eqx.field(static=True)
+    partial: bool
+    _metadata: tuple[tuple[str, tuple], ...]
+    # Each of `_PADDING`, or None. Either all are `Ragged` or all are padded.
+    _arrays: dict[str, Any]
 
     def __init__(
         self,
@@ -185,66 +253,96 @@ class Traces(eqx.Module):
         alex: Float[ArrayLike, "traces frames"] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
+        given: dict[str, Any] = dict(zip(_PADDING, (values, mask, donor, acceptor, alex), strict=True))
         if mask is None and lengths is None and (table := _read_data_frame(values, dt)) is not None:
-            values, mask, lengths, dt = (
-                table.values,
-                table.mask,
-                table.lengths,
-                table.dt if dt is None else dt,
-            )
-            donor, acceptor, alex = table.donor, table.acceptor, table.alex
-            names, notes = names or table.names, (*table.notes, *notes)
-            label, metadata = (
-                table.label if label == "Signal" else label,
-                table.metadata | dict(metadata or {}),
-            )
-        # Concrete data stay in NumPy, where they can be checked and nothing needs compiling.
-        traced = any(isinstance(part, jax.core.Tracer) for part in (values, mask, lengths))
-        xp: Any = jnp if traced else np
-        signal = xp.asarray(values) if traced else _real_array(values, "values")
-        if not jnp.issubdtype(signal.dtype, jnp.floating):
-            signal = signal.astype(float)
-        if signal.ndim < 2 or 0 in signal.shape:
-            raise ValueError(
-                f"values must be [traces, frames], with at least one of each; got shape {signal.shape}. "
-                "For a single trace y, use Traces.from_list([y])."
-            )
-        num_traces, num_frames = signal.shape[:2]
-        if (donor is None) != (acceptor is None):
+            given = table._arrays
+            dt = table.dt if dt is None else dt
+            names = names or table.names
+            notes = (*table.notes, *notes)
+            label = table.label if label == "Signal" else label
+            metadata = table.metadata | dict(metadata or {})
+        if (given["donor"] is None) != (given["acceptor"] is None):
             raise ValueError("Only one of donor and acceptor was given. Give both, or neither.")
-        for what, part in {
-            "mask": mask,
-            "lengths": lengths,
-            "donor": donor,
-            "acceptor": acceptor,
-            "alex": alex,
-        }.items():
-            shape = (num_traces,) if what == "lengths" else (num_traces, num_frames)
-            if part is not None and np.shape(part) != shape:
-                raise ValueError(f"{what} must have shape {shape} to match values; got {np.shape(part)}.")
+        channels = {name: given[name] for name in CHANNELS}
+        if isinstance(given["values"], Ragged):
+            arrays, lengths, partial = _checked_ragged(given["values"], given["mask"])
+        else:
+            arrays, lengths, partial = _checked_padded(given["values"], given["mask"], lengths, channels)
+        num_traces = np.shape(lengths)[0]
         if len(names) not in (0, num_traces):
             raise ValueError(f"There are {num_traces} traces but {len(names)} names. Give one name each.")
+        shortest_dt, frame_times = check_frame_times(dt, num_traces)
+        vars(self).update(
+            lengths=lengths,
+            dt=shortest_dt,
+            names=tuple(map(str, names)),
+            notes=tuple(notes),
+            label=str(label),
+            frame_times=frame_times,
+            partial=partial,
+            _metadata=tuple(_as_entries(*item, num_traces) for item in (metadata or {}).items()),
+            _arrays=arrays | {name: _as_channel(channel) for name, channel in channels.items()},
+        )
 
-        lacking = xp.isnan(signal).reshape(num_traces, num_frames, -1)
-        seen = ~(lacking.all(-1) if signal.ndim == 3 else lacking.any(-1))
-        if mask is not None:
-            seen = seen & xp.asarray(mask, bool)
-        time = xp.arange(num_frames, dtype=np.int32)[None, :]
-        ends = xp.max(xp.where(seen, time + 1, 0), 1) if lengths is None else xp.asarray(lengths)
-        if not traced and not np.all((ends >= 0) & (ends <= num_frames) & (ends == np.floor(ends))):
-            raise ValueError(f"lengths must be whole numbers from 0 to {num_frames}, the frames in values.")
-        ends = ends.astype(np.int32)
-        seen = seen & (time < ends[:, None])
-        signal = xp.where(xp.isnan(signal) & ~align(seen, signal), 0, signal)
-        self.partial = signal.ndim == 3 and (traced or bool(np.any(lacking.any(-1) & seen)))
-        parts = (signal, seen, ends) if traced else on_host((_to_device_type(signal, seen), seen, ends))
-        self.values, self.mask, self.lengths = parts
-        self.dt, self.frame_times = check_frame_times(dt, num_traces)
-        self.names = tuple(map(str, names))
-        self.notes = tuple(notes)
-        self._metadata = tuple(_as_entries(*item, num_traces) for item in (metadata or {}).items())
-        self.label = str(label)
-        self.donor, self.acceptor, self.alex = map(_as_channel, (donor, acceptor, alex))
+    @classmethod
+    def _unchecked(cls, **fields: Any) -> Traces:
+        """Traces with exactly these fields, which a transformation or a saved file supplies."""
+        traces = object.__new__(cls)
+        vars(traces).update(fields)
+        return traces
+
+    def _padded(self, name: str) -> Any:
+        array = self._arrays[name]
+        if not isinstance(array, Ragged):
+            return array
+        # The result is kept, so it must be no tracer, even if it is first asked for under `jit`.
+        with jax.ensure_compile_time_eval():
+            return on_host_unrounded(array.padded(_PADDING[name]))
+
+    def _unpadded(self, name: str) -> Ragged:
+        array = self._arrays[name]
+        return array if isinstance(array, Ragged) else Ragged.of_padded(array, self.lengths)
+
+    @functools.cached_property
+    def values(self) -> Float[Array, "traces frames ..."]:
+        """The padded signal, `[N, T]` or `[N, T, columns]`."""
+        return self._padded("values")
+
+    @functools.cached_property
+    def mask(self) -> Bool[Array, "traces frames"]:
+        """True where a frame was observed, `[N, T]`."""
+        return self._padded("mask")
+
+    @functools.cached_property
+    def donor(self) -> Float[Array, "traces frames"] | None:
+        """The donor intensity behind a FRET signal, `[N, T]`, or None."""
+        return self._padded("donor")
+
+    @functools.cached_property
+    def acceptor(self) -> Float[Array, "traces frames"] | None:
+        """The acceptor intensity, `[N, T]`, or None."""
+        return self._padded("acceptor")
+
+    @functools.cached_property
+    def alex(self) -> Float[Array, "traces frames"] | None:
+        """The acceptor intensity under its own laser, `[N, T]`, or None."""
+        return self._padded("alex")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """That of `values`, without padding them."""
+        values = self._arrays["values"]
+        if isinstance(values, Ragged):
+            return len(values), values.longest, *values.flat.shape[1:]
+        return values.shape
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self._arrays["values"].dtype
+
+    @property
+    def _has_channels(self) -> bool:
+        return self._arrays["donor"] is not None
 
     @classmethod
     def from_list(
@@ -256,7 +354,7 @@ class Traces(eqx.Module):
         notes: Sequence[str] = (),
         label: str = "Signal",
     ) -> Traces:
-        """Make traces from one array for each, padding them to the longest.
+        """Make traces from one array for each.
 
         Args:
             arrays: each trace's signal, `[frames]` or `[frames, columns]`, of any length. NaN means missing.
@@ -279,12 +377,8 @@ class Traces(eqx.Module):
                     f"Trace {n} has shape {row.shape} but trace 0 has {rows[0].shape}. "
                     "Traces may differ only in their first axis, which is time."
                 )
-        lengths = np.array([len(row) for row in rows])
-        dtype = np.result_type(*{row.dtype for row in rows})
-        values = np.zeros((len(rows), max(lengths.max(), 1), *rows[0].shape[1:]), dtype)
-        for padded, row in zip(values, rows, strict=True):
-            padded[: len(row)] = row
-        return cls(values, None, lengths, dt, names=names, notes=notes, label=label)
+        values: Any = Ragged.of_rows(rows)
+        return cls(values, dt=dt, names=names, notes=notes, label=label)
 
     def replace(self, **changes: Any) -> Traces:
         """Make a copy with some of the constructor's arguments changed, and check it again.
@@ -296,15 +390,27 @@ class Traces(eqx.Module):
         Returns:
             The new traces.
         """
+        changed = [changes[name] for name in _PADDING if changes.get(name) is not None]
+        stays_ragged = (
+            isinstance(self._arrays["values"], Ragged)
+            and "lengths" not in changes
+            and all(isinstance(array, Ragged) for array in changed)
+        )
+        if stays_ragged:
+            arrays = self._arrays
+        else:
+            arrays = {name: getattr(self, name) for name in (*_PADDING, "lengths") if name not in changes}
+            for name, array in changes.items():
+                if isinstance(array, Ragged):
+                    changes[name] = array.padded(_PADDING[name], self._shape[1])
         arguments: dict[str, Any] = {
-            field.name: getattr(self, field.name) for field in dataclasses.fields(self)
-        }
-        del arguments["frame_times"], arguments["partial"], arguments["_metadata"]
-        arguments |= {
-            "metadata": self.metadata,
             "dt": self.dt if self.frame_times is None else self.frame_times,
+            "names": self.names,
+            "notes": self.notes,
+            "label": self.label,
+            "metadata": self.metadata,
         }
-        return Traces(**arguments | changes)
+        return Traces(**arrays | arguments | changes)
 
     @property
     def metadata(self) -> dict[str, list]:
@@ -319,7 +425,13 @@ class Traces(eqx.Module):
         )
 
     def __len__(self) -> int:
-        return self.values.shape[0]
+        return self._shape[0]
+
+    def __repr__(self) -> str:
+        values = self._arrays["values"]
+        if not hasattr(values, "dtype"):  # A transformation may put anything in place of an array.
+            return f"Traces(values={values!r})"
+        return f"Traces(shape={self._shape}, dt={self.dt}, label={self.label!r})"
 
     def intensities(self, *, total: bool = False) -> Traces:
         """Make traces of the two intensities behind a FRET signal, to fit those in place of their ratio.
@@ -335,19 +447,20 @@ class Traces(eqx.Module):
         Returns:
             Traces whose `values` are `[N, T, 2]`.
         """
-        if self.donor is None or self.acceptor is None:
+        if not self._has_channels:
             raise ValueError(
                 "These traces have no donor and acceptor. Read files that hold both intensities."
             )
-        acceptor, donor = np.asarray(self.acceptor), np.asarray(self.donor)
-        values = np.stack([acceptor, acceptor + donor if total else donor], -1)
+        mask = self._unpadded("mask")
+        donor = self._unpadded("donor").flat
+        acceptor = self._unpadded("acceptor").flat
+        values = mask.like(np.stack([acceptor, acceptor + donor if total else donor], -1))
         if total:
             return self.replace(values=values, label="Acceptor / total")
-        empty = _empty_bins(self)
+        empty = _empty_bins(mask, donor, acceptor)
         notes = [note for note in self.notes if NO_LIGHT not in note or not empty.any()]
-        return self.replace(
-            values=values, mask=np.asarray(self.mask) | empty, label="Acceptor, Donor", notes=notes
-        )
+        shown = mask.like(mask.flat | empty)
+        return self.replace(values=values, mask=shown, label="Acceptor, Donor", notes=notes)
 
     def with_inputs(self, *inputs: Any, lags: int = 0, time: bool = False) -> Traces:
         """Append inputs to a signal of one column, for `hb.fit(..., emission=hb.Regression)`.
@@ -370,21 +483,24 @@ class Traces(eqx.Module):
             ((30, 120, 3), 'FRET, lag 1, time')
         """
         lags = check_whole_number("lags", lags, 0)
-        if self.values.ndim != 2 or not (inputs or lags or time):
+        if len(self._shape) != 2 or not (inputs or lags or time):
             raise ValueError(
                 "with_inputs takes a signal of one column, and needs an input, lags or time=True."
             )
-        signal, frame = np.where(self.mask, self.values, np.nan), np.arange(self.mask.shape[1])
-        columns = {self.label: signal}
+        signal = observed_values(self)
+        frame = signal.time
+        columns = {self.label: signal.flat}
         for number, given in enumerate(inputs):
-            columns[f"input {number}"] = per_frame(f"Input {number}", given, self.lengths, len(frame))
-        columns |= {f"lag {lag}": np.roll(signal, lag, 1) for lag in range(1, lags + 1)}
+            columns[f"input {number}"] = per_frame(
+                f"Input {number}", given, self.lengths, self._shape[1]
+            ).flat
+        for lag in range(1, lags + 1):
+            columns[f"lag {lag}"] = np.where(frame >= lag, np.roll(signal.flat, lag), np.nan)
         if time:
-            columns["time"] = np.outer(self._own_dt, frame)
-        values = np.stack(list(columns.values()), -1).astype(self.values.dtype)
-        return self.replace(
-            values=values, mask=np.asarray(self.mask) & (frame >= lags), label=", ".join(columns)
-        )
+            columns["time"] = self._own_dt[signal.owner] * frame
+        values = np.stack(list(columns.values()), -1).astype(self._dtype)
+        mask = signal.like(signal.present & (frame >= lags))
+        return self.replace(values=signal.like(values), mask=mask, label=", ".join(columns))
 
     def to_list(self) -> list[np.ndarray]:
         """Convert the traces to NumPy arrays without padding.
@@ -392,21 +508,34 @@ class Traces(eqx.Module):
         Returns:
             An array for each trace, `[frames]` or `[frames, columns]`, with NaN at missing frames.
         """
-        values, mask, lengths = jax.device_get((self.values, self.mask, self.lengths))
-        filled = np.where(align(mask, values), values, np.nan)
-        return [row[:length] for row, length in zip(filled, lengths, strict=True)]
+        return list(observed_values(self))
+
+
+def _flatten(traces: Traces) -> tuple[list, tuple]:
+    """For JAX: the leaves, which are padded, each with its name, and the static fields."""
+    leaves = [(jax.tree_util.GetAttrKey(name), getattr(traces, name)) for name in _LEAVES]
+    return leaves, tuple(getattr(traces, name) for name in _STATIC)
+
+
+def _unflatten(static: Any, leaves: Iterable[Any]) -> Traces:
+    fields = dict(zip((*_LEAVES, *_STATIC), (*leaves, *static), strict=True))
+    arrays = {name: fields.pop(name) for name in _PADDING}
+    return Traces._unchecked(**fields, _arrays=arrays)
+
+
+jax.tree_util.register_pytree_with_keys(Traces, _flatten, _unflatten)
 
 
 def with_channels(traces: Traces, **channels: Sequence[Any]) -> Traces:
     """The traces with each one's `donor`, `acceptor` or `alex`. A trace whose channel is None gets NaN."""
-    padded = {}
+    lengths = np.asarray(traces.lengths)
+    arrays = {}
     for name, rows in channels.items():
-        for n, row in enumerate(rows):
-            if row is not None:
-                if name not in padded:
-                    padded[name] = np.full(traces.mask.shape, np.nan, traces.values.dtype)
-                padded[name][n, : len(row)] = row
-    return traces.replace(**padded) if padded else traces
+        if any(row is not None for row in rows):
+            arrays[name] = Ragged(np.full(lengths.sum(), np.nan, traces._dtype), lengths)
+            for place, row in zip(arrays[name], rows, strict=True):
+                place[:] = np.nan if row is None else row
+    return traces.replace(**arrays) if arrays else traces
 
 
 def traces_of(pool: Pool, names: Sequence[str]) -> Traces:
@@ -414,16 +543,28 @@ def traces_of(pool: Pool, names: Sequence[str]) -> Traces:
     traces = Traces.from_list(pool.signals, pool.dt, names=names, notes=pool.notes, label=pool.label)
     pool.signals.clear()
     traces = traces.replace(metadata=pool.metadata) if pool.metadata else traces
-    channels = {
-        name: [getattr(own, name) for own in pool.recordings] for name in ("donor", "acceptor", "alex")
-    }
+    channels = {name: [getattr(recording, name) for recording in pool.recordings] for name in CHANNELS}
     return with_channels(traces, **channels)
 
 
-def observed_values(
-    traces: Traces,
-) -> tuple[Float[np.ndarray, "traces frames ..."], Int[np.ndarray, " traces"]]:
-    """The values, with NaN wherever nothing was observed, and the lengths."""
-    values, mask, lengths = map(np.asarray, (traces.values, traces.mask, traces.lengths))
-    longest = max(lengths.max(), 1)
-    return np.where(align(mask[:, :longest], values), values[:, :longest], np.nan), lengths
+def observed_values(traces: Traces) -> Ragged:
+    """A copy of the values, with NaN wherever nothing was observed."""
+    values = traces._unpadded("values")
+    mask = traces._unpadded("mask").flat
+    return values.like(np.where(align(mask, values.flat), values.flat, np.nan))
+
+
+def observed_frames(traces: Traces) -> Float[np.ndarray, "frames ..."]:
+    """The frames that were observed, of all traces together."""
+    return traces._unpadded("values").flat[traces._unpadded("mask").flat]
+
+
+def count_observed(traces: Traces) -> Int[np.ndarray, " traces"]:
+    """How many frames of each trace were observed."""
+    return traces._unpadded("mask").reduce(np.add)
+
+
+def without_frames(traces: Traces, frames: Bool[np.ndarray, " frames"], note: str) -> Traces:
+    """The traces with these frames missing, and with one more note. The frames lie end to end."""
+    mask = traces._unpadded("mask")
+    return traces.replace(mask=mask.like(mask.flat & ~frames), notes=(*traces.notes, note))

@@ -9,6 +9,8 @@ even time within it adds 1/6. Only neighbouring levels are used, since a real st
 import numpy as np
 from jaxtyping import Float
 
+from hbjax.numerics.ragged import Ragged
+
 MIN_GAP = 3.0
 """Levels that are fewer noises apart than this cannot show blur."""
 
@@ -23,26 +25,31 @@ MIN_JUMPS = 20
 
 
 def shows_blur(
-    values: Float[np.ndarray, "traces frames"],
+    signal: Ragged,
     levels: Float[np.ndarray, "traces levels"],
     noises: Float[np.ndarray, "traces levels"],
 ) -> bool:
-    """`values` is NaN where unobserved. `levels` and `noises` are each trace's own."""
+    """`signal` is NaN where unobserved. `levels` and `noises` are each trace's own."""
     order = np.argsort(levels, 1)
     levels, noises = (np.take_along_axis(part, order, 1) for part in (levels, noises))
+    values = signal.flat
     nearest = np.zeros(values.shape, np.int8)
     for border in ((levels[:, 1:] + levels[:, :-1]) / 2).T:
-        nearest += values > border[:, None]
+        nearest += values > np.repeat(border, signal.lengths)
     nearest[np.isnan(values)] = -9
-    before, after = nearest[:, 1:-3], nearest[:, 3:-1]
-    steady = (nearest[:, :-4] == before) & (nearest[:, 4:] == after) & (nearest[:, 2:-2] >= 0)
-    trace, time = np.nonzero(steady & (np.abs(after - before) == 1))
-    i, j = before[trace, time], after[trace, time]
+    before = nearest[1:-3]
+    after = nearest[3:-1]
+    steady = (nearest[:-4] == before) & (nearest[4:] == after) & (nearest[2:-2] >= 0)
+    in_one_trace = signal.time[4:] >= 4
+    first = np.flatnonzero(steady & in_one_trace & (np.abs(after - before) == 1))
+    trace = signal.owner[first]
+    i = before[first]
+    j = after[first]
     gap, variance = levels[trace, j] - levels[trace, i], (noises[trace, i] ** 2 + noises[trace, j] ** 2) / 2
     clear = gap**2 > MIN_GAP**2 * variance
     if clear.sum() < MIN_JUMPS:
         return False
     # Clipped far from both levels, so that no outlier decides.
-    u = np.clip((values[trace, time + 2] - levels[trace, i])[clear] / gap[clear], -1, 2)
+    u = np.clip((values[first + 2] - levels[trace, i])[clear] / gap[clear], -1, 2)
     excess = u * (1 - u) + variance[clear] / gap[clear] ** 2
     return bool(excess.mean() > max(MIN_EXCESS, MIN_SIGNIFICANCE * excess.std() / np.sqrt(len(excess))))

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.em import Position
 from hbjax.fitting.design import Design
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import take_on_host
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike
@@ -71,10 +73,13 @@ class Checkpoint:
         del model["noise_shape"]  # It goes in the name, so that the digest is that of every release.
         owner = design.groups and design.groups.owner
         digest = hashlib.sha256(repr((model, effort, [part is None for part in arrays])).encode())
-        for leaf in map(
-            np.asarray,
-            jax.tree.leaves((traces.values, traces.mask, traces.lengths, design.allowed, owner, arrays)),
-        ):
+        for name, shape in (("values", traces._shape), ("mask", traces._shape[:2])):
+            array = traces._arrays[name]
+            digest.update(repr((shape, array.dtype.name)).encode())
+            # The digest is that of the padded array, of which only one row at a time is made.
+            for row in array if isinstance(array, Ragged) else np.asarray(array):
+                digest.update(row.tobytes().ljust(math.prod(shape[1:]) * row.itemsize, b"\0"))
+        for leaf in map(np.asarray, jax.tree.leaves((traces.lengths, design.allowed, owner, arrays))):
             digest.update(repr((leaf.shape, leaf.dtype.name)).encode() + leaf.tobytes())
         plain = place / f"k{design.num_states}-{digest.hexdigest()[:20]}.h5"
         return cls(plain.with_suffix(".shaped.h5"), plain) if design.noise_shape else cls(plain)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from hbjax.ensemble.traces import count_observed
 from hbjax.families import GammaPoisson, NormalGamma
 from hbjax.fitting.blur_signs import shows_blur
 from hbjax.fitting.preparation import Prepared
@@ -90,8 +91,8 @@ def about_states(fit: FitRecord) -> Iterator[str]:
 
 
 def about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]:
-    mask, family = np.asarray(fit.traces.mask), data.design.family
-    if num_empty := int(np.sum(~mask.any(1))):
+    family = data.design.family
+    if num_empty := int(np.sum(count_observed(fit.traces) == 0)):
         yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
     quiet = (now.noise < CONSTANT_NOISE * data.survey.noise) & (
         np.ravel(data.survey.min_noise)[family.sources] > 0
@@ -110,7 +111,7 @@ def about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]
         family.has_blur
         and not fit.prior.blur
         and not family.sources.ndim
-        and shows_blur(family.signal(data.values), now.level[:, used], now.noise[:, used])
+        and shows_blur(data.values.through(family.signal), now.level[:, used], now.noise[:, used])
     ):
         yield (
             "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import HMMDistribution, Traces
-from hbjax.ensemble.traces import FrameTime
+from hbjax.ensemble.traces import FrameTime, count_observed
 from hbjax.families.choosing import Emission
 from hbjax.fitting import options
 from hbjax.fitting.design import Design
@@ -259,7 +259,7 @@ def checked_design(
     )
 
     model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
-    alone = model == "hierarchical" and group.size == np.asarray(traces.mask).any(1).sum() == 1
+    alone = model == "hierarchical" and group.size == np.count_nonzero(count_observed(traces)) == 1
     for name, asked in (("tied", tied), ("num_populations", design.copies > 1), ("groups", design.groups)):
         if asked and (alone or model != "hierarchical"):
             cause = (

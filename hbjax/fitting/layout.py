@@ -21,8 +21,9 @@ from hbjax.chains.tape import LACKING, MAX_CELLS, Spans, Tape
 from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, run_em
 from hbjax.fitting.processes import AXIS, ProcessGroup, shard
 from hbjax.numerics import Solution
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import round_up
-from hbjax.numerics.trees import Either, has_partial_frames, is_observed, stack_on_host, take, take_on_host
+from hbjax.numerics.trees import Either, stack_on_host, take, take_on_host
 from hbjax.support.programs import HOT, program
 from hbjax.support.threads import in_threads, num_workers
 
@@ -163,7 +164,7 @@ class Layout:
     @classmethod
     def of(
         cls,
-        values: Float[np.ndarray, "traces frames ..."],
+        values: Ragged,
         lengths: Int[np.ndarray, " traces"],
         size: int,
         copies: int,
@@ -176,13 +177,15 @@ class Layout:
         cells = tape_size(most, platform)
         if cells > MAX_CELLS:
             raise ValueError(f"{most:,} frames are too many for one device. Divide them with devices=.")
-        partial = bool(group.stack(np.array(has_partial_frames(values))).any())
+        partial = bool(group.stack(np.array(values.partial)).any())
+        frames = values.flat
         if partial:
-            values = np.where(np.isnan(values) & is_observed(values)[..., None], LACKING, values)
-        tapes, starts = np.zeros((num_local, cells, *values.shape[2:]), values.dtype), np.zeros_like(lengths)
+            frames = np.where(np.isnan(frames) & values.present[:, None], LACKING, frames)
+        tapes = np.zeros((num_local, cells, *frames.shape[1:]), frames.dtype)
+        starts = np.zeros_like(lengths)
         for index, tape in enumerate(tapes):
             own = np.where(device == index, lengths, 0)
-            tape[: own.sum()] = values[np.arange(values.shape[1]) < own[:, None]]
+            tape[: own.sum()] = frames[np.repeat(own > 0, values.lengths)]
             starts += np.where(device == index, np.cumsum(own, dtype=own.dtype) - own, 0)
 
         def per_chain(own: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.populations import PARTS
+from hbjax.ensemble.traces import count_observed, observed_frames, without_frames
 from hbjax.families import AbstractEmission, Dirichlet, NormalGamma, Product
 from hbjax.families.choosing import family_for, first_refused, name_of
 from hbjax.fitting.design import Design, Groups
@@ -138,7 +139,7 @@ def chain_design(
                 "hb.default_prior(traces, K, scheme=...) gives a distribution that follows a scheme."
             )
         scheme, decided = scheme or own, True
-    frames = np.asarray(traces.values)[np.asarray(traces.mask)]
+    frames = observed_frames(traces)
     family = _emission_family(emission, [each for each in given.values() if each is not None], frames)
     _check_extras(family, blur, outliers)
     return Design(num_states, family, blur=bool(blur), outliers=bool(outliers), scheme=scheme)
@@ -180,7 +181,7 @@ def check_labels(groups: Any, traces: Traces, noun: str) -> Groups:
 def check_groups(groups: Any, traces: Traces) -> Groups:
     """The labels of known groups, each of which needs an observation."""
     labels, index = check_labels(groups, traces, "group")
-    observed = np.bincount(index, np.asarray(traces.mask).any(1))
+    observed = np.bincount(index, count_observed(traces) > 0)
     if not observed.all():
         raise ValueError(
             f"Group {labels[int(np.argmin(observed))]!r} has no observed frame. Leave its traces out."
@@ -214,23 +215,24 @@ def without_unusable(traces: Traces, family: AbstractEmission) -> Traces:
     """The traces without the frames that lack a column which the family needs, and with a note of them."""
     if not traces.partial:
         return traces
-    mask = np.asarray(traces.mask)
-    lost = mask & ~family.usable(~np.isnan(np.asarray(traces.values)))
+    lost = traces._unpadded("mask").flat & ~family.usable(~np.isnan(traces._unpadded("values").flat))
     if not lost.any():
         return traces
     frames = count(int(lost.sum()), "frame")
     note = f"Treated as missing: {frames} without a column that {name_of(family)} needs."
-    return traces.replace(mask=mask & ~lost, notes=(*traces.notes, note))
+    return without_frames(traces, lost, note)
 
 
 def check_data(traces: Traces, family: AbstractEmission, *, needs_variation: bool) -> None:
     """Refuse traces that the family cannot have produced, or that nothing can be learned from."""
-    mask = np.asarray(traces.mask)
-    seen = np.asarray(traces.values)[mask]
+    seen = observed_frames(traces)
     if seen.size == 0:
         raise ValueError(NOTHING_OBSERVED)
     if refused := first_refused(family, seen):
-        trace, frame = np.argwhere(mask)[refused[0]]
+        mask = traces._unpadded("mask")
+        place = np.flatnonzero(mask.flat)[refused[0]]
+        trace = mask.owner[place]
+        frame = mask.time[place]
         raise ValueError(
             f"Frame {frame} of trace {traces.names[trace] if traces.names else trace} {refused[1]}"
         )

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from hbjax.families import AbstractEmission
 from hbjax.fitting.processes import ProcessGroup
-from hbjax.numerics.trees import has_partial_frames, is_observed
+from hbjax.numerics.ragged import Ragged
 
 OUTLYING_TAIL = 0.02
 """With outliers, no level is sought far beyond this quantile from either end of the data."""
@@ -31,12 +31,15 @@ def _running_mean(signal: np.ndarray, size: int) -> np.ndarray:
     return mean(np.where(seen, signal, 0)) / np.where(seen, mean(seen.astype(signal.dtype)), np.nan)
 
 
-def _with_nearest(signal: Float[np.ndarray, "traces frames channels"]) -> np.ndarray:
+def _with_nearest(signal: Ragged) -> Ragged:
     """A frame that lacks a channel takes that channel's last value in its trace, or else its median."""
-    time = np.arange(signal.shape[1])[:, None]
-    last = np.take_along_axis(signal, np.maximum.accumulate(np.where(np.isnan(signal), 0, time), 1), 1)
-    filled = np.where(np.isnan(last), np.nanmedian(signal, (0, 1)), last)
-    return np.where(is_observed(signal)[..., None], filled, np.nan)
+    frames = signal.flat
+    # A trace's first frame stands for itself, so that nothing is carried over from the trace before.
+    known = ~np.isnan(frames) | (signal.time == 0)[:, None]
+    latest = np.maximum.accumulate(np.where(known, np.arange(len(frames))[:, None], 0))
+    last = np.take_along_axis(frames, latest, 0)
+    filled = np.where(np.isnan(last), np.nanmedian(frames, 0), last)
+    return signal.like(np.where(signal.present[:, None], filled, np.nan))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,19 +59,20 @@ class Overview:
     @classmethod
     def of(
         cls,
-        values: Float[np.ndarray, "traces frames ..."],
+        values: Ragged,
         family: AbstractEmission,
         outliers: bool,
         group: ProcessGroup,
     ) -> "Overview":
-        signal = _running_mean(family.signal(values), family.smoothing_frames)
-        if signal.ndim == 2:
-            ordered = np.sort(signal[~np.isnan(signal)])
-            own = np.stack([np.nan_to_num(extreme.reduce(signal, 1)) for extreme in (np.fmin, np.fmax)], 1)
+        signal = values.through(lambda row: _running_mean(family.signal(row), family.smoothing_frames))
+        if signal.flat.ndim == 1:
+            ordered = np.sort(signal.flat[signal.present])
+            own = np.stack([np.nan_to_num(signal.reduce(extreme)) for extreme in (np.fmin, np.fmax)], 1)
         else:
-            signal = _with_nearest(signal) if has_partial_frames(signal) else signal
-            seen = ~np.isnan(signal).any(-1)
-            frames, counts = signal[seen], seen.sum(1)
+            signal = _with_nearest(signal) if signal.partial else signal
+            seen = ~np.isnan(signal.flat).any(-1)
+            frames = signal.flat[seen]
+            counts = signal.like(seen).reduce(np.add)
             ordered = frames[np.argsort(family.rank(frames), kind="stable")]
             offsets = np.outer(counts, (np.arange(NUM_GLIMPSES) + 0.5) / NUM_GLIMPSES).astype(int)
             own = frames[np.minimum((np.cumsum(counts) - counts)[:, None] + offsets, len(frames) - 1)]

@@ -11,15 +11,16 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.em import Estimate, Problem, Stopping
 from hbjax.ensemble.populations import PARTS, Populations
-from hbjax.ensemble.traces import FrameTime, observed_values
+from hbjax.ensemble.traces import FrameTime, count_observed, observed_values
 from hbjax.families import Survey
 from hbjax.fitting.design import Design
 from hbjax.fitting.layout import Layout
 from hbjax.fitting.overview import Overview
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.numerics.loop import PATIENCE
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import padded_count
-from hbjax.numerics.trees import is_observed, is_traced
+from hbjax.numerics.trees import is_traced
 from hbjax.results.snapshot import Snapshot
 from hbjax.results.states import Viewpoint
 from hbjax.support import checks
@@ -32,7 +33,8 @@ def as_traces(data: Data, dt: FrameTime) -> Traces:
     """`Traces` from what a user may pass, checked on the host."""
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected traces, not a path. Read them first: hb.fit(hb.read({str(data)!r}), ...).")
-    if is_traced(data):
+    # Taking the leaves of `Traces` would pad them.
+    if is_traced(vars(data) if isinstance(data, Traces) else data):
         raise TypeError(
             "This function searches on the host, so it cannot run under jit, vmap or grad. Use "
             "hb.empirical_bayes there, with a prior from hb.default_prior."
@@ -84,7 +86,8 @@ class Prepared:
         num_frames, num_observed: how many frames the ensemble has, and how many of them were observed.
         num_entries: how many values each column has.
         group: the processes that share the fit.
-        values, lengths: this process's traces, with NaN wherever nothing was observed.
+        values: this process's traces, with NaN wherever nothing was observed.
+        lengths: their lengths, with zero for a trace that has no observation.
         own: their numbers among the traces of all processes.
     """
 
@@ -98,7 +101,7 @@ class Prepared:
     num_observed: int
     num_entries: Int[np.ndarray, "*columns"]
     group: ProcessGroup
-    values: Float[np.ndarray, "traces frames ..."]
+    values: Ragged
     lengths: Int[np.ndarray, " traces"]
     own: Int[np.ndarray, " traces"]
 
@@ -228,11 +231,11 @@ def _problem(design: Design, nonempty: np.ndarray, min_noise: np.ndarray) -> Pro
     )
 
 
-def _survey(values: np.ndarray, design: Design, group: ProcessGroup) -> tuple[Survey, np.ndarray]:
+def _survey(values: Ragged, design: Design, group: ProcessGroup) -> tuple[Survey, np.ndarray]:
     """The family's survey and noise factor. Those of several processes are averaged by their frames."""
-    family, frames = design.family, values[is_observed(values)]
+    family, frames = design.family, values.flat[values.present]
     with group.together():
-        own = family.survey(values, design.num_levels)
+        own = family.survey(values.in_one_row(), design.num_levels)
     own_shift, own_scale, floor = (
         np.broadcast_to(np.asarray(part, float), family.frame_shape)
         for part in (own.shift, own.scale, own.min_noise)
@@ -249,12 +252,12 @@ def _survey(values: np.ndarray, design: Design, group: ProcessGroup) -> tuple[Su
 
 def prepare(traces: Traces, design: Design, group: ProcessGroup) -> Prepared:
     """Survey, standardise and lay out. All work that depends on the exact shapes is done in NumPy."""
-    values, lengths = observed_values(traces)
-    counts = np.sum(is_observed(values), 1)
-    lengths = np.where(counts > 0, lengths, 0).astype(np.int32)
+    values = observed_values(traces)
+    counts = count_observed(traces)
+    lengths = np.where(counts > 0, values.lengths, 0).astype(np.int32)
     survey, noise_factor = _survey(values, design, group)
-    values -= np.asarray(survey.shift, values.dtype)
-    values /= np.asarray(survey.scale, values.dtype)
+    values.flat[:] -= np.asarray(survey.shift, values.dtype)
+    values.flat[:] /= np.asarray(survey.scale, values.dtype)
 
     all_lengths = group.concatenate(lengths)
     size = padded_count(len(all_lengths))
@@ -268,7 +271,7 @@ def prepare(traces: Traces, design: Design, group: ProcessGroup) -> Prepared:
         overview=Overview.of(values, design.family, design.outliers, group),
         num_frames=int(all_lengths.sum()),
         num_observed=int(group.concatenate(counts).sum()),
-        num_entries=group.stack(np.sum(~np.isnan(values), (0, 1))).sum(0),
+        num_entries=group.stack(np.sum(~np.isnan(values.flat), 0)).sum(0),
         group=group,
         values=values,
         lengths=lengths,

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.ensemble import Traces
-from hbjax.ensemble.pieces import origin
+from hbjax.ensemble.pieces import origins
 from hbjax.fitting.design import Groups
 from hbjax.fitting.options import check_labels
 
@@ -20,8 +20,8 @@ class Clusters(NamedTuple):
 
     @classmethod
     def of(cls, traces: Traces, replicates: Any = None) -> "Clusters":
-        """`hb.clean` names the later pieces of a trace such as "name@120"."""
-        whole = [origin(name)[0] for name in traces.names]
+        """The pieces that `hb.clean` cut from one molecule share its number."""
+        whole = [molecule for molecule, _ in origins(traces)] if traces.names else []
         cut = {name for name, own in zip(whole, traces.names, strict=True) if name != own}
         first: dict[str, int] = {}
         molecules = [first.setdefault(name, n) if name in cut else n for n, name in enumerate(whole)]

@@ -9,6 +9,7 @@ from hbjax.ensemble.blocks import compile_for_blocks, for_every_frame
 from hbjax.ensemble.decoding import assignments_on
 from hbjax.ensemble.em import Estimate
 from hbjax.fitting.preparation import Prepared
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import take_on_host
 from hbjax.support.programs import HOT, Program
 
@@ -16,24 +17,27 @@ _assignments = Program(assignments_on, HOT)
 
 
 class Residuals(NamedTuple):
-    """The frames of this process's chains against each level. Signals have a last axis of channels.
+    """The frames of this process's chains, end to end, against each level.
 
     Attributes:
-        signal: in standard units, with NaN wherever nothing was observed.
+        signal: `[frames, channels]`, in standard units, with NaN wherever nothing was observed.
         level, noise: each chain's own.
         on_level, resting, stray: as in `Assignments`, by level, and times the chain's membership.
     """
 
-    signal: Float[np.ndarray, "chains frames channels"]
+    signal: Ragged
     level: Float[np.ndarray, "chains levels channels"]
     noise: Float[np.ndarray, "chains levels channels"]
-    on_level: Float[np.ndarray, "chains frames levels"]
-    resting: Float[np.ndarray, "chains frames levels"]
-    stray: Float[np.ndarray, "chains frames"]
+    on_level: Float[np.ndarray, "frames levels"]
+    resting: Float[np.ndarray, "frames levels"]
+    stray: Float[np.ndarray, " frames"]
 
-    def from_level(self, index: int) -> Float[np.ndarray, "chains frames channels"]:
+    def from_level(self, index: int) -> Float[np.ndarray, "frames channels"]:
         """How many of its noises each frame lies above this level."""
-        return (self.signal - self.level[:, None, index]) / self.noise[:, None, index]
+        level, noise = (
+            np.repeat(part[:, index], self.signal.lengths, 0) for part in (self.level, self.noise)
+        )
+        return (self.signal.flat - level) / noise
 
 
 def compile_residuals(data: Prepared, estimate: Estimate) -> None:
@@ -48,14 +52,13 @@ def residuals_of(data: Prepared, estimate: Estimate) -> Residuals:
     rows = np.repeat(np.arange(len(data.own)), data.design.copies)
     posterior = take_on_host(estimate.posterior, chains)
     found = for_every_frame(_assignments, posterior, data.values, data.lengths, rows)
-    weights = data.number(now.memberships[chains])[:, None]
+    signal = data.values.through(data.design.family.signal).take(rows)
+    weights = np.repeat(data.number(now.memberships[chains]), signal.lengths)
     to_levels = data.number(np.eye(posterior.num_levels)[posterior.level_index])
-    signal = data.design.family.signal(data.values)[rows]
     level, noise = (
         data.number(part[chains].reshape(len(chains), posterior.num_levels, -1))
         for part in (now.level, now.noise)
     )
-    on_level, resting = (weights[..., None] * (part @ to_levels) for part in (found.states, found.resting))
-    return Residuals(
-        signal.reshape(*signal.shape[:2], -1), level, noise, on_level, resting, weights * found.stray
-    )
+    on_level, resting = (weights[:, None] * (part.flat @ to_levels) for part in (found.states, found.resting))
+    channels = signal.like(signal.flat.reshape(len(signal.flat), -1))
+    return Residuals(channels, level, noise, on_level, resting, weights * found.stray.flat)

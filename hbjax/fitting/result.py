@@ -228,7 +228,7 @@ def _decode(
         raise ValueError("The fit's traces differ in their frame time, so give that of the new ones as dt.")
     if traces.dt is None:
         traces = as_traces(traces, source.traces.dt)
-    family = family_for(source.prior.emission, np.asarray(traces.values)[0])
+    family = family_for(source.prior.emission, traces._unpadded("values").flat)
     traces = options.without_unusable(traces, family)
     options.check_data(traces, family, needs_variation=False)
     if source._dependence is not None:

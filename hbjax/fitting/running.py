@@ -53,7 +53,7 @@ def new_search(
     seed = seed_of(key)
     given = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves((prior, start, seed, design.allowed))]
     model = {**vars(design), "scheme": design.state_levels}
-    settings = model, effort, given, traces.dt, traces.values.dtype
+    settings = model, effort, given, traces.dt, traces._dtype
     group.check_agreement(settings, "their options, their frame time or their precision")
     checkpoint = None if folder is None else Checkpoint.of(folder, traces, design, effort, seed, prior, start)
     data = prepare(traces, dataclasses.replace(design, copies=1) if prior is None else design, group)

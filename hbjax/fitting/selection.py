@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import count_observed
 from hbjax.families import NormalGamma
 from hbjax.fitting.complexity import price
 from hbjax.fitting.fitting import fit
@@ -32,7 +33,7 @@ states converge very slowly, and their last nats decide nothing."""
 
 
 def _num_observed(traces: Traces) -> int:
-    return int(np.asarray(traces.mask).any(1).sum())
+    return int(np.count_nonzero(count_observed(traces)))
 
 
 def criterion(result: Fit, num_traces: int | None = None) -> float:
@@ -128,7 +129,7 @@ def _can_learn_shapes(traces: Traces, options: dict[str, Any]) -> bool:
     own_noise = (
         options.get("prior") is not None or options.get("model") is not None or options.get("blur") == "exact"
     )
-    return gaussian and traces.values.ndim == 2 and not own_noise
+    return gaussian and len(traces._shape) == 2 and not own_noise
 
 
 def select(

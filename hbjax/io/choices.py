@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from hbjax.ensemble import Traces
-from hbjax.ensemble.pieces import ACCEPTED, CHOICE, channels_of, cut, names_of, origin
+from hbjax.ensemble.pieces import ACCEPTED, CHOICE, channels_of, cut, names_of, split_name
+from hbjax.numerics.ragged import Ragged
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.conventions import CHOICES_FORMAT
 from hbjax.support.files.errors import FileError, blamed_on
@@ -43,22 +44,24 @@ def _entries(source: Source) -> list[dict[str, Any]]:
     return entries
 
 
-def _is_same_trace(traces: Traces, n: int, check: Any) -> bool:
+def _is_same_trace(values: np.ndarray, check: Any) -> bool:
     """By one value of the donor, or else of the signal, since other data may have the same names."""
     if check is None:
         return True
-    values = traces.values if traces.donor is None else traces.donor
     frame, value = check["frame"], check["value"]
-    return 0 <= frame < traces.lengths[n] and bool(np.isclose(np.ravel(values[n, frame])[0], value, 1e-5, 0))
+    return 0 <= frame < len(values) and bool(np.isclose(np.ravel(values[frame])[0], value, 1e-5, 0))
 
 
-def _apply(source: Source, traces: Traces, kept: np.ndarray, said: list[str | None]) -> None:
+def _apply(source: Source, traces: Traces, kept: Ragged, said: list[str | None]) -> None:
     """Narrow `kept`, the frames that stay, and note in `said` what was chosen."""
     index, entries = {name: n for n, name in enumerate(names_of(traces))}, _entries(source)
-    owners = [index.get(name, index.get(origin(name)[0])) for name in (entry["name"] for entry in entries)]
+    owners = [
+        index.get(name, index.get(split_name(name)[0])) for name in (entry["name"] for entry in entries)
+    ]
     pairs = list(zip(entries, owners, strict=True))
+    values = traces._unpadded("donor" if traces._has_channels else "values")
     if strangers := [
-        own["name"] for own, n in pairs if n is None or not _is_same_trace(traces, n, own.get("check"))
+        own["name"] for own, n in pairs if n is None or not _is_same_trace(values[n], own.get("check"))
     ]:
         raise FileError(
             source,
@@ -66,7 +69,7 @@ def _apply(source: Source, traces: Traces, kept: np.ndarray, said: list[str | No
             f"{some(strangers)}. Read the same files with the same options.",
         )
     for entry, n in ((entry, n) for entry, n in pairs if n is not None):
-        choice, length = entry.get(CHOICE), int(traces.lengths[n])
+        choice, length = entry.get(CHOICE), len(kept[n])
         if choice not in (None, ACCEPTED, _REJECTED):
             raise FileError(source, f"the choice for {entry['name']} is {choice!r}. Write accept or reject.")
         first, last = entry.get("within") or (0, length + 1)  # A last cycle of two lasers may lack a frame.
@@ -77,15 +80,16 @@ def _apply(source: Source, traces: Traces, kept: np.ndarray, said: list[str | No
             raise FileError(
                 source, f"the crop of {entry['name']} lies outside its {length:,} frames. Correct it."
             )
-        kept[n, first:last] = False
-        kept[n, start : min(stop, length)] = choice != _REJECTED
+        kept[n][first:last] = False
+        kept[n][start:stop] = choice != _REJECTED
         said[n] = choice or said[n]
 
 
 def with_choices(traces: Traces, paths: list[PathLike]) -> Traces:
     """Without the rejected traces and the cropped frames. A later file overrules an earlier one."""
-    inside = np.arange(traces.mask.shape[1]) < np.asarray(traces.lengths)[:, None]
-    kept, said = inside.copy(), list[str | None]([None] * len(traces))
+    mask = traces._unpadded("mask")
+    kept = mask.like(np.ones_like(mask.flat))
+    said: list[str | None] = [None] * len(traces)
     for path in paths:
         source = Source(Path(path).expanduser())
         with blamed_on(source, "choices"):
@@ -94,18 +98,17 @@ def with_choices(traces: Traces, paths: list[PathLike]) -> Traces:
     pieces = [(n, slice(own[0], own[-1] + 1)) for n, own in enumerate(frames) if len(own)]
     if not pieces:
         raise FileError(paths[-1], "these choices reject every trace. Keep at least one.")
-    gone = [
-        name
-        for name, own, whole in zip(names_of(traces), frames, inside, strict=True)
-        if whole.any() and not len(own)
-    ]
-    cropped = int(np.sum((inside & ~kept)[kept.any(1)]))
+    num_kept = kept.reduce(np.add)
+    gone = [names_of(traces)[n] for n in np.flatnonzero((num_kept == 0) & (kept.lengths > 0))]
+    cropped = int(np.sum((kept.lengths - num_kept)[num_kept > 0]))
     named = f" ({some(gone)})" if gone else ""
     note = f"The choices left out {count(len(gone), 'trace')}{named} and cropped {count(cropped, 'frame')}."
     # A rejected visit of a binding assay lies between frames that stay.
-    channels = {name: np.where(kept, own, np.nan) for name, own in channels_of(traces).items()}
+    channels = {
+        name: own.like(np.where(kept.flat, own.flat, np.nan)) for name, own in channels_of(traces).items()
+    }
     metadata = traces.metadata | (
         {CHOICE: [own if own == ACCEPTED else None for own in said]} if ACCEPTED in said else {}
     )
-    chosen = traces.replace(mask=np.asarray(traces.mask) & kept, metadata=metadata, **channels)
+    chosen = traces.replace(mask=mask.like(mask.flat & kept.flat), metadata=metadata, **channels)
     return cut(chosen, pieces, [*traces.notes, note])

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from hbjax.ensemble import GradientCheck, HMMDistribution, Outliers, Traces
+from hbjax.ensemble.pieces import CUT_AT, split_name
+from hbjax.ensemble.traces import CHANNELS
 from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, NoiseShape, Product
 from hbjax.fitting import Fit
 from hbjax.fitting.options import MAX_STATES
@@ -22,9 +24,10 @@ from hbjax.io.populations import (
 )
 from hbjax.kinetics import Scheme
 from hbjax.numerics import Status
+from hbjax.numerics.ragged import Ragged
 from hbjax.results.intervals import LevelRange
 from hbjax.support.files.hdf5 import Tree, in_order, numbered
-from hbjax.support.placement import on_host
+from hbjax.support.placement import on_host_unrounded
 
 Module = TypeVar("Module")
 
@@ -48,12 +51,15 @@ def _encode_family(family: Any) -> Tree:
     return fields
 
 
-def _placed(array: Any) -> Any:
-    """As a JAX array, unless JAX would round it on the way, as it does float64 outside its 64-bit mode."""
+def _numbers(array: Any) -> np.ndarray:
     array = np.asarray(array)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"an array holds {array.dtype}")
-    return on_host(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array
+    return array
+
+
+def _placed(array: Any) -> Any:
+    return on_host_unrounded(_numbers(array))
 
 
 def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
@@ -66,30 +72,55 @@ def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
 
 
 def encode_traces(traces: Traces) -> Tree:
-    arrays = {
-        name: getattr(traces, name) for name in ("values", "mask", "lengths", "donor", "acceptor", "alex")
-    }
+    """The arrays are padded or end to end, as the traces hold them."""
+    arrays = {name: own.flat if isinstance(own, Ragged) else own for name, own in traces._arrays.items()}
+    arrays["lengths"] = traces.lengths
     words = {"names": list(traces.names), "notes": list(traces.notes), "label": traces.label}
     words |= {"metadata": [json.dumps(traces.metadata)]} if traces.metadata else {}
     return jax.device_get(arrays) | words | {"dt": traces.dt, "frame_times": traces.frame_times}
 
 
-def decode_traces(tree: Tree) -> Traces:
-    channels = {name: _placed(tree[name]) if name in tree else None for name in ("donor", "acceptor", "alex")}
-    arrays, shape = {name: tree[name] for name in ("values", "mask", "lengths")}, tree["mask"].shape
-    shapes = {tree[name].shape[:2] for name in ("values", *channels) if name in tree}
-    lengths, names = tree["lengths"], tuple(tree["names"])
-    require(shapes == {shape} and lengths.shape == shape[:1] and len(names) in (0, shape[0]), "traces")
-    require(np.all((lengths >= 0) & (lengths <= shape[1])) and tree.get("dt", 1) > 0, "traces")
+def _decode_arrays(tree: Tree) -> dict[str, Any]:
+    """The arrays of traces that have an entry for each frame."""
+    shape = tree["mask"].shape
+    lengths = _numbers(tree["lengths"])
+    stored = {name: _numbers(tree[name]) for name in ("values", "mask", *CHANNELS) if name in tree}
+    require({array.shape[: len(shape)] for array in stored.values()} == {shape}, "traces")
+    require(lengths.ndim == 1 and np.all(lengths >= 0), "traces")
+    if len(shape) == 1:
+        require(lengths.sum() == shape[0], "traces")
+        arrays = {name: Ragged(array, lengths) for name, array in stored.items()}
+    else:
+        require(len(lengths) == shape[0] and np.all(lengths <= shape[1]), "traces")
+        arrays = {name: _placed(array) for name, array in stored.items()}
+    return dict.fromkeys(CHANNELS) | arrays
+
+
+def decode_traces(tree: Tree, version: int) -> Traces:
+    """The inverse of `encode_traces`, for a file of any version."""
+    arrays = _decode_arrays(tree)
+    size = len(tree["lengths"])
+    names = tuple(tree["names"])
+    require(len(names) in (0, size) and tree.get("dt", 1) > 0, "traces")
     dt = float(tree["dt"]) if "dt" in tree else None
     times = tree.get("frame_times")
-    require(times is None or (times.shape == shape[:1] and times.min() == dt), "frame times")
-    partial = tree["values"].ndim == 3 and bool(np.isnan(tree["values"]).any())
-    words = {"names": names, "notes": tuple(tree["notes"]), "label": tree["label"]}
-    known = json.loads(tree.get("metadata", ["{}"])[0])
-    require(all(len(values) == shape[0] for values in known.values()), "metadata and traces")
-    words["_metadata"] = tuple((name, tuple(values)) for name, values in known.items())
-    return _assembled(Traces, arrays, **channels, **words, dt=dt, frame_times=times, partial=partial)
+    require(times is None or (times.shape == (size,) and times.min() == dt), "frame times")
+    metadata = json.loads(tree.get("metadata", ["{}"])[0])
+    require(all(len(values) == size for values in metadata.values()), "metadata and traces")
+    # Before version 3, only its name said where a trace was cut.
+    if version < 3 and any(firsts := [split_name(name)[1] for name in names]):
+        metadata[CUT_AT] = firsts
+    return Traces._unchecked(
+        lengths=_placed(tree["lengths"]),
+        dt=dt,
+        names=names,
+        notes=tuple(tree["notes"]),
+        label=tree["label"],
+        frame_times=times,
+        partial=tree["values"].ndim == tree["mask"].ndim + 1 and bool(np.isnan(tree["values"]).any()),
+        _metadata=tuple((name, tuple(values)) for name, values in metadata.items()),
+        _arrays=arrays,
+    )
 
 
 def _encode_distribution(distribution: HMMDistribution) -> Tree:
@@ -183,7 +214,7 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
     allowed = scheme.allowed if scheme else np.ones((size, size), bool)
     posterior, check = distribution(tree["posterior"]), tree["gradient_check"]
     require(posterior.batch_shape == (len(traces),), "posteriors and traces")
-    require(posterior.emission.frame_shape == traces.values.shape[2:], "emissions and frames")
+    require(posterior.emission.frame_shape == traces._shape[2:], "emissions and frames")
     limits = LevelRange.of(posterior.emission, traces)
     [ensemble], populations, groups = (
         [decode_population(each, traces.dt, allowed, limits) for each in trees]

@@ -93,7 +93,7 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
     skipped: list[str] = []
     copies: list[str] = []
     marks, visited = set(), set()
-    num_traces = longest = 0
+    num_frames = 0
     for argument, given in enumerate(listed_paths(paths)):
         before, reasons = (len(found), len(copies)), []
         for path, lenient in files_in(given):
@@ -115,9 +115,8 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found], list[str]]:
                     continue
                 marks.update(own)
                 found.append(Found(source.path, argument, contents))
-                num_traces += len(contents.recordings)
-                longest = max(longest, *map(len, contents.recordings))
-                check_frames(source, num_traces, longest)
+                num_frames += sum(map(len, contents.recordings))
+                check_frames(source, num_frames)
         if before == (len(found), len(copies)):
             raise nothing_in(given, "traces", reasons)
     notes = [f"Skipped as not holding traces: {some(skipped)}."] if skipped else []

@@ -11,6 +11,7 @@ import numpy as np
 
 from hbjax import families
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import observed_values
 from hbjax.families import AbstractEmission
 from hbjax.fitting.selection import Result, best_of
 from hbjax.io import encoding
@@ -24,7 +25,7 @@ from hbjax.support.selection import Selection
 
 FORMAT = "hbjax"
 
-VERSION = 2
+VERSION = 3
 """Raise it with any change that an older release would misread, and keep reading every older version."""
 
 FAMILIES = (
@@ -43,7 +44,8 @@ FAMILIES = (
 
 
 def _same_signal(a: Traces, b: Traces) -> bool:
-    return np.array_equal(a.mask, b.mask) and np.array_equal(a.values, b.values, equal_nan=True)
+    first, second = map(observed_values, (a, b))
+    return np.array_equal(a.lengths, b.lengths) and np.array_equal(first.flat, second.flat, equal_nan=True)
 
 
 def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
@@ -126,7 +128,7 @@ def load(
                 source, f"it has format version {version}, and this hbjax reads up to {VERSION}. Upgrade."
             )
         tree = hdf5.read_tree(source, file)
-        traces = encoding.decode_traces(tree["traces"])
+        traces = encoding.decode_traces(tree["traces"], version)
         find = functools.partial(_family, source, emission)
         try:
             fits = [encoding.decode_fit(fit, traces, find, model) for fit in hdf5.in_order(tree["fits"])]

@@ -8,6 +8,8 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from hbjax.numerics.ragged import Ragged
+
 CENSORED = -1
 """The state before or after a dwell, where the recording does not show it."""
 
@@ -164,33 +166,35 @@ class Dwells:
         return TransitionDensity(np.histogram2d(before[seen], after[seen], (edges, edges))[0], edges)
 
 
-def _recorded(seen: Bool[np.ndarray, "traces frames"], max_gap: int) -> Bool[np.ndarray, "traces frames"]:
-    """The observed frames, and the short gaps between them."""
-    time, far = np.arange(seen.shape[1]), seen.shape[1] + max_gap + 1
-    last = np.maximum.accumulate(np.where(seen, time, -far), 1)
-    upcoming = np.minimum.accumulate(np.where(seen, time, 2 * far)[:, ::-1], 1)[:, ::-1]
-    return upcoming - last - 1 <= max_gap
+def _recorded(
+    seen: Bool[np.ndarray, " cells"], inside: np.ndarray, max_gap: int
+) -> Bool[np.ndarray, " cells"]:
+    """The observed frames, and the short gaps between them. Cells that are not `inside` part the traces."""
+    place = np.arange(len(seen))
+    known = seen | ~inside
+    last = np.maximum.accumulate(np.where(known, place, 0))
+    upcoming = np.minimum.accumulate(np.where(known, place, place[-1])[::-1])[::-1]
+    return seen[last] & seen[upcoming] & (upcoming - last - 1 <= max_gap)
 
 
 def find_dwells(
-    paths: Int[np.ndarray, "traces frames"],
-    values: Float[np.ndarray, "traces frames"],
+    paths: Int[np.ndarray, " frames"],
+    values: Ragged,
     num_states: int,
     dt: float | None,
     max_gap: int = MAX_GAP,
 ) -> Dwells:
-    """The dwells of padded paths. `values` is NaN at missing frames and on padding."""
-    ends = [(0, 0), (1, 1)]
-    states = np.pad(
-        np.where(_recorded(~np.isnan(values), max_gap), paths, CENSORED), ends, constant_values=CENSORED
-    )
-    width, flat = states.shape[1], states.ravel()
+    """The dwells of paths that lie end to end as `values` do, which are NaN at missing frames."""
+    # One cell stands before each trace and after the last, so that no dwell runs on into the next trace.
+    borders = np.append(values.starts, len(paths))
+    signal = np.insert(values.flat.astype(float), borders, np.nan)
+    inside = np.insert(np.ones(len(paths), bool), borders, False)
+    flat = np.where(_recorded(~np.isnan(signal), inside, max_gap), np.insert(paths, borders, 0), CENSORED)
     changes = np.flatnonzero(np.diff(flat)) + 1
     real = flat[changes[:-1]] != CENSORED
     first, stop = changes[:-1][real], changes[1:][real]
 
     # Sorted by dwell and then by value, the medians can be read off by position.
-    signal = np.pad(values.astype(float), ends, constant_values=np.nan).ravel()
     where = np.flatnonzero(~np.isnan(signal))
     dwell = np.searchsorted(first, where, "right") - 1
     ordered = np.append(signal[where][np.lexsort((signal[where], dwell))], np.nan)
@@ -199,10 +203,12 @@ def find_dwells(
     medians = np.where(
         counts > 0, (ordered[offsets + (counts - 1) // 2] + ordered[offsets + counts // 2]) / 2, np.nan
     )
+    beginnings = np.flatnonzero(~inside) + 1
+    trace = np.searchsorted(beginnings, first, "right") - 1
     return Dwells(
-        first // width,
+        trace,
         flat[first],
-        first % width - 1,
+        first - beginnings[trace],
         stop - first,
         flat[first - 1],
         flat[stop],

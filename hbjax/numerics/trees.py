@@ -92,11 +92,6 @@ def is_observed(values: np.ndarray) -> Bool[np.ndarray, "traces frames"]:
     return ~np.isnan(values) if values.ndim == 2 else ~np.isnan(values).reshape(*values.shape[:2], -1).all(-1)
 
 
-def has_partial_frames(values: np.ndarray) -> bool:
-    """Whether a frame is NaN in some of its columns, and not in all."""
-    return values.ndim == 3 and bool(np.any(np.isnan(values).any(-1) & is_observed(values)))
-
-
 def same_rank(*trees: Any) -> tuple:
     """The trees with leading axes added, so that the first leaves of all have one rank."""
     ranks = [jax.tree.leaves(tree)[0].ndim for tree in trees]

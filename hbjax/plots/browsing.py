@@ -9,9 +9,10 @@ import numpy as np
 from hbjax.cleaning import Screening, averages
 from hbjax.cleaning.result import REASONS
 from hbjax.ensemble import Traces
-from hbjax.ensemble.pieces import channels_of, names_of, origin, strides
+from hbjax.ensemble.pieces import channels_of, origins, strides
 from hbjax.ensemble.traces import observed_values
 from hbjax.fitting import Fit
+from hbjax.numerics.ragged import Ragged
 from hbjax.plots.style import COLOURS, signal_edges, signal_label
 from hbjax.results import summary
 from hbjax.results.per_trace import one_channel, own_levels, signal_of
@@ -24,50 +25,50 @@ MAX_FRAMES = 2_000_000
 NO_STATE = 255
 
 
-def _signal(traces: Traces, fit: Fit | None) -> np.ndarray:
-    """One number a frame, padded as the traces are."""
-    values = observed_values(traces)[0] if fit is None else signal_of(fit)
-    first = values.reshape(*values.shape[:2], -1)[..., 0]
-    return np.pad(first, [(0, 0), (0, traces.mask.shape[1] - first.shape[1])], constant_values=np.nan)
+def _signal(traces: Traces, fit: Fit | None) -> Ragged:
+    """One number a frame."""
+    values = observed_values(traces) if fit is None else signal_of(fit)
+    return values.like(values.flat.reshape(len(values.flat), -1)[:, 0])
 
 
-def _checks(traces: Traces, signal: np.ndarray) -> list[dict | None]:
+def _checks(traces: Traces, signal: Ragged) -> list[dict | None]:
     """A value of each trace as it was read, by which choices know their data. A clean trace has none."""
     if any(note.startswith("Clean-up") for note in traces.notes):
         return [None] * len(traces)
-    values = signal if traces.donor is None else np.asarray(traces.donor)
-    known = np.asarray(traces.mask) & np.isfinite(values) & (values != 0)
+    values = traces._unpadded("donor") if traces._has_channels else signal
+    known = values.like(traces._unpadded("mask").flat & np.isfinite(values.flat) & (values.flat != 0))
     return [
-        {"frame": origin(name)[1] + int(frame), "value": float(row[frame])} if own[frame] else None
-        for name, row, own, frame in zip(names_of(traces), values, known, known.argmax(1), strict=True)
+        {"frame": offset + int(usable.argmax()), "value": float(row[usable.argmax()])}
+        if usable.any()
+        else None
+        for (_, offset), row, usable in zip(origins(traces), values, known, strict=True)
     ]
 
 
-def _quality(traces: Traces, signal: np.ndarray) -> np.ndarray:
+def _quality(traces: Traces, signal: Ragged) -> np.ndarray:
     """The light over its noise or, with no channels, the signal's standard deviation over its noise."""
-    seen = np.isfinite(signal)
-    if traces.donor is None:
-        values = signal
-        size = np.sqrt(averages.mean((signal - averages.mean(signal, seen)[:, None]) ** 2, seen))
-    else:
-        values = np.asarray(traces.donor) + np.asarray(traces.acceptor)
-        size = averages.mean(values, seen)
-    return np.nan_to_num(size / np.fmax(averages.noise(values, seen), 1e-3 * np.abs(size) + 1e-30))
+    values = signal
+    if traces._has_channels:
+        values = signal.like(traces._unpadded("donor").flat + traces._unpadded("acceptor").flat)
+    qualities = np.zeros(len(signal))
+    for n, (row, seen) in enumerate(zip(values, signal.like(np.isfinite(signal.flat)), strict=True)):
+        if seen.any():
+            size = row[seen].mean() if traces._has_channels else row[seen].std()
+            noise = averages.noise(row[None], seen[None])[0]
+            qualities[n] = size / np.fmax(noise, 1e-3 * abs(size) + 1e-30)
+    return np.nan_to_num(qualities)
 
 
-def _about_paths(
-    fit: Fit, pieces: list[tuple[int, slice]], shape: tuple[int, ...]
-) -> tuple[dict[str, np.ndarray], list]:
+def _about_paths(fit: Fit, pieces: list[tuple[int, slice]], rows: Ragged) -> tuple[dict[str, Ragged], list]:
     """Each frame's state and level, and the population of each row, at the places of the fit's traces."""
-    states, levels, owners = (
-        np.full(shape, NO_STATE, np.uint8),
-        np.full(shape, np.nan, np.float32),
-        [""] * shape[0],
-    )
+    states = rows.like(np.full(len(rows.flat), NO_STATE, np.uint8))
+    levels = rows.like(np.full(len(rows.flat), np.nan, np.float32))
+    owners = [""] * len(rows)
     titles = [summary.population_title(fit, population) for population in fit.populations]
     own = zip(pieces, fit.paths(), one_channel(fit, own_levels(fit)), fit.memberships.argmax(1), strict=True)
     for (n, span), path, level, population in own:
-        states[n, span], levels[n, span] = path, level[path]
+        states[n][span] = path
+        levels[n][span] = level[path]
         owners[n] = titles[population] if len(titles) > 1 else ""
     return {"path": states, "level": levels}, owners
 
@@ -88,32 +89,32 @@ def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> d
         shown, pieces, signal = screening.molecules, screening._pieces, _signal(screening.molecules, None)
         own = _signal(traces, fit)
         for row, (n, span) in zip(own, pieces, strict=True):
-            signal[n, span] = np.where(np.isnan(part := row[: span.stop - span.start]), signal[n, span], part)
+            signal[n][span] = np.where(np.isnan(row), signal[n][span], row)
         checks = _checks(screening._source, _signal(screening._source, None))
-        quality, arrays = screening.quality, {"reasons": screening._reasons}
+        quality, arrays = screening.quality, {"reasons": Ragged.of_padded(screening._reasons, signal.lengths)}
     arrays |= {"signal": signal} | channels_of(shown)
-    paths, owners = ({}, [""] * len(shown)) if fit is None else _about_paths(fit, pieces, signal.shape)
+    paths, owners = ({}, [""] * len(shown)) if fit is None else _about_paths(fit, pieces, signal)
 
     lengths, names = np.asarray(shown.lengths), shown.names or tuple(f"Trace {n}" for n in range(len(shown)))
     size = max(int(np.searchsorted(np.cumsum(lengths), MAX_FRAMES, "right")), 1)
-    inside = (np.arange(signal.shape[1]) < np.minimum(lengths, MAX_FRAMES)[:, None])[:size]
+    shown_lengths = np.minimum(lengths[:size], MAX_FRAMES)
     packed = {
         name: base64.b64encode(
-            np.asarray(own)[:size][inside].astype("u1" if own.dtype == np.uint8 else "<f4").tobytes()
+            own.flat[: shown_lengths.sum()].astype("u1" if own.dtype == np.uint8 else "<f4").tobytes()
         ).decode()
         for name, own in (arrays | paths).items()
     }
-    molecules = [origin(name)[0] for name in names]
+    molecules, offsets = zip(*origins(shown), strict=True)
     verdicts = [""] * len(shown) if screening is None else list(screening.verdicts.values())
-    low, high = np.nanquantile(_signal(traces, None), [0.001, 0.999]) if fit is None else (0, 0)
+    low, high = np.nanquantile(_signal(traces, None).flat, [0.001, 0.999]) if fit is None else (0, 0)
     if traces.label == FRET:  # A dark acceptor must stay in view.
         low, high = min(low, 0), max(high, 1)
     margin = (high - low) / 10 or 1
     columns = {
         "names": names,
-        "offsets": [origin(name)[1] for name in names],
+        "offsets": offsets,
         "strides": strides(shown),
-        "lengths": inside.sum(1).tolist(),
+        "lengths": shown_lengths.tolist(),
         "checks": checks,
         "quality": np.round(quality.astype(float), 2).tolist(),
         "verdicts": verdicts,

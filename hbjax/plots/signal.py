@@ -48,7 +48,7 @@ def trace(
         else check_whole_number("which", which, 0, len(data) - 1)
     )
     path = fit.paths()[n]
-    signal = signal_of(fit, channel)[n, : len(path)]
+    signal = signal_of(fit, channel)[n]
     ideal = one_channel(fit, own_levels(fit)[n, path], channel)
     time, ax = np.arange(len(path)) * data._own_dt[n], axes(ax, (9, 2.8))
     ax.plot(
@@ -99,8 +99,9 @@ def histogram(result: Result, *, bins: int = 80, channel: int | None = None, ax:
     fit = best_of(result)
     used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1), channel)
     paths, ax = fit.paths(), axes(ax)
-    signals = [row[: len(path)] for row, path in zip(signal_of(fit, channel), paths, strict=True)]
-    signal, path = np.concatenate(signals), np.concatenate(paths)
+    signals = signal_of(fit, channel)
+    signal = signals.flat
+    path = np.concatenate(paths)
     ax.stairs(
         np.histogram(signal[~np.isnan(signal)], edges)[0],
         edges,

@@ -60,7 +60,7 @@ def used_states(fit: Fit) -> list[int]:
 
 def signal_edges(fit: Fit, num_bins: int, channel: int | None = None) -> np.ndarray:
     """About this many bins over all but the most extreme values. Each holds equally many whole numbers."""
-    signal = signal_of(fit, channel)
+    signal = signal_of(fit, channel).flat
     seen = signal[~np.isnan(signal)]
     low, high = np.quantile(seen, [0.001, 0.999])
     if num_bins > 1 and np.array_equal(seen, np.round(seen)):

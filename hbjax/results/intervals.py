@@ -7,6 +7,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import observed_frames
 from hbjax.families import AbstractEmission, AbstractFamily
 from hbjax.numerics.interval import Interval
 from hbjax.numerics.trees import align
@@ -56,7 +57,7 @@ class LevelRange(NamedTuple):
     def of(cls, family: AbstractFamily, traces: Traces) -> "LevelRange":
         if not isinstance(family, AbstractEmission):  # It says nothing of its levels.
             return cls(*(np.full(family.frame_shape, value) for value in (-np.inf, np.inf, _WIDEST)))
-        factor = family.noise_factor(np.asarray(traces.values)[np.asarray(traces.mask)])
+        factor = family.noise_factor(observed_frames(traces))
         counted = ~np.ravel(family.continuous)[family.sources]
         return cls(*family.level_limits, np.where(counted, np.asarray(factor, float) ** -2, _WIDEST))
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from hbjax.ensemble.traces import observed_values
+from hbjax.ensemble.traces import observed_frames, observed_values
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import take_on_host
 from hbjax.results.record import FitRecord
 from hbjax.support.checks import check_whole_number
@@ -20,9 +21,11 @@ def one_channel(fit: FitRecord, levels: Any, channel: int | None = None) -> Floa
     return levels[..., index] if family.sources.ndim else levels
 
 
-def signal_of(fit: FitRecord, channel: int | None = None) -> Float[np.ndarray, "traces frames"]:
+def signal_of(fit: FitRecord, channel: int | None = None) -> Ragged:
     """`one_channel` of the data, with NaN wherever nothing was observed."""
-    return one_channel(fit, fit.prior.emission.signal(observed_values(fit.traces)[0]), channel)
+    return observed_values(fit.traces).through(
+        lambda row: one_channel(fit, fit.prior.emission.signal(row), channel)
+    )
 
 
 def own_levels(fit: FitRecord) -> Float[np.ndarray, "traces states ..."]:
@@ -32,7 +35,7 @@ def own_levels(fit: FitRecord) -> Float[np.ndarray, "traces states ..."]:
 
 def own_noises(fit: FitRecord) -> Float[np.ndarray, "traces states ..."]:
     """Each trace's noise in each state."""
-    family, frames = fit.posterior.emission, np.asarray(fit.traces.values)[np.asarray(fit.traces.mask)]
+    family, frames = fit.posterior.emission, observed_frames(fit.traces)
     noise, shape = np.asarray(family.noise, float) * family.noise_factor(frames), fit.posterior.noise_shape
     return (noise if shape is None else np.asarray(take_on_host(shape, ...).deviation(noise)))[
         :, fit.posterior.level_index

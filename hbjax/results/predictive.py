@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from hbjax.kinetics.dwells import find_dwells
+from hbjax.numerics.ragged import Ragged
 from hbjax.results.replica import Replica
 from hbjax.support.text import table
 
@@ -105,7 +106,10 @@ def predictive_check(replica: Replica, num_simulations: int, key: PRNGKeyArray) 
             values = replica.simulate(jax.random.fold_in(key, n))
         levels = posterior.level_index[replica.paths(values)]
         signal = family.rank(family.signal(values))
-        dwells = find_dwells(levels, np.where(seen, signal, np.nan), posterior.num_levels, traces.dt)
+        paths, frames = (
+            Ragged.of_padded(part, traces.lengths) for part in (levels, np.where(seen, signal, np.nan))
+        )
+        dwells = find_dwells(paths.flat, frames, posterior.num_levels, traces.dt)
         bins = levels[seen] * (NUM_BINS + 2) + np.searchsorted(edges, signal[seen])
         histograms.append(np.bincount(bins, minlength=posterior.num_levels * (NUM_BINS + 2)))
         survivals.append([dwells.survival(level) for level in range(posterior.num_levels)])

@@ -19,6 +19,7 @@ from hbjax.kinetics.dwells import MAX_GAP, Dwells, find_dwells
 from hbjax.kinetics.scheme import Scheme
 from hbjax.numerics import Status
 from hbjax.numerics.interval import CONFIDENCE, Interval
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import padded_count, round_up
 from hbjax.numerics.trees import as_key, take_on_host
 from hbjax.results.contrasts import KINDS, Compared, contrast
@@ -418,10 +419,12 @@ class FitRecord:
         """
         max_gap = check_whole_number("max_gap", max_gap, 0)
         family = self.prior.emission
-        values = family.rank(family.signal(observed_values(self.traces)[0]).astype(float))
-        paths, rank = np.zeros(values.shape, np.int32), self.posterior.level_index
-        for row, path in zip(paths, self.paths(), strict=True):
-            row[: len(path)] = rank[path] if by_level else path
+        values = observed_values(self.traces).through(
+            lambda row: family.rank(family.signal(row).astype(float))
+        )
+        paths = np.concatenate(self.paths()).astype(np.int32)
+        if by_level:
+            paths = self.posterior.level_index[paths]
         size = self.posterior.num_levels if by_level else self.num_states
         found = find_dwells(paths, values, size, self.traces.dt, max_gap)
         times = self.traces.frame_times
@@ -448,14 +451,14 @@ class FitRecord:
 
     def _replica(self) -> Replica:
         """What simulates the experiment again, grown to a size that similar data share."""
-        values, lengths = observed_values(self.traces)
-        extra = padded_count(len(values)) - len(values), round_up(values.shape[1], 128) - values.shape[1]
-        values = np.pad(
-            values, [(0, size) for size in extra + (0,) * (values.ndim - 2)], constant_values=np.nan
-        )
+        frames = observed_values(self.traces)
+        width = round_up(frames.longest, 128)
+        extra = padded_count(len(frames)) - len(frames), width - frames.longest
+        lengths = np.pad(frames.lengths, (0, extra[0]))
+        values = Ragged(frames.flat, lengths).padded(np.nan, width)
         index = np.minimum(np.arange(len(values)), len(self.traces) - 1)
         dt = self.traces.dt if self.traces.frame_times is None else None
-        traces = Traces(values, None, np.pad(lengths, (0, extra[0])), dt)
+        traces = Traces(values, None, lengths, dt)
         log_steps, rates, found = None, None, self._dependence
         if self._steps is not None:
             with np.errstate(divide="ignore"):
@@ -467,7 +470,8 @@ class FitRecord:
         return Replica(on_host(take_on_host(self.posterior, index)), traces, log_steps, rates)
 
     def _per_frame(self, decode: Callable[[HMMDistribution, Frames], Array]) -> list[np.ndarray]:
-        values, lengths = observed_values(self.traces)
+        values = observed_values(self.traces)
+        lengths = values.lengths
         blocks = in_blocks(decode, self.posterior, values, lengths, np.arange(len(values)), self._steps)
         found = {n: row[: lengths[n]].copy() for block in blocks for n, row in zip(*block, strict=True)}
         return [found[n] for n in range(len(values))]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.ensemble.traces import count_observed
 from hbjax.families.choosing import name_of
 from hbjax.numerics.interval import CONFIDENCE, Interval, with_ends
 from hbjax.results.population import Population
@@ -149,7 +150,7 @@ def results(fit: FitRecord) -> list[Block]:
     lines.append(f"In brackets: 95% intervals.{legend}")
     if (outliers := fit.posterior.outliers) is not None:
         shares = np.asarray(outliers.shares.concentration, float)
-        fraction = np.average(1 - shares[:, 0] / shares.sum(1), 0, np.asarray(fit.traces.mask).sum(1))
+        fraction = np.average(1 - shares[:, 0] / shares.sum(1), 0, count_observed(fit.traces))
         lines.append(f"Outliers: {fraction:.2%} of the observed frames")
     return lines
 
@@ -158,7 +159,7 @@ def headline(fit: FitRecord) -> str:
     """The model and the data."""
     traces = fit.traces
     num_frames = int(np.asarray(traces.lengths).sum())
-    num_missing = num_frames - int(np.asarray(traces.mask).sum())
+    num_missing = num_frames - int(count_observed(traces).sum())
     facts = [count(fit.num_states, "state"), count(len(traces), "trace"), count(num_frames, "frame")]
     longest = "" if traces.frame_times is None else f" to {traces._own_dt.max():g}"
     facts[-1] += f" of {traces.dt:g}{longest} s" if traces.dt else ""

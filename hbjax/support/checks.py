@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import is_traced
 
 
@@ -47,8 +48,8 @@ def check_frame_times(dt: Any, num_traces: int) -> tuple[Any, np.ndarray | None]
     return float(times.min()), times if np.ptp(times) > 0 else None
 
 
-def per_frame(name: str, given: Any, lengths: Any, num_frames: int) -> np.ndarray:
-    """A value for every frame as `[traces, frames]`, with NaN on padding.
+def per_frame(name: str, given: Any, lengths: Any, num_frames: int) -> Ragged:
+    """A value for every frame of every trace.
 
     `given` is one array for all traces, or has an array for each, which may be padded to `num_frames`.
     """
@@ -67,15 +68,13 @@ def per_frame(name: str, given: Any, lengths: Any, num_frames: int) -> np.ndarra
         raise ValueError(
             f"{name} has {len(rows)} rows, but there are {len(lengths)} traces. Give one for each."
         )
-    padded = np.full((len(rows), num_frames), np.nan)
     for n, (row, length) in enumerate(zip(rows, lengths, strict=True)):
         if row.ndim != 1 or len(row) not in (length, lengths.max(), num_frames):
             raise ValueError(
                 f"{name} has shape {row.shape} for trace {n}, which has {length} frames. Give one value for "
                 "each."
             )
-        padded[n, :length] = row[:length]
-    return padded
+    return Ragged.of_rows([row[:length] for row, length in zip(rows, lengths, strict=True)])
 
 
 def check_tolerance(tolerance: float) -> float:

@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import jax
+import numpy as np
 
 
 def default_device() -> Any:
@@ -40,3 +41,8 @@ def platform_of(tree: Any) -> str:
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return next(iter(leaf.devices())).platform
     return default_device().platform
+
+
+def on_host_unrounded(array: np.ndarray) -> Any:
+    """`on_host`, unless JAX would round the array on the way, as it does float64 outside its 64-bit mode."""
+    return on_host(array) if jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype else array

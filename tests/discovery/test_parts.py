@@ -20,6 +20,7 @@ from hbjax.fitting.discovery.wander import measure_wander
 from hbjax.fitting.residuals import Residuals
 from hbjax.fitting.shaping import best_noise
 from hbjax.kinetics import schemes
+from hbjax.numerics.ragged import Ragged
 from hbjax.results.lasting import flaw
 from tests.oracles import approx, two_levels
 
@@ -142,7 +143,8 @@ def test_the_gain_from_wandering_is_that_of_the_true_autoregression_whatever_the
     )
     ones = np.ones((20, 1, 1))
     heavy = special.stdtrit(2, special.ndtr(series))[..., None]
-    found = measure_wander(Residuals(heavy, 0 * ones, ones, np.ones_like(heavy), None, None), 1.5)
+    signal = Ragged.of_rows(heavy)
+    found = measure_wander(Residuals(signal, 0 * ones, ones, np.ones_like(signal.flat), None, None), 1.5)
     assert list(found) == approx([-10_000 * np.log(1 - memory**2), memory], rel=0.04, abs=0.02)
 
 

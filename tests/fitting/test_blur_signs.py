@@ -3,6 +3,7 @@ import pytest
 
 from benchmarks.truth import molecules, with_wild_values
 from hbjax.fitting.blur_signs import shows_blur
+from hbjax.numerics.ragged import Ragged
 
 CASES = {
     "two states": ([[0, 0.05], [0.08, 0]], [0.3, 0.7], 0.08),
@@ -19,9 +20,16 @@ def test_blur_is_seen_where_there_is_blur_and_nowhere_else(name, blur):
         traces, _ = molecules(rng, rates, levels, noise, [300] * 60, blur=blur)
         values = np.array(with_wild_values(rng, traces, 0.002, -50, 50))
         values[:, 100:110] = np.nan
-        assert shows_blur(values, np.tile(levels[::-1], (60, 1)), np.full((60, len(levels)), noise)) == blur
+        assert (
+            shows_blur(
+                Ragged.of_rows(values), np.tile(levels[::-1], (60, 1)), np.full((60, len(levels)), noise)
+            )
+            == blur
+        )
 
 
 @pytest.mark.parametrize("num_frames", [1, 3, 5])
 def test_traces_too_short_to_tell(num_frames):
-    assert not shows_blur(np.zeros((2, num_frames)), np.array([[0.0, 1.0]] * 2), np.full((2, 2), 0.1))
+    assert not shows_blur(
+        Ragged.of_rows(np.zeros((2, num_frames))), np.array([[0.0, 1.0]] * 2), np.full((2, 2), 0.1)
+    )

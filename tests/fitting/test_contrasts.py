@@ -12,6 +12,7 @@ import hbjax as hb
 from benchmarks import refining
 from benchmarks.truth import molecules
 from hbjax.cli.app import app
+from hbjax.ensemble.pieces import cut
 from hbjax.fitting.replicates import Clusters, cluster_sums
 from hbjax.results.intervals import LevelRange
 from hbjax.results.states import Measures
@@ -32,8 +33,12 @@ def test_equal_clusters_give_students_error_of_their_means():
     assert np.linalg.norm(sums) == approx(stats.sem(values.reshape(5, 4).mean(1))) and freedom == 4
 
 
-def test_the_pieces_of_a_molecule_are_known_by_their_names():
-    traces = hb.Traces(np.ones((5, 2)), names=["a", "a@40", "b@7", "c", "b@90"])
+def test_the_pieces_of_a_molecule_are_known_by_where_they_were_cut_and_not_by_a_name_alone():
+    molecules = hb.Traces(np.ones((3, 100)), names=["a", "mol@12", "mol@30"])
+    assert Clusters.of(molecules).molecules.tolist() == [0, 1, 2]
+    starts = (0, 0), (0, 40), (1, 7), (2, 0), (1, 90)
+    traces = cut(molecules, [(n, slice(start, start + 2)) for n, start in starts], [])
+    assert traces.names == ("a", "a@40", "mol@12@7", "mol@30", "mol@12@90")
     assert Clusters.of(traces).molecules.tolist() == [0, 0, 2, 3, 2]
     for labels, words in ([1, 2], "replicates must be a list"), ([1, 2, None, 1, 1], "replicate label None"):
         with pytest.raises(ValueError, match=words):

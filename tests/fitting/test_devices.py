@@ -15,6 +15,7 @@ import hbjax as hb
 from hbjax.chains.lanes import plan_lanes
 from hbjax.ensemble import blocks
 from hbjax.fitting import layout
+from hbjax.numerics.ragged import Ragged
 from tests.fitting import fit_on_devices
 from tools.pages import examples_of
 
@@ -170,7 +171,7 @@ def test_short_traces_get_short_blocks_in_a_large_ensemble(monkeypatch):
     def totals(posterior, frames):
         return frames.values.sum(1) + posterior, np.full(len(posterior), frames.mask.shape[1])
 
-    found = blocks.in_blocks(totals, np.arange(45), values, lengths, np.arange(45))
+    found = blocks.in_blocks(totals, np.arange(45), Ragged.of_padded(values, lengths), lengths, np.arange(45))
     chains, sums, sizes = (np.concatenate(part) for part in zip(*((c, *r) for c, r in found), strict=True))
     assert sorted(chains) == list(range(45)) and set(sizes) == {128, 2048}
     np.testing.assert_array_equal(sums, chains * (lengths[chains] + 1))

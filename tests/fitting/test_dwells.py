@@ -4,6 +4,7 @@ from scipy import stats
 
 from benchmarks.truth import molecules
 from hbjax.kinetics.dwells import find_dwells
+from hbjax.numerics.ragged import Ragged
 from tests.oracles import approx
 
 
@@ -11,7 +12,7 @@ def small():
     paths = np.array([[0, 0, 1, 1, 1, 0, 0, 0, 0, 1], [1, 1, 1, 1, 1, 1, 0, 0, -1, -1], [0] * 10])
     values = paths + np.arange(10) / 100
     values[0, 3] = values[1, 2:5] = values[1, 8:] = values[2] = np.nan
-    return find_dwells(paths, values, 2, 0.5, max_gap=2)
+    return find_dwells(np.ravel(paths), Ragged.of_rows(values), 2, 0.5, max_gap=2)
 
 
 def test_ends_and_long_gaps_censor_and_short_gaps_do_not():
@@ -42,7 +43,7 @@ def test_survival_is_unbiased_where_traces_are_no_longer_than_dwells():
     values, shares = molecules(
         np.random.default_rng(0), [[0, 0.04], [0.1, 0]], [0, 1], 0.1, [40] * 3000, blur=False
     )
-    dwells = find_dwells(np.argmax(shares, -1), np.array(values), 2, None)
+    dwells = find_dwells(np.argmax(shares, -1).ravel(), Ragged.of_rows(values), 2, None)
     curve, staying = dwells.survival(0), 1 + 0.04 / 0.14 * np.expm1(-0.14)
     np.testing.assert_allclose(curve.probability[:30], staying ** np.arange(30), atol=0.025)
     assert curve.median == approx(np.log(0.5) / np.log(staying), abs=1.5)

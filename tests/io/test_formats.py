@@ -152,10 +152,6 @@ EXCESSIVE = {
         lambda: struct.pack("<I4sHBBIII", 0, b"TRCS", 5, 9, 3, 2**30, 2**20, 0),
         "header claims",
     ),
-    "ragged.csv": (
-        lambda: b"id,fret\n" + b"0,.5\n" * 15_000 + b"".join(b"%d,.5\n" % n for n in range(1, 15_000)),
-        "more than the limit",
-    ),
 }
 
 

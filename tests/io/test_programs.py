@@ -309,7 +309,7 @@ def test_what_a_file_records_is_kept_and_saved(read):
         traces = read(content)
         assert traces.alex[0] == approx(ALEX[0]) and traces.donor[0] == approx(DONOR[0])
     stored = {name: part for name, part in encode_traces(traces).items() if part is not None}
-    assert np.array_equal(decode_traces(stored).alex, traces.alex)
+    assert np.array_equal(decode_traces(stored, 3).alex, traces.alex)
 
 
 def test_a_project_of_mash_has_its_lasers_crops_and_selection(read):

@@ -245,7 +245,8 @@ def test_the_sample_of_choices_still_applies_and_a_faulty_one_is_named(write):
     path = write("id,signal\n" + "".join(f"{n},{n + t / 8}\n" for n in (1, 2, 3) for t in range(5)), "a.csv")
     sample = Path(__file__).parents[1] / "data" / "choices-version-1.json"
     traces = hb.read(path, choices=sample)
-    assert traces.names == ("a.csv:2@1", "a.csv:3") and traces.metadata == {"choice": ["accept", None]}
+    assert traces.names == ("a.csv:2@1", "a.csv:3")
+    assert traces.metadata == {"choice": ["accept", None], "cut_at": [1, 0]}
     np.testing.assert_array_equal(
         np.concatenate(traces.to_list()), [2.125, 2.25, 2.375, 3, 3.125, np.nan, np.nan, 3.5]
     )

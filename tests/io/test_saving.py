@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 import hbjax as hb
+from hbjax.ensemble.pieces import origins
 from hbjax.fitting.checkpoint import Checkpoint
 from hbjax.fitting.selection import compare
 from tests.oracles import approx, assert_trees_close, two_levels
@@ -90,6 +91,23 @@ def test_format_version_2_still_opens(tmp_path):
     assert_same_fit(again.ties[0], tie)
 
 
+def test_format_version_3_still_opens():
+    """Traces end to end, of which two are pieces of one molecule. It was saved with these figures."""
+    fit = hb.load(VERSION_1.with_name("fit-version-3.h5"))
+    assert [fit.elbo, fit.rates().value[0, 1]] == approx([337.41187567, 1.14247018], rel=1e-7)
+    assert fit.traces.mask.sum(1).tolist() == [50, 60, 37, 75] and fit.traces.donor.shape == (4, 75)
+    assert origins(fit.traces) == [("mol@12", 0), ("mol@12", 60), ("mol@30", 0), ("c", 0)]
+    assert sum(path.sum() for path in fit.paths()) == 117
+
+
+def test_before_version_3_a_name_marks_a_piece(tmp_path):
+    path = shutil.copy(VERSION_1, tmp_path)
+    with h5py.File(path, "r+") as file:
+        names = list(file["traces"].pop("names"))
+        file["traces/names"] = np.array([names[0], names[0] + b"@40", *names[2:]])
+    assert origins(hb.load(path).traces)[:2] == [("molecule 0", 0), ("molecule 0", 40)]
+
+
 def test_a_refined_fit_of_format_version_2_still_opens(tmp_path):
     """With populations in groups, and with replicates. It was saved with these figures."""
     fit = hb.load(VERSION_1.with_name("fit-version-2-refined.h5"))
@@ -152,7 +170,7 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
         file["fits/0/state_levels"] = np.arange(65)
 
     for change, message in [
-        (lambda file: file.attrs.update(version=3), "version 3.*Upgrade"),
+        (lambda file: file.attrs.update(version=4), "version 4.*Upgrade"),
         (lambda file: file.attrs.update(format="other"), "did not write this"),
         (lambda file: file.pop("fits/0/prior"), "lacks 'prior'"),
         (too_many_states, "65 states, and the limit is 64"),

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import without_frames
 from hbjax.families.survey import MEDIAN_NORMAL_GAP
 from hbjax.fitting.discovery.levels import LevelFit
 from hbjax.results.lasting import fleeting_state
@@ -39,19 +40,19 @@ WILD_REACH = 1.6
 _DARK_ACCEPTOR = "as a dark acceptor gives"
 
 
-def dark_frames(traces: Traces) -> Bool[np.ndarray, "traces frames"]:
+def dark_frames(traces: Traces) -> Bool[np.ndarray, " frames"]:
     """The observed frames in which donor and acceptor together give almost no light."""
-    mask = np.asarray(traces.mask)
-    dark = np.zeros(mask.shape, bool)
-    if traces.donor is None or traces.acceptor is None:
-        return dark
-    totals = np.asarray(traces.donor, float) + np.asarray(traces.acceptor, float)
-    for row, total, seen in zip(dark, totals, mask & np.isfinite(totals), strict=True):
+    mask = traces._unpadded("mask")
+    dark = mask.like(np.zeros_like(mask.flat))
+    if not traces._has_channels:
+        return dark.flat
+    totals = mask.like(traces._unpadded("donor").flat.astype(float) + traces._unpadded("acceptor").flat)
+    for row, total, seen in zip(dark, totals, mask.like(mask.flat & np.isfinite(totals.flat)), strict=True):
         if seen.sum() > 2:
             usual = np.median(total[seen])
             noise = np.median(np.abs(np.diff(total[seen]))) / MEDIAN_NORMAL_GAP
             row[seen] = total[seen] < min(DARK_TOTAL * usual, usual - DARK_NOISES * noise)
-    return dark
+    return dark.flat
 
 
 def _dark_state(states: States, has_intensities: bool) -> tuple[int, str] | None:
@@ -75,51 +76,48 @@ def _dark_state(states: States, has_intensities: bool) -> tuple[int, str] | None
     return None
 
 
-def dark_stretches(fit: LevelFit, traces: Traces) -> tuple[Bool[np.ndarray, "traces frames"], str] | None:
+def dark_stretches(fit: LevelFit, traces: Traces) -> tuple[Bool[np.ndarray, " frames"], str] | None:
     """The frames that a fit puts wholly or partly in a state that looks like blinks, and their look."""
-    found = None if fit.states.level.ndim > 1 else _dark_state(fit.states, traces.donor is not None)
+    found = None if fit.states.level.ndim > 1 else _dark_state(fit.states, traces._has_channels)
     if found is None:
         return None
-    probability = fit.residuals.on_level[..., found[0]]
-    frames = np.zeros(traces.mask.shape, bool)
-    frames[:, : probability.shape[1]] = probability > PARTLY_DARK
+    frames = fit.residuals.on_level[:, found[0]] > PARTLY_DARK
     return (frames, found[1]) if frames.any() else None
 
 
-def dark_hidden_stretches(fit: FitRecord) -> tuple[Bool[np.ndarray, "traces frames"], str] | None:
+def dark_hidden_stretches(fit: FitRecord) -> tuple[Bool[np.ndarray, " frames"], str] | None:
     """The same for a hidden state on the lowest level whose frames lie well below it.
 
     If the level is within a noise or so of zero, only their brevity tells the blinks of the acceptor from it.
     """
     lowest = np.flatnonzero(fit.prior.level_index == 0)
-    if fit.traces.donor is None or len(lowest) < 2 or fit.means.ndim > 1 or not np.isfinite(fit.elbo):
+    if not fit.traces._has_channels or len(lowest) < 2 or fit.means.ndim > 1 or not np.isfinite(fit.elbo):
         return None
-    signal = signal_of(fit)
-    probabilities = np.zeros((*signal.shape, fit.num_states))
-    for row, own in zip(probabilities, fit.state_probabilities(), strict=True):
-        row[: len(own)] = own
+    frames = signal_of(fit)
+    signal = frames.flat
+    probabilities = np.concatenate(fit.state_probabilities()).astype(float)
     # The first and the last frame of a visit are blurred, so only those between frames on the level count.
-    on_level = probabilities[..., lowest].sum(-1)
-    inner = np.pad(on_level[:, 2:] * on_level[:, :-2], [(0, 0), (1, 1)]) * ~np.isnan(signal)
+    on_level = frames.like(probabilities[:, lowest].sum(-1))
+    between = on_level.through(lambda row: np.roll(row, 1) * np.roll(row, -1)).flat
+    inner = np.nan_to_num(between) * ~np.isnan(signal)
     for state in lowest[fit.states.occupancy[lowest] < MAX_DARK_SHARE]:
         weights, level = inner * probabilities[..., state] + 1e-30, fit.means[state]
         fall = level - np.average(np.nan_to_num(signal), weights=weights)
         error = fit.states.noise[state] * np.linalg.norm(weights) / weights.sum()
         if level > 0 and fall > max(DARK_FALL * level, DARK_NOISES * error):
-            frames = np.zeros(fit.traces.mask.shape, bool)
-            frames[:, : signal.shape[1]] = probabilities[..., state] > PARTLY_DARK
-            return frames, f"in brief stretches near zero, {_DARK_ACCEPTOR}"
+            dark = probabilities[:, state] > PARTLY_DARK
+            return dark, f"in brief stretches near zero, {_DARK_ACCEPTOR}"
     return None
 
 
-def without(traces: Traces, frames: Bool[np.ndarray, "traces frames"], where: str) -> Traces:
+def without(traces: Traces, frames: Bool[np.ndarray, " frames"], where: str) -> Traces:
     """The traces with these frames missing, and a note of it."""
-    mask = np.asarray(traces.mask)
+    mask = traces._unpadded("mask").flat
     note = (
         f"Treated as blinks, and so as missing: {count(int(np.sum(mask & frames)), 'frame')} {where}. "
         "If that is signal, set keep_blinks."
     )
-    return traces.replace(mask=mask & ~frames, notes=(*traces.notes, note))
+    return without_frames(traces, frames, note)
 
 
 def has_dark_acceptor(traces: Traces) -> bool:

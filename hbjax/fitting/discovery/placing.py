@@ -51,13 +51,13 @@ def count_peaks(data: Prepared) -> int:
 
 def _run_places(residuals: Residuals, noise: Float[np.ndarray, " channels"]) -> Iterator[np.ndarray]:
     """The values about which runs of frames gather that no level explains, the most marked first."""
-    if residuals.signal.shape[1] < RUN_FRAMES:
+    if residuals.signal.longest < RUN_FRAMES:
         return
     window = np.lib.stride_tricks.sliding_window_view
-    runs = window(mean_residuals(residuals), RUN_FRAMES, 1)
+    runs = window(residuals.signal.like(mean_residuals(residuals)).in_one_row(), RUN_FRAMES, 1)
     least = np.maximum(runs.min(-1), -runs.max(-1)).max(-1)
     marked = least > RUN_RESIDUAL
-    values = np.median(window(residuals.signal, RUN_FRAMES, 1)[marked], -1) / noise
+    values = np.median(window(residuals.signal.in_one_row(), RUN_FRAMES, 1)[marked], -1) / noise
     step = max(len(values) // 1000, 1)
     values, weights = values[::step], np.minimum(least[marked], 4)[::step] ** 4
     near = np.sum((values[:, None] - values[None]) ** 2, -1)

@@ -28,7 +28,7 @@ from hbjax.fitting.layout import tape_size
 from hbjax.fitting.preparation import Prepared
 from hbjax.kinetics.scheme import Scheme
 from hbjax.kinetics.schemes import equilibrium, with_diagonal
-from hbjax.numerics.trees import add_up, is_observed, take_on_host
+from hbjax.numerics.trees import add_up, take_on_host
 from hbjax.support.programs import COLD, HOT, program
 
 MIN_CAPACITY = 4
@@ -127,15 +127,15 @@ class PooledData:
         """From a fit with one state on each level."""
         size, rows, lengths = data.design.num_levels, np.arange(len(data.own)), data.lengths
         posterior = take_on_host(estimate.posterior, rows)
-        logs = for_every_frame(_log_weights, posterior, data.values, lengths, rows)
-        inside = np.arange(logs.shape[1]) < lengths[:, None]
+        inside = np.repeat(lengths > 0, data.values.lengths)
+        logs = for_every_frame(_log_weights, posterior, data.values, lengths, rows).flat[inside]
         if data.design.blur:
             pairs = np.triu_indices(size)
-            logs, columns = logs[inside][:, *pairs], np.zeros((size, size), np.int32)
+            logs, columns = logs[:, *pairs], np.zeros((size, size), np.int32)
             columns[pairs] = columns.T[pairs] = np.arange(len(pairs[0]))
         else:
-            logs, columns = logs[inside][:, 0], np.tile(np.arange(size, dtype=np.int32), (size, 1))
-        seen = is_observed(data.values)[inside]
+            logs, columns = logs[:, 0], np.tile(np.arange(size, dtype=np.int32), (size, 1))
+        seen = data.values.present[inside]
         platform = data.group.local[0].platform
         tape = np.full((tape_size(len(logs), platform), logs.shape[1]), np.nan, logs.dtype)
         relative = logs[seen] - logs[seen].max(1, keepdims=True)

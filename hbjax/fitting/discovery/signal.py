@@ -38,27 +38,28 @@ def _is_shot_noise(squares: np.ndarray, variances: np.ndarray) -> bool:
 
 def choose_signal(traces: Traces) -> Signal:
     """Photon counts get their exact likelihood, which needs no ratio and holds down to a photon a frame."""
-    mask = np.asarray(traces.mask)
-    paired = mask[:, 1:] & mask[:, :-1]
+    mask = traces._unpadded("mask")
+    paired = mask.flat[1:] & mask.flat[:-1] & (mask.time[1:] > 0)
 
-    def neighbours(values: object) -> tuple[np.ndarray, np.ndarray]:
-        array = np.asarray(values, float)
-        return array[:, :-1][paired], array[:, 1:][paired]
+    def neighbours(name: str) -> tuple[np.ndarray, np.ndarray]:
+        frames = traces._unpadded(name).flat.astype(float)
+        return frames[:-1][paired], frames[1:][paired]
 
-    def are_counts(values: object) -> bool:
-        return values is not None and bool(is_count(np.asarray(values)[mask]).all())
+    def are_counts(name: str) -> bool:
+        return bool(is_count(traces._unpadded(name).flat[mask.flat]).all())
 
-    if traces.values.ndim > 2:
+    if len(traces._shape) > 2:
         return Signal(traces, None)
-    if are_counts(traces.donor) and are_counts(traces.acceptor):
-        (a1, a2), (d1, d2) = neighbours(traces.acceptor), neighbours(traces.donor)
+    if traces._has_channels and are_counts("donor") and are_counts("acceptor"):
+        a1, a2 = neighbours("acceptor")
+        d1, d2 = neighbours("donor")
         # The chi-square of the 2 x 2 table of two frames and two colours.
         variances = (a1 + d1) * (a2 + d2) * (a1 + a2) * (d1 + d2) / np.maximum(a1 + a2 + d1 + d2 - 1, 1)
         if _is_shot_noise((a1 * d2 - a2 * d1) ** 2, variances):
             reason = "Donor and acceptor are photon counts, so the acceptor was fitted as a binomial share."
             return Signal(traces.intensities(total=True), BetaBinomial, reason)
-    elif are_counts(traces.values):
-        first, second = neighbours(traces.values)
+    elif are_counts("values"):
+        first, second = neighbours("values")
         if _is_shot_noise((first - second) ** 2, first + second):
             return Signal(
                 traces, GammaPoisson, "The signal is counts with shot noise, so it was fitted as Poisson."

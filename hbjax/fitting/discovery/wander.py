@@ -15,6 +15,7 @@ from jaxtyping import Float
 from scipy.special import ndtri
 
 from hbjax.fitting.residuals import Residuals
+from hbjax.numerics.ragged import Ragged
 
 DECAYS = 0.0, 0.5, 0.8, 0.93, 0.98
 """A residual is predicted from running means of the earlier ones, which forget at these rates."""
@@ -35,20 +36,21 @@ class Wander(NamedTuple):
         return self.correlation >= MARKED
 
 
-def mean_residuals(residuals: Residuals) -> Float[np.ndarray, "chains frames channels"]:
+def mean_residuals(residuals: Residuals) -> Float[np.ndarray, "frames channels"]:
     """Each frame's residual, averaged over the levels that it may be on. NaN if it was not observed."""
     on_level = residuals.on_level
     return np.sum([on_level[..., [n]] * residuals.from_level(n) for n in range(on_level.shape[-1])], 0)
 
 
-def _of_channel(values: Float[np.ndarray, "chains frames"], price: float) -> Wander:
+def _of_channel(channel: Ragged, price: float) -> Wander:
     from scipy.optimize import nnls
 
+    values = channel.flat
     seen = ~np.isnan(values)
     _, place, counts = np.unique(values[seen], return_inverse=True, return_counts=True)
     scores = np.zeros(values.shape, np.float32)
     scores[seen] = ndtri((np.cumsum(counts) - counts / 2) / seen.sum())[place]
-    past = np.stack([_running_mean(scores, decay)[seen] for decay in DECAYS], 1).astype(float)
+    past = np.stack([_running_mean(channel.like(scores), decay)[seen] for decay in DECAYS], 1).astype(float)
     target = scores[seen].astype(float)
     # Only positive memory counts. Frames that may be on either of two levels leave a negative one.
     root = np.linalg.cholesky(past.T @ past + 1e-6 * np.eye(len(DECAYS)))
@@ -58,15 +60,18 @@ def _of_channel(values: Float[np.ndarray, "chains frames"], price: float) -> Wan
     return Wander(float(gain), float(np.sqrt(1 - left))) if gain > 0 and target.any() else Wander()
 
 
-def _running_mean(scores: Float[np.ndarray, "chains frames"], decay: float) -> np.ndarray:
-    """The exponentially weighted mean of the frames before each one. Each pass doubles its reach."""
-    mean, reach = np.pad((1 - decay) * scores[:, :-1], [(0, 0), (1, 0)]), 1
-    while decay**reach > 1e-3 and reach < mean.shape[1]:
-        mean[:, reach:] += decay**reach * mean[:, :-reach]
+def _running_mean(scores: Ragged, decay: float) -> Float[np.ndarray, " frames"]:
+    """The exponentially weighted mean of a chain's frames before each one. Each pass doubles its reach."""
+    time = scores.time
+    mean = (1 - decay) * np.roll(scores.flat, 1) * (time > 0)
+    reach = 1
+    while decay**reach > 1e-3 and reach < scores.longest:
+        mean[reach:] += decay**reach * mean[:-reach] * (time[reach:] >= reach)
         reach *= 2
     return mean
 
 
 def measure_wander(residuals: Residuals, price: float) -> Wander:
     """That of the channel that wanders most. Each term of the prediction costs `price` nats."""
-    return max(_of_channel(channel, price) for channel in np.moveaxis(mean_residuals(residuals), -1, 0))
+    channels = mean_residuals(residuals).T
+    return max(_of_channel(residuals.signal.like(channel), price) for channel in channels)

@@ -162,8 +162,8 @@ def assemble_global(
     """Measure the errors, let each condition find its own rates, and note what looks wrong."""
     data, summit = found.setup.data, found.summit
     design, now, count = data.design, data.snapshot(summit.score.estimate), len(traces)
-    inside = np.arange(data.values.shape[1]) < data.lengths[:, None]
-    bins = Bins.of(request.covariates, inside if request.driven else data.lengths > 0)
+    counted = np.arange(data.values.longest) < data.lengths[:, None] if request.driven else data.lengths > 0
+    bins = Bins.of(request.covariates, counted)
     middle = tuple(axis[(bins.size - 1) // 2] for axis in bins.members)
     prior, posterior, check = distributions(found, request)
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.traces import count_observed
 from hbjax.results.dependence import Covariates
 from hbjax.results.sources import BARE
 from hbjax.support.checks import per_frame
@@ -65,7 +66,7 @@ def _changes_in_time(given: Any, traces: Traces) -> bool:
 def _for_each_frame(name: str, given: Any, traces: Traces) -> np.ndarray:
     """As `[traces, frames]`, where padding repeats the last frame, or as `[traces]` if none changes."""
     lengths = np.asarray(traces.lengths)
-    values = per_frame(_subject(name), given, lengths, traces.mask.shape[1])[:, : max(lengths.max(), 1)]
+    values = per_frame(_subject(name), given, lengths, traces._shape[1]).padded(np.nan)
     time = np.arange(values.shape[1])
     if len(bad := np.argwhere(~np.isfinite(values) & (time < lengths[:, None]))):
         raise ValueError(
@@ -116,7 +117,7 @@ def for_module(given: dict[str, Any], traces: Traces) -> Covariates:
 
 def check_variation(covariates: Covariates, traces: Traces, per_frame_values: bool) -> None:
     """Refuse a covariate that is the same wherever there are data. A second axis may be that of frames."""
-    observed = np.asarray(traces.mask).any(1)
+    observed = count_observed(traces) > 0
     for name, values in covariates.items():
         own = values[observed].ravel() if per_frame_values else values[observed]
         if name != "dt" and np.all(own == own[:1]):

@@ -132,5 +132,5 @@ class Driven(Objective):
         estimate = scanned.as_estimate(data, prior, posterior, memory.sums, bounds)
         bounds, gradients = scanned.for_every_chain(data, (bounds.astype(float), gradients.astype(float)))
         return Score(
-            bounds, gradients, by_offsets, memory, estimate, take(matrices, np.s_[:, : data.values.shape[1]])
+            bounds, gradients, by_offsets, memory, estimate, take(matrices, np.s_[:, : data.values.longest])
         )

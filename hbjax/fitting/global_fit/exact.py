@@ -136,7 +136,7 @@ class Exact(Objective):
         low, high = self.data.overview.quantiles(np.array([0.0005, 0.9995]))
         reach = high - low
         least, most = np.clip(
-            [np.nanmin(self.data.values), np.nanmax(self.data.values)], low - reach, high + reach
+            [np.nanmin(self.data.values.flat), np.nanmax(self.data.values.flat)], low - reach, high + reach
         )
         return least - reach / 2, most + reach / 2
 

@@ -18,13 +18,12 @@ from hbjax.numerics.trees import is_observed, take_on_host
 
 
 def padded_length(data: Prepared) -> int:
-    return round_up(data.values.shape[1], 16, 4)
+    return round_up(data.values.longest, 16, 4)
 
 
 def padded_frames(data: Prepared, dtype: Any) -> Frames:
     """Each trace ends at its last observation. Later frames say nothing, and would loosen the bound."""
-    extra = [(0, 0), (0, padded_length(data) - data.values.shape[1])] + [(0, 0)] * (data.values.ndim - 2)
-    values = np.pad(data.values.astype(dtype), extra, constant_values=np.nan)
+    values = data.values.padded(np.nan, padded_length(data)).astype(dtype)
     ends = np.max(is_observed(values) * np.arange(1, values.shape[1] + 1, dtype=np.int32), 1)
     return Frames.of_observed(values, ends, data.layout.setting.plan.partial)
 

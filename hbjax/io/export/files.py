@@ -74,11 +74,11 @@ def _series(traces: Traces, fit: Fit | None) -> list[dict[str, np.ndarray]]:
     found = [
         frames.by_channel("fret" if traces.label == FRET else "signal", x.astype(float)) for x in signals
     ]
-    if traces.donor is not None:
-        pairs = zip(
-            np.asarray(traces.donor, float), np.asarray(traces.acceptor, float), found, signals, strict=True
-        )
-        found = [{"donor": d[: len(x)], "acceptor": a[: len(x)], **columns} for d, a, columns, x in pairs]
+    if traces._has_channels:
+        pairs = zip(traces._unpadded("donor"), traces._unpadded("acceptor"), found, strict=True)
+        found = [
+            {"donor": d.astype(float), "acceptor": a.astype(float), **columns} for d, a, columns in pairs
+        ]
     if fit is not None:
         for columns, path, level in zip(found, fit.paths(), own_levels(fit), strict=True):
             columns |= {"viterbi_state": path + 1.0} | frames.by_channel("viterbi_mean", level[path])

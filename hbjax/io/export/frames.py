@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hbjax.ensemble.traces import count_observed, observed_values
 from hbjax.families.choosing import name_of
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of, compare
@@ -254,7 +255,7 @@ def traces(result: Result) -> DataFrame:
     own, size = fit.posterior, fit.num_states
     lengths = np.asarray(fit.traces.lengths)
     columns = _identity(fit, np.arange(len(lengths)))
-    columns |= {"frames": lengths, "missing": lengths - np.asarray(fit.traces.mask).sum(1)}
+    columns |= {"frames": lengths, "missing": lengths - count_observed(fit.traces)}
     columns |= {} if fit.traces.frame_times is None else {"dt": fit.traces._own_dt}
     columns |= _covariate_columns(fit.covariates or {}, 1) if fit._steps is None else {}
     if len(fit.populations) > 1:
@@ -297,15 +298,17 @@ def paths(result: Result) -> DataFrame:
     """
     fit = best_of(result)
     data, state = fit.traces, np.concatenate(fit.paths())
-    trace, frame = np.nonzero(np.arange(data.mask.shape[1]) < np.asarray(data.lengths)[:, None])
+    signal = observed_values(data)
+    trace = signal.owner.astype(int)
+    frame = signal.time
     columns = (
         _identity(fit, trace)
         | {"frame": frame}
         | ({"time_s": np.round(frame * data._own_dt[trace], 12)} if data.dt else {})
     )
-    columns |= by_channel("signal", np.concatenate(data.to_list()))
-    if data.donor is not None:
-        columns |= {name: np.asarray(getattr(data, name))[trace, frame] for name in ("donor", "acceptor")}
+    columns |= by_channel("signal", signal.flat)
+    if data._has_channels:
+        columns |= {name: data._unpadded(name).flat for name in ("donor", "acceptor")}
     level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior.level_index[state]]
     return data_frame(columns | {"state": state} | by_channel("level", level))
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hbjax.ensemble.traces import count_observed
 from hbjax.families.choosing import name_of
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of
@@ -35,7 +36,7 @@ _CRITERION = "the variational bound on the log evidence, less a penalty for each
 
 def _data(fit: Fit) -> Iterator[str]:
     traces = fit.traces
-    frames = count(int(np.asarray(traces.mask).sum()), "observed frame")
+    frames = count(int(count_observed(traces).sum()), "observed frame")
     if traces.frame_times is not None:
         frames += f" of {min(traces.frame_times):g} to {max(traces.frame_times):g} s"
     elif traces.dt:

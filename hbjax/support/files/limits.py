@@ -1,5 +1,7 @@
 """What a file may ask of the machine. Each limit is checked before the memory is allocated."""
 
+import math
+
 from hbjax.support.files.errors import FileError
 
 MAX_UNPACKED_BYTES = 2**31
@@ -9,7 +11,7 @@ MAX_NESTING = 64
 """How deep lists, structures, groups and archives may lie within each other."""
 
 MAX_FRAMES = 200_000_000
-"""Traces times the longest trace's frames, and the cells of one table."""
+"""The frames of all traces that are read together, and the cells of one table."""
 
 MAX_COMPRESSION = 1100
 """Deflate shrinks nothing by more than 1032, so an array that claims more is not all there."""
@@ -35,13 +37,11 @@ def check_nesting(where: object, depth: int) -> None:
         raise FileError(where, f"it is nested deeper than the limit of {MAX_NESTING} levels. Save it again.")
 
 
-def check_frames(where: object, rows: int, columns: int) -> None:
-    if rows * columns > MAX_FRAMES:
-        raise FileError(
-            where,
-            f"{rows:,} x {columns:,} values are more than the limit of {MAX_FRAMES:,}. Read fewer traces "
-            "at a time.",
-        )
+def check_frames(where: object, *shape: int) -> None:
+    if math.prod(shape) > MAX_FRAMES:
+        size = " x ".join(f"{length:,}" for length in shape)
+        advice = "Read fewer traces at a time."
+        raise FileError(where, f"{size} values are more than the limit of {MAX_FRAMES:,}. {advice}")
 
 
 def check_claim(where: object, claimed: int, held: int) -> None:

@@ -1,7 +1,7 @@
 """`jax.jit` for the programs of a fit, whose first call would otherwise be most of the wait.
 
 A `Program` compiles on a thread of its own, so the next can be traced meanwhile, and with options that
-shorten the compilation. With `enable_cache`, a later process neither traces nor compiles it.
+shorten the compilation. With `enable_cache`, a later process traces it but does not compile it.
 """
 
 import collections
@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from hbjax.support import cache
 from hbjax.support.placement import default_device
 from hbjax.support.threads import in_background
 
@@ -75,21 +74,9 @@ class Program:
         def on_leaves(*leaves: Any) -> Any:
             return self.function(*structure.unflatten(leaves), **static)
 
-        function, platform = on_leaves, default_device().platform
-        if cache.traced_folder is not None and static.get("mesh") is None:
-            from hbjax.support.exports import kept
-
-            label = (
-                self.function.__module__,
-                self.function.__name__,
-                static,
-                jax.dtypes.canonicalize_dtype(float),
-            )
-            lowering = "cpu" if platform == "cpu" else jax.export.default_export_platform()
-            function = kept(cache.traced_folder, on_leaves, structure, shapes, label, lowering)
-        function.__name__ = self.function.__name__
-        lowered = jax.jit(function).lower(*shapes)
-        options = self.options if platform == "cpu" else {}
+        on_leaves.__name__ = self.function.__name__
+        lowered = jax.jit(on_leaves).lower(*shapes)
+        options = self.options if default_device().platform == "cpu" else {}
         return _Compilation(lowered.out_info, in_background(lambda: _compile(lowered, options)))
 
     def _compilation(self, leaves: list, structure: Any, static: dict[str, Any]) -> _Compilation:

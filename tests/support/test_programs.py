@@ -1,86 +1,18 @@
-"""The programs of a fit and their cache on the disk. A new `Program` stands for a new process."""
+"""The programs of a fit and their cache on the disk."""
 
-import dataclasses
-import hashlib
-import json
 import os
 import subprocess
 import sys
+import zlib
+from concurrent.futures import ThreadPoolExecutor
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import hbjax as hb
-from hbjax.support import cache, exports, programs
-from tests.oracles import assert_trees_close, simple_prior, two_levels
-
-
-class Mine(eqx.Module):
-    value: jax.Array
-
-
-@pytest.fixture
-def traced(tmp_path, monkeypatch):
-    """Calls a new program, checks its result, and says whether it had to be traced."""
-    monkeypatch.setattr(cache, "traced_folder", tmp_path / "traced")
-
-    def call(size=2, power=2, dtype="float64", extra=None, **model):
-        seen = []
-
-        def raised(*trees, power):
-            seen.append(1)
-            return list(jax.tree.map(lambda leaf: leaf**power, trees))
-
-        prior = dataclasses.replace(simple_prior(), **model).per_trace(size)
-        trees = jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (prior, extra))
-        found, was_traced = programs.Program(raised, programs.COLD)(*trees, power=power), bool(seen)
-        assert jax.tree.structure(found) == jax.tree.structure(raised(*trees, power=power))
-        assert_trees_close(found, raised(*trees, power=power), 1e-6)
-        return was_traced
-
-    return call
-
-
-def test_a_function_is_traced_once_for_each_shape_type_model_option_and_source(traced, monkeypatch):
-    for options in (
-        {},
-        {"size": 3},
-        {"power": 3},
-        {"dtype": "float32"},
-        {"blur": True},
-        {"state_levels": (1, 0)},
-    ):
-        assert traced(**options) and not traced(**options)
-    monkeypatch.setattr(exports, "_versions", lambda: "another release")
-    assert traced()
-
-
-def test_a_users_own_class_is_always_traced(traced):
-    assert traced(extra=Mine(np.ones(2))) and traced(extra=Mine(np.ones(2)))
-
-
-def test_a_damaged_file_is_replaced_and_a_blocked_folder_does_no_harm(traced, tmp_path, monkeypatch):
-    traced()
-    (path,) = (tmp_path / "traced").iterdir()
-    whole = path.read_bytes()
-    for damaged in b"", whole[:-20], whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]:
-        path.write_bytes(damaged)
-        assert traced() and not traced()
-    monkeypatch.setattr(cache, "traced_folder", path / "inside a file")
-    assert traced() and traced()
-
-
-def test_a_file_can_name_no_class_but_ours(traced, tmp_path):
-    traced()
-    (path,) = (tmp_path / "traced").iterdir()
-    skeleton, _, rest = path.read_bytes()[32:].partition(b"\n")
-    assert json.loads(skeleton)[1][0][0] == "hbjax.ensemble.distribution:HMMDistribution"
-    body = json.dumps(["hbjax.support.cache:Path", {}]).encode() + b"\n" + rest
-    path.write_bytes(hashlib.sha256(body).digest() + body)
-    with pytest.raises(exports._Foreign):
-        traced()
+from hbjax.support import cache, programs
+from tests.oracles import two_levels
 
 
 def test_an_option_that_xla_does_not_know_is_left_out_and_the_others_stay():
@@ -116,7 +48,6 @@ def test_only_the_latest_programs_stay_loaded(monkeypatch):
 @pytest.fixture
 def enable(monkeypatch):
     """`enable_cache` as the command line meets it, before JAX is imported. It returns JAX's folder."""
-    monkeypatch.setattr(cache, "traced_folder", None)
     monkeypatch.setattr(cache.atexit, "register", lambda *_: None)
 
     def call(*arguments, max_megabytes=500, **variables):
@@ -129,7 +60,7 @@ def enable(monkeypatch):
     return call
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows has another variable for its caches")
+@pytest.mark.skipif(sys.platform != "linux", reason="Other systems have other places for their caches")
 def test_compilations_are_kept_in_a_private_folder_unless_the_user_names_one(tmp_path, enable):
     assert enable(XDG_CACHE_HOME=str(tmp_path), JAX_COMPILATION_CACHE_DIR="mine") == "mine"
     assert enable(XDG_CACHE_HOME=str(tmp_path), JAX_ENABLE_COMPILATION_CACHE="0") is None
@@ -143,14 +74,33 @@ def test_compilations_are_kept_in_a_private_folder_unless_the_user_names_one(tmp
         enable(tmp_path, max_megabytes=0)
 
 
-def test_the_files_unused_for_longest_make_room(tmp_path, enable):
-    names = ["notes.txt", "compiled/a", "traced/b", "compiled/c", "traced/d"]
-    for age, name in enumerate(names):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).write_bytes(bytes(1000))
-        os.utime(tmp_path / name, (age, age))
+def entry(folder, number, content):
+    path = folder / "compiled" / f"jit_f-{number:064x}-cache"
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(content)
+    return path
+
+
+def test_the_entries_unused_for_longest_make_room_and_no_other_file_does(tmp_path, enable):
+    entries = [entry(tmp_path, number, zlib.compress(bytes(1000), 0)) for number in range(4)]
+    others = [tmp_path / "notes.txt", tmp_path / "compiled" / "rates.csv", tmp_path / "compiled" / "my-cache"]
+    for age, path in enumerate(others + entries):
+        path.write_bytes(entries[-1].read_bytes())
+        os.utime(path, (age, age))
     enable(tmp_path, max_megabytes=0.0025)
-    assert [(tmp_path / name).exists() for name in names] == [True, False, False, True, True]
+    assert [path.exists() for path in entries] == [False, False, True, True]
+    assert all(path.exists() for path in others)
+
+
+def test_a_damaged_entry_is_deleted_whenever_the_damage_happens(tmp_path, enable):
+    whole = zlib.compress(bytes(range(256)) * 9)
+    sound = entry(tmp_path, 0, whole)
+    for damaged in b"", whole[:-20], bytes(len(whole)), whole[:90] + bytes([whole[90] ^ 1]) + whole[91:]:
+        path = entry(tmp_path, 1, whole)
+        enable(tmp_path)
+        path.write_bytes(damaged)
+        enable(tmp_path)
+        assert sound.exists() and not path.exists()
 
 
 IN_A_NEW_PROCESS = """
@@ -166,9 +116,19 @@ print(hb.fit(frames, 2).elbo, sum(event.endswith("cache_misses") for event in ev
 
 
 @pytest.mark.slow
-def test_a_second_process_compiles_nothing_and_gets_the_same_fit(tmp_path):
+def test_processes_share_a_cache_at_once_and_mend_it(tmp_path):
     plain = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
-    command = [sys.executable, "-c", IN_A_NEW_PROCESS, tmp_path]
-    first, second = (subprocess.check_output(command, env=plain, text=True).split() for _ in range(2))
-    assert first[0] == second[0] and int(first[1]) > 5 and second[1] == "0"
-    assert list((tmp_path / "traced").iterdir())
+
+    def run(_=None):
+        command = [sys.executable, "-c", IN_A_NEW_PROCESS, tmp_path]
+        result = subprocess.run(command, env=plain, text=True, capture_output=True, check=True)
+        assert "Warning" not in result.stderr
+        bound, num_misses = result.stdout.split()
+        return bound, int(num_misses)
+
+    with ThreadPoolExecutor(2) as pool:
+        first, second = pool.map(run, range(2))
+    assert first[0] == second[0] and first[1] + second[1] > 5
+    smallest = min(tmp_path.glob("compiled/*-cache"), key=lambda path: path.stat().st_size)
+    smallest.write_bytes(smallest.read_bytes()[:100])
+    assert [run(), run()] == [(first[0], 1), (first[0], 0)]

@@ -148,5 +148,6 @@ def test_a_new_threshold_would_be_seen():
 def test_the_version_is_the_same_everywhere():
     assert f"\nversion: {hb.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
     assert (
-        re.search("^## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1] == hb.__version__
+        re.search(r"^## (\d.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.MULTILINE)[1]
+        == hb.__version__
     )

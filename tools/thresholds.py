@@ -46,12 +46,12 @@ EXEMPT = {
     """,
     "They are facts of a file format, or limits beyond which a file is refused": """
         support/files/[!c]* io/containers/hdf5_tree:* io/formats/[!d]* *:VERSION* *:FORMAT,* tables/dialect:*
-        *:_SECONDS *:_MICROMETRES *:MAX_FRAME
+        io/result_files:* *:_SECONDS *:_MICROMETRES *:MAX_FRAME
     """,
     "They are mathematical or physical constants, markers, or steps of a finite difference": """
         numerics/special:* *:MEAN_NORMAL_GAP *:MEDIAN_NORMAL_GAP *:_NORMAL_PEAK *:FRACTIONS *:GAS_CONSTANT
         *:BOLTZMANN* *:*PADDING *:CENSORED *:_RUNNING *:_NEVER *:_WIDEST *:_NO_WEIGHT *:STAND_IN
-        *:_HIDDEN_SIZE *:DRAWS_A_FRAME *:_TINY_STEP *:_NUDGE
+        *:_HIDDEN_SIZE *:DRAWS_A_FRAME *:ZERO_CELSIUS *:_TINY_STEP *:_NUDGE
     """,
 }
 """Patterns of `module:NAME` for the constants that are no thresholds, by their reason."""

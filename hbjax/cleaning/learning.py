@@ -145,6 +145,11 @@ def _without_direct_excitation(
     data: Recorded, alex: tuple[Channel, Channel] | None, dark: Frames, settings: Settings
 ) -> tuple[Channels, Interval | None]:
     if alex is None:
+        if settings.direct_excitation:
+            raise ValueError(
+                "direct_excitation is a share of the acceptor's signal under its own laser, and these traces "
+                "show none. Drop it, or read that channel as alex."
+            )
         return data.raw, None
     zero = 0.0 if settings.background is None else settings.background[1]
     found = corrections.direct_excitation(

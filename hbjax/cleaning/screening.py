@@ -205,7 +205,7 @@ def clean(
         fret_range: the lowest and the highest FRET to keep. A frame outside them is treated as missing.
         direct_excitation: under alternating lasers, the fraction of the acceptor's own signal that the
             donor's laser also excites, which is subtracted from A. `"auto"` applies the estimate, if the data
-            give one.
+            give one. With one laser, a number is an error.
         binding: whether this is a binding assay, in which each time that a spot lights up is a trace of its
             own. None takes it to be so if most spots start dark.
 

@@ -2,7 +2,9 @@
 
 import atexit
 import gc
+import io
 import os
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -124,7 +126,11 @@ def export(
 
     with common.one_line_errors():
         write = hb.export.smd if target.suffix and not target.is_dir() else hb.export.csv
-        write(target, hb.load(outputs.saved_fit(run)), overwrite=overwrite)
+        saved = outputs.saved_fit(run)
+        result = hb.load(saved)
+        if target.exists() and target.samefile(saved):
+            raise FileExistsError(f"{target} is the saved fit, so it is not replaced. Choose another name.")
+        write(target, result, overwrite=overwrite)
     typer.echo(f"Wrote {target}")
 
 
@@ -141,17 +147,20 @@ def demo(
     from hbjax.cli import outputs
     from hbjax.cli.demo import run_demo
 
-    folder = out or outputs.unused_folder("hbjax-demo")
+    folder = (out or outputs.unused_folder("hbjax-demo")).expanduser()
     with common.one_line_errors():
-        outputs.check_folder(folder, overwrite)
+        outputs.check_place(folder, outputs.file_names(), overwrite)
         fit, text = run_demo(key, progress)
-        typer.echo(text)
-        typer.echo(f"\nReport: {outputs.write_folder(folder, fit, 'A simulated ensemble', overwrite)}")
+        page = outputs.write_folder(folder, fit, "A simulated ensemble", overwrite)
+    typer.echo(f"{text}\n\nReport: {page}")
 
 
 def main() -> None:
     """Run the command line."""
     enable_cache()
+    # On Windows, output that is sent to a file has a code page that lacks most characters.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     # The matrices are tiny, so the threads of BLAS would only spin and take a core from the compiler.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Recording where each operation was traced slows every stage of a compilation.

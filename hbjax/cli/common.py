@@ -23,7 +23,7 @@ Progress = Annotated[
     switch("--progress/--no-progress", "Show progress on standard error. [default: in a terminal]"),
 ]
 Json = Annotated[bool, switch("--json", "Print JSON in place of text.")]
-Overwrite = Annotated[bool, switch("--overwrite", "Replace files that exist.")]
+Overwrite = Annotated[bool, switch("--overwrite", "Replace earlier results, but never an input.")]
 Run = Annotated[Path, typer.Argument(metavar="RUN", help="A saved fit, or the folder that --out made.")]
 
 Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Trace files, folders or patterns.")]
@@ -33,7 +33,7 @@ Conditions = Annotated[
     Path | None,
     typer.Option(
         metavar="TABLE",
-        help="A CSV file with a row for each file or folder, and a column for each condition.",
+        help="A table with a row for each file or folder, and a column for each condition.",
     ),
 ]
 Format = Annotated[

@@ -1,17 +1,29 @@
 """`--conditions` and `--law`: a table that gives each file its covariates, and the laws that read them."""
 
-import csv
 import fnmatch
+import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 import hbjax as hb
+from hbjax.io.formats import excel
+from hbjax.io.formats.detection import each_file
 from hbjax.support.files.errors import FileError, blamed_on
 from hbjax.support.files.source import Source
 from hbjax.support.files.text import decoded
-from hbjax.support.text import some
+from hbjax.support.text import listed, some
+from hbjax.tables.clocks import MAX_UNSTATED_SECONDS
+from hbjax.tables.dialect import number
+from hbjax.tables.names import Timing, timing
+from hbjax.tables.options import Options
+from hbjax.tables.parsing import parse_table
+from hbjax.tables.pooling import NO_FRAME_TIME
+from hbjax.tables.table import Table
 
 KINDS = {
     "proportional": hb.laws.Proportional,
@@ -24,24 +36,25 @@ KINDS = {
 }
 
 
-def _value(text: str) -> float | str | None:
-    """A number if it is one, with either decimal mark."""
-    try:
-        return float(text.replace(",", "."))
-    except ValueError:
-        return text or None
+def _argument(text: str) -> float | str:
+    """A law's argument, as a number if it is one."""
+    value = number(text, ".")
+    if value is not None and "," in text:
+        raise ValueError("The comma may be a decimal mark, or may group thousands.")
+    value = number(text, ",") if value is None else value
+    return unicodedata.normalize("NFC", text) if value is None or math.isnan(value) else value
 
 
 def _law(text: str) -> Any:
     kind, *arguments = (part.strip() for part in text.split(":"))
     if kind.lower() in KINDS:
         try:
-            return KINDS[kind.lower()](*map(_value, arguments))  # type: ignore[operator]
+            return KINDS[kind.lower()](*map(_argument, arguments))  # type: ignore[operator]
         except (TypeError, AttributeError, ValueError):
             pass
     raise ValueError(
         "A law is proportional:NAME, arrhenius:NAME, eyring:NAME, bell:NAME, loglinear:NAME, fixed:RATE or "
-        f"same:1to0; got {text!r}."
+        f"same:1to0, with a decimal point in any number; got {text!r}."
     )
 
 
@@ -58,71 +71,146 @@ def parse_laws(texts: Sequence[str]) -> dict[tuple[int, int], list]:
     return laws
 
 
-def _rows(source: Source) -> list[list[str]]:
-    """The header and the rows, with the separator that the header has most of."""
-    with blamed_on(source, "CSV"):
-        lines = [
-            line for line in "".join(decoded(source, None)).splitlines() if line.strip()[:1] not in ("", "#")
-        ]
-        lines = lines[1:] if lines and lines[0].startswith("sep=") else lines
-        separator = max("\t;,", key=(lines or [""])[0].count)
-        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)]
-    rows = [row for row in rows if any(row)]
-    if rows and not any(row[-1] for row in rows):  # A separator ends each line.
-        rows = [row[:-1] for row in rows]
-    rows[:1] = [["dt" if name.lower() == "dt" else name for name in header] for header in rows[:1]]
-    if len(rows) < 2 or len(rows[0]) < 2 or not all(rows[0][1:]) or len(set(rows[0])) < len(rows[0]):
-        raise FileError(
-            source, "it needs a header such as file,dose with distinct names, and a row for each file."
-        )
-    for row in rows:
-        if len(row) != len(rows[0]):
-            raise FileError(
-                source, f"the row of {row[0]!r} has {len(row)} cells, and the header {len(rows[0])}. Mend it."
-            )
-    return rows
+class Conditions(NamedTuple):
+    """A table with a row for each file or folder.
+
+    Attributes:
+        timings: the columns that are named as a frame time, a frame rate or an exposure.
+    """
+
+    path: Path
+    table: Table
+    timings: dict[int, Timing]
+
+    @property
+    def has_frame_times(self) -> bool:
+        """Whether they overrule those of the files. An exposure does not, since it may be shorter."""
+        return any(not named.is_exposure for named in self.timings.values())
 
 
-def _closeness(entry: str, folder: Path, name: str, file: Path) -> int:
-    """How exactly a row's first cell names a trace. It is zero if it does not."""
-    places, own = {(base / entry).resolve() for base in (folder, Path())}, file.resolve()
-    ways = (
-        any(fnmatch.fnmatchcase(text, entry) for text in (file.name, file.as_posix(), name)),
-        entry == own.parent.name or not places.isdisjoint(own.parents),
-        entry in (file.name, file.stem),
-        own in places,
-        entry == name,
-    )
-    return max((rank for rank, holds in enumerate(ways, 1) if holds), default=0) if entry else 0
-
-
-def with_conditions(traces: hb.Traces, files: Sequence[Path], table: Path) -> hb.Traces:
-    """The traces with the table's columns as metadata, or as frame times. `files` has that of each."""
-    source = Source(table.expanduser())
+def read_conditions(path: Path, options: Options) -> Conditions:
+    """From text or from a workbook, with the `encoding` and the `decimal` of the options."""
+    source = Source(path.expanduser())
     if not source.path.is_file():
         raise FileNotFoundError(f"{source}: there is no such file. Check the path of --conditions.")
-    (_, *names), *rows = _rows(source)
-    chosen = []
-    for name, file in zip(traces.names, files, strict=True):
-        ranks = [_closeness(row[0], source.path.parent, name, file) for row in rows]
-        if max(ranks) == 0 or ranks.count(max(ranks)) > 1:
-            fault = "several rows name" if max(ranks) else "no row names"
-            raise FileError(
-                source, f"{fault} {file}. Its first column takes each file's name, folder or pattern once."
-            )
-        chosen.append(ranks.index(max(ranks)))
-    columns = {name: [_value(rows[n][place]) for n in chosen] for place, name in enumerate(names, 1)}
-    unused = [row[0] for n, row in enumerate(rows) if n not in chosen]
-    notes = (
-        [*traces.notes, f"{source.name} has rows that name no trace: {some(unused)}."]
-        if unused
-        else [*traces.notes]
+
+    def read(source: Source, members: list[str] | None, _: bool) -> list[Table]:
+        with blamed_on(source, "conditions"):
+            if members is not None:
+                return excel.each_sheet(source, options.decimal, lambda table: table, "", labelled=True)[0]
+            blocks = decoded(source, options.encoding)
+            return [parse_table(str(source), source.name, blocks, options.decimal, labelled=True)]
+
+    tables = [
+        table for _, parts in each_file(source, False, read) if isinstance(parts, list) for table in parts
+    ]
+    if len(tables) != 1:
+        raise FileError(source, f"it holds {len(tables)} tables. Save the conditions alone.")
+    (table,) = tables
+    table.require_whole_rows()
+    names = [name for name in table.header if name]
+    if len(names) < 2 or len(set(names)) < len(names):
+        raise table.error("it needs a header such as file,dose with distinct names, and a row for each file.")
+    timings = {column: named for column, name in enumerate(table.header) if (named := timing(name))}
+    return Conditions(source.path, table, timings)
+
+
+def _values(table: Table, column: int) -> list[float | str | None]:
+    """A column's cells: each a number, a text, or None if it is empty."""
+    values: list = [None if math.isnan(value) else value for value in table.rows[:, column].tolist()]
+    for row, text in zip(*table.words.get(column, ((), ())), strict=True):
+        values[row] = text
+    return values
+
+
+def _closeness(entry: float | str | None, folder: Path, name: str, file: Path) -> int:
+    """How exactly a cell names a trace. It is zero if it does not."""
+    own = file.resolve()
+    if not isinstance(entry, str):  # A name such as 001 has been read as a number.
+        return max(
+            rank * (number(text, ".") == entry) for rank, text in ((2, own.parent.name), (3, file.stem))
+        )
+    entry = entry.replace("\\", "/")  # As Windows writes a path.
+    places = {_spelled((base / entry).resolve()) for base in (folder, Path())}
+    ways = (
+        any(fnmatch.fnmatchcase(_spelled(text), entry) for text in (file.name, file.as_posix(), name)),
+        entry == _spelled(own.parent.name) or not places.isdisjoint(map(_spelled, own.parents)),
+        entry in (_spelled(file.name), _spelled(file.stem)),
+        _spelled(own) in places,
+        entry == _spelled(name),
     )
-    if "dt" in columns:
-        if not all(isinstance(time, float) for time in columns["dt"]):
-            raise FileError(source, "its column dt must have a frame time in seconds in every row.")
-        notes = [note for note in notes if "(--dt)" not in note] + [
-            f"The frame times are those in {source.name}."
+    return max((rank for rank, holds in enumerate(ways, 1) if holds), default=0)
+
+
+def _spelled(name: object) -> str:
+    """As a table's cell has it. macOS spells accents otherwise, and a cell has single spaces."""
+    return " ".join(unicodedata.normalize("NFC", str(name)).split())
+
+
+def _rows_of_traces(
+    conditions: Conditions, names: Sequence[str], files: Sequence[Path]
+) -> tuple[int, list[int]]:
+    """The column that names the files, and the row of each trace. Columns of text are tried first."""
+    table = conditions.table
+
+    def ranks(entries: list, name: str, file: Path) -> list[int]:
+        return [
+            0 if entry is None else _closeness(entry, conditions.path.parent, name, file) for entry in entries
         ]
-        traces = traces.replace(dt=columns.pop("dt"))
-    return traces.replace(metadata=traces.metadata | columns, notes=notes)
+
+    columns = sorted(range(table.width), key=lambda column: column not in table.words)
+    naming = (
+        c
+        for c in columns
+        if any(any(ranks(_values(table, c), *trace)) for trace in zip(names, files, strict=True))
+    )
+    column = next(naming, 0)
+    entries = _values(table, column)
+    rows = []
+    for name, file in zip(names, files, strict=True):
+        closeness = ranks(entries, name, file)
+        if max(closeness) == 0 or closeness.count(max(closeness)) > 1:
+            fault = "several rows name" if max(closeness) else "no row names"
+            raise table.error(f"{fault} {file}. One column takes each file's name, folder or pattern once.")
+        rows.append(closeness.index(max(closeness)))
+    return column, rows
+
+
+def _frame_times(table: Table, column: int, named: Timing, rows: list[int]) -> list[float]:
+    """The seconds in these rows. With no unit a frame time is in seconds, if it can be."""
+    name = table.header[column]
+    table.require_numbers([column])
+    values = table.rows[rows, column]
+    if not (sound := np.isfinite(values) & (values > 0)).all():
+        raise table.error(f"{name} must be a positive number.", rows[int(sound.argmin())])
+    is_unclear = named.has_other_unit or named.is_exposure or values.max() > MAX_UNSTATED_SECONDS
+    if named.seconds is None and is_unclear:
+        raise table.error(f"the unit of its column {name} is not known. Call it dt (s) or dt (ms).")
+    return (1 / values if named.is_rate else values * (named.seconds or 1)).tolist()
+
+
+def with_conditions(traces: hb.Traces, files: Sequence[Path], conditions: Conditions) -> hb.Traces:
+    """The traces with the table's columns as metadata, or as frame times. `files` has that of each."""
+    table = conditions.table
+    naming, rows = _rows_of_traces(conditions, traces.names, files)
+    notes = list(traces.notes)
+    if unused := [str(entry) for row, entry in enumerate(_values(table, naming)) if row not in rows]:
+        notes.append(f"{table.name} has rows that name no trace: {some(unused)}.")
+
+    # An exposure stands in for the frame time only if nothing else gives one.
+    clocks = [column for column, named in conditions.timings.items() if not named.is_exposure]
+    if not clocks and traces.dt is None:
+        clocks = list(conditions.timings)
+    if len(clocks) > 1:
+        raise table.error(f"{listed([table.header[c] for c in clocks])} each give frame times. Keep one.")
+    for column in clocks:
+        traces = traces.replace(dt=_frame_times(table, column, conditions.timings[column], rows))
+        notes = [note for note in notes if note != NO_FRAME_TIME]
+        notes.append(f"The frame times are those in {table.name}.")
+
+    metadata = traces.metadata
+    for column, name in enumerate(table.header):
+        if name and column != naming and column not in clocks:
+            values = _values(table, column)
+            metadata[name] = [values[row] for row in rows]
+    return traces.replace(metadata=metadata, notes=notes)

@@ -9,22 +9,6 @@ import hbjax as hb
 from hbjax.cli import common
 from hbjax.cli.common import switch
 
-FIGURE = "jumps.png"
-
-
-def _write(folder: Path, result: Any, overwrite: bool) -> None:
-    from hbjax.cli import outputs
-    from hbjax.diffusion.switching import diffusion_of
-    from hbjax.plots.style import as_png
-    from hbjax.support.files.atomic import write_bytes
-
-    found = diffusion_of(result)
-    if isinstance(found, hb.TrackFit):
-        hb.save(folder / outputs.SAVED, found.fit, overwrite=overwrite)
-    outputs.write_summary(folder, result, overwrite)
-    hb.export.csv(folder, result, overwrite=overwrite)
-    write_bytes(folder / FIGURE, as_png(lambda ax: hb.plots.jumps(result, ax=ax)), overwrite)
-
 
 def diffusion(
     paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="Track files, folders or patterns.")],
@@ -85,12 +69,13 @@ def diffusion(
         if out is not None:
             names = [
                 outputs.SUMMARY,
-                FIGURE,
+                outputs.FIGURE,
                 "states.csv",
                 "tracks.csv",
                 *[outputs.SAVED, "rates.csv"] * switching,
             ]
-            outputs.check_folder(out, overwrite, names)
+            out = out.expanduser()
+            outputs.check_place(out, names, overwrite, paths)
         tracks = hb.read_tracks(
             paths,
             dt=dt,
@@ -112,11 +97,10 @@ def diffusion(
             options |= {"shared": not hierarchical, "progress": progress}
         result = run(tracks, sizes if several else sizes[0], **options)
         summary = hb.export.summary(result)
+        figure = None if out is None else outputs.write_diffusion(out, result, overwrite)
     compared = f"{result}\n\n" if several else ""
     typer.echo(outputs.as_json(summary) if json else f"{compared}{diffusion_of(result)}")
-    if out is not None:
-        with common.one_line_errors():
-            _write(out, result, overwrite)
-        typer.echo(f"\nFigure: {out / FIGURE}", err=json)
+    if figure is not None:
+        typer.echo(f"\nFigure: {figure}", err=json)
     if not summary["converged"]:
         raise typer.Exit(common.NOT_CONVERGED)

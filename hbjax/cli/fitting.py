@@ -171,7 +171,10 @@ def analyse(
         if finding and len(copies) > 1:
             raise ValueError("With no --states, --populations takes one number: the most that may be used.")
         if out is not None:
-            outputs.check_folder(out, overwrite)
+            out = out.expanduser()
+            is_global = bool(laws or exact_blur or detailed_balance or own_dt or conditions)
+            inputs = [*paths, *(choices or ()), conditions, prior]
+            outputs.check_place(out, outputs.file_names(is_global=is_global), overwrite, inputs)
         labels = parsing.path_labels("--groups", groups, len(paths))
         days = None if replicates == "file" else parsing.path_labels("--replicates", replicates, len(paths))
         traces, files, origins, screening = load_input(context.params)
@@ -230,7 +233,13 @@ def analyse(
                 **options,
             )
             selection = with_refined_best(selection, refine, key, progress)
-    best, compared = selection.best, selecting or finding or len(selection.fits) > 1
+        best = selection.best
+        compared = selecting or finding or len(selection.fits) > 1
+        # Written before anything is printed, so that a closed pipe cannot cost the fit.
+        page = None
+        if out is not None:
+            title = ", ".join(path.absolute().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
+            page = outputs.write_folder(out, selection if compared else best, title, overwrite, screening)
     typer.echo(
         outputs.as_json(hb.export.summary(selection))
         if json
@@ -246,10 +255,7 @@ def analyse(
             typer.echo(f"\n{membership_report(best)}", err=json)
         if check:
             typer.echo(f"\n{best.predictive_check(key=key)}", err=json)
-    if out is not None:
-        title = ", ".join(path.absolute().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
-        with common.one_line_errors():
-            page = outputs.write_folder(out, selection if compared else best, title, overwrite, screening)
+    if page is not None:
         typer.echo(f"\nReport: {page}", err=json)
     if not best.converged:
         raise typer.Exit(common.NOT_CONVERGED)

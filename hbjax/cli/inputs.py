@@ -9,7 +9,7 @@ import numpy as np
 
 import hbjax as hb
 from hbjax.cli import parsing
-from hbjax.cli.conditions import with_conditions
+from hbjax.cli.conditions import read_conditions, with_conditions
 from hbjax.ensemble.pieces import origins as molecules_of
 from hbjax.ensemble.traces import count_observed, observed_frames
 from hbjax.io.choices import with_choices
@@ -19,6 +19,7 @@ from hbjax.io.reading import read_files
 from hbjax.support.checks import check_choice
 from hbjax.support.text import as_text, count, figure
 from hbjax.tables.options import Options
+from hbjax.tables.pooling import GIVEN_LATER
 
 _CLEANING = (
     "background",
@@ -61,18 +62,25 @@ def load_input(given: Mapping[str, Any]) -> Input:
     """`given` holds a command's parameters by name."""
     cleaning, fret_range = _cleaning(given), given["fret_range"]
     options = Options.checked(*(given[name] for name in ("format", "columns", "encoding", "decimal")))
-    table, dt = given.get("conditions"), given["dt"]
+    table = given["conditions"] and read_conditions(Path(given["conditions"]), options)
+    dt = given["dt"]
     if given["own_dt"] and dt is not None:
         raise ValueError(
             "--dt gives all files one frame time, and --own-dt keeps each one's. Drop one of them."
         )
-    each = dt is None and (given["own_dt"] or table is not None)
-    traces, files = read_files(given["paths"], "each" if each else dt, fret_range, options)
+    if table and table.has_frame_times:
+        if given["own_dt"] or dt is not None:
+            flag = "--own-dt" if given["own_dt"] else "--dt"
+            raise ValueError(f"{table.path} gives the frame times, and so does {flag}. Drop one of them.")
+        dt = GIVEN_LATER
+    elif dt is None and (given["own_dt"] or table):
+        dt = "each"
+    traces, files = read_files(given["paths"], dt, fret_range, options)
     origins = dict(
         zip(traces.names, (n for n, f in enumerate(files) for _ in f.contents.recordings), strict=True)
     )
-    if table is not None:
-        traces = with_conditions(traces, [files[origin].path for origin in origins.values()], Path(table))
+    if table:
+        traces = with_conditions(traces, [files[origin].path for origin in origins.values()], table)
     if given["choices"]:
         traces = with_choices(traces, list(given["choices"]))
     screening = hb.screen(traces, fret_range=fret_range, **cleaning) if given["clean"] else None

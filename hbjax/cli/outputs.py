@@ -1,11 +1,11 @@
 """The folder that `--out` fills."""
 
+import contextlib
 import importlib
 import itertools
 import json
-import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,29 +14,45 @@ import numpy as np
 import hbjax as hb
 from hbjax.fitting.selection import Result, best_of
 from hbjax.io.export.files import GLOBAL_TABLES, TABLES
-from hbjax.support.files.atomic import check_target, write_bytes
+from hbjax.io.gathering import files_in
+from hbjax.io.result_files import check_tables, is_result, results_in
+from hbjax.support.files.atomic import changing, check_folder, check_target
+from hbjax.support.files.source import Source
 
-SAVED, REPORT, SUMMARY = "fit.h5", "report.html", "summary.json"
-FILES = (SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in TABLES + GLOBAL_TABLES))
+SAVED = "fit.h5"
+REPORT = "report.html"
+SUMMARY = "summary.json"
+FIGURE = "jumps.png"
 
 
 def as_json(values: Any) -> str:
     return json.dumps(values, indent=2, allow_nan=False)
 
 
-def check_folder(folder: Path, overwrite: bool, names: Sequence[str] = FILES) -> None:
-    """Refuse now what could not be written after the fit."""
-    nearest = next(path for path in (folder, *folder.parents) if path.exists())
-    if not nearest.is_dir():
-        raise NotADirectoryError(f"--out takes a folder, but {nearest} is a file. Choose another name.")
-    for name in names:
-        check_target(folder / name, overwrite)
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise OSError(
-            f"Nothing can be written in {nearest} ({error.strerror}). Choose another --out."
-        ) from None
+def file_names(*, is_global: bool = False) -> list[str]:
+    """The files that `write_folder` writes."""
+    tables = TABLES + GLOBAL_TABLES if is_global else TABLES
+    return [SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in tables)]
+
+
+def check_place(
+    folder: Path, names: Sequence[str], overwrite: bool, inputs: Iterable[Path | None] = ()
+) -> None:
+    """Refuse now what could not be written after the fit, or would replace or join one of the `inputs`."""
+    check_folder(folder)
+    existing = [folder / name for name in names if (folder / name).exists()]
+    for given in (Path(path).expanduser() for path in inputs if path is not None):
+        if given.is_dir() and folder.is_dir() and given.samefile(folder):
+            advice = f"Choose another --out, such as {folder / 'results'}."
+            raise FileExistsError(f"{folder} holds the inputs, so results are not written there. {advice}")
+        for path, by_chance in files_in(given) if existing else ():
+            # A folder or a pattern may also take in earlier results, which are no inputs.
+            is_target = path.is_file() and any(map(path.samefile, existing))
+            if is_target and not (by_chance and is_result(Source(path))):
+                raise FileExistsError(f"{path} is an input, so it is not replaced. Choose another --out.")
+    check_tables([path for path in existing if path.suffix == ".csv"], overwrite)
+    for path in existing:
+        check_target(path, overwrite)
 
 
 def import_ahead() -> None:
@@ -50,20 +66,38 @@ def unused_folder(stem: str) -> Path:
     return next(path for path in map(Path, names) if not path.exists())
 
 
-def write_summary(folder: Path, result: Any, overwrite: bool) -> None:
-    write_bytes(folder / SUMMARY, f"{as_json(hb.export.summary(result))}\n".encode(), overwrite)
+@contextlib.contextmanager
+def _new_result(folder: Path, result: Any, overwrite: bool) -> Iterator[Path]:
+    """A hidden folder that has the summary. What it holds in the end replaces all of an earlier result."""
+    with changing(folder, overwrite, results_in(folder) if overwrite else ()) as hidden:
+        (hidden / SUMMARY).write_bytes(f"{as_json(hb.export.summary(result))}\n".encode())
+        yield hidden
+        check_tables([folder / path.name for path in hidden.glob("*.csv")], overwrite)
 
 
 def write_folder(
     folder: Path, result: Result, title: str, overwrite: bool, screening: hb.Screening | None = None
 ) -> Path:
-    """Write everything, the fit first, and return the report's path."""
-    hb.save(folder / SAVED, result, overwrite=overwrite)
-    write_summary(folder, result, overwrite)
-    if np.isfinite(best_of(result).elbo):
-        hb.export.csv(folder, result, overwrite=overwrite)
-    hb.report(folder / REPORT, result, title=title, overwrite=overwrite, screening=screening)
+    """Write all results of a fit to traces, or none, and return the report's path."""
+    with _new_result(folder, result, overwrite) as hidden:
+        hb.save(hidden / SAVED, result)
+        if np.isfinite(best_of(result).elbo):
+            hb.export.csv(hidden, result)
+        hb.report(hidden / REPORT, result, title=title, screening=screening)
     return folder / REPORT
+
+
+def write_diffusion(folder: Path, result: Any, overwrite: bool) -> Path:
+    """Write all results of a fit to particle tracks, or none, and return the figure's path."""
+    from hbjax.diffusion.switching import diffusion_of
+    from hbjax.plots.style import as_png
+
+    with _new_result(folder, result, overwrite) as hidden:
+        if isinstance(best := diffusion_of(result), hb.TrackFit):
+            hb.save(hidden / SAVED, best.fit)
+        hb.export.csv(hidden, result)
+        (hidden / FIGURE).write_bytes(as_png(lambda ax: hb.plots.jumps(result, ax=ax)))
+    return folder / FIGURE
 
 
 def saved_fit(run: Path) -> Path:

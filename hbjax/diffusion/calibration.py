@@ -9,14 +9,22 @@ import numpy as np
 from hbjax.diffusion.tracks import Tracks
 from hbjax.support.checks import check_quantity, is_data_frame
 from hbjax.support.files.errors import FileError
-from hbjax.support.text import some
+from hbjax.support.text import count, some
 from hbjax.tables import data_frames
 from hbjax.tables.pooling import FRAME_TIME_TOLERANCE
 from hbjax.tables.spots import Spots, numbered_tracks, read_spots
 
+LOST_JUMPS = 5.0
+"""A coordinate of exactly 0 marks a lost spot if its track is never within this many long jumps of 0."""
+
+LONG_JUMP, MIN_JUMPS = 0.99, 10
+"""A long jump is this quantile of the moves along an axis, of which there must be this many."""
+
 
 def _require_units(found: list[Spots], dt: float | None, pixel_size: object) -> None:
     for part in found:
+        if dt is None and part.doubt:
+            raise FileError(part.where, part.doubt)
         needs = ["the frame time in seconds as dt (--dt)"] if dt is None and part.dt is None else []
         if pixel_size is None and np.isnan(part.micrometres).any():
             needs.append("the micrometres in a unit of position as pixel_size (--pixel-size)")
@@ -59,6 +67,24 @@ def _joined(found: list[Spots]) -> tuple[np.ndarray, list[str]]:
     return np.concatenate(ids), names
 
 
+def _lost_spots(tracks: np.ndarray, frames: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Which spots are where a tracker writes 0 on losing its particle. A track may truly begin at 0."""
+    lost = np.zeros(len(tracks), bool)
+    if not np.any(positions == 0):
+        return lost
+    order = np.lexsort((frames, tracks))
+    linked = (np.diff(tracks[order]) == 0) & (tracks[order][1:] >= 0)
+    for coordinate in positions.T:
+        others = np.where(coordinate == 0, np.nan, coordinate)
+        moves = np.abs(np.diff(others[order]))[linked]
+        moves = moves[~np.isnan(moves)]
+        if len(moves) >= MIN_JUMPS:
+            nearest = np.full(tracks.max() + 2, np.nan)  # The last entry is for the spots in no track.
+            np.fmin.at(nearest, tracks, np.abs(others))
+            lost |= (coordinate == 0) & (nearest[tracks] > LOST_JUMPS * np.quantile(moves, LONG_JUMP))
+    return lost & (tracks >= 0)
+
+
 def calibrated(
     found: list[Spots], dt: float | None, pixel_size: float | Sequence[float] | None, notes: list[str]
 ) -> Tracks:
@@ -76,9 +102,14 @@ def calibrated(
     ]
     notes = [*dict.fromkeys(note for part in found for note in part.notes), *time_notes, *notes]
     ids, names = _joined(found)
+    frames = np.concatenate([part.frames for part in found])
+    places = np.concatenate(positions)
+    if (lost := _lost_spots(ids, frames, places)).any():
+        places[lost] = np.nan
+        where = some([names[track] for track in np.unique(ids[lost])], 8)
+        notes.append(f"Taken as lost: {count(int(lost.sum()), 'spot')} at exactly 0, in the tracks {where}.")
     try:
-        frames = np.concatenate([part.frames for part in found])
-        return Tracks(ids, frames, np.concatenate(positions), dt, names=names, notes=notes)
+        return Tracks(ids, frames, places, dt, names=names, notes=notes)
     except ValueError as error:
         raise FileError(some([part.where for part in found]), str(error)) from None
 

@@ -30,7 +30,7 @@ from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.placement import on_host, on_host_unrounded
 from hbjax.tables import data_frames
 from hbjax.tables.options import Options
-from hbjax.tables.pooling import Pool, pooled
+from hbjax.tables.pooling import GIVEN_LATER, Pool, pooled
 from hbjax.tables.ratios import NO_LIGHT, Ratios
 
 FrameTime = float | Sequence[float] | np.ndarray | None
@@ -157,8 +157,9 @@ def _read_data_frame(values: Any, dt: Any) -> Traces | None:
     """None unless the values are a data frame that is more than a matrix."""
     if not is_data_frame(values) or data_frames.has_frames_across(values):
         return None
-    contents, one_time = data_frames.contents_of(values, Options()), dt if np.ndim(dt) == 0 else None
-    pool = pooled(data_frames.NAME, [contents], check_frame_time(one_time), Ratios(FRET_RANGE), [])
+    contents = data_frames.contents_of(values, Options())
+    frame_time = check_frame_time(dt) if np.ndim(dt) == 0 else GIVEN_LATER
+    pool = pooled(data_frames.NAME, [contents], frame_time, Ratios(FRET_RANGE), [])
     return traces_of(pool, [recording.name for recording in pool.recordings])
 
 

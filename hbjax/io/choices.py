@@ -1,5 +1,6 @@
 """The file in which the report keeps a user's choices, and what they do to the traces."""
 
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -54,10 +55,11 @@ def _is_same_trace(values: np.ndarray, check: Any) -> bool:
 
 def _apply(source: Source, traces: Traces, kept: Ragged, said: list[str | None]) -> None:
     """Narrow `kept`, the frames that stay, and note in `said` what was chosen."""
-    index, entries = {name: n for n, name in enumerate(names_of(traces))}, _entries(source)
-    owners = [
-        index.get(name, index.get(split_name(name)[0])) for name in (entry["name"] for entry in entries)
-    ]
+    entries = _entries(source)
+    # An accented letter has two spellings.
+    index = {unicodedata.normalize("NFC", name): n for n, name in enumerate(names_of(traces))}
+    names = [unicodedata.normalize("NFC", entry["name"]) for entry in entries]
+    owners = [index.get(name, index.get(split_name(name)[0])) for name in names]
     pairs = list(zip(entries, owners, strict=True))
     values = traces._unpadded("donor" if traces._has_channels else "values")
     if strangers := [

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import collections
 import os
+import re
 from pathlib import Path
 from typing import Literal, NamedTuple
 
 from hbjax.ensemble import Traces
+from hbjax.ensemble.pieces import origins
 from hbjax.ensemble.traces import traces_of
 from hbjax.io.choices import with_choices
 from hbjax.io.gathering import Found, Paths, gather, listed_paths
 from hbjax.support.checks import check_frame_time, is_data_frame
+from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.support.files.errors import SavedResultError
 from hbjax.tables import data_frames
 from hbjax.tables.options import Columns, Options
-from hbjax.tables.pooling import pooled
+from hbjax.tables.pooling import GIVEN_LATER, pooled
 from hbjax.tables.ratios import Ratios
 
 
@@ -43,7 +47,7 @@ def _names(files: list[Found]) -> list[str]:
 def read_files(
     paths: Paths, dt: float | str | None, fret_range: tuple[float, float], options: Options
 ) -> Reading:
-    checked = dt if isinstance(dt, str) and dt == "each" else check_frame_time(dt)
+    checked = dt if isinstance(dt, str) and dt in ("each", GIVEN_LATER) else check_frame_time(dt)
     ratios = Ratios(fret_range)
     if is_data_frame(paths):
         files, skipped = (
@@ -54,6 +58,25 @@ def read_files(
         files, skipped = gather(paths, options)
     contents = [file.contents for file in files]
     return Reading(traces_of(pooled(files[0].path, contents, checked, ratios, skipped), _names(files)), files)
+
+
+def check_not_input(path: PathLike, traces: Traces) -> None:
+    """Refuse to write over a file that these traces were read from.
+
+    Traces keep no paths, but are named for their files. A file of such a name is an input, unless it proves
+    to be an earlier result: a saved fit, or an export, whose traces have other names.
+    """
+    target = Path(path).expanduser()
+    named = re.compile(rf"(?:^|/)({re.escape(target.name)}(?::.*)?)$")
+    names = {match[1] for molecule, _ in origins(traces) if (match := named.search(molecule))}
+    if not names or not target.is_file():
+        return
+    try:
+        is_input = not names.isdisjoint(read_files(target, GIVEN_LATER, FRET_RANGE, Options()).traces.names)
+    except ValueError as error:
+        is_input = not isinstance(error, SavedResultError)  # It may need options to be read.
+    if is_input:
+        raise FileExistsError(f"{target} holds these traces, so it is not replaced. Choose another name.")
 
 
 def read(
@@ -86,8 +109,7 @@ def read(
             column to ignore, or a dict from roles to names or to positions from 0, or text such as
             `"donor=Cy3,acceptor=Cy5"`. A name may also be the path of an array, and a `*` in it stands for
             any text. None goes by the header and the numbers.
-        encoding: the encoding of text files. With None, a byte-order mark decides, or else it is UTF-8, or
-            else cp1252.
+        encoding: the encoding of text files. None detects UTF-8, UTF-16, UTF-32 and cp1252.
         decimal: the decimal mark, `"."` or `","`, where a table leaves that in doubt. None detects it.
         fret_range: the lowest and the highest FRET to keep. A frame outside them is treated as missing.
         choices: the file of choices that you downloaded from the page of `hb.report`, or a list of them. The

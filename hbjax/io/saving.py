@@ -16,9 +16,10 @@ from hbjax.families import AbstractEmission
 from hbjax.fitting.selection import Result, best_of
 from hbjax.io import encoding
 from hbjax.io.dependence import OtherModuleError
+from hbjax.io.reading import check_not_input
 from hbjax.io.selections import decode_selection, encode_choice
 from hbjax.support.files import hdf5
-from hbjax.support.files.atomic import PathLike, check_target
+from hbjax.support.files.atomic import PathLike, check_path, check_target
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.support.selection import Selection
@@ -56,7 +57,8 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
     Args:
         path: the file, such as `"fit.h5"`.
         result: a `Fit`, or a `Selection` of them from `hb.select` or `hb.discover`.
-        overwrite: whether to replace a file that exists. If not, that is an error.
+        overwrite: whether to replace a file that exists. If not, that is an error. A file that the
+            traces were read from is never replaced.
 
     Example:
         >>> import hbjax as hb
@@ -65,8 +67,9 @@ def save(path: PathLike, result: Result, *, overwrite: bool = False) -> None:
         >>> hb.load("fit.h5").num_states
         2
     """
+    check_path(path)
+    check_not_input(path, best_of(result).traces)
     check_target(path, overwrite)
-    best_of(result)
     fits = result.fits if isinstance(result, Selection) else (result,)
     if any(not _same_signal(fit.traces, fits[0].traces) for fit in fits[1:]):
         raise ValueError(

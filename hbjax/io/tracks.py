@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -12,19 +13,18 @@ from hbjax.diffusion.tracks import Tracks
 from hbjax.io.containers.hdf5_tree import tree_of_hdf5
 from hbjax.io.containers.matlab_73 import is_matlab_73, load_matlab_73
 from hbjax.io.containers.tree import tree_of
-from hbjax.io.formats import excel
-from hbjax.io.formats.detection import beginning, each_file, is_json
+from hbjax.io.formats import excel, numpy_files
+from hbjax.io.formats.detection import each_file, is_json
 from hbjax.io.formats.track_arrays import spots_of_tree
 from hbjax.io.formats.trackmate import spots_of_xml
-from hbjax.io.gathering import Paths, files_in, listed_paths, nothing_in
+from hbjax.io.gathering import Paths, digest_of, gather_files
 from hbjax.support.checks import check_frame_time, check_whole_number, is_data_frame
 from hbjax.support.files import hdf5
 from hbjax.support.files.errors import OtherFileError, blamed_on
 from hbjax.support.files.json import load_json
 from hbjax.support.files.matlab import is_mat, load_mat
 from hbjax.support.files.source import Source
-from hbjax.support.files.text import decoded
-from hbjax.support.text import some
+from hbjax.support.files.text import beginning, decoded
 from hbjax.tables import data_frames
 from hbjax.tables.options import Columns, Options
 from hbjax.tables.parsing import parse_table
@@ -34,7 +34,10 @@ from hbjax.tables.table import Table
 _TABLE_SUFFIXES = (".txt", ".dat", ".csv", ".tsv")
 
 
-def _table(source: Source, options: Options) -> Table:
+def _table(source: Source, members: list[str] | None, options: Options) -> Table:
+    if members is not None or source.read(8).startswith(numpy_files.SIGNATURE):
+        with blamed_on(source, "NumPy"):
+            return spots_of_tree(source, numpy_files.tree_of_numpy(source, members), options)
     if hdf5.is_hdf5(source):
         with hdf5.opened(source) as file:
             tree = (
@@ -42,10 +45,10 @@ def _table(source: Source, options: Options) -> Table:
                 if is_matlab_73(file)
                 else tree_of_hdf5(source, hdf5.walk(source, file))
             )
-            return spots_of_tree(source, tree)
+            return spots_of_tree(source, tree, options)
     if is_mat(source):
         with blamed_on(source, "MATLAB"):
-            return spots_of_tree(source, tree_of(load_mat(source)))
+            return spots_of_tree(source, tree_of(load_mat(source)), options)
     text = beginning(source, options.encoding)
     if text.startswith("<"):
         with blamed_on(source, "XML"):
@@ -54,7 +57,7 @@ def _table(source: Source, options: Options) -> Table:
         raise OtherFileError(source, "this is not a table. Export the spots and their tracks as CSV.")
     with blamed_on(source, "text"):
         if is_json(text):
-            return spots_of_tree(source, tree_of(load_json(source, options.encoding), stack=True))
+            return spots_of_tree(source, tree_of(load_json(source, options.encoding), stack=True), options)
         return parse_table(str(source), source.name, decoded(source, options.encoding), options.decimal)
 
 
@@ -62,7 +65,7 @@ def _tables(
     options: Options, read: Callable[[Table], Spots], source: Source, members: list[str] | None, lenient: bool
 ) -> list[Spots]:
     if members is None or excel.MARKER not in members:
-        return [read(_table(source, options))]
+        return [read(_table(source, members, options))]
     with blamed_on(source, "Excel"):
         parts, notes = excel.each_sheet(source, options.decimal, read, "tracks")
     return [part._replace(notes=(*part.notes, *notes)) for part in parts]
@@ -71,27 +74,18 @@ def _tables(
 def _gather(paths: Paths, options: Options, read: Callable[[Table], Spots]) -> tuple[list[Spots], list[str]]:
     if is_data_frame(paths):
         return [read(data_frames.table_of(paths))], []
-    found: list[Spots] = []
-    skipped, copies, marks = list[str](), list[str](), set()
-    for given in listed_paths(paths):
-        before, reasons = (len(found), len(copies)), []
-        for path, lenient in files_in(given):
-            within = each_file(Source(path), lenient, functools.partial(_tables, options, read))
-            for source, parts in within if path.is_file() else [(Source(path), None)]:
-                if not isinstance(parts, list):
-                    skipped.append(source.name)
-                    reasons += [parts] if parts else []
-                    continue
-                for part in parts:
-                    mark = np.round(np.nansum(part.positions), 3), part.frames.sum(), len(part.frames)
-                    copies.append(part.name) if mark in marks else found.append(part)
-                    marks.add(mark)
-        if before == (len(found), len(copies)):
-            raise nothing_in(given, "tracks", reasons)
-    notes = [f"Skipped as not holding tracks: {some(skipped)}."] if skipped else []
-    if copies:
-        notes.append(f"Skipped as repeating tracks that were already read: {some(copies)}.")
-    return found, notes
+
+    def read_file(source: Source, by_chance: bool) -> Iterator[tuple[Source, Spots | OtherFileError | None]]:
+        for member, parts in each_file(source, by_chance, functools.partial(_tables, options, read)):
+            for part in parts if isinstance(parts, list) else [parts]:
+                yield member, part
+
+    def digest(spots: Spots) -> bytes | None:
+        # Sorted, since another export of the same spots may have another order.
+        return digest_of([np.sort(spots.frames), np.sort(spots.positions, axis=0)])
+
+    files, notes = gather_files(paths, "tracks", read_file, digest)
+    return [file.contents for file in files], notes
 
 
 def read_tracks(
@@ -104,7 +98,7 @@ def read_tracks(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Tracks:
-    """Read particle tracks from tables of spots, TrackMate's XML, or the files of Spot-On, u-track and vbSPT.
+    """Read tracks from tables or arrays of spots, or the files of TrackMate, Spot-On, u-track and vbSPT.
 
     Whatever was assumed, skipped or left out is in the result's `notes`, which a fit repeats.
 
@@ -135,5 +129,6 @@ def read_tracks(
     dt, options = check_frame_time(dt), Options.checked(None, None, encoding, decimal)
     size = None if dimensions is None else check_whole_number("dimensions", dimensions, 1, len(AXES))
     roles = {} if columns is None else checked_columns(columns)
+    options = dataclasses.replace(options, columns=roles)
     found, notes = _gather(paths, options, functools.partial(read_spots, columns=roles, dimensions=size))
     return calibrated(found, dt, pixel_size, notes)

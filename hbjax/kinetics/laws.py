@@ -22,6 +22,7 @@ from __future__ import annotations
 
 import abc
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, final
 
@@ -31,6 +32,12 @@ import numpy as np
 from hbjax.support.checks import check_quantity
 
 __all__ = ["Arrhenius", "Bell", "Eyring", "Fixed", "LogLinear", "Proportional", "SameAs"]
+
+ZERO_CELSIUS = 273.15
+"""In kelvin."""
+
+MIN_KELVIN = 130.0
+"""A lower temperature is refused as one in degrees Celsius, unless its name says that it is in kelvin."""
 
 GAS_CONSTANT = 8.314462618
 """In J / (mol K)."""
@@ -225,6 +232,11 @@ class Bell(AbstractLaw):
         self.force = _check_name(force, "Bell")
         named = isinstance(temperature, str)
         self.temperature = temperature if named else check_quantity("temperature", "in kelvin", temperature)
+        if not named and float(temperature) < MIN_KELVIN:
+            raise ValueError(
+                f"Bell takes its temperature in kelvin, and {temperature:g} looks like degrees Celsius. Give "
+                f"{float(temperature) + ZERO_CELSIUS:g}."
+            )
 
     @property
     def _terms(self) -> tuple[Term, ...]:
@@ -328,6 +340,17 @@ def check_jump(jump: Any) -> Jump:
     if pair.shape != (2,) or pair.dtype.kind not in "iu" or pair.min() < 0 or pair[0] == pair[1]:
         raise ValueError(f"A jump is a pair of different states, such as (0, 1) for 0 to 1; got {jump!r}.")
     return int(pair[0]), int(pair[1])
+
+
+def check_kelvin(domains: Mapping[str, str], covariates: Mapping[str, Any]) -> None:
+    """Refuse a temperature that looks like degrees Celsius, unless its name says that it is in kelvin."""
+    for name, domain in domains.items():
+        in_kelvin = re.search(r"(?i)[ _(\[](k|kelvin)[)\]]?$|^kelvin$", name)
+        if domain == "temperature" and not in_kelvin and (least := np.nanmin(covariates[name])) < MIN_KELVIN:
+            raise ValueError(
+                f"The covariate {name!r} is a temperature in kelvin, but {least:g} looks like degrees "
+                f"Celsius. Add {ZERO_CELSIUS}, or if it is that cold, call it '{name} (K)'."
+            )
 
 
 def check_domains(domains: Mapping[str, str], covariates: Mapping[str, Any]) -> None:

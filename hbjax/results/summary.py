@@ -46,14 +46,23 @@ def _decimals(noise: np.ndarray) -> int:
     return max(-int(np.floor(np.log10(max(noise.min(), noise.max() / 100) / 40))), 0) if noise.size else 3
 
 
+def _level_format(levels: np.ndarray, noise: np.ndarray) -> str:
+    """Fixed decimals, or an exponent where a level would begin with a row of zeros, as amperes do."""
+    decimals = _decimals(noise)
+    largest = np.max(np.abs(levels), initial=0, where=np.isfinite(levels))
+    if not 0 < largest < 1e-4:
+        return f"{{:z.{decimals}f}}"
+    return f"{{:z.{max(decimals + int(np.floor(np.log10(largest))), 1)}e}}"
+
+
 def _state_table(population: Population, channels: tuple[str, ...], with_spread: bool) -> Block:
     states, levels, occupancies = population.states, population.levels(), population.occupancies()
     rows: list[list[object]] = [["state", "channel", "level", "spread", "noise", "occupancy"]]
     spreads = population.level_spreads()
     for index in np.ndindex(states.level.shape):
         k, channel = index[0], sum(index[1:])
-        decimals = _decimals(states.noise[states.used][:, *index[1:]])
-        level = with_ends(levels, index, f"{{:z.{decimals}f}}".format)
+        used = (part[states.used][:, *index[1:]] for part in (states.level, states.noise))
+        level = with_ends(levels, index, _level_format(*used).format)
         cells = [level, _spread(spreads, index), figure(states.noise.item(index))]
         share = with_ends(occupancies, k, percent) if states.used[k] else "unused"
         rows.append([k, channels[channel], *(cells if states.used[k] else "---"), "" if channel else share])

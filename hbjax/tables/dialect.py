@@ -28,7 +28,7 @@ Line = tuple[int, str]
 
 def number(cell: str, decimal: str) -> float | None:
     """The value of a cell: NaN if it is missing, and None if it is text."""
-    cell = cell.strip().replace("\N{MINUS SIGN}", "-")
+    cell = cell.strip().replace("\N{MINUS SIGN}", "-").replace("\N{FULLWIDTH FULL STOP}", ".")
     if cell.lower() in MISSING or cell in FAILED_FORMULAS:
         return float("nan")
     if grouped := _GROUPED[decimal].fullmatch(cell):
@@ -121,6 +121,7 @@ class Dialect:
         first_line: the number of the table's first row of numbers.
         preamble: the lines above it.
         named_rows: the first column is text, so a row may begin like a comment.
+        labelled: as for `parse_table`.
     """
 
     separator: str | None
@@ -128,6 +129,7 @@ class Dialect:
     first_line: int
     preamble: tuple[str, ...]
     named_rows: bool
+    labelled: bool = False
 
     def header(self, least: int, most: int) -> tuple[str, ...]:
         """The last line above the numbers that has a name for each column, with any units beneath it."""
@@ -143,8 +145,13 @@ class Dialect:
                 fitting.append(names[:filled])
         if len(fitting) > 1 and is_unit_row(fitting[-1]):
             pairs = zip(fitting[-2], fitting[-1] + [""] * len(fitting[-2]), strict=False)
-            return tuple(f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs)
+            return tuple(_with_unit(name, unit.strip("()[]")) for name, unit in pairs)
         return tuple(fitting[-1]) if fitting else ()
+
+
+def _with_unit(name: str, unit: str) -> str:
+    is_said = unit in ("", "-") or name.endswith((f"({unit})", f"[{unit}]"))
+    return name if is_said else f"{name} ({unit})"
 
 
 def _spaced_names(line: str, width: int) -> list[str]:
@@ -201,6 +208,31 @@ def sniff(where: str, lines: list[Line], decimal: str | None) -> Dialect:
         re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", line.strip()) for line in probes[len(probes) // 2 :]
     )
     return _one_column_or_two(where, dialect, first) if decimal is None and all(halves) else dialect
+
+
+def sniff_labelled(where: str, lines: list[Line], decimal: str | None) -> Dialect:
+    """`sniff` for a table that has a header and more words than numbers, so that its shape must tell."""
+    body = [(n, line) for n, line in lines if not line.lstrip().startswith("#")]
+    if len(body) < 2:
+        raise OtherFileError(where, "it needs a header, and rows beneath it.")
+    probes = [line for _, line in body[len(body) // 2 :][:_NUM_PROBES]]
+    # A header has commas only if they part the cells, whatever the decimal mark.
+    separator = _separator(probes, "." if any("," in line for _, line in body[: len(body) // 2]) else decimal)
+    rows = [[cell for cell in split(line, separator) if cell] for _, line in body]
+    width = statistics.median_low(map(len, rows[len(rows) // 2 :]))
+    headers = [
+        i for i, cells in enumerate(rows[:-1]) if len(cells) >= max(width, 2) and all(map(_is_word, cells))
+    ]
+    if not headers:
+        raise OtherFileError(where, "it needs a header with a name for each column, and rows beneath it.")
+    # A title may fill a row too, so the header is the last row of words before the numbers, if there are any.
+    numbers = next((i for i, cells in enumerate(rows) if i > headers[0] and not all(map(_is_word, cells))), 0)
+    start = 1 + max((i for i in headers if i < numbers), default=headers[0])
+    if start < len(body) - 1 and is_unit_row(rows[start]) and all(map(_is_word, rows[start])):
+        start += 1
+    preamble = tuple(line for _, line in body[:start])
+    mark = decimal or _decimal(where, body[start:], separator)
+    return Dialect(separator, mark, body[start][0], preamble, named_rows=True, labelled=True)
 
 
 def _one_column_or_two(where: str, dialect: Dialect, line: int) -> Dialect:

@@ -26,6 +26,9 @@ SHORT = 100
 MAX_SERIES, MAX_FRAMES = 50, 5000
 """The size of the sample."""
 
+MAX_BINS = 300
+"""A longer table is not taken for a histogram."""
+
 MAX_NOISE_RATIO = 20.0
 """Two channels of one camera do not differ by more than this in their noise."""
 
@@ -201,6 +204,22 @@ def may_be_one_kind(series: Sequence[Series]) -> bool:
 def _goes_negative(channel: Series, top: float) -> bool:
     """Whether it has a level far below zero, which a background that was taken too high would not explain."""
     return bool(np.mean(channel < -max(5 * _noise(channel), top / 2)) > 0.1)
+
+
+def contains_background(channel: Series, background: Series) -> bool:
+    """Whether a channel stays above a background, as it does until that has been subtracted."""
+    signal = _finite(channel[:MAX_FRAMES] - background[:MAX_FRAMES])
+    return len(signal) > 0 and not _goes_negative(signal, signal.max())
+
+
+def is_histogram(axis: Series, counts: Series) -> bool:
+    """Whether these are bins and their counts: the axis is no clock's, and little lies at its ends."""
+    if len(axis) < MIN_FRAMES or not rises_evenly(axis) or not np.all(counts >= 0):
+        return False
+    spans_fret = FRET_RANGE[0] <= axis[0] <= 0.05 and 0.95 <= axis[-1] <= FRET_RANGE[1]
+    tapers = max(*counts[:3], *counts[-3:]) < 0.05 * counts.max()
+    # A clock may begin before a trigger, and a recording may last a second, but either alone says little.
+    return bool(int(axis[0] < 0) + int(spans_fret) + int(tapers) >= 2 and len(axis) <= MAX_BINS)
 
 
 def _switch_apart(first: Series, second: Series) -> bool:

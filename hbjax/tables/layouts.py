@@ -9,6 +9,7 @@ import numpy as np
 from hbjax.support.files.errors import FileError
 from hbjax.support.text import count, some
 from hbjax.tables import evidence, owners
+from hbjax.tables.clocks import with_times_of_day
 from hbjax.tables.names import meaning
 from hbjax.tables.owners import Roles, Rows
 from hbjax.tables.ratios import SIGNAL
@@ -43,14 +44,14 @@ def _recording(table: Table, name: str, roles: Roles, rows: Rows, label: str) ->
     def fault(message: str, row: int) -> FileError:
         return table.error(message, int(np.arange(len(table.rows))[rows][row]))
 
-    seconds = meaning(table.header[roles["time"]]).seconds if table.header and "time" in roles else None
+    seconds = table.seconds(roles["time"]) if "time" in roles else None
     series = {role: table.rows[rows, column] for role, column in roles.items() if role not in ("id", "movie")}
     return record(name, series, fault, label=label, seconds=seconds)
 
 
 def spare_columns(table: Table, sets: list[Roles]) -> list[int]:
     """Those with no role, apart from further clocks, row counters and empty ones."""
-    used = {column for roles in sets for column in roles.values()}
+    used = {column for roles in sets for column in roles.values()} | set(table.subtracted)
     return [
         c
         for c in range(table.width)
@@ -151,6 +152,7 @@ def not_used(noun: str, names: list[str]) -> list[str]:
 
 def arrange(table: Table, layout: Layout) -> Contents:
     """The molecules, with a note that names the columns that were passed over."""
+    table = with_times_of_day(table, (roles["time"] for roles in layout.sets if "time" in roles))
     table.require_numbers(
         c for roles in layout.sets for role, c in roles.items() if role not in ("id", "movie")
     )

@@ -1,5 +1,10 @@
 """The layout of a table whose columns have names, or whose user has named them."""
 
+import dataclasses
+import itertools
+import re
+import unicodedata
+
 import numpy as np
 
 from hbjax.support.files.errors import OtherFileError
@@ -7,7 +12,7 @@ from hbjax.support.text import some
 from hbjax.tables import evidence, owners, questions
 from hbjax.tables.evidence import Verdict
 from hbjax.tables.layouts import Layout, side_by_side, spare_columns
-from hbjax.tables.names import matching, meaning, names_a_channel, pattern
+from hbjax.tables.names import matching, meaning, names_a_background, names_a_channel, pattern
 from hbjax.tables.owners import Roles
 from hbjax.tables.questions import Question
 from hbjax.tables.table import Table
@@ -17,7 +22,10 @@ _PLACING = ("id", "time", "frame")
 
 def _positions(table: Table, role: str, column: str | int) -> list[int]:
     """The column with this name or position, or all whose names fit a pattern with a *."""
-    names, text = [name.casefold() for name in table.header], str(column).casefold()
+    names, text = (
+        [name.casefold() for name in table.header],
+        unicodedata.normalize("NFC", str(column)).casefold(),
+    )
     if isinstance(column, str) and text in names:
         return [names.index(text)]
     if text.isdecimal() and int(text) < table.width:
@@ -51,12 +59,52 @@ def _named_for(table: Table, role: str) -> list[int]:
     # Among other single letters, "a" and "d" are letters too.
     if any(len(name) == 1 and name.casefold() in "bcfg" for name in table.header):
         found = [c for c in found if len(table.header[c]) > 1 or role == "time"]
+    if role == "time" and not found and not _named_for(table, "frame"):
+        return [c for c in range(len(table.header) - 1) if _is_unlabelled_clock(table, c)]
     return [c for c in found if meaning(table.header[c]).exact] or found
+
+
+def _is_unlabelled_clock(table: Table, column: int) -> bool:
+    """Whether it rises evenly under no name, under that of a plot's axis, or under a unit of time."""
+    name = table.header[column]
+    values = table.rows[:, column]
+    if table.seconds(column) is None:
+        # Whole numbers with no unit are an index.
+        if not re.fullmatch(r"(?i)(x[ _]?\d*|unnamed.*)?", name) or not np.any(values[:100] % 1 > 0):
+            return False
+    elif meaning(name).role not in (None, "unused"):
+        return False
+    return evidence.rises_evenly(values)
+
+
+def _backgrounds(table: Table) -> dict[int, int]:
+    """For each channel such as CH1 that is followed by a background which it still contains, that column."""
+    pairs = {}
+    for column, (name, following) in enumerate(itertools.pairwise(table.header)):
+        if names_a_channel(name) and names_a_background(following):
+            channel, background = table.rows[:, column : column + 2].T
+            if evidence.contains_background(channel, background):
+                pairs[column] = column + 1
+    return pairs
+
+
+def without_backgrounds(table: Table) -> Table:
+    """With each channel less the background beside it."""
+    if not (pairs := _backgrounds(table)):
+        return table
+    table.require_numbers(pairs.values())
+    rows = table.rows.copy()
+    rows[:, list(pairs)] -= rows[:, list(pairs.values())]
+    note = f"The background in {some([table.header[c] for c in pairs.values()], 4)} was subtracted."
+    return dataclasses.replace(table, rows=rows, notes=(*table.notes, note), subtracted=tuple(pairs.values()))
 
 
 def _choices(table: Table, signals: list[int]) -> list[questions.Choice]:
     """The ways to read these columns: as a pair, unless the data speak against that, or one series of
     them."""
+    if len(signals) > 1 and evidence.rises_evenly(table.rows[:, signals[0]]):
+        clock = f"time={table.key(signals[0])},"
+        return [{"columns": clock + choice["columns"]} for choice in _choices(table, signals[1:])]
     choices = []
     if len(signals) > 1 and evidence.donor_and_acceptor([table.rows[:, signals[:2]].T]) != Verdict.AGAINST:
         choices.append(questions.columns(donor=table.key(signals[0]), acceptor=table.key(signals[1])))
@@ -97,13 +145,16 @@ def _series(table: Table, columns: list[int]) -> dict[str, list[int]]:
 
 
 def _other_columns(table: Table) -> list[int]:
-    """All but the clocks, the ids and the remarks."""
-    return [
+    """All but the clocks, the ids, the remarks and the backgrounds."""
+    clocks = _named_for(table, "time")
+    columns = [
         c
         for c, name in enumerate(table.header)
-        if meaning(name).role not in (*_PLACING, "unused")
+        if c not in clocks
+        and meaning(name).role not in (*_PLACING, "unused")
         and not (meaning(name).stem is None and np.isnan(table.rows[:, c]).all())
     ]
+    return [c for c in columns if not names_a_background(table.header[c])] or columns
 
 
 def _signals(table: Table) -> list[int]:
@@ -135,7 +186,8 @@ def _signals(table: Table) -> list[int]:
 def _with_movie(table: Table, roles: Roles) -> Roles:
     if "id" not in roles:
         return roles
-    movie = owners.movie_column(table, table.cells(roles["id"]), spare_columns(table, [roles]))
+    spare = spare_columns(table, [roles])
+    movie = owners.movie_column(table, table.cells(roles["id"]), owners.clock_of(table, roles), spare)
     return roles if movie is None else roles | {"movie": movie}
 
 
@@ -155,6 +207,12 @@ def _channel_sets(table: Table, donors: list[int], acceptors: list[int], prefer_
     return sets
 
 
+def _are_two_channels(table: Table) -> bool:
+    """Whether the table holds two channels with their backgrounds, and no other signal."""
+    channels = [column - 1 for column in table.subtracted]
+    return len(channels) == 2 and channels == _other_columns(table)
+
+
 def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layout:
     """Donor and acceptor give the signal, unless `prefer_signal` and there is a ratio beside them."""
     ids, donors, acceptors = (_with_role(table, role) for role in ("id", "donor", "acceptor"))
@@ -163,7 +221,20 @@ def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layou
         sets = side_by_side(others, ("signal",), {})
     elif donors and acceptors:
         sets = _channel_sets(table, donors, acceptors, prefer_signal)
+    elif _are_two_channels(table):
+        channels = _other_columns(table)
+        is_pair = evidence.donor_and_acceptor([table.rows[:, channels].T]) != Verdict.AGAINST
+        sets = side_by_side(channels, ("donor", "acceptor") if is_pair else ("signal",), {})
+        read = "a donor and an acceptor" if is_pair else "a trace each, since they are no FRET pair"
+        note = f"The two channels were read as {read}. If not, set columns (--columns)."
     elif ratios := _with_role(table, "fret"):
+        may_be_bins = table.width > 1 and evidence.MIN_FRAMES <= len(table.rows) <= evidence.MAX_BINS
+        if (
+            may_be_bins
+            and not (ids or _clocks(table, ratios)[0])
+            and evidence.rises_evenly(table.rows[:, ratios[0]])
+        ):
+            raise OtherFileError(table.where, "its FRET rises evenly, so this is a histogram and no trace.")
         sets = side_by_side(ratios, ("fret",), {})
     else:
         columns = _signals(table)

@@ -3,6 +3,7 @@
 import fnmatch
 import functools
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ _SECONDS = {
 }
 _NAMES = {
     "id": "id, trace, molecule, mol, particle, track, trajectory, spot, name, trace name, molecule name",
-    "time": "t, time, times, timestamp, zeit",
+    "time": "t, time, times, timestamp, timestamps, time stamp, datetime, date time, zeit",
     "frame": "frame, frames",
     "donor": "donor, don, d, dd, idd, cy 3, green, d d, d dexc, dem dexc, demdexc, d dexc rw",
     "acceptor": "acceptor, acc, a, da, ia, ida, cy 5, red, a d, a dexc, aem dexc, aemdexc, a dexc rw",
@@ -45,6 +46,13 @@ _MOVIES |= {"source", "acquisition", "replicate", "condition", "well"}
 _QUALIFIERS = {"id", "index", "idx", "name", "number", "no", "nr", "of", "view", "path"}
 _STATES = {"state", "states", "phase", "step", "steps", "stage", "level", "label", "class", "cycle", "fit"}
 _STATES |= {"segment", "condition", "stimulus", "viterbi", "path", "bleached", "flag", "valid", "mask"}
+_SIGNAL_KINDS = {"channel", "ch", "colour", "color", "dye", "laser", "excitation", "variable", "detector"}
+
+_FRAME_TIME = re.compile(
+    r"(?P<kind>dt|frame ?(time|interval|duration)|(exposure|integration|sampling|bin) ?(time|interval|width)"
+    r"|exposure|time ?step)( (in )?(?P<unit>\w{1,12}))?"
+)
+_FRAME_RATE = re.compile(r"fps|(frame|sampl(e|ing)) ?(rate|freq(uency)?)( (hz|fps))?")
 
 
 class Meaning(NamedTuple):
@@ -103,13 +111,51 @@ def pattern(name: str) -> str:
 
 def matching(wanted: str, names: Iterable[str]) -> list[str]:
     """The names that equal `wanted` in all but their case. A * in it stands for any text."""
-    escaped = wanted.casefold().replace("[", "[[]").replace("?", "[?]")
+    escaped = unicodedata.normalize("NFC", wanted).casefold().replace("[", "[[]").replace("?", "[?]")
     return [name for name in names if fnmatch.fnmatchcase(name.casefold(), escaped)]
 
 
 def names_a_channel(name: str) -> bool:
     """Whether it is such as "ch1" or "chanA"."""
     return re.fullmatch(r"(?i)(ch|chan|channel|i|int|intensity)[ _]?(\d+|[ab])\W*(\(.*\))?", name) is not None
+
+
+def names_a_background(name: str) -> bool:
+    """Whether it is such as "BGND1" or "bg ch2"."""
+    return not {"bg", "bgd", "bgnd", "bkg", "bkgd", "background"}.isdisjoint(_words(name))
+
+
+def names_a_kind_of_signal(name: str) -> bool:
+    """Whether its values say what each row measures, and so do not tell molecules apart."""
+    return not _SIGNAL_KINDS.isdisjoint(_words(name))
+
+
+class Timing(NamedTuple):
+    """What the name of one number says of the frame time.
+
+    Attributes:
+        is_rate: the number is frames per second.
+        is_exposure: it may be shorter than the time between frames.
+        seconds: the length of its unit, if it names one.
+        has_other_unit: it ends in a word that is no unit of time.
+    """
+
+    is_rate: bool
+    is_exposure: bool
+    seconds: float | None
+    has_other_unit: bool = False
+
+
+def timing(name: str) -> Timing | None:
+    """None unless the name is such as "dt (ms)", "exposure_time" or "fps"."""
+    words = " ".join(re.findall(r"[^\W_]+", name.casefold()))
+    if _FRAME_RATE.fullmatch(words):
+        return Timing(True, False, 1.0)
+    if (match := _FRAME_TIME.fullmatch(words)) is None:
+        return None
+    seconds = _SECONDS.get(match["unit"])
+    is_exposure = match["kind"].startswith(("exposure", "integration"))
+    return Timing(False, is_exposure, seconds, match["unit"] is not None and seconds is None)
 
 
 def names_a_movie(name: str) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from hbjax.tables import evidence
-from hbjax.tables.names import meaning, names_a_movie, names_a_state
+from hbjax.tables.names import is_known, meaning, names_a_kind_of_signal, names_a_movie, names_a_state
 from hbjax.tables.table import Table
 
 Roles = dict[str, int]
@@ -15,7 +15,7 @@ Rows = slice | np.ndarray
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
-def _clock(table: Table, roles: Roles) -> np.ndarray | None:
+def clock_of(table: Table, roles: Roles) -> np.ndarray | None:
     return next((table.rows[:, roles[role]] for role in ("time", "frame") if role in roles), None)
 
 
@@ -29,7 +29,7 @@ def leftover_id(table: Table, roles: Roles, spare: Collection[int]) -> int | Non
 
     Either the clock begins again just where it changes, or it counts up in runs and is not named for a state.
     """
-    clock = _clock(table, roles)
+    clock = clock_of(table, roles)
     restarts = np.empty(0, int) if clock is None else np.flatnonzero(np.diff(clock) <= 0) + 1
     for column in spare:
         cells = table.cells(column)
@@ -45,17 +45,46 @@ def leftover_id(table: Table, roles: Roles, spare: Collection[int]) -> int | Non
     return None
 
 
-def movie_column(table: Table, ids: np.ndarray, spare: Collection[int]) -> int | None:
-    """A column that is named for the movie, if some id occurs in several of them."""
+def _has_repeats(clock: np.ndarray, *labels: np.ndarray) -> bool:
+    """Whether two rows have the same time and the same labels."""
+    import pandas as pd
+
+    return bool(pd.DataFrame(dict(enumerate([clock, *labels]))).duplicated().any())
+
+
+def _may_name_molecules(table: Table, column: int) -> bool:
+    """Whether a column holds labels in long runs, and not such as "donor" and "acceptor"."""
+    cells = table.cells(column)
+    starts = _changes(cells)
+    if not 0 < len(starts) < len(cells) / 3 or names_a_kind_of_signal(table.header[column]):
+        return False
+    if cells.dtype != object and np.any(cells % 1 > 0):  # Fractions are measured, and are no labels.
+        return False
+    return not all(is_known(str(cell)) for cell in cells[np.append(0, starts)[:10]])
+
+
+def movie_column(
+    table: Table, ids: np.ndarray, clock: np.ndarray | None, spare: Collection[int]
+) -> int | None:
+    """The column in each of whose values the ids begin again.
+
+    Either it is named for the movie and some id occurs in several, or an id has the same time twice and this
+    column tells those rows apart.
+    """
+    if not table.header:
+        return None
     for column in spare:
-        if table.header and names_a_movie(table.header[column]):
+        if names_a_movie(table.header[column]):
             movies = table.cells(column)
             starts = np.unique(np.concatenate([[0], _changes(ids), _changes(movies)]))
             pairs = {(own, movie) for own, movie in zip(ids[starts], movies[starts], strict=True)}
             known = {(own, movie) for own, movie in pairs if own == own and movie == movie and own != ""}
             if len({own for own, _ in known}) < len(known):
                 return column
-    return None
+    labels = [column for column in spare if _may_name_molecules(table, column)]
+    if clock is None or not labels or not _has_repeats(clock, ids):
+        return None
+    return next((column for column in labels if not _has_repeats(clock, ids, table.cells(column))), None)
 
 
 def refuse_summary(table: Table, row: int, label: str) -> None:
@@ -78,7 +107,9 @@ def rows_by_id(table: Table, roles: Roles) -> dict[str, Rows]:
         return dict(zip(labels, map(slice, starts, stops), strict=True))
     index = {label: n for n, label in enumerate(dict.fromkeys(labels))}
     owners = np.array([index[label] for label in labels])
-    if _clock(table, roles) is None:
+    # Rows that go through all the ids by turns are in the order of time, even with no clock.
+    by_turns = len(labels) == len(table.rows) and np.array_equal(owners, np.arange(len(owners)) % len(index))
+    if clock_of(table, roles) is None and not (by_turns and len(labels) >= 3 * len(index)):
         again = int(np.argmax(owners != np.arange(len(owners))))
         message = f"trace {labels[again]} appears a second time. Keep its rows together, under its own id."
         raise table.error(message, starts[again])
@@ -92,7 +123,7 @@ def block_starts(table: Table, roles: Roles) -> list[int]:
 
     A clock says so by beginning again, after a comment too. With none, every block must be long enough.
     """
-    clock = _clock(table, roles)
+    clock = clock_of(table, roles)
     if clock is not None and table.lines is not None:
         return (np.flatnonzero((np.diff(clock) <= 0) & (np.diff(table.lines) > 1)) + 1).tolist()
     starts = sorted(set(table.blanks))

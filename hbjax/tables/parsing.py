@@ -21,6 +21,7 @@ from hbjax.tables.dialect import (
     is_comment,
     number,
     sniff,
+    sniff_labelled,
     split,
 )
 from hbjax.tables.names import is_known
@@ -50,6 +51,8 @@ def _numbered(where: str, blocks: Iterable[str], ends: list[bool]) -> Iterator[l
 
 
 def _is_row(line: str, dialect: Dialect) -> bool:
+    if dialect.labelled:
+        return not line.lstrip().startswith("#")  # A path begins like other comments.
     if not is_comment(line):
         return True
     cells = split(line, dialect.separator)
@@ -58,6 +61,28 @@ def _is_row(line: str, dialect: Dialect) -> bool:
         and len(cells) > 1
         and all(number(c, dialect.decimal) is not None for c in cells[1:])
     )
+
+
+def _without_repeated_headings(lines: list[Line], dialect: Dialect) -> list[Line]:
+    """Some programs write the titles and the header again before each sweep. They count as empty lines."""
+    if not dialect.preamble or is_comment(header := dialect.preamble[-1]):
+        return lines
+    # Titles may differ in their numbers. A header may not, since Cy3,Cy5 is not Cy5,Cy3.
+    titles = {_without_numbers(line) for line in dialect.preamble[:-1] if re.search(r"[^\W\d_]{2}", line)}
+    heading: set[int] = set()
+    # The next block may open with the header, after titles that end this one.
+    for end in [index for index, line in enumerate(lines) if line[1] == header] + [len(lines)]:
+        start = end
+        while start > 0 and _without_numbers(lines[start - 1][1]) in titles:
+            start -= 1
+        heading.update(range(start, end + 1))
+    if heading == {len(lines)}:
+        return lines
+    return [line for index, line in enumerate(lines) if index not in heading]
+
+
+def _without_numbers(line: str) -> str:
+    return re.sub(r"[-+\d\s]+", "0", line)
 
 
 def _widths(where: str, lines: list[Line], separator: str | None, quoted: bool) -> np.ndarray:
@@ -150,12 +175,14 @@ class _Body:
 
     def add(self, content: list[Line]) -> None:
         dialect, size = self.dialect, len(self.rows)
-        lines = [(n, line) for n, line in content if line[0] not in COMMENTS + " " or _is_row(line, dialect)]
+        content = _without_repeated_headings(content, dialect)
+        marks = COMMENTS + " "  # Only a line that begins with one of these can be a comment.
+        lines = [line for line in content if line[1][0] not in marks or _is_row(line[1], dialect)]
         if len(lines) < len(content):
             self.comments += [n for n, _ in set(content) - set(lines)]
         if not lines:
             return
-        text = "\n".join(line for _, line in lines).replace("\x1a", "")
+        text = "\n".join([line for _, line in lines]).replace("\x1a", "")
         text = text if dialect.separator else re.sub(r"[^\S \t\n]", " ", text)
         counts = _widths(self.where, lines, dialect.separator, '"' in text)
         check_frames(self.where, size + len(lines), max(int(counts.max()), self.rows.shape[1]))
@@ -192,21 +219,28 @@ class _Body:
 
 
 def parse_table(
-    where: str, name: str, blocks: Iterable[str], decimal: str | None, *, full_rows: bool = False
+    where: str,
+    name: str,
+    blocks: Iterable[str],
+    decimal: str | None,
+    *,
+    full_rows: bool = False,
+    labelled: bool = False,
 ) -> Table:
     """One table of numbers, with any title, header, comments and blank lines around it.
 
-    With `full_rows` no row can have been cut short, so a short one ends in empty cells.
+    With `full_rows` no row can have been cut short, so a short one ends in empty cells. A `labelled`
+    table is one that a person typed, with a header and a name in each row. It need hold no number.
     """
     ends: list[bool] = []
     numbered = _numbered(where, blocks, ends)
     first = next(numbered, [])
-    dialect = sniff(where, first, decimal)
+    dialect = (sniff_labelled if labelled else sniff)(where, first, decimal)
     body = _Body(where, dialect)
     for content in itertools.chain([[line for line in first if line[0] >= dialect.first_line]], numbered):
         body.add(content)
     size, width = body.rows.shape
-    if not ends[-1]:
+    if not ends[-1] and not labelled:
         _check_ending(where, body.tail, dialect.separator, width)
 
     header, lines = body.header(), np.concatenate(body.lines)

@@ -1,6 +1,7 @@
 """The molecules of several files as one ensemble: one kind of signal, one frame time, and all the notes."""
 
 import collections
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from hbjax.support.files.errors import FileError
 from hbjax.support.text import count
-from hbjax.tables.evidence import MAX_SERIES, look_raw
+from hbjax.tables.evidence import MAX_SERIES, MIN_FRAMES, look_raw
 from hbjax.tables.ratios import FRET, SIGNAL, Ratios
 from hbjax.tables.recording import GROUPINGS, Contents, Recording
 
@@ -18,7 +19,10 @@ FRAME_TIME_TOLERANCE = 0.02
 MAX_FILE_NOTES = 12
 """Notes from the files beyond this many are only counted."""
 
+GIVEN_LATER = "given later"
+"""In place of a frame time: the caller sets one for each trace, so those of the files do not matter."""
 
+NO_FRAME_TIME = "The files give no frame time, so rates are per frame. Set dt (--dt) for seconds."
 LOOKS_RAW = "These traces look raw: many go dark, as when they bleach. hb.clean (--clean) cuts that away."
 
 
@@ -33,9 +37,15 @@ class Pool(NamedTuple):
     metadata: dict[str, list]
 
 
+def _seconds_of(recordings: list[Recording]) -> np.ndarray:
+    """Each one's frame time, or NaN. One with no unit is taken for seconds."""
+    stated = [recording.frame_time for recording in recordings]
+    return np.array([np.nan if each.step is None else each.step * (each.seconds or 1) for each in stated])
+
+
 def _own_frame_times(found: list[Recording]) -> tuple[Any, list[str]]:
     """Each trace's frame time. Those that agree to within the tolerance get the same."""
-    steps = np.array([(recording.step or np.nan) * (recording.seconds or 1) for recording in found])
+    steps = _seconds_of(found)
     order = np.argsort(steps)
     breaks = np.flatnonzero(steps[order[1:]] > steps[order[:-1]] * (1 + FRAME_TIME_TOLERANCE)) + 1
     if not len(breaks):
@@ -54,12 +64,10 @@ def _own_frame_times(found: list[Recording]) -> tuple[Any, list[str]]:
 
 def _frame_time(found: list[Recording], given: float | None) -> tuple[Any, list[str]]:
     """The one frame time of all the files in seconds, and what was assumed to get it."""
-    timed = [recording for recording in found if recording.step is not None]
+    timed = [recording for recording in found if recording.frame_time.step is not None]
     if not timed:
-        return given, [] if given else [
-            "The files give no frame time, so rates are per frame. Set dt (--dt) for seconds."
-        ]
-    steps = np.array([(recording.step or 0) * (recording.seconds or 1) for recording in timed])
+        return given, [] if given else [NO_FRAME_TIME]
+    steps = _seconds_of(timed)
     if not 0 < steps.min() <= steps.max() < math.inf:
         raise FileError(timed[steps.argmin()].name, "its frame time is not a positive number. Save it again.")
     differ = steps.max() > steps.min() * (1 + FRAME_TIME_TOLERANCE)
@@ -70,7 +78,7 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[Any, list[
             'with dt="each" (--own-dt), or if the files are wrong, set dt (--dt).'
         )
     step = float(f"{np.average(steps, weights=[len(recording) + 1 for recording in timed]):.6g}")
-    stated = all(recording.seconds for recording in timed)
+    stated = all(recording.frame_time.seconds for recording in timed)
     if given is not None:
         own = f"times of {steps.min():g} to {steps.max():g}" if differ else f"time of {step:g} s"
         overruled = differ or (stated and abs(given / step - 1) > FRAME_TIME_TOLERANCE)
@@ -78,7 +86,7 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[Any, list[
     notes = [
         f"The time column has no unit, and was read as seconds: {step:g} s a frame. If not, set dt (--dt)."
     ]
-    untimed = sum(recording.step is None and len(recording) > 1 for recording in found)
+    untimed = sum(recording.frame_time.step is None and len(recording) > 1 for recording in found)
     notes = [] if stated else notes
     if untimed:
         notes.append(f"{count(untimed, 'trace')} with no frame time took the others'.")
@@ -106,11 +114,58 @@ def _about_groups(metadata: dict[str, list]) -> list[str]:
     ]
 
 
+def _dead_channel(recordings: list[Recording]) -> str | None:
+    """The channel that is zero throughout all these molecules, while the other is not."""
+    if any(each.donor is None or each.signal is not None for each in recordings):
+        return None
+    if sum(map(len, recordings)) < MIN_FRAMES:
+        return None
+    dead = [
+        name
+        for name in ("donor", "acceptor")
+        if not any(np.any(np.nan_to_num(getattr(each, name))) for each in recordings)
+    ]
+    return dead[0] if len(dead) == 1 else None
+
+
+def _without_dead_channel(files: list[Contents]) -> list[Contents]:
+    """A recording in one colour may be saved with zeros as the other, whose ratio would mean nothing.
+
+    One molecule may well have a dark dye, so its file is judged with all the others.
+    """
+    everywhere = _dead_channel([recording for file in files for recording in file.recordings])
+    result = []
+    for file in files:
+        if dead := everywhere or (len(file.recordings) > 1 and _dead_channel(file.recordings)):
+            live = "acceptor" if dead == "donor" else "donor"
+            recordings = [
+                dataclasses.replace(
+                    each, signal=getattr(each, live), donor=None, acceptor=None, alex=None, label="Intensity"
+                )
+                for each in file.recordings
+            ]
+            note = f"The {dead} is zero in every frame, so the {live}'s intensity was read as the signal."
+            file = dataclasses.replace(file, recordings=recordings).noted(note)
+        result.append(file)
+    return result
+
+
+def _frame_times(recordings: list[Recording], dt: Any) -> tuple[Any, list[str]]:
+    """The `dt` of the traces, and what was assumed to get it."""
+    if dt == GIVEN_LATER:
+        return None, []
+    for recording in recordings if dt in (None, "each") else ():
+        if recording.frame_time.doubt:
+            raise FileError(recording.name, recording.frame_time.doubt)
+    return _own_frame_times(recordings) if dt == "each" else _frame_time(recordings, dt)
+
+
 def pooled(where: object, files: list[Contents], dt: Any, ratios: Ratios, remarks: list[str]) -> Pool:
-    """`dt` is None, a number that overrules the files, or "each". The `remarks` join the notes."""
+    """`dt` is None, a number that overrules the files, "each" or `GIVEN_LATER`. `remarks` join the notes."""
+    files = _without_dead_channel(files)
     found = [recording for file in files for recording in file.recordings]
     label = _label(found)
-    times, time_notes = _own_frame_times(found) if dt == "each" else _frame_time(found, dt)
+    times, time_notes = _frame_times(found, dt)
 
     notes = list(dict.fromkeys(note for file in files for note in file.notes))
     if len(notes) > MAX_FILE_NOTES:

@@ -4,9 +4,10 @@ import dataclasses
 
 from hbjax.support.files.conventions import LAYOUTS
 from hbjax.tables import evidence, programs, questions, rows
+from hbjax.tables.clocks import with_times_of_day
 from hbjax.tables.evidence import Verdict
 from hbjax.tables.layouts import Layout, arrange, side_by_side
-from hbjax.tables.named import chosen_layout, named_layout
+from hbjax.tables.named import chosen_layout, named_layout, without_backgrounds
 from hbjax.tables.names import is_known, meaning, names_a_channel
 from hbjax.tables.options import Options
 from hbjax.tables.questions import Question
@@ -70,7 +71,11 @@ def read_rows(table: Table) -> Contents:
 def read_table(table: Table, options: Options, *, prefer_signal: bool = False) -> Contents:
     """By the options if there are any, or else by a program's conventions, the header, or the numbers."""
     format = options.format if options.format in LAYOUTS else None
-    table = programs.with_signal_names(table)
+    table = without_backgrounds(programs.with_signal_names(table))
+    clocks = [
+        c for c in table.words if not table.header or meaning(table.header[c]).role in ("time", "unused")
+    ]
+    table = with_times_of_day(table, clocks)
     if options.columns is not None:
         table = table if table.header else unfolded(table)
         layout = chosen_layout(table, options.columns)

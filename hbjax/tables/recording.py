@@ -1,27 +1,19 @@
 """What every reader returns: molecules on an even grid of frames."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from hbjax.support.files.errors import FileError
+from hbjax.tables.clocks import Fault, FrameTime, frame_numbers, frame_time
 from hbjax.tables.ratios import FRET
-
-MAX_TIME_JITTER = 0.25
-"""How far a step of the time column may be from a whole number of frames."""
-
-MAX_STRETCH = 100
-"""Gaps in the time column may make a trace at most this many times as long as its rows."""
 
 GROUPINGS = ("group", "class", "condition", "tags")
 """The kinds of metadata that sort molecules, which a user may not want to pool."""
 
 Series = Float[np.ndarray, " frames"]
-Fault = Callable[[str, int], FileError]
-"""Makes an error from a message and the row that it is about."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +23,7 @@ class Recording:
     Attributes:
         alex: the acceptor under its own laser.
         label: what the signal is.
-        step: the time between frames in the file's own unit, if it has one.
-        seconds: the length of that unit, if the file names it.
+        frame_time: what the file says of it.
         metadata: what the file records of it, as numbers or text.
     """
 
@@ -42,8 +33,7 @@ class Recording:
     acceptor: Series | None = None
     alex: Series | None = None
     label: str = FRET
-    step: float | None = None
-    seconds: float | None = None
+    frame_time: FrameTime = dataclasses.field(default_factory=FrameTime)
     num_skipped: int = 0
     metadata: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
@@ -98,15 +88,17 @@ class Contents:
             recordings.append(dataclasses.replace(each, metadata={**each.metadata, **facts}))
         return dataclasses.replace(self, recordings=recordings)
 
-    def timed(self, step: float | None, seconds: float | None = None) -> "Contents":
+    def timed(self, stated: FrameTime) -> "Contents":
         """With the frame time that the file states apart from its frames, if it does."""
-        if step is None:
+        if stated.step is None:
             return self
-        recordings = [
-            dataclasses.replace(each, step=float(step), seconds=seconds or each.seconds)
-            for each in self.recordings
-        ]
+        stated = stated._replace(step=float(stated.step))
+        recordings = [dataclasses.replace(each, frame_time=stated) for each in self.recordings]
         return dataclasses.replace(self, recordings=recordings)
+
+    @property
+    def is_timed(self) -> bool:
+        return any(each.frame_time.step for each in self.recordings)
 
 
 def _plain(value: Any) -> str | int | float | None:
@@ -120,32 +112,12 @@ def extent(present: ArrayLike) -> int:
     return int(np.max(np.flatnonzero(present), initial=-1)) + 1
 
 
-def frame_numbers(time: Series, fault: Fault) -> tuple[np.ndarray, float | None]:
-    """Each row's frame, counted from the first, and the time between frames."""
-    steps = np.diff(time)
-    if steps.size == 0:
-        return np.zeros(len(time), int), None
-    if np.any(steps <= 0):
-        advice = "Sort the rows by time, and give each trace an id or a file of its own."
-        raise fault(f"the time column does not rise here. {advice}", int(np.argmax(steps <= 0)) + 1)
-    # The mean of the ordinary steps, because each is rounded to the digits that the file keeps.
-    ordinary = steps < 1.5 * np.quantile(steps, 0.25, method="lower")
-    with np.errstate(over="ignore", invalid="ignore"):
-        multiples = steps / steps[ordinary].mean()
-        whole = np.maximum(np.round(multiples), 1)
-        uneven = ~(np.abs(multiples - whole) <= MAX_TIME_JITTER * np.sqrt(whole))
-    if uneven.any() or whole.sum() > MAX_STRETCH * len(time):
-        row = int(np.argmax(uneven if uneven.any() else whole)) + 1
-        raise fault("the time column does not rise in even steps here. Frames must be equally spaced.", row)
-    return np.concatenate([[0], np.cumsum(whole)]).astype(int), float((time[-1] - time[0]) / whole.sum())
-
-
 def record(
     name: str, by_role: Mapping[str, Series], fault: Fault, *, label: str, seconds: float | None = None
 ) -> Recording:
     """From series of one length. A time or a frame number places them, and its gaps become missing frames."""
     for role, values in by_role.items():
-        bad = ~np.isfinite(values) if role in ("time", "frame") else ~(np.abs(np.nan_to_num(values)) < 1e37)
+        bad = ~np.isfinite(values) if role in ("time", "frame") else np.abs(values) >= 1e37
         if bad.any():
             raise fault(f"the {role} is empty or not finite. Correct or remove it.", int(np.argmax(bad)))
     series: dict = {
@@ -161,10 +133,9 @@ def record(
     if clock is None or len(clock) == 0:
         return Recording(name, **series, label=label)
     frames, step = frame_numbers(clock, fault)
-    if "time" not in by_role or (seconds is None and step == 1 and clock[0] == round(clock[0])):
-        step = None
+    stated = frame_time(clock, frames, step, seconds) if "time" in by_role else FrameTime()
     if num_skipped := int(frames[-1]) + 1 - len(frames):
         for role, values in series.items():
             series[role] = np.full(frames[-1] + 1, np.nan)
             series[role][frames] = values
-    return Recording(name, **series, label=label, step=step, seconds=seconds, num_skipped=num_skipped)
+    return Recording(name, **series, label=label, frame_time=stated, num_skipped=num_skipped)

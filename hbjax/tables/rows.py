@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from hbjax.tables import evidence
+from hbjax.tables.clocks import checked_step
 from hbjax.tables.layouts import Layout, arrange, side_by_side
 from hbjax.tables.names import meaning, pattern
 from hbjax.tables.owners import refuse_summary
@@ -84,6 +85,6 @@ def by_rows(table: Table) -> Contents:
         return contents
     times, seconds = _numbers(table, frames), meaning(table.header[frames[0]]).seconds
     if seconds or np.any(times % 1):
-        contents = contents.timed(np.ptp(times) / (len(times) - 1), seconds)
+        contents = contents.timed(checked_step(np.ptp(times) / (len(times) - 1), seconds))
     others = [c for c in range(table.width) if c not in frames and c != named and table.header[c]]
     return contents.each_described({table.header[c]: table.cells(c) for c in others})

@@ -2,16 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.support.files.errors import FileError, OtherFileError
+from hbjax.tables.clocks import row_of_drift, with_times_of_day
 from hbjax.tables.names import meaning
 from hbjax.tables.options import Columns, paired_columns
-from hbjax.tables.owners import movie_column
+from hbjax.tables.owners import clock_of, movie_column
 from hbjax.tables.table import Table
 
 AXES = ("x", "y", "z")
@@ -51,6 +52,7 @@ class Spots(NamedTuple):
         ids: text or numbers, with NaN for a spot in no track.
         micrometres: the unit of each axis, or NaN where the table does not say.
         dt: the frame time in seconds, if the table says.
+        doubt: why its clock gives no frame time, if it has one that should.
     """
 
     where: str
@@ -61,6 +63,7 @@ class Spots(NamedTuple):
     micrometres: Float[np.ndarray, " axes"]
     dt: float | None
     notes: tuple[str, ...]
+    doubt: str | None = None
 
 
 def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
@@ -105,11 +108,15 @@ def _key(name: str) -> str:
 def _position(table: Table, role: str, column: str | int) -> int:
     # TrackMate names each column three times.
     lines = [table.header, *(re.split(r"[,;\t]", line) for line in table.preamble)]
-    named = [[_key(name) for name in line] for line in lines if len(line) == len(table.header)]
-    if isinstance(column, str) and (
-        found := [line.index(_key(column)) for line in named if _key(column) in line]
-    ):
-        return found[0]
+    lines = [line for line in lines if len(line) == len(table.header)]
+    if isinstance(column, str):
+        # The unit may be left out, but one that is given must agree: X_(nm) is not X_(px).
+        has_unit = _key(column) != "".join(_words(column))
+        spellings: list[Callable] = [_words] if has_unit else [_words, _key]
+        for spelling in spellings:
+            for line in lines:
+                if spelling(column) in (spelled := list(map(spelling, line))) and spelling(column):
+                    return spelled.index(spelling(column))
     if str(column).isdecimal() and int(column) < table.width:
         return int(column)
     raise table.error(f"it has no column {column!r} for {role}. Its columns are {_listed(table)}.")
@@ -131,15 +138,22 @@ def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
         if (found := [keys.index(key) for key in map(_key, names.split(", ")) if key in keys])
         and found[0] not in given.values()
     } | given
-    missing = [role for role in ("track", "x") if role not in roles]
-    if not {"frame", "time"} & set(roles):
-        missing.append("frame")
+    clock = roles.get("frame", roles.get("time"))
+    # Localisation programs number their spots as "id", so it names the tracks only if it repeats.
+    if "track" not in roles and "id" in keys and keys.index("id") not in roles.values():
+        ids = table.cells(keys.index("id"))
+        if len(set(ids)) < len(ids):
+            roles["track"] = keys.index("id")
+    is_one_track = clock is not None and "y" in roles and np.all(np.diff(table.rows[:, clock]) > 0)
+    present = {"track": "track" in roles or is_one_track, "x": "x" in roles, "frame": clock is not None}
+    missing = [role for role, is_there in present.items() if not is_there]
     if missing:
+        example = "track=id,frame=n,x=col,y=row" if table.header else "track,frame,-,x,y"
         advice = "Link the spots into tracks, or name" if missing == ["track"] else "Name"
         raise OtherFileError(
             table.where,
             f"it has no column for {' or '.join(missing)}; it has {_listed(table)}. {advice} them with "
-            "columns (--columns), such as track=id,frame=n,x=col,y=row.",
+            f"columns (--columns), such as {example}.",
         )
     return roles
 
@@ -159,8 +173,12 @@ def _ids(table: Table, column: int) -> np.ndarray:
 
 def _ids_by_movie(table: Table, roles: Mapping[str, int]) -> tuple[np.ndarray, list[str]]:
     """Where the ids begin again in each movie, a track is an id within a movie."""
+    if "track" not in roles:
+        return np.zeros(len(table.rows)), ["With one spot in each frame and no ids, a table is one track."]
     ids = _ids(table, roles["track"])
-    movie = movie_column(table, ids, [c for c in range(table.width) if c not in roles.values()])
+    movie = movie_column(
+        table, ids, clock_of(table, dict(roles)), [c for c in range(table.width) if c not in roles.values()]
+    )
     if movie is None:
         return ids, []
     starts, movies = table.labels(movie)
@@ -195,13 +213,27 @@ def _frames_from_times(table: Table, times: np.ndarray) -> np.ndarray:
     return np.append(0, np.cumsum(np.round(counts)))[index]
 
 
-def _frame_time(name: str, times: np.ndarray, frames: np.ndarray) -> float | None:
-    """None unless the column names its unit. Exactly 1 s is what an image with no calibration gives."""
-    seconds, known = meaning(name).seconds, np.isfinite(times)
-    if seconds is None or not known.any() or np.ptp(frames[known]) == 0:
-        return None
-    dt = float(f"{seconds * np.ptp(times[known]) / np.ptp(frames[known]):.6g}")
-    return dt if 0 < dt < np.inf and dt != 1 else None
+def _frame_time(table: Table, column: int, frames: np.ndarray) -> tuple[float | None, str | None]:
+    """The seconds between frames if the column names its unit, and why they are in doubt if they are."""
+    seconds = table.seconds(column)
+    if column in table.words and np.isnan(table.rows[:, column]).all():
+        return (
+            None,
+            f"its time {table.words[column][1][0][:40]!r} is no number. Correct it, or set dt (--dt).",
+        )
+    known = np.isfinite(table.rows[:, column])
+    times = table.rows[known, column]
+    frames = frames[known]
+    if seconds is None or not known.any() or np.ptp(frames) == 0:
+        return None, None
+    step = np.ptp(times) / np.ptp(frames)
+    dt = float(f"{seconds * step:.6g}")
+    # Exactly 1 s is what an image with no calibration gives.
+    if not 0 < dt < np.inf or dt == 1:
+        return None, None
+    if row_of_drift(times, frames, step) is not None:
+        return None, "its frame time changes. Read each part alone, or if its clock is wrong, set dt (--dt)."
+    return dt, None
 
 
 def _axes(table: Table, roles: Mapping[str, int], dimensions: int | None) -> tuple[Sequence[str], list[str]]:
@@ -217,6 +249,8 @@ def _axes(table: Table, roles: Mapping[str, int], dimensions: int | None) -> tup
 
 
 def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int | None) -> Spots:
+    clocks = [c for c in table.words if table.header and meaning(table.header[c]).role == "time"]
+    table = with_times_of_day(table, clocks)
     roles = _roles(table, columns)
     table = dataclasses.replace(table, header=table.header + ("",) * (table.width - len(table.header)))
     table.require_whole_rows()
@@ -233,11 +267,7 @@ def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int |
         (frames == np.floor(frames)) & (np.abs(frames) < MAX_FRAME),
         "the frame is not a whole number. If it is a time, say so with columns.",
     )
-    dt = (
-        _frame_time(table.header[roles["time"]], table.rows[:, roles["time"]], frames)
-        if "time" in roles
-        else None
-    )
+    dt, doubt = _frame_time(table, roles["time"], frames) if "time" in roles else (None, None)
     units, (ids, told_apart) = [_unit(table, column) for column in places], _ids_by_movie(table, roles)
     return Spots(
         table.where,
@@ -248,4 +278,5 @@ def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int |
         np.array(units),
         dt,
         (*table.notes, *notes, *told_apart),
+        doubt,
     )

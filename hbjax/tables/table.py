@@ -1,6 +1,7 @@
 """A table of numbers. It knows nothing of what the columns mean."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxtyping import Float, Int
 
 from hbjax.support.files.errors import FileError
 from hbjax.tables.dialect import number
+from hbjax.tables.names import meaning
 
 
 def _cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -16,9 +18,10 @@ def _cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if values.dtype.kind in "biuf":
         return values.astype(float, copy=False), np.empty(0, int), np.empty(0, object)
     distinct, codes = np.unique(values.astype(str), return_inverse=True)
+    distinct = np.array([unicodedata.normalize("NFC", cell) for cell in distinct], object)
     numbers = [number(cell, ".") for cell in distinct]
     rows = np.flatnonzero(np.array([own is None for own in numbers], bool)[codes])
-    return np.array(numbers, float)[codes], rows, distinct.astype(object)[codes[rows]]
+    return np.array(numbers, float)[codes], rows, distinct[codes[rows]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +38,8 @@ class Table:
         preamble: the lines above the table.
         notes: what was assumed in reading it.
         blanks: for each empty line within the table, the row that follows it.
+        in_seconds: the columns that were dates or times of day, and now count seconds.
+        subtracted: the columns of background that have been taken from their channels.
     """
 
     where: str
@@ -47,6 +52,8 @@ class Table:
     preamble: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     blanks: tuple[int, ...] = ()
+    in_seconds: tuple[int, ...] = ()
+    subtracted: tuple[int, ...] = ()
 
     @classmethod
     def of_columns(cls, where: str, name: str, columns: Mapping[str, Any]) -> "Table":
@@ -70,6 +77,12 @@ class Table:
     def title(self, column: int) -> str:
         """What a message calls a column."""
         return self.header[column] if self.header and self.header[column] else f"column {column + 1}"
+
+    def seconds(self, column: int) -> float | None:
+        """The length of a time column's unit, if that is known."""
+        if column in self.in_seconds:
+            return 1.0
+        return meaning(self.header[column]).seconds if self.header else None
 
     def key(self, column: int) -> str | int:
         """What `columns` calls it: its name, if that is plain and its own, or else its position."""

@@ -30,6 +30,8 @@ def with_first_row_as_header(table: Table) -> Table:
         and len(set(labels)) == len(labels) // 2
     )
     twice = twice and (table.width > 3 or not np.any(table.rows[1:, -1] == table.rows[1:, -2]))
+    # A clock and a count may both begin at 0.
+    twice = twice and not (table.width == 2 and evidence.rises_evenly(table.rows[:, 0]))
     counted = first[int(np.isnan(first[0])) :]
     counting = len(counted) > 2 and evidence.counts_up(counted)
     if len(table.rows) < 3 or any(rows[0] == 0 for rows, _ in table.words.values()):
@@ -191,6 +193,9 @@ def guessed_layout(table: Table, format: str | None) -> Layout:
         choices = [questions.columns(**leading, signal=column) for column in numeric]
         raise Question(table.where, "it has columns of text and no header.", choices, passable=True)
     table.require_numbers(range("id" in leading, table.width))
+    if format is None and table.width == 2 and "time" in leading and evidence.is_histogram(*table.rows.T):
+        doubt = "its two columns look like the bins and the counts of a histogram, and not like a trace."
+        raise Question(table.where, doubt, [questions.columns(time=0, signal=1)], passable=True)
     if format == "unstacked":
         return _as_pairs(table, leading)
     rest = list(range(len(leading), table.width))

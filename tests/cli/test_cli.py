@@ -29,7 +29,7 @@ def levels_and_rates(output):
 def folder(tmp_path):
     for n in range(6):
         fret = 0.2 + 0.5 * two_levels(n)
-        np.savetxt(tmp_path / f"{n}.dat", np.c_[np.arange(100) * 10, 500 * (1 - fret), 500 * fret])
+        np.savetxt(tmp_path / f"{n}.dat", np.c_[np.arange(100) / 10, 500 * (1 - fret), 500 * fret])
     return tmp_path
 
 

@@ -146,7 +146,6 @@ def test_nothing_to_read(tmp_path):
         ("level2", 150, 0.1),
         ("level3", 250, 0.2),
         ("with-paths", 50, 0.2),
-        ("actr-ncbd", 19, 10),
         ("ssb-hairpin", 134, 0.1),
     ],
 )
@@ -156,6 +155,12 @@ def test_the_kinsoft_sets(public_data, folder, num_traces, dt):
     columns = np.loadtxt(public_data / "kinsoft" / folder / traces.names[0], comments="%").T
     np.testing.assert_allclose(traces.to_list()[0], columns[2] / (columns[1] + columns[2]))
     np.testing.assert_array_equal(traces.donor[0, : len(columns[1])], columns[1])
+
+
+def test_a_public_clock_in_milliseconds_is_asked_about(public_data):
+    with pytest.raises(ValueError, match=r"--dt 0\.01"):
+        hb.read(public_data / "kinsoft" / "actr-ncbd")
+    assert len(hb.read(public_data / "kinsoft" / "actr-ncbd", dt=0.01)) == 19
 
 
 def test_patterns_archives_and_copies(write, tmp_path):

@@ -14,16 +14,13 @@ from hbjax.families.choosing import name_of
 from hbjax.fitting import options
 from hbjax.fitting.design import Design
 from hbjax.fitting.global_fit import covariates as checks
-from hbjax.kinetics.laws import check_domains
+from hbjax.kinetics.laws import check_domains, check_kelvin
 from hbjax.kinetics.rate_table import Laws, RateTable, rate_table
 from hbjax.kinetics.scheme import Scheme
 from hbjax.numerics.trees import take_on_host
 from hbjax.results.dependence import Covariates
 from hbjax.results.sources import BARE
 from hbjax.support.text import some_names
-
-COLD = 130.0
-"""If no temperature is above this many kelvin, a note asks whether they are in degrees Celsius."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,13 +101,9 @@ def for_laws(
             "a model, or drop them."
         )
     check_domains(table.domains, found)
+    check_kelvin(table.domains, found)
     checks.check_variation(found, traces, per_frame_values=True)
     notes = [f"No law reads the covariate {name!r}." for name in given if name not in found]
-    for name, domain in table.domains.items():
-        if domain == "temperature" and found[name].max() < COLD:
-            notes.append(
-                f"{name} was read in kelvin, and is under {COLD:g}. If it is in Celsius, add 273.15."
-            )
     request = Request(found, table, exact=exact, notes=tuple(notes))
     if exact:
         _check_exact(design, request.driven)

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -80,12 +81,13 @@ def _ask(source: Source, tree: Tree, series: dict[str, list[str]], doubt: str) -
     return Question(str(source), f"{doubt} Its arrays are {_listing(tree)}.", choices, passable=True)
 
 
-def _candidates(tree: Tree, paths: list[str]) -> dict[str, list[str]]:
+def _candidates(format: str, tree: Tree, paths: list[str]) -> dict[str, list[str]]:
     """Numbered arrays are one candidate, unless they are two channels or the columns of a matrix of cells."""
     found: dict[str, list[str]] = {}
     for key, members in series_of(paths).items():
         unlike = len({(tree[path].kind, len(tree[path].shape)) for path in members}) > 1
-        columns = tree[members[0]].kind == "list" and last_name(key) == "*"
+        # The arrays of an ABF file are the inputs of one amplifier, and its traces are their sweeps.
+        columns = format == "abf" or (tree[members[0]].kind == "list" and last_name(key) == "*")
         channels = len(members) == 2 and (
             names_a_channel(last_name(members[0])) or _as_pair(tree, members[:1], members[1:]) == Verdict.FOR
         )
@@ -107,12 +109,15 @@ def _are_one_ensemble(tree: Tree, paths: list[str]) -> bool:
 
 def by_behaviour(source: Source, format: str, tree: Tree, paths: list[str]) -> list[str]:
     """The only array or numbered series, or else the only one that behaves as traces do."""
-    series = _candidates(tree, paths)
+    series = _candidates(format, tree, paths)
     # Settings are often saved as JSON or in a structure, so there even a lone array needs evidence.
     plain = [key for key in series if format != "json" and not (format == "matlab" and "/" in key)]
     if len(series) == 1 and plain:
         return paths
     lively = {key: members for key, members in series.items() if _behaves_as_traces(tree, members)}
+    if format == "abf":  # Inputs in one unit measure the same kind of thing, so the user must choose.
+        units = {key.rpartition("(")[2] for key in lively}
+        lively = {key: members for key, members in series.items() if key.rpartition("(")[2] in units}
     if format == "numpy" and _are_one_ensemble(tree, paths):
         return paths
     if len(lively) == 1:
@@ -189,6 +194,22 @@ def by_name(source: Source, tree: Tree) -> Selection:
     return {role: paths for role, paths in chosen.items() if not _are_settings(tree, paths)}
 
 
+def _refuse_unreadable(source: Source, tree: Tree, paths: Iterable[str]) -> None:
+    for path in paths:
+        if tree[path].kind == "unreadable":
+            raise OtherFileError(source, tree[path].load())
+
+
+def is_clock(tree: Tree, path: str) -> bool:
+    """Whether an array is named as a time or a frame number. One such as "time_series" must also rise."""
+    said = meaning(last_name(path))
+    if said.role not in ("time", "frame"):
+        return False
+    if said.exact or tree[path].size > MAX_PROBED:
+        return True
+    return any(all(map(evidence.is_clock, rows)) for rows in _samples(tree, [path]))
+
+
 def by_user(source: Source, format: str, tree: Tree, columns: dict[str, str | int]) -> Selection:
     chosen = {}
     for role, address in columns.items():
@@ -198,6 +219,7 @@ def by_user(source: Source, format: str, tree: Tree, columns: dict[str, str | in
         ]
         if not paths:
             raise OtherFileError(source, f"it has no array {name!r}. Its arrays are {_listing(tree)}.")
+        _refuse_unreadable(source, tree, paths)
         if "*" not in name and len({pattern(path) for path in paths}) + (
             last_name(paths[0]).isdecimal()
         ) > 1 < len(paths):
@@ -221,19 +243,21 @@ def choose(source: Source, format: str, tree: Tree, columns: dict[str, str | int
     """The arrays of the signals, and any others that the user named."""
     if columns and names_arrays(columns):
         return by_user(source, format, tree, columns)
-    if chosen := by_name(source, tree):
+    chosen = by_name(source, tree)
+    if chosen and not (format == "abf" and max(map(len, chosen.values())) > 1):
+        if columns and "signal" not in chosen:
+            advice = f"Name them, as in signal=NAME. They are {_listing(tree)}."
+            raise FileError(source, f"its arrays have names, and no columns to count. {advice}")
         return chosen
     series = [path for path, entry in tree.items() if entry.is_series]
-    paths = [path for path in series if meaning(last_name(path)).role not in ("time", "frame", "id")]
+    paths = [path for path in series if not is_clock(tree, path) and meaning(last_name(path)).role != "id"]
     # One array that is called "traces" or "molecule" is no column of ids.
     paths += [
         path
         for path in series
         if meaning(last_name(path)).role == "id" and (not paths or len(tree[path].shape) > 1)
     ]
-    for entry in tree.values():
-        if not paths and entry.kind == "unreadable":
-            entry.load()
     if not paths:
+        _refuse_unreadable(source, tree, tree)
         raise OtherFileError(source, "it holds no array of numbers that could be a trace.")
     return {"signal": by_behaviour(source, format, tree, paths)}

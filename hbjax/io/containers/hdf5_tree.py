@@ -9,12 +9,21 @@ import numpy as np
 
 from hbjax.io.containers.tree import Entry, Tree, last_name
 from hbjax.support.files import hdf5
-from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.tables.names import is_known
 
-_NETCDF_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i2": -32767, "i4": -2147483647}
-"""What NetCDF puts in the places that were never written, unless an attribute says otherwise."""
+_NETCDF_FILLS = {
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+    "i2": 1 - 2**15,
+    "i4": 1 - 2**31,
+    "i8": 2 - 2**63,
+    "u2": 2**16 - 1,
+    "u4": 2**32 - 1,
+    "u8": 2**64 - 2,
+}
+"""What NetCDF puts in the places that were never written, unless an attribute says otherwise. Single bytes
+have too few values for one to be set aside."""
 
 _MAX_HOPS = 8
 
@@ -24,7 +33,8 @@ def unpacked_values(array: np.ndarray, attributes: Mapping[str, Any], is_netcdf:
     if array.dtype.kind not in "iuf":
         return array
     fills = [attributes[name] for name in ("_FillValue", "missing_value") if name in attributes]
-    if (is_netcdf or array.dtype.kind == "f") and (default := _NETCDF_FILLS.get(array.dtype.str[1:])):
+    has_default = array.dtype.kind == "f" or (is_netcdf and "_FillValue" not in attributes)
+    if has_default and (default := _NETCDF_FILLS.get(array.dtype.str[1:])):
         fills.append(np.array(default, array.dtype))
     for fill in fills:
         if (filled := array == np.ravel(fill)[0]).any():
@@ -84,7 +94,7 @@ def _attributes(path: str, node: Any) -> Iterator[tuple[str, Entry]]:
                 yield f"{path}/{name}".lstrip("/"), Entry.of(array.reshape(()))
 
 
-def _follow_links(source: Source, nodes: dict[str, Any], tree: Tree) -> Tree:
+def _follow_links(nodes: dict[str, Any], tree: Tree) -> Tree:
     """A soft link whose name says what it holds renames its target. No link out of the file is followed."""
     import h5py
 
@@ -105,14 +115,11 @@ def _follow_links(source: Source, nodes: dict[str, Any], tree: Tree) -> Tree:
                 )
                 link = links.get(target)
         if isinstance(link, h5py.ExternalLink):
-
-            def refuse(path: str = path, link: Any = link) -> None:
-                cause = (
-                    f"no array is stored at {path}: it is a link to {link.filename}, which is not followed."
-                )
-                raise FileError(source, f"{cause} Read that file instead.")
-
-            outside[path] = Entry("unreadable", (), refuse)
+            reason = (
+                f"no array is stored at {path}: it is a link to {link.filename}, which is not followed. Read "
+                "that file instead."
+            )
+            outside[path] = Entry("unreadable", (), functools.partial(str, reason))
         elif target in tree and is_known(last_name(path)):
             names[target] = path
     return {names.get(path, path): entry for path, entry in tree.items()} | outside
@@ -126,4 +133,4 @@ def tree_of_hdf5(source: Source, nodes: dict[str, Any]) -> Tree:
             tree.update(_arrays(source, path, node))
     for path, node in nodes.items():
         tree.update((name, entry) for name, entry in _attributes(path, node) if name not in tree)
-    return _follow_links(source, nodes, tree)
+    return _follow_links(nodes, tree)

@@ -8,6 +8,7 @@ import numpy as np
 from hbjax.io.containers.tree import Entry
 from hbjax.support.files import hdf5
 from hbjax.support.files.limits import check_nesting
+from hbjax.support.files.matlab import MatlabObject
 from hbjax.support.files.source import Source
 
 MAX_EAGER_BYTES = 2**24
@@ -34,6 +35,8 @@ def _cells(source: Source, node: Any, depth: int) -> np.ndarray:
 def _value(source: Source, node: Any, depth: int, in_cell: bool) -> Any:
     check_nesting(source, depth)
     kind = hdf5.text(node.attrs.get("MATLAB_class", ""))
+    if "MATLAB_object_decode" in node.attrs:  # Its numbers are only a handle.
+        return MatlabObject(kind)
     if not hasattr(node, "shape"):
         members = {name: own for name, own in hdf5.children(node).items() if not name.startswith("#")}
         fields = {name: _value(source, own, depth + 1, in_cell) for name, own in members.items()}

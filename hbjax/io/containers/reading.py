@@ -4,19 +4,20 @@ import contextlib
 import dataclasses
 import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
 from hbjax.io.containers import shapes
-from hbjax.io.containers.choosing import SIGNALS, choose, names_arrays, split_channel
+from hbjax.io.containers.choosing import SIGNALS, choose, is_clock, names_arrays, split_channel
 from hbjax.io.containers.shapes import Array
 from hbjax.io.containers.tree import Entry, Tree, last_name, outline, parent_of, series_of
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.tables import evidence
+from hbjax.tables.clocks import MAX_UNSTATED_SECONDS, FrameTime, checked_step
 from hbjax.tables.layouts import not_used
-from hbjax.tables.names import meaning
+from hbjax.tables.names import meaning, timing
 from hbjax.tables.options import Options
 from hbjax.tables.questions import answered
 from hbjax.tables.ratios import FRET
@@ -24,11 +25,8 @@ from hbjax.tables.reading import read_table
 from hbjax.tables.recording import Contents
 from hbjax.tables.table import Table
 
-_FRAME_TIME = re.compile(
-    r"(dt|frame ?(time|interval)|(exposure|integration|sampling|bin) ?(time|interval|width)"
-    r"|exposure|time ?step)( (in )?\w{1,7})?"
-)
-_FRAME_RATE = re.compile(r"(fps|(frame|sampl(e|ing)) ?(rate|freq(uency)?)( hz)?)")
+MAX_UNSTATED_EXPOSURE = 0.99
+"""An exposure with no unit is read as seconds up to this. Cameras state theirs in milliseconds."""
 
 
 def title(tree: Tree, path: str) -> str:
@@ -49,21 +47,27 @@ def table_of(source: Source, tree: Tree, path: str) -> tuple[Table, list[str]]:
     return Table.of_series(str(source), source.name, header, series), paths
 
 
-def stated_frame_time(tree: Tree, near: str) -> tuple[float, float | None] | None:
-    """From the nearest number that is named as a frame time or a frame rate, with its unit in seconds."""
+def stated_frame_time(tree: Tree, near: str, max_exposure: float = MAX_UNSTATED_EXPOSURE) -> FrameTime:
+    """From the nearest number that is named as a frame time, a frame rate or an exposure.
+
+    An exposure with no unit is in doubt if it is over `max_exposure`.
+    """
     found = []
     for path, entry in tree.items():
-        if entry.kind == "numbers" and entry.size == 1:
-            words = " ".join(re.findall(r"[^\W_]+", last_name(path).casefold()))
-            is_rate, seconds = bool(_FRAME_RATE.fullmatch(words)), meaning(f"x {title(tree, path)}").seconds
-            stated = _FRAME_TIME.fullmatch(words)
-            if is_rate or (stated and (seconds or not stated[5])):
-                value = float(np.ravel(entry.load())[0])
-                distance = -len(parent_of(path)) if near.startswith(parent_of(path)) else 1
-                if 0 < value < np.inf:
-                    rank = distance, "exposure" in words or "integration" in words, is_rate
-                    found.append((rank, (1 / value, 1.0) if is_rate else (value, seconds)))
-    return min(found, key=lambda each: each[0])[1] if found else None
+        named = timing(last_name(path)) if entry.kind == "numbers" and entry.size == 1 else None
+        if named is None or named.has_other_unit:
+            continue
+        value = float(np.ravel(entry.load())[0])
+        if not 0 < value < np.inf:
+            continue
+        seconds = named.seconds or meaning(f"x ({entry.unit})").seconds
+        if named.is_rate:
+            stated = FrameTime(1 / value, 1.0)
+        else:
+            stated = checked_step(value, seconds, max_exposure if named.is_exposure else MAX_UNSTATED_SECONDS)
+        distance = -len(parent_of(path)) if near.startswith(parent_of(path)) else 1
+        found.append(((distance, named.is_exposure, named.is_rate), stated))
+    return min(found, key=lambda each: each[0])[1] if found else FrameTime()
 
 
 def _clock_for(tree: Tree, clocks: list[str], path: str) -> dict[str, str]:
@@ -130,6 +134,15 @@ class _Reader:
         columns: dict[str, str | int] = {role: title(self.tree, path) for role, path in roles.items()}
         return read_table(table, Options(columns=columns)), paths
 
+    def with_ids(self, name: str, roles: dict[str, str]) -> Contents:
+        """If the user has named an array of ids, which makes all the arrays the columns of a table."""
+        series = [self.array(name, address, None).value for address in roles.values()]
+        if any(isinstance(own, list) or own.size != max(own.shape) for own in series):
+            advice = "Choose a column of a matrix as NAME[0], or drop id."
+            raise FileError(self.source, f"with an id, each array must have one value for each row. {advice}")
+        table = Table.of_series(str(self.source), name, list(roles), series)
+        return read_table(table, Options(columns={role: n for n, role in enumerate(roles)}))
+
     def signal(self, array: Array, in_series: bool, timed: bool) -> Contents:
         """In a series, a small matrix is one molecule's channels. So is a single row that has a clock."""
         shape = np.shape(array.value) if isinstance(array.value, np.ndarray) else ()
@@ -139,13 +152,17 @@ class _Reader:
         return shapes.read_array(array, self.options)
 
     def read(self, name: str, roles: dict[str, str], in_series: bool) -> Contents:
+        if "id" in roles:
+            return self.with_ids(name, roles)
+        if "alex" in roles and "donor" not in roles:
+            raise FileError(self.source, "alex needs a donor and an acceptor. Name them too, or drop it.")
         clock = next((role for role in ("time", "frame") if role in roles), None)
         entry = self.tree[self.split(roles[clock])[0]] if clock else None
         arrays = {role: self.array(name, roles[role], entry) for role in (*SIGNALS, clock) if role in roles}
         seconds = meaning(title(self.tree, self.split(roles[clock])[0])).seconds if clock else None
         if "signal" in arrays and "donor" not in arrays:
             contents = self.signal(arrays.pop("signal"), in_series, clock is not None)
-            if not clock or any(each.step or each.num_skipped for each in contents.recordings):
+            if not clock or contents.is_timed or any(each.num_skipped for each in contents.recordings):
                 return contents
             series = [each.series for each in contents.recordings]
             names = [each.name for each in contents.recordings]
@@ -178,7 +195,7 @@ def _labelled(contents: Contents, tree: Tree, path: str) -> Contents:
     name = title(tree, path) if path in tree else ""
     if meaning(last_name(path)).role != "signal" and not name.endswith((")", "]")):
         return contents
-    label = re.sub(r"\d+(?= |$)", "", name)
+    label = re.sub(r" ?\d+(?= |$)", "", name)
     return dataclasses.replace(
         contents,
         recordings=[
@@ -202,6 +219,14 @@ def _facts(tree: Tree, near: str, contents: Contents, own_group: bool) -> dict[s
     return found
 
 
+def passed_over(tree: Tree, used: Collection[str]) -> list[str]:
+    """Notes that name the other arrays, and the objects that cannot be read."""
+    others = {path: entry for path, entry in tree.items() if path not in used}
+    arrays = series_of([path for path, entry in others.items() if entry.is_series])
+    objects = series_of([path for path, entry in others.items() if entry.kind == "unreadable"])
+    return [*not_used("array", list(arrays)), *not_used("unreadable object", list(objects))]
+
+
 def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Contents:
     selection = choose(source, format, tree, options.columns)
     reader = _Reader(
@@ -211,7 +236,7 @@ def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Con
     clocks = [
         path
         for path, entry in tree.items()
-        if entry.is_series and (meaning(last_name(path)).role in ("time", "frame") or last_name(path) == "x")
+        if entry.is_series and (is_clock(tree, path) or last_name(path) == "x")
     ]
     groups: dict[str, Tree] = {}
     for path, entry in tree.items():
@@ -240,8 +265,8 @@ def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Con
             reader.read(name, roles, len(leading) > 1),
             [],
         )
-        if "time" not in roles and not any(each.step for each in contents.recordings):
-            contents = contents.timed(*stated_frame_time(near, path) or (None,))
+        if "time" not in roles and not contents.is_timed:
+            contents = contents.timed(stated_frame_time(near, path))
         used |= {reader.split(own)[0] for own in (*roles.values(), *paths)}
         facts = {
             own: values for own, values in _facts(near, path, contents, own_groups).items() if own not in used
@@ -252,15 +277,8 @@ def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Con
         )
         several = len(leading) > 1 and len(contents.recordings) > 1
         parts.append(contents.described({"group": parent_of(path) or path}) if several else contents)
-    passed = series_of(
-        [
-            path
-            for path, entry in tree.items()
-            if path not in used and (entry.is_series or entry.kind == "unreadable")
-        ]
-    )
     said = ", ".join(f"{role} = {next(iter(series_of(paths)))}" for role, paths in selection.items())
-    contents = Contents.joined(format, parts, *not_used("array", list(passed)))
+    contents = Contents.joined(format, parts, *passed_over(tree, used))
     return dataclasses.replace(contents, columns="; ".join(filter(None, [said, contents.columns])))
 
 

@@ -185,11 +185,11 @@ def _read_molecules(where: str, names: Sequence[str], items: list[np.ndarray], o
             raise FileError(
                 where, f"{name} has shape {rows.shape}, which is not one trace. Choose with columns."
             )
-        if rows.shape[1] > 1:
+        if rows.shape[1] > 1 or (options.columns and len(rows)):
             tables[n] = Table(
                 f"{where}, {name}",
                 name,
-                rows[: extent(~np.isnan(rows[:, 1:]).all(1) | (rows.shape[1] == 2) & ~np.isnan(rows[:, 0]))],
+                rows[: extent(~np.isnan(rows[:, 1:]).all(1) | (rows.shape[1] <= 2) & ~np.isnan(rows[:, 0]))],
             )
     layouts = {
         width: _shared_layout([table for table in tables.values() if table.width == width], options)

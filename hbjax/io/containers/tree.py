@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hbjax.support.files.matlab import MatlabObject
 from hbjax.support.text import count
 from hbjax.tables.names import matching, pattern
 
@@ -20,8 +21,8 @@ class Entry:
     """An array, which is loaded only when it is asked for.
 
     Attributes:
-        kind: a "list" holds arrays of any shapes, as a cell does. What is "unreadable" raises an error on
-            loading.
+        kind: a "list" holds arrays of any shapes, as a cell does. What is "unreadable" loads as the reason,
+            with a remedy.
         shape: for a list, the number of its arrays.
         unit: that of its values, if the file says.
         axes: the names of its axes, if the file says.
@@ -79,11 +80,15 @@ def series_of(paths: list[str]) -> dict[str, list[str]]:
 
 
 def addressed(tree: Tree, wanted: str) -> list[str]:
-    """The arrays with this path, or else with this end of a path, or else within this group."""
+    """The arrays with this path, or else with this end of a path, or else within this group.
+
+    A unit at the end of a name may be left out.
+    """
     name = wanted.strip("/")
     if name in tree:
         return [name]
-    return matching(name, tree) or matching(f"*/{name}", tree) or matching(f"{name}/*", tree)
+    patterns = name, f"*/{name}", f"{name}/*", f"{name} (*)", f"*/{name} (*)"
+    return next((paths for own in patterns if (paths := matching(own, tree))), [])
 
 
 def outline(tree: Tree) -> tuple[str, ...]:
@@ -131,6 +136,13 @@ def _entries(path: str, value: Any, stack: bool) -> Iterator[tuple[str, Entry]]:
     is_cell = isinstance(value, np.ndarray) and value.dtype == object
     if isinstance(value, Entry):
         yield path, value
+    elif isinstance(value, MatlabObject) or type(value).__name__ == "MatlabOpaque":
+        kind = value.kind if isinstance(value, MatlabObject) else "object"
+        reason = (
+            f"{path} is a MATLAB {kind}, which only MATLAB can open. Save its numbers as plain arrays, or "
+            "with writetable as CSV."
+        )
+        yield path, Entry("unreadable", (), lambda: reason)
     elif isinstance(value, Mapping):
         yield from within(value)
     elif hasattr(value, "_fieldnames"):  # SciPy leaves a structure in a matrix of cells as its own class.

@@ -18,8 +18,11 @@ from hbjax.ensemble import Traces
 from hbjax.fitting import Fit
 from hbjax.fitting.selection import Result, best_of
 from hbjax.io.export import frames, tracks
+from hbjax.io.reading import check_not_input
+from hbjax.io.result_files import check_tables, results_in
 from hbjax.results.per_trace import own_levels
-from hbjax.support.files.atomic import PathLike, check_target, replacing, write_bytes
+from hbjax.support.files import hdf5
+from hbjax.support.files.atomic import PathLike, changing, check_path, check_target, replacing, write_bytes
 from hbjax.tables.ratios import FRET
 
 TABLES = ("states", "rates", "traces", "paths", "dwells")
@@ -47,8 +50,8 @@ def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]
     Args:
         folder: where to write. It is made if it does not exist.
         result: a `Fit`, a fit to particle tracks, or a `Selection`, which stands for its best fit.
-        overwrite: whether to replace files that exist. If not, one that exists is an error, and nothing is
-            written.
+        overwrite: whether to replace the tables of an earlier result. If not, one that exists is an error.
+            Data of your own under one of these names are never replaced. After an error, no file has changed.
 
     Returns:
         The paths of the files.
@@ -58,13 +61,20 @@ def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]
     else:
         names = TABLES if best_of(result).covariates is None else TABLES + GLOBAL_TABLES
         makers = {name: functools.partial(getattr(frames, name), result) for name in names}
-    targets = [check_target(Path(folder) / f"{name}.csv", overwrite) for name in makers]
-    for make, target in zip(makers.values(), targets, strict=True):
-        table = make()
-        for column in {"name", "population", "unit"} & set(table.columns):
-            table[column] = table[column].map(_as_text)
-        with replacing(target, overwrite) as partial:
-            table.to_csv(partial, index=False, lineterminator="\n", encoding="utf-8", errors="replace")
+    folder = Path(folder).expanduser()
+    targets = [folder / f"{name}.csv" for name in makers]
+    for target in () if is_diffusion(result) else targets:
+        check_not_input(target, best_of(result).traces)
+    check_tables(targets, overwrite)
+    # Tables that only the earlier result had would pass for part of this one.
+    outdated = [path for path in results_in(folder) if overwrite and path.suffix == ".csv"]
+    with changing(folder, overwrite, outdated) as hidden:
+        for make, target in zip(makers.values(), targets, strict=True):
+            table = make()
+            for column in {"name", "population", "unit"} & set(table.columns):
+                table[column] = table[column].map(_as_text)
+            path = hidden / target.name
+            table.to_csv(path, index=False, lineterminator="\n", encoding="utf-8", errors="replace")
     return targets
 
 
@@ -138,9 +148,7 @@ def _channels_for_ratio(traces: Traces) -> list[Any]:
     return [np.where(agree, donor, total * (1 - ratio)), np.where(agree, acceptor, total * ratio)]
 
 
-def _write_tmaven(path: Path, traces: Traces) -> None:
-    import h5py
-
+def _write_tmaven(path: PathLike, traces: Traces, overwrite: bool) -> None:
     mask = np.asarray(traces.mask)
     lengths = np.asarray(traces.lengths)
     values = np.asarray(traces.values, float)
@@ -155,7 +163,7 @@ def _write_tmaven(path: Path, traces: Traces) -> None:
         mask[..., None], np.moveaxis(np.array(colours, float), 0, -1), np.where(inside, np.nan, 0)[..., None]
     )
     now = time.ctime()
-    with path.open("wb+") as stream, h5py.File(stream, "w") as file:
+    with hdf5.created(path, overwrite) as file:
         group = file.create_group("dataset")
         group.attrs.update(
             {"format": "SMD", "date_created": now, "date_modified": now}
@@ -184,22 +192,24 @@ def smd(path: PathLike, source: Result | Traces, *, overwrite: bool = False) -> 
             `.hdf5` or `.h5` gets tMAVEN's.
         source: `Traces`, a `Fit` or a `Selection`, with one frame time for all traces. With a fit, ebFRET's
             layout also gets the most probable paths, with states numbered from 1.
-        overwrite: whether to replace a file that exists. If not, that is an error.
+        overwrite: whether to replace a file that exists. If not, that is an error. A file that the
+            traces were read from is never replaced.
     """
-    name = check_target(path, overwrite).name.lower()
+    check_path(path)
     fit = None if isinstance(source, Traces) else best_of(source)
     traces = source if isinstance(source, Traces) else best_of(source).traces
+    check_not_input(path, traces)
+    name = check_target(path, overwrite).name.lower()
     if traces.frame_times is not None:
         raise ValueError("An SMD file has one frame time, but these traces have several. Write them as CSV.")
     if name.endswith((".json", ".json.gz")):
         content = _json(_nested(traces, fit))
         write_bytes(path, gzip.compress(content) if name.endswith(".gz") else content, overwrite)
-    elif name.endswith((".mat", ".hdf5", ".h5")):
+    elif name.endswith(".mat"):
         with replacing(path, overwrite) as partial:
-            if name.endswith(".mat"):
-                _write_mat(partial, _nested(traces, fit))
-            else:
-                _write_tmaven(partial, traces)
+            _write_mat(partial, _nested(traces, fit))
+    elif name.endswith((".hdf5", ".h5")):
+        _write_tmaven(path, traces, overwrite)
     else:
         raise ValueError(
             f"{path}: end the name in .json, .json.gz or .mat for ebFRET, or in .hdf5 for tMAVEN."

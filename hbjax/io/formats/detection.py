@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
+
 from hbjax.io.containers.reading import read_tree
 from hbjax.io.containers.tree import tree_of
 from hbjax.io.formats import excel, halab, instruments, numpy_files, openfret, smd, spartan
@@ -16,21 +18,26 @@ from hbjax.support.files.errors import FileError, OtherFileError, blamed_on
 from hbjax.support.files.json import load_json
 from hbjax.support.files.matlab import is_mat, load_mat
 from hbjax.support.files.source import Source
-from hbjax.support.files.text import decoded, marked_encoding
+from hbjax.support.files.text import beginning, decoded
 from hbjax.support.text import by_number
+from hbjax.tables.names import is_known
 from hbjax.tables.options import Options
 from hbjax.tables.parsing import parse_table
 from hbjax.tables.programs import without_fit_block
 from hbjax.tables.questions import answered
 from hbjax.tables.reading import read_table
 from hbjax.tables.recording import Contents
+from hbjax.tables.table import Table
 
 Found = TypeVar("Found")
 
 GZIP_SIGNATURE = b"\x1f\x8b"
 
 MIN_UNNAMED_CELLS = 9
-"""In a folder, fewer cells than this with no header are taken for a remark."""
+"""In a folder, fewer numbers than this, under no name that is known, are taken for a remark."""
+
+MAX_REMARK_CELLS = 100
+"""So are up to this many, if there are more lines of words, or if they are a rising list of whole numbers."""
 
 _BINARY_SUFFIXES = (".mat", ".h5", ".hdf5", ".nc", ".npy", ".npz", ".xlsx", ".gz", ".zip", ".traces")
 _INSTRUMENTS = {
@@ -52,14 +59,6 @@ def unpacked(source: Source) -> Source:
 def is_hidden(name: str) -> bool:
     """Also what macOS adds to an archive, and Excel's lock files."""
     return name.startswith((".", "~$", "__MACOSX"))
-
-
-def beginning(source: Source, encoding: str | None) -> str:
-    """The first characters of a file, whatever it is."""
-    head = source.read(1024)
-    return head.decode(encoding or marked_encoding(head) or "latin-1", "replace").lstrip(
-        "\ufeff\xef\xbb\xbf \t\r\n"
-    )
 
 
 def is_json(text: str) -> bool:
@@ -97,10 +96,26 @@ def _read_json(source: Source, options: Options) -> Contents:
     return read_tree(source, "json", tree_of(nested, stack=True), options)
 
 
+def _is_remark(table: Table) -> bool:
+    """Whether a file is somebody's note, such as a list of the molecules to keep."""
+    if table.rows.size > MAX_REMARK_CELLS * table.width or any(map(is_known, table.header)):
+        return False
+    numbers = table.rows[~np.isnan(table.rows)]
+    # A column of text, such as the names of molecules, is no prose.
+    stray_words = [rows for rows, _ in table.words.values() if len(rows) < len(table.rows)]
+    num_wordy = len(set().union(*stray_words))
+    is_loose = table.width == 1 or num_wordy > 0
+    is_prose = is_loose and len(table.preamble) + num_wordy > len(table.rows) - num_wordy
+    is_list = min(table.rows.shape) == 1 and np.all(numbers % 1 == 0) and np.all(np.diff(numbers) > 0)
+    return len(numbers) < MIN_UNNAMED_CELLS or (
+        len(numbers) <= MAX_REMARK_CELLS and bool(is_prose or is_list)
+    )
+
+
 def _read_text(source: Source, options: Options, lenient: bool) -> Contents:
     text = beginning(source, options.encoding)
     if source.path.suffix.lower() == ".traces" and (source.size < 8 or "\0" in text):
-        return spartan.read_old_spartan(source) or halab.read_halab(source)
+        return spartan.read_old_spartan(source, options) or halab.read_halab(source, options)
     _refuse_binary(source, text)
     if is_json(text):
         return _read_json(source, options)
@@ -111,8 +126,8 @@ def _read_text(source: Source, options: Options, lenient: bool) -> Contents:
     table = parse_table(
         str(source), source.name, without_fit_block(decoded(source, options.encoding)), options.decimal
     )
-    if lenient and not table.header and table.rows.size < MIN_UNNAMED_CELLS:
-        raise OtherFileError(source, "it has too few numbers.")
+    if lenient and _is_remark(table):
+        raise OtherFileError(source, "it is a remark with a few numbers.")
     return answered(functools.partial(read_table, table), options)
 
 
@@ -126,11 +141,7 @@ def _read_one(source: Source, members: list[str] | None, lenient: bool, options:
         raise kind(source, "this is an Office file of before 2007. Save it as .xlsx or .csv.")
     if members is not None or head.startswith(numpy_files.SIGNATURE):
         with blamed_on(source, "NumPy"):
-            return (
-                numpy_files.read_npz(source, members, options)
-                if members
-                else numpy_files.read_npy(source, options)
-            )
+            return read_tree(source, "numpy", numpy_files.tree_of_numpy(source, members), options)
     if hdf5.is_hdf5(source):
         return read_hdf5(source, options)
     if is_mat(source):
@@ -139,12 +150,13 @@ def _read_one(source: Source, members: list[str] | None, lenient: bool, options:
     for name, (signatures, read) in _INSTRUMENTS.items():
         if head.startswith(signatures) and b"\0" in source.read(64):
             with blamed_on(source, name):
-                return read_tree(source, name.lower(), read(source), options)
+                tree, notes = read(source)
+                return read_tree(source, name.lower(), tree, options).noted(*notes)
     if head == spartan.SIGNATURE:
         with blamed_on(source, "SPARTAN"):
             return spartan.read_spartan(source, options)
     if (options.format == "halab" and not lenient) or halab.is_halab(source):
-        return halab.read_halab(source)
+        return halab.read_halab(source, options)
     with blamed_on(source, "text"):
         return _read_text(source, options, lenient)
 

@@ -1,6 +1,7 @@
 """Excel workbooks. Each sheet is read as the table that its cells would make as text."""
 
 import functools
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -25,7 +26,7 @@ _MAX_ROWS = 2**20
 def _text(cell: Any) -> str:
     if cell is None or isinstance(cell, int | float):
         return "" if cell is None else repr(cell)
-    return '"' + " ".join(str(cell).split()).replace('"', '""') + '"'
+    return '"' + " ".join(unicodedata.normalize("NFC", str(cell)).split()).replace('"', '""') + '"'
 
 
 def _blocks(where: str, sheet: Any) -> Iterator[str]:
@@ -43,7 +44,7 @@ def _blocks(where: str, sheet: Any) -> Iterator[str]:
 
 
 def each_sheet(
-    source: Source, decimal: str | None, read: Callable[[Table], Any], things: str
+    source: Source, decimal: str | None, read: Callable[[Table], Any], things: str, *, labelled: bool = False
 ) -> tuple[list, list[str]]:
     """What `read` makes of each visible sheet, and notes on those that are hidden or do not hold `things`."""
     import openpyxl
@@ -57,7 +58,10 @@ def each_sheet(
             where = f"{source}, sheet {sheet.title}"
             name = f"{source.name}:{sheet.title}" if len(sheets) > 1 else source.name
             try:
-                parts.append(read(parse_table(where, name, _blocks(where, sheet), decimal, full_rows=True)))
+                table = parse_table(
+                    where, name, _blocks(where, sheet), decimal, full_rows=True, labelled=labelled
+                )
+                parts.append(read(table))
             except OtherFileError as error:
                 passed[sheet.title] = error
     if not parts:

@@ -9,7 +9,7 @@ from hbjax.io.containers.tree import outline
 from hbjax.io.formats import smd
 from hbjax.io.formats.matlab import read_variables
 from hbjax.support.files import hdf5
-from hbjax.support.files.errors import OtherFileError
+from hbjax.support.files.errors import SavedResultError
 from hbjax.support.files.source import Source
 from hbjax.tables.options import Options
 from hbjax.tables.recording import Contents
@@ -18,7 +18,7 @@ from hbjax.tables.recording import Contents
 def read_hdf5(source: Source, options: Options) -> Contents:
     with hdf5.opened(source) as file:
         if hdf5.text(file.attrs.get("format")).startswith("hbjax"):
-            raise OtherFileError(
+            raise SavedResultError(
                 source, "hbjax saved this result. Open it with hb.load, or with hbjax report."
             )
         if is_matlab_73(file):

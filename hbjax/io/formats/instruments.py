@@ -1,4 +1,7 @@
-"""Axon's ABF and LabVIEW's TDMS, through pyabf and npTDMS, and the classic NetCDF through SciPy."""
+"""Axon's ABF and LabVIEW's TDMS, through pyabf and npTDMS, and the classic NetCDF through SciPy.
+
+Each reader returns the file's tree, and notes on it.
+"""
 
 import importlib
 import io
@@ -15,10 +18,12 @@ from hbjax.io.containers.tree import Entry, Tree
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.limits import check_claim
 from hbjax.support.files.source import Source
+from hbjax.tables.names import meaning
 
 ABF_SIGNATURES, TDMS_SIGNATURES, NETCDF_SIGNATURES = (b"ABF ", b"ABF2"), (b"TDSm",), (b"CDF\1", b"CDF\2")
 
 _ABF_BLOCK, _ABF_SECTIONS = 512, 18
+_TDMS_UNCLOSED = 2**64 - 1
 
 
 def _library(source: Source, module: str, extra: str, export: str) -> Any:
@@ -55,34 +60,67 @@ def _check_abf(source: Source) -> None:
     check_claim(source, max(*ends, num_sweeps), source.size)
 
 
-def tree_of_abf(source: Source) -> Tree:
+def _abf_places(content: bytes) -> tuple[int, int, int]:
+    """Where the sampling interval and the list of sweeps are, and how many entries that list has."""
+    if content.startswith(b"ABF2"):
+        protocol, *_ = struct.unpack_from("<IIq", content, 76)
+        sweeps, _, size = struct.unpack_from("<IIq", content, 76 + 16 * 15)
+        return protocol * _ABF_BLOCK + 2, sweeps * _ABF_BLOCK, size
+    sweeps, size = struct.unpack_from("<ii", content, 92)
+    return 122, sweeps * _ABF_BLOCK, size
+
+
+def _sweep_lengths(content: bytes, file: Any) -> np.ndarray:
+    """The samples of one channel in each sweep. Recorded events differ in length, and a list has each."""
+    _, start, size = _abf_places(content)
+    if size == file.sweepCount > 1 and 0 < start <= len(content) - 8 * size:
+        lengths = np.frombuffer(content, "<i4", 2 * size, start)[1::2] // file.channelCount
+        if lengths.min() > 0 and lengths.sum() <= file.data.shape[1] and np.ptp(lengths):
+            return lengths
+    return np.full(file.sweepCount, file.sweepPointCount)
+
+
+def tree_of_abf(source: Source) -> tuple[Tree, list[str]]:
     """A list of sweeps for each channel."""
     _check_abf(source)
     pyabf = _library(source, "pyabf", "abf", "ATF")
+    content = source.read()
+    # pyabf cuts the rate to whole hertz, and fails under 1 Hz. So the interval is hidden from it.
+    place = _abf_places(content)[0]
+    (microseconds,) = struct.unpack_from("<f", content, place)
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About the stimulus, which is not read.
         path = Path(folder) / "recording.abf"  # pyabf needs a path, and a member of an archive has none.
-        path.write_bytes(source.read())
-        file, tree = pyabf.ABF(path, cacheStimulusFiles=False), Tree()
-        for channel, (name, unit) in enumerate(zip(file.adcNames, file.adcUnits, strict=True)):
-            sweeps = []
-            for sweep in file.sweepList:
-                file.setSweep(sweep, channel)
-                sweeps.append(file.sweepY)
+        path.write_bytes(content[:place] + struct.pack("<f", 100) + content[place + 4 :])
+        file = pyabf.ABF(path, cacheStimulusFiles=False)
+        tree = Tree()
+        # pyabf's own way to a sweep takes longer the more sweeps there are.
+        ends = np.cumsum(_sweep_lengths(content, file))
+        for samples, name, unit in zip(file.data, file.adcNames, file.adcUnits, strict=True):
+            sweeps = np.split(samples, ends)[:-1]
             words = name.strip("? \0").removesuffix(unit).strip().replace("/", " ") or "channel"
-            # The unit is in the name, so that "IN 0" in pA and "IN 1" in mV are no numbered series.
-            tree[f"{words}{'+' * sum(own.startswith(words) for own in tree)} ({unit})"] = Entry.of(sweeps)
-    return tree | {"dt": Entry.of(np.array(file.dataSecPerPoint), "s")}
+            while f"{words} ({unit})" in tree:
+                words += "+"
+            tree[f"{words} ({unit})"] = Entry.of(sweeps)
+    # Version 1 gives the time from one channel's sample to the next channel's.
+    seconds = microseconds * 1e-6 * (1 if content.startswith(b"ABF2") else file.channelCount)
+    return tree | {"dt": Entry.of(np.array(seconds), "s")}, []
 
 
-def tree_of_tdms(source: Source) -> Tree:
+def tree_of_tdms(source: Source) -> tuple[Tree, list[str]]:
     """Each group's channels."""
     nptdms = _library(source, "nptdms", "tdms", "CSV")
-    content, start = source.read(), 0
+    content = source.read()
+    start = 0
+    notes = []
     while start < len(content):  # Each segment states its size. npTDMS only logs that one is cut short.
-        start += (
-            28 + struct.unpack_from("<Q" if not content[start + 4] & 64 else ">Q", content, start + 12)[0]
-        )
+        (size,) = struct.unpack_from(">Q" if content[start + 4] & 64 else "<Q", content, start + 12)
+        if size == _TDMS_UNCLOSED:
+            notes.append(
+                f"The program that wrote {source.name} stopped without closing it. It may end early."
+            )
+            break
+        start += 28 + size
         check_claim(source, start, len(content))
     for group in nptdms.TdmsFile.read_metadata(io.BytesIO(content)).groups():
         check_claim(source, sum(map(len, group.channels())), len(content))
@@ -92,12 +130,14 @@ def tree_of_tdms(source: Source) -> Tree:
             path = "/".join(name.replace("/", " ") for name in (group.name, channel.name))
             if len(channel) and channel.dtype.kind in "biuf":
                 tree[path] = Entry.of(channel[:], str(channel.properties.get("unit_string", "")))
-                if "wf_increment" in channel.properties:
-                    tree[f"{path}/dt"] = Entry.of(np.array(channel.properties["wf_increment"], float), "s")
-    return tree
+                unit = str(channel.properties.get("wf_xunit_string") or "s")
+                # Along the x axis of a spectrum, the increment is no time.
+                if "wf_increment" in channel.properties and meaning(f"x ({unit})").seconds:
+                    tree[f"{path}/dt"] = Entry.of(np.array(channel.properties["wf_increment"], float), unit)
+    return tree, notes
 
 
-def tree_of_netcdf(source: Source) -> Tree:
+def tree_of_netcdf(source: Source) -> tuple[Tree, list[str]]:
     """Version 3, which is not HDF5. From memory, a false size cannot make SciPy ask for more than there
     is."""
     import scipy.io
@@ -110,4 +150,4 @@ def tree_of_netcdf(source: Source) -> Tree:
             values = unpacked_values(np.array(variable.data), variable._attributes, True)
             entry = Entry.of(values, unit_of(variable._attributes))
             tree[name] = Entry(entry.kind, entry.shape, entry.load, entry.unit, variable.dimensions)
-    return tree
+    return tree, []

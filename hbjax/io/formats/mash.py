@@ -1,5 +1,6 @@
 """MASH-FRET's projects, which are MATLAB files."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from hbjax.io.containers.tree import Tree
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.support.text import count
+from hbjax.tables.clocks import FrameTime
 from hbjax.tables.recording import Contents, extent
 
 
@@ -17,7 +19,9 @@ def is_project(tree: Tree) -> bool:
 
 
 def _get(tree: Tree, name: str, default: Any = None) -> Any:
-    return tree[name].load() if name in tree and tree[name].size else default
+    return (
+        tree[name].load() if name in tree and tree[name].size and tree[name].kind != "unreadable" else default
+    )
 
 
 def _conditions(variables: dict[str, Any]) -> dict[str, Any]:
@@ -41,18 +45,25 @@ def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Conte
         raise FileError(
             source, "its intensities do not divide into its channels and lasers. Export the traces as text."
         )
-    shape = len(raw), -1, num_channels, len(lasers)
-    values = raw.reshape(shape)
+    values = raw.reshape(len(raw), -1, num_channels, len(lasers))
     included = np.flatnonzero(np.ravel(_get(tree, "coord_incl", np.ones(values.shape[1]))))
-    # MASH-FRET corrects a molecule only when it is looked at, and leaves NaN for the others.
+    step = _get(tree, "sampling_time", _get(tree, "frame_rate"))  # Older projects call the frame time a rate.
+    # The corrected intensities and the selected frames are those after any re-sampling.
+    binned_step = _get(tree, "resampling_time", step)
+    kept = np.reshape(_get(tree, "bool_intensities", np.ones(values.shape[:2])), (-1, values.shape[1])) > 0
     corrected = np.asarray(_get(tree, "intensities_crossCorr", []), float)
-    if corrected.shape == raw.shape and not np.isnan(corrected.reshape(shape)[:, included]).all(0).any():
-        values, notes = (
-            corrected.reshape(shape),
-            ["MASH-FRET's corrections of background and crosstalk apply, but not its gamma."],
-        )
+    binned_shape = len(kept), *values.shape[1:]
+    # MASH-FRET corrects a molecule only when it is looked at, and leaves NaN for the others.
+    is_complete = corrected.size == math.prod(binned_shape)
+    if is_complete and not np.isnan(corrected.reshape(binned_shape)[:, included]).all(0).any():
+        values = corrected.reshape(binned_shape)
+        step = binned_step
+        notes = ["MASH-FRET's corrections of background and crosstalk apply, but not its gamma."]
     else:
         notes = [f"{source.name}: not every molecule was processed, so all are raw, with their background."]
+        if len(kept) != len(values):
+            bins = ((np.arange(len(values)) + 0.5) * step / binned_step).astype(int)
+            kept = np.pad(kept, [(0, 1), (0, 0)])[np.minimum(bins, len(kept))]
 
     pairs = np.reshape(_get(tree, "FRET", [1, 2] if num_channels > 1 else []), (-1, 2)).astype(int) - 1
     own_lasers = np.ravel(_get(tree, "chanExc", np.zeros(num_channels)))
@@ -69,15 +80,16 @@ def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Conte
     if num_channels > 2:
         notes.append(f"Not used: {count(num_channels - 2, 'further channel')} of {source.name}.")
 
-    kept = np.asarray(_get(tree, "bool_intensities", np.ones(values.shape[:2]))).reshape(len(raw), -1) > 0
+    values = np.where(kept[..., None, None], values, np.nan)  # Within a trace, these are blinks.
     recordings = []
     for n in included:
         frames = slice(int(np.argmax(kept[:, n])), extent(kept[:, n]))
         series = {role: values[frames, n, channel, own] for role, (channel, own) in places.items()}
         recordings.append(molecule(str(source), f"{source.name}:{n + 1}", series))
-    if cut := values.shape[0] * values.shape[1] - sum(map(len, recordings)):
+    if cut := kept.size - sum(map(len, recordings)):
         notes.append(f"{source.name}: left out {count(cut, 'frame')} that the project deselects or crops.")
-    step = _get(tree, "sampling_time", _get(tree, "frame_rate"))  # Older projects call the frame time a rate.
+    if (blinks := sum(map(len, recordings)) - int(kept[:, included].sum())) > 0:
+        notes.append(f"Treated as missing: {count(blinks, 'frame')} that {source.name} marks as blinks.")
     tags = _tags(tree, values.shape[1])
     contents = Contents(
         "mash",
@@ -88,4 +100,4 @@ def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Conte
     contents = contents.described(_conditions(variables)).each_described(
         {"tags": [tags[n] for n in included]}
     )
-    return contents.timed(None if step is None else float(step) * len(lasers), 1.0)
+    return contents.timed(FrameTime(None if step is None else float(step) * len(lasers), 1.0))

@@ -4,13 +4,10 @@ import math
 
 import numpy as np
 
-from hbjax.io.containers.reading import read_tree
 from hbjax.io.containers.tree import Tree, tree_of
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.limits import check_claim
 from hbjax.support.files.source import Source
-from hbjax.tables.options import Options
-from hbjax.tables.recording import Contents
 
 SIGNATURE = b"\x93NUMPY"
 
@@ -42,12 +39,11 @@ def _entries(name: str, source: Source) -> Tree:
     )
 
 
-def read_npy(source: Source, options: Options) -> Contents:
-    return read_tree(source, "numpy", _entries("array", source), options)
-
-
-def read_npz(source: Source, names: list[str], options: Options) -> Contents:
+def tree_of_numpy(source: Source, names: list[str] | None) -> Tree:
+    """From an `.npz` with these members, or else from an `.npy`."""
+    if not names:
+        return _entries("array", source)
     tree: Tree = {}
     for name, member in zip(names, source.members(names), strict=True):
         tree |= _entries(name.removesuffix(".npy"), member)
-    return read_tree(source, "numpy", tree, options)
+    return tree

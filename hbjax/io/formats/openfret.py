@@ -5,6 +5,7 @@ from typing import Any
 from hbjax.io.formats.smd import listed, read_series
 from hbjax.support.files.source import Source
 from hbjax.tables import questions
+from hbjax.tables.clocks import checked_step
 from hbjax.tables.options import Options
 from hbjax.tables.recording import Contents
 
@@ -49,6 +50,8 @@ def read_openfret(source: Source, tree: dict, options: Options) -> Contents:
         channels = listed(trace["channels"])
         part = read_series(source, number, _columns(source, number, channels, options), options)
         if exposure := next((c["exposure_time"] for c in channels if c.get("exposure_time")), None):
-            part = part.timed(exposure, 1.0).noted("The exposure time was taken as the time between frames.")
+            # The format asks for seconds, but nothing keeps a writer from giving milliseconds.
+            stated = checked_step(float(exposure), None)._replace(seconds=1.0)
+            part = part.timed(stated).noted("The exposure time was taken as the time between frames.")
         parts.append(part.described(known) if isinstance(known := trace.get("metadata"), dict) else part)
     return Contents.joined("openfret", parts)

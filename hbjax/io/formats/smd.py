@@ -10,6 +10,7 @@ from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 from hbjax.support.text import count
 from hbjax.tables import questions
+from hbjax.tables.clocks import FrameTime
 from hbjax.tables.names import meaning
 from hbjax.tables.options import Options
 from hbjax.tables.reading import read_table
@@ -48,7 +49,9 @@ def read_nested_smd(source: Source, tree: dict, options: Options) -> Contents:
         parts.append(part.described({name: known[name] for name in GROUPINGS if name in known}))
     contents = Contents.joined("smd", parts)
     attributes = tree.get("attr")
-    return contents.timed(attributes.get("frame_time_s") if isinstance(attributes, dict) else None, 1.0)
+    return contents.timed(
+        FrameTime(attributes.get("frame_time_s") if isinstance(attributes, dict) else None, 1.0)
+    )
 
 
 def tmaven_groups(nodes: dict[str, Any]) -> list[str]:
@@ -101,7 +104,7 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
             notes.append(
                 f"{source.name}: left out {count(cut, 'frame')} of padding or outside tMAVEN's crop."
             )
-        parts.append(contents.timed(nodes[group].attrs.get("frame_time_s"), 1.0))
+        parts.append(contents.timed(FrameTime(nodes[group].attrs.get("frame_time_s"), 1.0)))
     return Contents.joined("smd", parts, *notes)
 
 

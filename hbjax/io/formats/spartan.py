@@ -58,7 +58,7 @@ def read_spartan(source: Source, options: Options) -> Contents:
     return Contents.joined("spartan", parts, *notes)
 
 
-def read_old_spartan(source: Source) -> Contents | None:
+def read_old_spartan(source: Source, options: Options) -> Contents | None:
     """The format of before 2012: the Ha lab's, with ids before the counts and times after them. None if it is
     not."""
     content = source.read()
@@ -74,7 +74,7 @@ def read_old_spartan(source: Source) -> Contents | None:
             clock = {"time": clock["time (ms)"]} if timed and clock["time (ms)"][0] == 1 else clock
             parts = [
                 read_series(
-                    source, name.decode("latin-1"), clock | {"donor": donor, "acceptor": acceptor}, Options()
+                    source, name.decode("latin-1"), clock | {"donor": donor, "acceptor": acceptor}, options
                 )
                 for name, (donor, acceptor) in zip(ids, counts.transpose(1, 2, 0), strict=True)
             ]

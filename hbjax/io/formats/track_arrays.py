@@ -1,19 +1,33 @@
-"""Tracks in a container, as a table of spots: those of Spot-On, u-track and vbSPT, or columns by name."""
+"""Tracks in a container, as a table of spots: those of Spot-On and u-track, named columns, or matrices."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
+from hbjax.io.containers.choosing import names_arrays
 from hbjax.io.containers.reading import stated_frame_time, table_of
 from hbjax.io.containers.tree import Tree, last_name, outline, parent_of
 from hbjax.support.files.errors import FileError, OtherFileError
 from hbjax.support.files.source import Source
 from hbjax.support.text import some
 from hbjax.tables import evidence
+from hbjax.tables.options import Options
+from hbjax.tables.recording import extent
+from hbjax.tables.spots import AXES
 from hbjax.tables.table import Table
 
 _UTRACK_FIELDS = 8
 """x, y, z and the amplitude, and then the error of each."""
+
+MAX_COLUMNS = 6
+"""An array of three axes may hold tracks if one of them is no longer than this, given `columns`."""
+
+CLEARLY_LESS = 0.8
+"""Its frames run along the axis on which the positions change by under this share of the other's change."""
+
+MIN_DISTANCE, MIN_STRAYING = 5.0, 1.4
+"""Its particles lie this many moves apart, or else get this many moves far in four frames."""
 
 
 def _each(tree: Tree, path: str) -> list[np.ndarray]:
@@ -56,27 +70,89 @@ def _utrack(source: Source, tree: Tree, group: str) -> Table:
     return _table(source, ("frame", "x", "y", "z"), segments)
 
 
-def _cells(source: Source, tree: Tree, path: str) -> Table:
-    """vbSPT has a matrix for each track, whose first columns are the position. It states no unit of
-    length."""
-    tracks = [np.atleast_2d(own) for own in _each(tree, path) if own.size]
-    longest = max(tracks, key=len)
-    if len({own.shape[1] for own in tracks}) > 1 or any(evidence.rises_evenly(own) for own in longest.T[:2]):
-        raise FileError(
-            source, f"the columns of {path} do not begin with the position. Export the spots as CSV."
-        )
-    axes = "xyz"[: longest.shape[1]]
-    step, seconds = stated_frame_time(tree, path) or (np.nan, None)
-    rows = [
-        np.c_[np.arange(len(own)), np.arange(len(own)) * step * (seconds or 1), own[:, :3]] for own in tracks
+def _matrices(source: Source, tree: Tree, path: str, tracks: list[np.ndarray], options: Options) -> Table:
+    """From a matrix for each track, as vbSPT has. Its rows are consecutive frames.
+
+    Unless `columns` counts them out, its first columns are the position, in no stated unit.
+    """
+    if len({own.shape[1] for own in tracks}) > 1:
+        raise FileError(source, f"the matrices of {path} differ in their columns. Export the spots as CSV.")
+    rows = np.concatenate(tracks)
+    frames = np.concatenate([np.arange(len(own)) for own in tracks])
+    added: dict[str, np.ndarray] = {
+        "track": np.repeat(np.arange(1, len(tracks) + 1), [len(own) for own in tracks])
+    }
+    chosen = options.columns or {}
+    if "frame" not in chosen and "time" not in chosen:
+        added["frame"] = frames
+        # No calibration is assumed, and an exposure with no unit is as often in milliseconds.
+        stated = stated_frame_time(tree, path, max_exposure=0)
+        if stated.step is not None and stated.doubt is None:
+            added["time (s)"] = frames * stated.step * (stated.seconds or 1)
+    header = [""] * rows.shape[1]
+    notes: tuple[str, ...] = ()
+    if not chosen or names_arrays(chosen):
+        if any(evidence.rises_evenly(column) for column in max(tracks, key=len).T[:2]):
+            advice = "Say what they hold with columns (--columns), such as frame,x,y."
+            raise FileError(source, f"the columns of {path} do not begin with the position. {advice}")
+        axes = "xyz"[: len(header)]
+        header[: len(axes)] = axes
+        read = f"were read as {', '.join(axes)}, in consecutive frames."
+        notes = (f"The first columns of each matrix in {path} {read}",)
+    table = Table.of_series(str(source), source.name, [*header, *added], [*rows.T, *added.values()])
+    return dataclasses.replace(table, notes=notes)
+
+
+def _typical(changes: np.ndarray) -> float:
+    """The median size of those that are neither zero nor NaN, as padding is."""
+    sizes = np.abs(changes)[np.abs(changes) > 0]
+    return float(np.median(sizes)) if sizes.size else np.inf
+
+
+def _tracks_of_cube(source: Source, path: str, cube: np.ndarray, options: Options) -> list[np.ndarray]:
+    """Each track's matrix, without its padding. A particle moves less than particles lie apart."""
+    # Of axes that are equally short, the last is that of the coordinates.
+    cube = np.moveaxis(cube, 2 - int(np.argmin(cube.shape[::-1])), -1).astype(float)
+    # The first column is left out, since it may be a clock.
+    moves = [_typical(np.diff(cube[..., 1:], axis=axis)) for axis in (0, 1)]
+    if not min(moves) < CLEARLY_LESS * max(moves):
+        raise FileError(source, f"either axis of {path} may be that of the frames. Export the spots as CSV.")
+    tracks = cube if moves[1] < moves[0] else cube.swapaxes(0, 1)
+    # Other signals are stored in such arrays too. Particles either lie far apart, or stray ever farther.
+    strays = _typical(tracks[:, 4:, 1:] - tracks[:, :-4, 1:]) > MIN_STRAYING * min(moves)
+    are_apart = max(moves) >= MIN_DISTANCE * min(moves)
+    is_fret = evidence.donor_and_acceptor(own.T[-2:] for own in tracks) == evidence.Verdict.FOR
+    if not options.columns and (is_fret or not (are_apart or strays)):
+        advice = "Export the spots as CSV, or if it does hold tracks, set columns (--columns x,y)."
+        raise OtherFileError(source, f"{path} does not behave as tracks do. {advice}")
+    return [own[:size] for own in tracks if (size := extent(np.nan_to_num(own).any(1)))]
+
+
+def _plain_array(source: Source, tree: Tree, options: Options) -> Table | None:
+    """From the only array that can hold tracks: cells of matrices, a cube, or a matrix of spots."""
+    cells = [
+        path
+        for path, entry in tree.items()
+        if entry.kind == "list" and any(np.ndim(own) == 2 for own in entry.load())
     ]
-    note = (
-        f"The first columns of each matrix in {path} were read as {', '.join(axes)}, in consecutive frames."
-    )
-    return _table(source, ("frame", "time (s)", *axes), rows, note)
+    if "finalTraj" in cells or len(cells) == 1:
+        path = "finalTraj" if "finalTraj" in cells else cells[0]
+        tracks = [np.atleast_2d(own) for own in _each(tree, path) if own.size]
+        return _matrices(source, tree, path, tracks, options)
+    arrays = {path: entry for path, entry in tree.items() if entry.kind == "numbers" and entry.size > 1}
+    most = MAX_COLUMNS if options.columns else len(AXES)
+    cubes = [path for path, entry in arrays.items() if len(entry.shape) == 3 and min(entry.shape) <= most]
+    if len(cubes) == 1:
+        tracks = _tracks_of_cube(source, cubes[0], tree[cubes[0]].load(), options)
+        return _matrices(source, tree, cubes[0], tracks, options)
+    matrices = [path for path, entry in arrays.items() if len(entry.shape) == 2]
+    if len(matrices) != 1 or cells or cubes:
+        return None
+    rows = np.asarray(tree[matrices[0]].load(), float)
+    return Table(str(source), source.name, rows if len(rows) >= rows.shape[1] else rows.T)
 
 
-def spots_of_tree(source: Source, tree: Tree) -> Table:
+def spots_of_tree(source: Source, tree: Tree, options: Options) -> Table:
     for field, read in {"xy": _spot_on, "tracksCoordAmpCG": _utrack}.items():
         groups = [parent_of(path) for path in tree if last_name(path) == field]
         groups = [own for own in groups if f"{own}/Frame" in tree or f"{own}/seqOfEvents" in tree]
@@ -91,14 +167,7 @@ def spots_of_tree(source: Source, tree: Tree) -> Table:
             and len(entry.shape) == 1
         ):
             return table_of(source, tree, path)[0]
-    cells = [
-        path
-        for path, entry in tree.items()
-        if entry.kind == "list" and any(np.ndim(own) == 2 for own in entry.load())
-    ]
-    if "finalTraj" in cells or len(cells) == 1:
-        return _cells(source, tree, "finalTraj" if "finalTraj" in cells else cells[0])
+    if (plain := _plain_array(source, tree, options)) is not None:
+        return plain
     arrays = some(outline(tree), 8)
-    raise OtherFileError(
-        source, f"it holds no tracks of Spot-On, u-track or vbSPT ({arrays}). Export the spots as CSV."
-    )
+    raise OtherFileError(source, f"no one array in it holds tracks ({arrays}). Export the spots as CSV.")

@@ -18,6 +18,7 @@ FORMATS = (
         "halab",
         "spartan",
         "deeplasi",
+        "imscroll",
         "netcdf",
         "json",
         "abf",

@@ -22,6 +22,10 @@ class OtherFileError(FileError):
     """A file is sound, but holds something else. In a folder it is passed over."""
 
 
+class SavedResultError(OtherFileError):
+    """A file is a result that hbjax wrote, and not data."""
+
+
 @contextlib.contextmanager
 def blamed_on(where: object, kind: str) -> Iterator[None]:
     """Report whatever goes wrong as damage. A parser may raise anything at all on a corrupted file."""

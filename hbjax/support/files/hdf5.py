@@ -1,12 +1,13 @@
 """HDF5 files as trees of arrays. No link out of a file is followed, and no array is taken on trust."""
 
 import contextlib
+import io
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from hbjax.support.files.atomic import PathLike, replacing
+from hbjax.support.files.atomic import PathLike, write_bytes
 from hbjax.support.files.errors import FileError, blamed_on
 from hbjax.support.files.limits import MAX_COMPRESSION, check_claim, check_nesting
 from hbjax.support.files.source import Source
@@ -129,15 +130,20 @@ def _write(group: Any, tree: Mapping[str, Any]) -> None:
                 group.create_dataset(name, data=array, track_times=False, **packing)
 
 
-def write_tree(path: PathLike, tree: Mapping[str, Any], overwrite: bool) -> None:
-    """Dicts become groups, arrays and lists of text datasets, and scalars attributes. None is left out."""
+@contextlib.contextmanager
+def created(path: PathLike, overwrite: bool, **settings: Any) -> Iterator[Any]:
+    """A new HDF5 file. It is built in memory, since a write that fails within the library crashes Python."""
     import h5py
 
-    with (
-        replacing(path, overwrite) as partial,
-        partial.open("wb+") as stream,
-        h5py.File(stream, "w", libver=("v110", "v110")) as file,
-    ):
+    content = io.BytesIO()
+    with h5py.File(content, "w", **settings) as file:
+        yield file
+    write_bytes(path, content.getvalue(), overwrite)
+
+
+def write_tree(path: PathLike, tree: Mapping[str, Any], overwrite: bool) -> None:
+    """Dicts become groups, arrays and lists of text datasets, and scalars attributes. None is left out."""
+    with created(path, overwrite, libver=("v110", "v110")) as file:
         _write(file, tree)
 
 

@@ -1,5 +1,6 @@
 """MAT files of versions 5 to 7. SciPy trusts their headers, so those are checked first."""
 
+import dataclasses
 import math
 import struct
 import zlib
@@ -14,11 +15,20 @@ from hbjax.support.files.source import Source
 _MATRIX, _COMPRESSED = 14, 15
 _WIDTHS = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}
 _CELL, _STRUCT, _OBJECT, _CHARACTERS, _SPARSE, _LAST_NUMERIC = 1, 2, 3, 4, 5, 15
+_OPAQUE = 17
 _COMPLEX = 0x800
 _TAG = 8
+_MAX_NAME = 2**12
 _CHUNK = 2**22
 
 Element = tuple[int, memoryview]
+
+
+@dataclasses.dataclass(frozen=True)
+class MatlabObject:
+    """A string, a table, a datetime or the like. Only MATLAB knows how its contents are stored."""
+
+    kind: str = "object"
 
 
 def is_mat(source: Source) -> bool:
@@ -70,6 +80,15 @@ class _Checker:
         for child in children:
             self.matrix(*child, depth + 1)
 
+    def describe(self, data: memoryview) -> tuple[str, bool | MatlabObject]:
+        """A checked variable's name, and the object that it is or else whether it is a lone cell."""
+        parts = [bytes(part[:_MAX_NAME]) for _, part in self.elements(data)[:4]]
+        family = struct.unpack_from(f"{self.order}I", parts[0])[0] & 0xFF
+        if family == _OPAQUE:  # It has no dimensions, and names its class instead.
+            return parts[1].decode("latin-1"), MatlabObject(parts[3].decode("latin-1"))
+        shape = struct.unpack(f"{self.order}{len(parts[1]) // 4}I", parts[1])
+        return parts[2].decode("latin-1"), family == _CELL and shape == (1, 1)
+
     def sizes(self, family: int, is_complex: bool, parts: list[Element], num_children: int) -> None:
         shape = struct.unpack(f"{self.order}{len(parts[1][1]) // 4}I", parts[1][1])
         count = math.prod(shape)
@@ -98,19 +117,20 @@ def load_mat(source: Source) -> dict[str, Any]:
         if len(content) <= 128:
             raise FileError(source, "this MATLAB file is empty or cut short. Copy or save it again.")
         checker = _Checker(source, "<" if content[126:128] == b"IM" else ">")
+        described: dict[str, bool | MatlabObject] = {}
         for kind, data in checker.elements(content[128:]):
             for element in (
                 checker.elements(checker.inflated(data)) if kind == _COMPRESSED else [(kind, data)]
             ):
                 checker.matrix(*element, 1)
+                described.update([checker.describe(element[1])] if len(element[1]) else [])
+        objects = {name: what for name, what in described.items() if isinstance(what, MatlabObject)}
+        # The variable with no name holds the contents of the objects.
+        readable = [name for name in described if name and name not in objects]
         with source.open() as stream:
-            variables = scipy.io.loadmat(stream, simplify_cells=True)
-            stream.seek(0)
-            lone = [
-                name for name, shape, kind in scipy.io.whosmat(stream) if kind == "cell" and shape == (1, 1)
-            ]
+            variables = scipy.io.loadmat(stream, simplify_cells=True, variable_names=readable)
     # One molecule's two channels must stay in their cell, or they would pass for two traces.
-    for name in lone:
-        if np.ndim(variables[name]) == 2 and len(variables[name]) == 2:
+    for name in readable:
+        if described[name] and np.ndim(variables[name]) == 2 and len(variables[name]) == 2:
             variables[name] = np.array([variables[name], None], object)[:1]
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
+    return {name: value for name, value in variables.items() if not name.startswith("__")} | objects

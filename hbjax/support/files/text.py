@@ -1,32 +1,22 @@
 """The characters of a text file, a block at a time."""
 
-import codecs
 import io
+import unicodedata
 from collections.abc import Iterator
+
+import charset_normalizer
 
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
 
 BLOCK_SIZE = 2**21
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_RANKS = {"utf_8": 0, "utf_16": 1, "utf_32": 2, "cp1252": 3, "latin_1": 4, "utf_16_le": 5, "utf_16_be": 5}
+"""The encodings that tables come in, the likeliest first. A table has too few letters for the library to rank
+them: it would take the UTF-8 of a Greek letter for cp1252, and among all code pages it misreads a lone µ."""
 
-
-def marked_encoding(head: bytes) -> str | None:
-    """What a byte-order mark says or, for UTF-16 without one, the zeros beside Latin characters."""
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return name
-    for name, high, low in (("utf-16-le", head[1::2], head[::2]), ("utf-16-be", head[::2], head[1::2])):
-        if high.count(0) > 0.9 * len(high) and b"\n" in low.replace(b"\r", b"\n") and 0 not in low:
-            return name
-    return None
+_MAX_MESS = 2
+"""Numbers look like noise to the library. At this limit it rejects only text that is full of zero bytes."""
 
 
 def check_encoding(encoding: str) -> None:
@@ -38,30 +28,28 @@ def check_encoding(encoding: str) -> None:
         ) from None
 
 
-def _blocks(source: Source, encoding: str, errors: str) -> Iterator[str]:
-    with source.open() as stream:
-        reader = io.TextIOWrapper(stream, encoding, errors, newline=None)
-        while block := reader.read(BLOCK_SIZE):
-            yield block + reader.readline()
+def _encoding_of(content: bytes) -> str:
+    fitting = charset_normalizer.from_bytes(content, cp_isolation=list(_RANKS), threshold=_MAX_MESS)
+    ranked = ((_RANKS.get(match.encoding, 0), match.chaos, match.encoding) for match in fitting)
+    return min(ranked, default=(0, 0, "latin_1"))[2]
 
 
-def _decodes(source: Source, encoding: str) -> bool:
-    try:
-        return all(_blocks(source, encoding, "strict"))
-    except UnicodeError:
-        return False
+def beginning(source: Source, encoding: str | None) -> str:
+    """The first characters of a file, whatever it is."""
+    head = source.read(1024)
+    return head.decode(encoding or _encoding_of(head), "replace").lstrip("\ufeff \t\r\n")
 
 
 def decoded(source: Source, encoding: str | None) -> Iterator[str]:
-    """Whole lines that end in "\\n". With no `encoding`: the marked one, or else UTF-8, or else cp1252."""
-    known = encoding or marked_encoding(source.read(1024))
-    if _decodes(source, known or "utf-8"):
-        blocks = _blocks(source, known or "utf-8", "strict")
-        yield next(blocks, "").lstrip("\ufeff")
-        yield from blocks
-    elif known is None:
-        yield from _blocks(source, "cp1252", "replace")
-    else:
-        text = source.read().decode(known, "replace").partition("\ufffd")[0]
-        where = f"{source}, line {max(text.count(chr(10)), text.count(chr(13))) + 1}"
-        raise FileError(where, f"this is not {known} text. Save it again, or name its encoding (--encoding).")
+    """Blocks of whole lines that end in "\\n". An accented letter is one character, however it was typed."""
+    encoding = encoding or _encoding_of(source.read())
+    with source.open() as stream:
+        reader = io.TextIOWrapper(stream, encoding, newline=None)
+        try:
+            while block := reader.read(BLOCK_SIZE):
+                yield unicodedata.normalize("NFC", block + reader.readline()).lstrip("\ufeff")
+        except UnicodeError:
+            before = source.read().decode(encoding, "replace").partition("\ufffd")[0]
+            where = f"{source}, line {len((before + '.').splitlines())}"
+            advice = "Save it again, or name its encoding (--encoding)."
+            raise FileError(where, f"this is not {encoding} text. {advice}") from None

@@ -17,7 +17,7 @@ PAGE = ROOT / "docs" / "method" / "thresholds.md"
 MARK = "<!-- tools/thresholds.py writes the rest of this page. -->"
 
 SECTIONS = {
-    "Reading": ("support/files/conventions", "tables/*", "io/*", "ensemble/traces"),
+    "Reading": ("support/files/conventions", "tables/*", "io/*", "ensemble/trace*"),
     "Cleaning": ("cleaning/*",),
     "Caps and floors of the families": ("families/*",),
     "Choosing a model": ("support/selection", "fitting/complexity", "fitting/selection", "results/lasting"),

@@ -1,5 +1,6 @@
 """`--conditions` and `--law`: a table that gives each file its covariates, and the laws that read them."""
 
+import dataclasses
 import fnmatch
 import math
 import re
@@ -88,6 +89,24 @@ class Conditions(NamedTuple):
         return any(not named.is_exposure for named in self.timings.values())
 
 
+def _with_either_decimal_mark(table: Table) -> Table:
+    """A table that was typed may have doses of 0,5 beside frame times of 0.05. Each column keeps to one."""
+    rows = table.rows.copy()
+    words = dict(table.words)
+    for column, (places, texts) in table.words.items():
+        # Beside 0.05, a cell that was read as a fraction or as thousands has had its mark misread.
+        others = rows[~np.isnan(rows[:, column]), column]
+        if np.any(others % 1 != 0) or np.any(np.abs(others) >= 1000):
+            continue
+        for mark in ".,":
+            values = [number(text, mark) for text in texts]
+            if None not in values:
+                rows[places, column] = values
+                del words[column]
+                break
+    return dataclasses.replace(table, rows=rows, words=words)
+
+
 def read_conditions(path: Path, options: Options) -> Conditions:
     """From text or from a workbook, with the `encoding` and the `decimal` of the options."""
     source = Source(path.expanduser())
@@ -106,7 +125,7 @@ def read_conditions(path: Path, options: Options) -> Conditions:
     ]
     if len(tables) != 1:
         raise FileError(source, f"it holds {len(tables)} tables. Save the conditions alone.")
-    (table,) = tables
+    table = _with_either_decimal_mark(tables[0])
     table.require_whole_rows()
     names = [name for name in table.header if name]
     if len(names) < 2 or len(set(names)) < len(names):

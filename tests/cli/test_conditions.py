@@ -89,3 +89,8 @@ def test_a_temperature_that_looks_like_celsius_is_asked_about():
     with pytest.raises(ValueError, match="20 looks like degrees Celsius"):
         hb.fit(traces, 2, covariates={"T": [20, 37]}, laws={(0, 1): hb.laws.Arrhenius("T")})
     check_kelvin({"T (K)": "temperature"}, {"T (K)": np.array([77, 90])})  # The answer, if it is that cold.
+
+
+def test_each_column_may_have_its_own_decimal_mark(inspect):
+    read = inspect("file;dose;pH\nlow.csv;0,5;7.25\n007.csv;1,0;8\n", "--dt", 0.1)
+    assert read["metadata"] == {"dose": [0.5, 1], "pH": [7.25, 8]}

@@ -120,8 +120,10 @@ def test_pieces_of_one_molecule_count_as_one():
         np.random.default_rng(0), RATES, [0.3, 0.7], 0.07, [2560] * 12, blur=False, rate_spread=0.5
     )
     pieces = np.reshape(arrays, (120, 256)).astype("float32")
-    names = [f"{n // 10}@{n % 10 * 256}" for n in range(120)]
-    apart, together = (hb.fit(hb.Traces(pieces, names=each), 2).rates() for each in ((), names))
+    firsts = [100 + n % 10 * 256 for n in range(120)]
+    named = hb.Traces(pieces, names=[f"{n // 10}@{first}" for n, first in enumerate(firsts)])
+    apart = hb.fit(named, 2).rates()
+    together = hb.fit(named.replace(metadata={"cut_at": firsts}), 2).rates()
     assert np.allclose(together.value, apart.value) and np.all(width(together) > 2 * width(apart))
 
 

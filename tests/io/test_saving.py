@@ -214,7 +214,7 @@ def test_a_process_killed_while_saving_leaves_the_earlier_file_whole(small_fit, 
     path = tmp_path / "fit.h5"
     hb.save(path, small_fit)
     assert subprocess.run([sys.executable, "-c", KILLED, VERSION_1, path], check=False).returncode == -9
-    assert next(tmp_path.glob(".*.partial")).stat().st_size > 0
+    assert next(tmp_path.glob(".hbjax-*/**/fit.h5")).stat().st_size > 0
     assert_same_fit(hb.load(path), small_fit)
 
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import special
 
 import hbjax as hb
-from hbjax.chains.tape import Spans
+from hbjax.chains.lanes import Spans
 from hbjax.ensemble.expectation import expect
 
 HOSTILE_NAMES = (

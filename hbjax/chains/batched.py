@@ -1,37 +1,29 @@
-"""Forward-backward with statistics for a whole batch, tuned for XLA.
+"""Forward-backward with statistics for a whole batch of chains, in the layout of `lanes`.
 
-It works on probabilities, not logarithms, in the layout of `lanes`. What makes it fast:
+A block of lanes takes three scans. The first weighs the frames and multiplies the transfer matrices, from
+which `joins` finds the messages at the cuts. The second filters, and the third smooths and sums the
+statistics. Given a key, the third draws each state given the next, so the same code samples paths.
 
-- Lanes are the last axis, and sums over states are written out, so every kernel vectorises.
-- The current row travels in the scan's state (see `scanning`).
-- Messages are rescaled by powers of two, which costs no logarithm and loses no digit.
-- Log-weights are computed inside the scan. A fresh array the size of the data costs page faults.
-- Statistics are summed on the way back, from the filtered probabilities alone.
-- A step has few kernels. Each costs about a microsecond, however little it does.
-
-Given a key, the way back draws each state given the next, so the same kernel samples paths.
-
-Probabilities can underflow. So that this never matters, transition weights are raised to a floor,
-and the expected use of the raised transitions is returned: it bounds the error that the floor made.
+It works on probabilities, not logarithms, and those can underflow. So that this never matters, initial and
+transition weights are raised to a floor, and the expected use of the raised ones is returned: it bounds the
+error that the floor made.
 """
 
 import functools
 import math
-import typing
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from hbjax.chains.lanes import Lanes, Plan, accumulate
-from hbjax.chains.recursion import FLOOR_BITS, DrawingEmitter, Emitter, advance, each_state, product
-from hbjax.chains.scanning import for_all, row_of, scan_rows, with_row
-from hbjax.chains.tape import TILE, Spans, Tape, read_row
-from hbjax.chains.transfer import boundaries, drawn_boundaries, transfer_matrices
-from hbjax.numerics.draws import Streams, draw_one_hot
+from hbjax.chains import joins
+from hbjax.chains.joins import FLOOR_BITS, Matrices, Messages, each_state, product
+from hbjax.chains.lanes import Chunks, Lanes, Plan, Spans, is_seen
+from hbjax.numerics.draws import Seed, Streams, draw_one_hot
+from hbjax.numerics.kernels import one_kernel
 from hbjax.numerics.trees import add_up, align, flatten
 
 MAX_UNDERFLOW_ULPS = 100
@@ -45,6 +37,36 @@ REVIVAL_COUNT = 0.1
 """A raised transition that a chain uses this much keeps its count, from which an M-step gives it
 real weight. Smaller counts are scaled back to the true weight."""
 
+Row = Float[Array, "lanes ..."]
+Weights = Float[Array, "sources states lanes"]
+
+
+class Emitter(Protocol):
+    """A pytree that weighs a row of frames. Its answers count only where a lane has an observation.
+
+    A frame's weight depends on the state that its step arrives in (`sources` is 1) or, if `on_edges`,
+    also on the state that the step leaves (`sources` is the number of states).
+
+    To draw paths it also needs `drawn_sums(row, chosen, uniform)`. That is `sums` for the indicator of one
+    weight, and may ask `uniform` for each frame's random numbers 1 to 3.
+    """
+
+    @property
+    def on_edges(self) -> bool: ...
+
+    def on_lanes(self, chains: Int[Array, " lanes"]) -> "Emitter":
+        """From an emitter with a lane for each chain, the one whose lanes hold these chains."""
+
+    def weights(self, row: Row) -> tuple[Weights, Float[Array, "1 lanes"]]:
+        """Weights whose largest is about 1, and the logarithm of the factor taken out of them."""
+
+    def sums(self, row: Row, probabilities: Weights) -> PyTree[Float[Array, "_ lanes ..."]]:
+        """What the frames add to the statistics, given the posterior probability of each weight."""
+
+
+Describe = Callable[[Any, Row, Weights], Float[Array, "values lanes"]]
+"""What to keep of each frame, from an emitter, a row, and the posterior probability of each weight."""
+
 
 class BatchedPosterior(NamedTuple):
     """Summaries of each chain's distribution over paths.
@@ -54,7 +76,9 @@ class BatchedPosterior(NamedTuple):
         first: the state probabilities at the start.
         transition_counts: the expected number of steps from each row to each column.
         sums: the statistics of the frames.
-        underflow: the expected number of steps on raised transitions. The result is exact to about this.
+        underflow: the expected number of steps on raised weights. The result is exact to about this.
+        described: if it was asked for, what was kept of each frame. A chain's frames are in order, from the
+            first of its lanes on.
     """
 
     log_normalizer: Float[Array, " chains"]
@@ -62,98 +86,28 @@ class BatchedPosterior(NamedTuple):
     transition_counts: Float[Array, "chains states states"]
     sums: PyTree[Float[Array, "chains ..."]]
     underflow: Float[Array, " chains"]
-
-    @property
-    def is_exact(self) -> Bool[Array, ""]:
-        """Whether the floor has changed nothing beyond rounding."""
-        return jnp.all(self.underflow <= MAX_UNDERFLOW_ULPS * float(jnp.finfo(self.underflow.dtype).eps))
+    described: Float[Array, "lanes depth values"] | None
 
 
-def _stacked(terms: list[Array], groups: dict[tuple, list[int]]) -> list[Array]:
-    """The terms of each shape in one array, so that one kernel adds them all. `jnp.stack` would not fuse."""
-    stacks = []
-    for shape, members in groups.items():
-        index = lax.broadcasted_iota(jnp.int32, (len(members), *shape), 0)
-        stack = terms[members[0]][None]
-        for position, n in enumerate(members[1:], 1):
-            stack = jnp.where(index == position, terms[n][None], stack)
-        stacks.append(stack)
-    return stacks
+def is_exact(underflow: Float[Array, " chains"]) -> Bool[Array, " chains"]:
+    """Whether the floor has changed nothing in each chain, beyond rounding."""
+    return underflow <= MAX_UNDERFLOW_ULPS * float(jnp.finfo(underflow.dtype).eps)
 
 
-def _backward(
-    last: Array, transition: Array, load: Callable, scan: Callable, emitter: Any, streams: Streams | None
-) -> tuple:
-    """From the last frame's state probabilities to the first's, summing pairs and statistics.
+class _Frame(NamedTuple):
+    """One step of every lane. Scans take these with a leading axis of time.
 
-    With `streams`, each state is drawn given the next, and every probability is an indicator.
+    Attributes:
+        row: the frames.
+        moves: whether the lane makes a transition. It makes none once it has ended, nor into a chain's first
+            frame, unless frames lie on the edges.
+        weights, log_factor: the emitter's, with a weight of 1 where nothing was observed.
     """
-    reverse = jnp.swapaxes(transition, 0, 1)
 
-    def through_states(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
-        # The frame's weight cancels, and the pairs get their factor `transition` after the scan.
-        ratio = marginal / product(previous, transition)[0]
-        earlier = (previous * product(ratio[None], reverse))[0]
-        return earlier, previous[0, :, None] * ratio[None], marginal[None]
-
-    def weighted(row: Array) -> Array:
-        return transition * jnp.where(read_row(row)[1][None], emitter.weights(row)[0], 1)
-
-    def through_edges(marginal: Array, previous: Array, row: Array) -> tuple[Array, Array, Array]:
-        edges = weighted(row)
-        ratio = marginal / jnp.maximum(product(previous, edges)[0], jnp.finfo(marginal.dtype).tiny)
-        pairs = previous[0, :, None] * edges * ratio[None]
-        return add_up(each_state(pairs))[:, 0], pairs, pairs
-
-    def expected(marginal: Array, previous: Array, row: Array, time: Any) -> tuple[Array, Array, Any]:
-        step_back = through_edges if emitter.on_edges else through_states
-        earlier, pairs, probabilities = step_back(marginal, previous, row)
-        return earlier, pairs, emitter.sums(row, probabilities)
-
-    def drawn(state: Array, previous: Array, row: Array, time: Any) -> tuple[Array, Array, Any]:
-        def uniform(number: int) -> Array:
-            return streams.uniform(DRAWS_A_FRAME * (time + 1) + number, state.dtype)  # type: ignore[union-attr]
-
-        arriving = jnp.swapaxes(weighted(row), 0, 1) if emitter.on_edges else reverse
-        earlier = draw_one_hot((previous * product(state[None], arriving))[0], uniform(0))
-        pair = earlier[:, None] * state[None]
-        return earlier, pair, emitter.drawn_sums(row, pair if emitter.on_edges else state[None], uniform)
-
-    step_back: Callable = expected if streams is None else drawn
-
-    def step(state: tuple, rows: tuple[Array, Array], time: Array) -> tuple:
-        marginal, counts, sums = state
-        previous, row = rows
-        idle, seen = read_row(row)
-        earlier, pairs, added = step_back(jnp.where(idle, 0, marginal), previous, row, time)
-        terms = _stacked(jax.tree.leaves(added), groups)
-        sums = [
-            total + jnp.where(align(seen[None], new), new, 0) for total, new in zip(sums, terms, strict=True)
-        ]
-        return jnp.where(idle, marginal, earlier), counts + pairs, sums
-
-    if streams is not None:
-        last = draw_one_hot(last, streams.uniform(0, last.dtype))
-    leaves, structure = jax.tree.flatten(jax.eval_shape(lambda: step_back(last, *load(0), 0)[2]))
-    groups = {
-        leaf.shape: [n for n, other in enumerate(leaves) if other.shape == leaf.shape] for leaf in leaves
-    }
-    zeros = [jnp.zeros((len(members), *shape), last.dtype) for shape, members in groups.items()]
-    start = (last, jnp.zeros_like(transition), zeros)
-    first, counts, sums = scan(step, start, load, reverse=True)
-    for members, stack in zip(groups.values(), sums, strict=True):
-        for n, total in zip(members, stack, strict=True):
-            leaves[n] = total
-    if step_back is expected and not emitter.on_edges:
-        counts *= transition
-    return first, counts, jax.tree.unflatten(structure, leaves)
-
-
-class _Room(NamedTuple):
-    """Buffers that every block of lanes writes over: its rows of frames, and its filtered messages."""
-
-    rows: Float[Array, "depth lanes ..."]
-    messages: Float[Array, "depth 1 states lanes"]
+    row: Row
+    moves: Bool[Array, "1 1 lanes"]
+    weights: Weights
+    log_factor: Float[Array, "1 lanes"]
 
 
 class _Totals(NamedTuple):
@@ -166,121 +120,217 @@ class _Totals(NamedTuple):
     sums: Any
 
 
-def _smooth(
-    lanes: Lanes,
-    messages: tuple,
-    transition: Array,
-    tape: Tape,
-    emitter: Emitter,
-    room: _Room,
-    plan: Plan,
-    key: PRNGKeyArray | None,
-) -> tuple[_Totals, _Room]:
-    """Forward-backward within a block of lanes, given the `messages` that enter and leave each."""
+def _split_exponent(x: Array) -> tuple[Array, Array]:
+    """2^-n and n, for the n that brings a positive x between 1 and 2. It loses no digit, and takes no log."""
+    info = jnp.finfo(x.dtype)
+    bias = info.maxexp - 1
+    biased = lax.bitcast_convert_type(x, jnp.dtype(f"int{info.bits}")) >> info.nmant
+    factor = lax.bitcast_convert_type((2 * bias - biased) << info.nmant, x.dtype)
+    return factor, (biased - bias).astype(x.dtype)
 
-    def load_tile(index: Array) -> Array:
-        return tape.tile(lanes.cell + index * TILE, lanes.cell + lanes.steps)
 
-    def fill(state: tuple[Array, Array], tile: Array, index: Array) -> tuple[Array, Array]:
-        rows, observed = state
-        rows = lax.dynamic_update_slice_in_dim(
-            rows, jnp.swapaxes(tile, 0, 1), index * TILE, 0, allow_negative_indices=False
+class _Block(NamedTuple):
+    """Some lanes, with the transition weights and the emitter of each lane's chain."""
+
+    lanes: Lanes
+    transition: Matrices
+    emitter: Any
+    plan: Plan
+
+    def _scan(self, step: Callable, start: Any, rows: Any, *, reverse: bool = False) -> tuple[Any, Any]:
+        return lax.scan(step, start, rows, reverse=reverse, unroll=self.plan.fixed)
+
+    def _propagate(self, messages: Float[Array, "rows states lanes"], frame: _Frame) -> Array:
+        """The messages one step later."""
+        if self.emitter.on_edges:
+            return jnp.where(frame.moves, product(messages, self.transition * frame.weights), messages)
+        return jnp.where(frame.moves, product(messages, self.transition), messages) * frame.weights
+
+    def weigh(self, spans: Spans) -> tuple[Matrices, _Frame]:
+        """The matrix that takes a message through each lane, up to a factor, and the weighed frames."""
+        lanes = self.lanes
+        time = jnp.arange(self.plan.depth, dtype=jnp.int32)[:, None]
+        moves = time < lanes.steps[None]
+        rows = spans.read(lanes.cell[None] + time, moves)
+        if not self.emitter.on_edges:
+            moves &= time + lanes.before[None] > 0
+
+        def step(transfer: Matrices, inputs: tuple[Row, Array]) -> tuple[Matrices, tuple]:
+            row, moves = inputs
+            seen = is_seen(row)
+            weights, log_factor = self.emitter.weights(row)
+            weighed = jnp.where(seen[None], weights, 1), jnp.where(seen, log_factor, 0)
+            return self._propagate(joins.rescaled(transfer), _Frame(row, moves, *weighed)), weighed
+
+        identity = jnp.eye(len(self.transition), dtype=self.transition.dtype)[..., None]
+        inputs = rows, moves[:, None, None]
+        transfer, weighed = self._scan(step, jnp.broadcast_to(identity, self.transition.shape), inputs)
+        return joins.rescaled(transfer), _Frame(*inputs, *weighed)
+
+    def filter(self, entering: Messages, frames: _Frame) -> tuple[Messages, Array, Array]:
+        """The last forward message, the message before each step, and the log of the lane's total weight."""
+
+        def step(state: tuple[Messages, Array], frame: _Frame) -> tuple[tuple, Messages]:
+            message, bits = state
+            total = add_up(each_state(message))
+            # Where steps are written out, XLA may sum twice and round differently, and so find two exponents.
+            factor, exponent = (1 / total, jnp.log2(total)) if self.plan.fixed else _split_exponent(total)
+            message *= factor
+            bits += exponent[0] + frame.log_factor / math.log(2)
+            return (self._propagate(message, frame), bits), message
+
+        (last, bits), filtered = self._scan(step, (entering, jnp.zeros_like(entering[:, 0])), frames)
+        return last, filtered, bits * math.log(2) + jnp.log(add_up(each_state(last[0])))
+
+    def _edges(self, frame: _Frame) -> Matrices:
+        """The weight of each transition, given the state that it arrives in."""
+        return self.transition * frame.weights if self.emitter.on_edges else self.transition
+
+    def _expected_pairs(self, marginal: Messages, previous: Messages, frame: _Frame) -> Matrices:
+        """The probability of each transition, from that of the state which it arrives in."""
+        edges = self._edges(frame)
+        predicted = jnp.maximum(product(previous, edges), jnp.finfo(edges.dtype).tiny)
+        return previous[0, :, None] * edges * (jnp.where(frame.moves, marginal, 0) / predicted)
+
+    def _drawn_pair(self, state: Messages, previous: Messages, frame: _Frame, uniform: Array) -> Matrices:
+        """The indicator of a transition, drawn given the indicator of the state which it arrives in."""
+        arriving = jnp.swapaxes(self._edges(frame), 0, 1)
+        earlier = draw_one_hot((previous * product(state, arriving))[0], uniform)
+        return earlier[:, None] * jnp.where(frame.moves, state, 0)
+
+    def smooth(
+        self,
+        messages: tuple[Messages, Messages],
+        frames: _Frame,
+        streams: Streams | None,
+        describe: Describe | None,
+    ) -> tuple[_Totals, Float[Array, "depth values lanes"] | None]:
+        """Forward-backward within each lane, given the `messages` that enter and leave it."""
+        entering, leaving = messages
+        last, filtered, log_scale = self.filter(entering, frames)
+        dtype, emitter = last.dtype, self.emitter
+        last *= leaving
+        last /= add_up(each_state(last))
+        if streams is not None:
+            last = draw_one_hot(last[0], streams.uniform(0, dtype))[None]
+
+        @jax.jit  # Traced once, for the shapes of the sums and for the scan.
+        def step_back(marginal: Messages, previous: Messages, frame: _Frame, time: Array) -> tuple:
+            def uniform(number: int) -> Array:
+                return streams.uniform(DRAWS_A_FRAME * (time + 1) + number, dtype)  # type: ignore[union-attr]
+
+            if streams is None:
+                pairs = self._expected_pairs(marginal, previous, frame)
+                weigh = emitter.sums
+            else:
+                pairs = self._drawn_pair(marginal, previous, frame, uniform(0))
+                weigh = functools.partial(emitter.drawn_sums, uniform=uniform)
+            probabilities = pairs if emitter.on_edges else marginal
+            seen = is_seen(frame.row)
+            sums = jax.tree.map(
+                lambda term: jnp.where(align(seen, term), term, 0), weigh(frame.row, probabilities)
+            )
+            earlier = jnp.where(frame.moves, jnp.swapaxes(add_up(each_state(pairs)), 0, 1), marginal)
+            described = describe and describe(emitter, frame.row, probabilities)
+            return earlier, (seen.astype(dtype), pairs, sums), described
+
+        def step(state: tuple, inputs: tuple) -> tuple:
+            marginal, totals = state
+            earlier, terms, described = step_back(marginal, *inputs)
+            return (earlier, jax.tree.map(jnp.add, totals, terms)), described
+
+        inputs = filtered, frames, jnp.arange(self.plan.depth, dtype=jnp.int32)
+        _, shapes, _ = step_back.eval_shape(last, *jax.tree.map(lambda leaf: leaf[0], inputs))
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes)
+        (first, (observed, counts, sums)), described = self._scan(step, (last, zeros), inputs, reverse=True)
+        first = jnp.where(self.lanes.before[None] == 0, first[0], 0)
+        return _Totals(log_scale, observed, first, jnp.swapaxes(counts, 1, 2), sums), described
+
+
+def _as_matrix(totals: _Totals) -> tuple[Float[Array, "values lanes"], Callable[[Array], _Totals]]:
+    """All totals in one array, and the way from its transpose to leaves of `[lanes, rows, ...]`."""
+    lanes_last = [jnp.moveaxis(leaf, 1, -1) for leaf in jax.tree.leaves(totals)]
+    matrix = jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in lanes_last])
+    return matrix, flatten(jax.tree.map(lambda leaf: leaf[:, 0], totals))[1]
+
+
+def _each_block(work: Callable[[Lanes, Any], Any], chunks: Chunks, plan: Plan) -> Any:
+    """`work(lanes, number of the first)` for every block in use. Results have lanes on their last axis."""
+    if plan.width >= plan.num_lanes:
+        return work(chunks.lanes(0, plan.width, plan), 0)
+
+    @jax.jit  # Traced once, for the shapes of the results and for the loop.
+    def block(first: Array) -> tuple[Array, Any]:
+        lanes = chunks.lanes(first, plan.width, plan)
+        return first + jnp.sum(lanes.steps > 0, dtype=jnp.int32), work(lanes, first)
+
+    def write(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        # The next block writes over this one's idle lanes.
+        first, results = state
+        following, result = block(first)
+        return following, jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, first, -1), results, result
         )
-        return rows, observed | jnp.any(tile.reshape(plan.width, TILE, -1)[..., 0] < jnp.inf, 1)
 
-    def forward(state: tuple, row: Array, time: Array) -> tuple:
-        (message, bits), filtered = state
-        return advance((message, bits), row, transition, emitter, plan.fixed), with_row(
-            filtered, time, message
-        )
-
-    num_tiles = 1 if plan.fixed else for_all(-(-jnp.max(lanes.steps) // TILE))
-    # A tile travels in the loop's state, or XLA would mask it while transposing it, which does not vectorise.
-    empty = room.rows, jnp.zeros(plan.width, bool)
-    rows, observed = scan_rows(fill, empty, load_tile, num_tiles, unroll=plan.fixed)
-    scan = functools.partial(scan_rows, count=num_tiles * TILE, unroll=plan.fixed)
-
-    entering, leaving = messages
-    start = (entering, jnp.zeros_like(entering[:, :1])), room.messages
-    old_bits = (lambda state: state[0][1]) if plan.keep_old and emitter.on_edges else None
-    (message, bits), filtered = scan(forward, start, functools.partial(row_of, rows), keep_old=old_bits)
-    last = message[0] * leaving
-    first, counts, sums = _backward(
-        last / add_up(last)[None],
-        transition,
-        lambda time: (row_of(filtered, time), row_of(rows, time)),
-        functools.partial(scan, keep_old=(lambda state: state) if plan.keep_old else None),
-        emitter,
-        None if key is None else Streams.named(key, lanes.cell),
+    first = jnp.int32(0)
+    blank = jax.tree.map(
+        lambda leaf: jnp.zeros((*leaf.shape[:-1], plan.num_lanes + plan.width), leaf.dtype),
+        block.eval_shape(first)[1],
     )
-    log_scale = bits[0] * math.log(2) + jnp.log(add_up(each_state(message[0])))
-    first = jnp.where(lanes.before[None] == 0, first, 0)
-    totals = _Totals(log_scale, observed[None].astype(last.dtype), first, jnp.swapaxes(counts, 1, 2), sums)
-    return totals, _Room(rows, filtered)
-
-
-def _each_block(work: Callable, lanes: Lanes, plan: Plan, inputs: Any, blank: Array, room: Any) -> Array:
-    """The results of `work(lanes, inputs, room) -> (result, room)` on every block in use. Lanes come last."""
-    if plan.num_blocks == 1:
-        return work(lanes, inputs, room)[0]
-
-    def block(index: Array, state: tuple) -> tuple:
-        results, room = state
-        at = index * plan.width
-        own = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, at, plan.width, -1), (lanes, inputs))
-        result, room = work(*own, room)
-        return lax.dynamic_update_slice_in_dim(results, result, at, -1), room
-
-    in_use = for_all(jnp.sum(lanes.steps[:: plan.width] > 0, dtype=jnp.int32))
-    return lax.fori_loop(jnp.int32(0), in_use, block, (blank, room))[0]
+    return lax.while_loop(lambda state: state[0] < chunks.ends[-1], write, (first, blank))[1]
 
 
 def _chain_totals(
-    opening: Array, transition: Array, spans: Spans, emitter: Emitter, plan: Plan, key: PRNGKeyArray | None
-) -> _Totals:
-    """Lay the chains out in lanes, pass messages across the cuts, smooth each lane, and add the lanes up.
+    initial: Messages,
+    transition: Matrices,
+    chunks: Chunks,
+    emitter: Emitter,
+    seed: Seed | None,
+    plan: Plan,
+    describe: Describe | None,
+) -> tuple[_Totals, Array | None]:
+    """Weigh, join and smooth every lane, and add the lanes up. Each total is `[chains, rows, ...]`."""
 
-    Every leaf of the result is `[chains, rows, ...]`.
-    """
-    tape, dtype, num_states = spans.tape, opening.dtype, opening.shape[1]
-    lanes, last_lane = Lanes.of(spans.starts, spans.lengths, plan)
+    def block_of(lanes: Lanes) -> _Block:
+        return _Block(lanes, transition[..., lanes.chain], emitter.on_lanes(lanes.chain), plan)
 
-    def through(own: Lanes, *_: None) -> tuple[Array, None]:
-        return transfer_matrices(
-            transition[..., own.chain], tape, own, emitter.on_lanes(own.chain), plan
-        ), None
+    def join(transfer: Matrices, lanes: Lanes) -> tuple[Messages, Messages]:
+        messages = joins.boundaries(initial[..., lanes.chain], transfer, lanes, plan)
+        if seed is None:
+            return messages
+        uniform = Streams.named(seed, lanes.cell).uniform(1, transfer.dtype)
+        return joins.drawn_boundaries(messages, transfer, lanes, uniform, plan)
 
-    blank = jnp.ones((num_states, num_states, len(lanes.chain)), dtype)
-    transfer = _each_block(through, lanes, plan, None, blank, None)
-    messages = boundaries(opening.T[None, :, lanes.chain], transfer, lanes, plan)
-    if key is not None:
-        uniform = Streams.named(key, lanes.cell).uniform(1, dtype)
-        messages = drawn_boundaries(messages, transfer, lanes, uniform, plan)
+    if not plan.whole_chains:
+        # Messages cross from block to block, so every transfer matrix is needed before any lane is smoothed.
+        transfer = _each_block(lambda lanes, _: block_of(lanes).weigh(chunks.spans)[0], chunks, plan)
+        every_lane = chunks.lanes(0, transfer.shape[-1], plan)
+        every_message = join(transfer, every_lane)
 
-    @jax.jit  # Traced once, for its shapes and for the loop.
-    def smooth(own: Lanes, messages: tuple, room: _Room) -> tuple[_Totals, _Room]:
-        totals, room = _smooth(
-            own, messages, transition[..., own.chain], tape, emitter.on_lanes(own.chain), room, plan, key
-        )
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), totals), room
+    unflatten: Any = None
 
-    def as_matrix(own: Lanes, messages: tuple, room: _Room) -> tuple[Array, _Room]:
-        totals, room = smooth(own, messages, room)
-        return flatten(totals, 1)[0].T, room
+    def smooth(lanes: Lanes, first: Any) -> tuple[Array, Array | None]:
+        nonlocal unflatten
+        block = block_of(lanes)
+        transfer, frames = block.weigh(chunks.spans)
+        if plan.whole_chains:
+            messages = join(transfer, lanes)
+        else:
+            messages = jax.tree.map(
+                lambda whole: lax.dynamic_slice_in_dim(whole, first, plan.width, -1), every_message
+            )
+        streams = None if seed is None else Streams.named(seed, lanes.cell)
+        totals, described = block.smooth(messages, frames, streams, describe)
+        matrix, unflatten = _as_matrix(totals)
+        if plan.whole_chains:
+            matrix = joins.accumulate(jnp.add, matrix, lanes.before, plan)
+        return matrix, described
 
-    # Not `lax.empty`, which any enclosing `vmap` batches, and with it the loops.
-    room = _Room(
-        jnp.zeros((plan.depth, plan.width, *tape.values.shape[1:]), tape.values.dtype),
-        jnp.zeros((plan.depth, 1, num_states, plan.width), dtype),
-    )
-    one_block = jax.tree.map(lambda array: array[..., : plan.width], (lanes, messages))
-    shapes, _ = jax.eval_shape(smooth, *one_block, room)
-    like, unflatten = flatten(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes), 1)
-    blank = jnp.zeros((like.shape[1], len(lanes.chain)), dtype)
-    totals = accumulate(
-        jnp.add, _each_block(as_matrix, lanes, plan, messages, blank, room), lanes.before, plan
-    )
-    return unflatten(jnp.where(spans.lengths[:, None] > 0, totals.T[last_lane], 0))
+    totals, described = _each_block(smooth, chunks, plan)
+    if not plan.whole_chains:
+        totals = joins.accumulate(jnp.add, totals, every_lane.before, plan)
+    in_last_lanes = totals[:, chunks.ends - 1].T
+    return unflatten(jnp.where(chunks.counts[:, None] > 0, in_last_lanes, 0)), described
 
 
 def forward_backward_batched(
@@ -290,6 +340,7 @@ def forward_backward_batched(
     emitter: Emitter,
     plan: Plan,
     key: PRNGKeyArray | None = None,
+    describe: Describe | None = None,
 ) -> BatchedPosterior:
     """Forward-backward for every chain of a batch. Not meant to be differentiated.
 
@@ -300,62 +351,44 @@ def forward_backward_batched(
         emitter: gives the weights and the statistics of a row with a lane for each chain.
         plan: a layout with room for them.
         key: draw one path for each chain, and return its counts and sums in place of their expectations.
-            That needs a `DrawingEmitter`, and chains that share no frame. `log_normalizer` is then NaN.
+            That needs chains that share no frame. `log_normalizer` is then NaN.
+        describe: what to keep of each frame, if anything.
 
     Returns:
         Each chain's summaries. They are all zero for a chain with no observation.
     """
-    dtype = log_initial.dtype
-    log_floor = -FLOOR_BITS[dtype.name] * math.log(2)
-    top = jnp.max(log_transition, (1, 2))
-    relative = log_transition - top[:, None, None]
-    transition = jnp.moveaxis(jnp.exp(jnp.maximum(relative, log_floor)), 0, -1)
+    # The initial weights are row 0 of the transitions, with a largest weight of their own.
+    logs = jnp.concatenate([log_initial[:, None], log_transition], 1)
+    top_initial = jnp.max(log_initial, 1)
+    top_transition = jnp.max(log_transition, (1, 2))
+    is_initial = jnp.arange(logs.shape[1])[None, :, None] == 0
+    relative = logs - jnp.where(is_initial, top_initial[:, None, None], top_transition[:, None, None])
+    log_floor = -FLOOR_BITS[logs.dtype.name] * math.log(2)
+    weights = jnp.moveaxis(jnp.exp(jnp.maximum(relative, log_floor)), 0, -1)
 
-    # Unless frames lie on the edges, no transition leads to frame 0. It joins the start, in log space.
-    log_start, observed = log_initial, jnp.zeros((len(top), 1), bool)
-    if not emitter.on_edges:
-        row = spans.tape.read(spans.starts, spans.lengths > 0)
-        observed = read_row(row)[1].T
-        log_start += jnp.where(observed, emitter.log_weights(row)[0].T, 0)
-        spans = Spans(spans.tape, spans.starts + 1, jnp.maximum(spans.lengths - 1, 0))
-    opening = jax.nn.softmax(log_start)
-    totals = _chain_totals(opening, transition, spans, emitter, plan, key)
-    if key is not None:
-        streams = Streams.of_shape(jax.random.fold_in(key, 1), top.shape)
-        opening = draw_one_hot(opening.T, streams.uniform(0, dtype)).T
-    first, counts, sums = (
-        jnp.where(spans.lengths[:, None] > 0, totals.first, opening),
-        totals.counts,
-        totals.sums,
-    )
-    if not emitter.on_edges:
-        terms = (
-            emitter.sums(row, first.T[None])
-            if key is None
-            else typing.cast(DrawingEmitter, emitter).drawn_sums(
-                row, first.T[None], functools.partial(streams.uniform, dtype=dtype)
-            )
-        )
-        sums = jax.tree.map(
-            lambda total, term: total + jnp.where(align(observed, total), jnp.moveaxis(term, 1, 0), 0),
-            sums,
-            terms,
-        )
+    passes: Callable = functools.partial(_chain_totals, plan=plan, describe=describe)
+    if not plan.fixed:
+        passes = one_kernel(passes)
+    seed = None if key is None else jax.random.key_data(key)
+    totals, described = passes(weights[:1], weights[1:], Chunks.of(spans, plan), emitter, seed)
 
+    counts = jnp.concatenate([totals.first[:, None], totals.counts], 1)
     raised = relative < log_floor
     underflow = jnp.sum(jnp.where(raised, counts, 0), (1, 2))
-    counts = jnp.where(jnp.isneginf(log_transition), 0, counts)
+    counts = jnp.where(jnp.isneginf(logs), 0, counts)
     excess = jnp.where(raised & (counts < REVIVAL_COUNT), -counts * jnp.expm1(relative - log_floor), 0)
+    num_moves = spans.lengths - (0 if emitter.on_edges else 1)
     log_normalizer = (
-        jax.nn.logsumexp(log_start, 1)
-        + (totals.log_scale[:, 0] + spans.lengths.astype(dtype) * top)
+        (top_initial + jnp.log(jnp.sum(weights[0], 0)))
+        + (totals.log_scale[:, 0] + num_moves.astype(logs.dtype) * top_transition)
         - jnp.sum(excess, (1, 2))
     )
     if key is not None:
         log_normalizer = jnp.full_like(log_normalizer, jnp.nan)
-    counted = (observed | (totals.observed > 0))[:, 0]
-    log_normalizer, first, counts, underflow = (
-        jnp.where(align(counted, part), part, 0)
-        for part in (log_normalizer, first, counts - excess, underflow)
+    log_normalizer, counts, underflow = (
+        jnp.where(align(totals.observed[:, 0] > 0, part), part, 0)
+        for part in (log_normalizer, counts - excess, underflow)
     )
-    return BatchedPosterior(log_normalizer, first, counts, sums, underflow)
+    if described is not None:
+        described = jnp.moveaxis(described, -1, 0)
+    return BatchedPosterior(log_normalizer, counts[:, 0], counts[:, 1:], totals.sums, underflow, described)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from hbjax.chains.recursion import product
+from hbjax.chains.joins import product
 from hbjax.numerics.trees import as_floats
 
 Matrices = Inexact[Array, "states states lanes"]

@@ -1,53 +1,100 @@
 """How a batch of chains is laid out for `batched`: time goes down a lane, and lanes lie side by side.
 
-Each step of a scan has a fixed cost, so a scan is fast only when it carries hundreds of lanes. Few, long
-or ragged chains are therefore cut into chunks, a lane each, which run side by side.
+A step of a scan vectorises across lanes, so it needs many of one depth. Every chain is therefore cut into
+chunks of that depth, a lane each, whether the chains are many, few, long or ragged.
 
-On a CPU the depth of the chunks and the number of lanes in use are chosen at run time from the true lengths,
-so padding and resting chains cost nothing. A GPU waits for the host at each turn of a loop whose length it
-does not know, so there all lanes run at once, to one small depth, and every loop has a fixed length.
+A CPU takes a block of lanes at a time, which fits its cache. It takes only as many blocks as the true lengths
+fill, so padding and chains of length zero cost nothing. A GPU waits for the host at each turn of a loop whose
+length it does not know, so there all lanes are one block, and every loop has a fixed length.
 """
 
-from collections.abc import Callable
+import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from hbjax.chains.scanning import for_all
-from hbjax.chains.tape import TILE
 from hbjax.numerics.sizes import ceil_div
+from hbjax.numerics.trees import align
 
-MAX_DEPTH = 1024
-"""The most steps in a lane. Deeper lanes would lose digits in float32 sums."""
+CPU_WIDTH = 64
+"""The lanes of a block on a CPU. A step's arrays stay in its first cache, and a block's in its second."""
 
-CPU_WIDTHS = 256, 512
-"""How many lanes a CPU carries at once: enough to hide the cost of a step, and few enough for its cache."""
+CPU_DEPTHS = {256: 64, 4096: 128, math.inf: 256}
+"""The steps in a lane on a CPU, for chains of up to so many frames. Joining a lane costs about 20 steps, and
+a chain's last lane is half idle."""
 
-JOIN_COST = 128
-"""What a block of lanes costs before its first step, in steps."""
+GPU_DEPTH = 16
+"""On a GPU the steps are written out, so that several share a launch. More would be slow to compile."""
+
+MAX_CELLS = 2**31 - 1
+"""Cells are numbered in 32 bits."""
+
+LACKING = -math.inf
+"""Stands in the columns that a frame lacks, if it has others."""
+
+
+def is_seen(row: Float[Array, "lanes ..."]) -> Bool[Array, "1 lanes"]:
+    """Which frames of a row from `Spans.read` were observed."""
+    return ~jnp.isnan(row.reshape(len(row), -1)[None, :, 0])
+
+
+class Spans(NamedTuple):
+    """Chains as stretches of one tape. Several may share their frames.
+
+    Attributes:
+        tape: the frames, end to end. A missing one has NaN in every column.
+        starts, lengths: each chain's first cell on the tape, and how many it has.
+    """
+
+    tape: Float[Array, "cells ..."]
+    starts: Int[Array, " chains"]
+    lengths: Int[Array, " chains"]
+
+    @classmethod
+    def of_padded(
+        cls,
+        values: Float[Array, "chains frames ..."],
+        mask: Bool[Array, "chains frames"] | None,
+        lengths: Int[Array, " chains"],
+    ) -> "Spans":
+        """The rows of a padded array. A frame is missing if it has a NaN, or if `mask` is False."""
+        count, size = values.shape[:2]
+        if count * size > MAX_CELLS:
+            raise ValueError(
+                f"One call takes at most {MAX_CELLS:,} frames, padding included. Pass the traces in batches."
+            )
+        seen = ~jnp.isnan(values).reshape(count, size, -1).any(-1)
+        if mask is not None:
+            seen &= mask
+        tape = jnp.where(align(seen, values), values, jnp.nan).reshape(-1, *values.shape[2:])
+        starts = jnp.arange(count, dtype=jnp.int32) * size
+        return cls(tape, starts, jnp.clip(lengths, 0, size).astype(jnp.int32))
+
+    def read(self, cells: Int[Array, "*shape"], wanted: Bool[Array, "*shape"]) -> Float[Array, "..."]:
+        """The frames in these cells, with NaN for those that are not wanted."""
+        frames = self.tape.at[cells].get(mode="clip", wrap_negative_indices=False)
+        return jnp.where(align(wanted, frames), frames, jnp.nan)
 
 
 class Plan(NamedTuple):
     """The static shape of a layout.
 
     Attributes:
-        depth: the most steps in a lane.
-        width: how many lanes a scan carries at once.
-        num_blocks: the most such blocks of lanes.
+        depth: the steps in a lane.
+        width: the lanes in a block.
+        num_lanes: the most lanes that the chains fill.
+        whole_chains: whether each chain lies within one block. If not, the frames are weighed twice.
         num_joins: if every loop has a fixed length, how many passes join the chunks of the longest chain.
-        keep_old: whether the scans keep their old sums, as `scan_rows` can for XLA's older code generator.
         partial: whether some frames lack some of their columns.
     """
 
     depth: int
     width: int
-    num_blocks: int
+    num_lanes: int
+    whole_chains: bool = True
     num_joins: int | None = None
-    keep_old: bool = False
     partial: bool = False
 
     @property
@@ -57,56 +104,38 @@ class Plan(NamedTuple):
 
 
 def plan_lanes(num_chains: int, longest: int, platform: str, total: int | None = None) -> Plan:
-    """A layout for this many chains of up to `longest` frames, with up to `total` frames between them."""
-    padded = total is None
-    total = num_chains * longest if total is None else total
+    """A layout for chains of up to `longest` frames.
 
-    def lanes_at(depth: int) -> int:
-        return num_chains * ceil_div(longest, depth) if padded else total // depth + num_chains
-
-    if platform != "cpu":
-        return Plan(TILE, lanes_at(TILE), 1, (ceil_div(longest, TILE) - 1).bit_length())
-    narrow, wide = CPU_WIDTHS
-    if padded and longest <= MAX_DEPTH and num_chains > narrow // 2:
-        # Enough chains for each to have one lane, in blocks of equal width.
-        depth, width = longest, 8 * ceil_div(num_chains, 8 * ceil_div(num_chains, wide))
+    Args:
+        num_chains: how many there are.
+        longest: the frames of the longest.
+        platform: the kind of device.
+        total: the most frames in all chains together. The plan then hardly depends on `longest`, so that
+            similar data share a program. None means that every chain may be as long as the longest.
+    """
+    depth = GPU_DEPTH
+    if platform == "cpu":
+        depth = next(steps for frames, steps in CPU_DEPTHS.items() if longest <= frames)
+    most_chunks = ceil_div(max(longest, 1), depth)
+    if total is not None:
+        num_lanes = total // depth + num_chains
     else:
-        width = min(lanes_at(TILE), narrow)
-        depth = min(ceil_div(total, 2 * width), MAX_DEPTH)
-    depth = TILE * ceil_div(depth, TILE)
-    return Plan(depth, width, ceil_div(lanes_at(depth), width))
+        num_lanes = num_chains * most_chunks
+        depth = ceil_div(max(longest, 1), most_chunks)  # Equal chunks leave no last one nearly empty.
+    if platform != "cpu":
+        return Plan(depth, num_lanes, num_lanes, True, (most_chunks - 1).bit_length())
+    # A block of whole chains ends in idle lanes, which with longer chains cost more than weighing twice.
+    whole_chains = most_chunks <= CPU_WIDTH // 2 or num_lanes <= CPU_WIDTH
+    return Plan(depth, min(CPU_WIDTH, num_lanes), num_lanes, whole_chains)
 
 
-def _ceil_div(sizes: Int[Array, "*shape"], unit: Array | int) -> Int[Array, "*shape"]:
-    """For sizes that are not negative, which saves the kernels that `//` spends on signs."""
-    return lax.div(sizes + (unit - 1), jnp.asarray(unit, sizes.dtype))
-
-
-def _best_depth(steps: Int[Array, " chains"], plan: Plan) -> Int[Array, ""]:
-    """The depth at which these chains take the fewest steps, of those that the plan has room for."""
-    depths = TILE * np.unique(np.geomspace(1, plan.depth // TILE, 32).round())[::-1].astype(np.float32)
-    sizes = steps.astype(jnp.float32)[None]
-    # Integer division does not vectorise. This may count a chunk too many, and never one too few.
-    chunks = jnp.ceil((sizes - 0.5) * (np.float32(1 + 1e-6) / depths[:, None])).astype(jnp.int32)
-    blocks = _ceil_div(jnp.sum(chunks, 1, jnp.int32), plan.width).astype(jnp.float32)
-    cut = jnp.sum(jnp.where(sizes > depths[:, None], sizes, 0), 1)
-    deepest, total = jnp.minimum(depths, jnp.max(sizes)), jnp.sum(sizes)
-    # Lanes are sorted by depth, so all blocks together idle for less than one of them.
-    work = jnp.minimum(blocks * deepest, total / plan.width + 0.7 * deepest)
-    # A block with a cut in it may take twice as long.
-    costs = work * (1 + jnp.ceil(blocks * cut / (total + 1)) / jnp.maximum(blocks, 1)) + JOIN_COST * blocks
-    fits = (blocks <= plan.num_blocks) | (depths == plan.depth)
-    return jnp.asarray(depths, jnp.int32)[jnp.argmin(for_all(jnp.where(fits, costs, jnp.inf)))]
-
-
-class Lanes(eqx.Module):
-    """Which part of which chain each lane holds. The chunks of a chain are neighbours, in order, and
-    equally deep. The deepest come first.
+class Lanes(NamedTuple):
+    """Which chunk of which chain each lane holds. The chunks of a chain are neighbours, in order.
 
     Attributes:
         chain: the chain that the lane belongs to.
-        cell: where on the tape the frame of its first step lies.
-        steps: how many steps it has.
+        cell: where on the tape its first frame lies.
+        steps: how many frames it has. An idle lane has none.
         before, after: how many lanes of its chain precede and follow it.
     """
 
@@ -116,47 +145,38 @@ class Lanes(eqx.Module):
     before: Int[Array, " lanes"]
     after: Int[Array, " lanes"]
 
-    @classmethod
-    def of(
-        cls, cells: Int[Array, " chains"], steps: Int[Array, " chains"], plan: Plan
-    ) -> tuple["Lanes", Int[Array, " chains"]]:
-        """The lanes of chains whose steps begin at these cells, and each chain's last lane, if any."""
-        counts = _ceil_div(steps, plan.depth if plan.depth == TILE else _best_depth(steps, plan))
-        depths = _ceil_div(steps, jnp.maximum(counts, 1))
-        order = jnp.arange(len(steps), dtype=jnp.int32)
-        if plan.num_blocks > 1:
-            order = lax.sort_key_val(-depths, order)[1]
-        firsts = jnp.cumsum(counts[order], dtype=jnp.int32) - counts[order]
-        lane = jnp.arange(plan.num_blocks * plan.width, dtype=jnp.int32)
-        rank = jnp.cumsum(jnp.zeros_like(lane).at[firsts].add(1, mode="drop"), dtype=jnp.int32) - 1
-        chain, position = order[rank], lane - firsts[rank]
-        count, depth = counts[chain], depths[chain]
-        before, after = (jnp.where(position < count, n, 0) for n in (position, count - 1 - position))
-        own = jnp.where(position < count, jnp.minimum(steps[chain] - before * depth, depth), 0)
-        if plan.num_blocks > 1:
-            firsts = order.at[order].set(firsts)
-        return cls(chain, cells[chain] + before * depth, own, before, after), firsts + counts - 1
 
+class Chunks(NamedTuple):
+    """Chains cut into chunks, whose lanes are numbered chain by chain.
 
-def shifted(parts: Array, distance: Array | int) -> Array:
-    """What the lane this far before each lane holds, or the first lane if there is none."""
-    lane = jnp.arange(parts.shape[-1], dtype=jnp.int32)
-    return parts.at[..., lane - distance].get(mode="clip", wrap_negative_indices=False)
-
-
-def accumulate(
-    combine: Callable[[Array, Array], Array], parts: Array, reach: Int[Array, " lanes"], plan: Plan
-) -> Array:
-    """Combine each lane of `parts` with the `reach` lanes before it, by an associative `combine`.
-
-    The distance that a lane has covered doubles in each pass.
+    Attributes:
+        spans: the chains.
+        counts: how many lanes each has.
+        ends: the number of the lane that follows its last.
     """
 
-    def double(index: Array, own: Array) -> Array:
-        distance = jnp.int32(1) << index.astype(jnp.int32)
-        return jnp.where(
-            jnp.broadcast_to(reach >= distance, own.shape), combine(shifted(own, distance), own), own
-        )
+    spans: Spans
+    counts: Int[Array, " chains"]
+    ends: Int[Array, " chains"]
 
-    count = plan.num_joins if plan.fixed else 32 - lax.clz(for_all(jnp.max(reach)))
-    return lax.fori_loop(0, count, double, parts, unroll=plan.fixed or None)
+    @classmethod
+    def of(cls, spans: Spans, plan: Plan) -> "Chunks":
+        counts = lax.div(spans.lengths + (plan.depth - 1), jnp.int32(plan.depth))
+        return cls(spans, counts, jnp.cumsum(counts, dtype=jnp.int32))
+
+    def lanes(self, first: Int[Array, ""] | int, count: int, plan: Plan) -> Lanes:
+        """`count` lanes from `first` on. With `whole_chains`, a chain that would not fit is left out."""
+        lane = first + jnp.arange(count, dtype=jnp.int32)
+        method = "scan_unrolled" if plan.fixed else "scan"
+        chain = jnp.minimum(jnp.searchsorted(self.ends, lane, "right", method=method), len(self.ends) - 1)
+        end, chunks, start, length = (
+            part.at[chain].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for part in (self.ends, self.counts, self.spans.starts, self.spans.lengths)
+        )
+        busy = lane < end
+        if plan.whole_chains:
+            busy &= end <= first + count
+        after = jnp.where(busy, end - 1 - lane, 0)
+        before = jnp.where(busy, chunks - 1 - after, 0)
+        steps = jnp.where(busy, jnp.minimum(length - before * plan.depth, plan.depth), 0)
+        return Lanes(chain, start + before * plan.depth, steps, before, after)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hbjax.chains.lanes import Plan
-from hbjax.chains.tape import Spans
+from hbjax.chains.lanes import Plan, Spans
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect
 from hbjax.ensemble.populations import Populations

@@ -4,15 +4,15 @@ Arrays have states first and lanes last. For the tuned E-step a lane is a trace 
 For the exact one it is a frame, and one trace's parameters broadcast along the lanes.
 """
 
-import copy
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.outliers import REACH, broad_densities
@@ -45,7 +45,8 @@ class _Broad(NamedTuple):
     heights: Float[Array, "densities lanes"]
 
 
-class EmissionModel:
+@final
+class EmissionModel(eqx.Module):
     """The `chains.batched.Emitter` of some posteriors.
 
     Args:
@@ -53,6 +54,12 @@ class EmissionModel:
         lay_out: brings an array `[*traces, rows, ...]` to `[rows, lanes, ...]`.
         partial: whether frames may lack some of their columns, which are then not finite.
     """
+
+    family: Any
+    coefficients: Any
+    edges: Any
+    broad: Any
+    level_index: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
         self, posterior: HMMDistribution, lay_out: Callable[[Array], Array], partial: bool = False
@@ -63,14 +70,21 @@ class EmissionModel:
                 emission, lax.stop_gradient(posterior.for_each_state(posterior.noise_shape))
             )
         self.family, self.coefficients = jax.tree.map(lay_out, (emission, emission.expected_parameters()))
-        self.on_edges = posterior.blur
-        self.same_level = np.equal.outer(posterior.level_index, posterior.level_index)
-        self.edges = self.family.blurred_frames(self.same_level) if self.on_edges else None
-        self.broad: Any = None
+        self.level_index = tuple(posterior.level_index.tolist())
+        self.edges = self.family.blurred_frames(self.same_level) if posterior.blur else None
+        self.broad = None
         if (outliers := posterior.outliers) is not None:
             log_shares = lay_out(outliers.shares.expected_parameters())
             centre, width = lay_out(outliers.centre[..., None]), lay_out(outliers.width[..., None])
             self.broad = _Broad(centre, width, log_shares[:1], jnp.exp(log_shares[1:]) / width)
+
+    @property
+    def on_edges(self) -> bool:
+        return self.edges is not None
+
+    @property
+    def same_level(self) -> Bool[np.ndarray, "states states"]:
+        return np.equal.outer(self.level_index, self.level_index)
 
     @property
     def has_outliers(self) -> bool:
@@ -78,10 +92,9 @@ class EmissionModel:
 
     def on_lanes(self, chains: Int[Array, " lanes"]) -> "EmissionModel":
         """The model whose lanes are these lanes of this one."""
-        picked = copy.copy(self)
-        picked.family, picked.coefficients = take((self.family, self.coefficients), (slice(None), chains))
-        picked.edges, picked.broad = take((self.edges, self.broad), (..., chains))
-        return picked
+        by_state = take((self.family, self.coefficients), (slice(None), chains))
+        by_edge = take((self.edges, self.broad), (..., chains))
+        return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves((by_state, by_edge)))
 
     def _frames(self, row: Row) -> Float[Array, "1 lanes ..."]:
         if not self.has_outliers:

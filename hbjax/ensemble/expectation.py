@@ -13,13 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, log_normalizer
-from hbjax.chains.batched import BatchedPosterior, forward_backward_batched
-from hbjax.chains.lanes import Plan
-from hbjax.chains.tape import Spans, read_row
+from hbjax.chains.batched import BatchedPosterior, forward_backward_batched, is_exact
+from hbjax.chains.lanes import Plan, Spans, is_seen
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.emission_model import EmissionModel
 from hbjax.ensemble.frames import Frames
-from hbjax.numerics.trees import align
+from hbjax.numerics.trees import align, take
 
 
 def emission_model_of_one(posterior: HMMDistribution, partial: bool = False) -> EmissionModel:
@@ -103,20 +102,28 @@ class Expectation(NamedTuple):
     underflow: Float[Array, " chains"]
 
 
-def _exactly_from_tape(posterior: HMMDistribution, spans: Spans, longest: int, partial: bool) -> Expectation:
-    """The log-space scan on one chain after another. XLA reserves its memory even if it never runs."""
+def _made_exact(
+    tuned: Expectation, posterior: HMMDistribution, spans: Spans, longest: int, partial: bool
+) -> Expectation:
+    """With the log-space scan's result for each chain in which the floor has mattered, one after another.
+
+    It is a loop and no `cond`, so that it costs nothing under `vmap` either, unless some chain needs it.
+    """
     time = jnp.arange(longest, dtype=jnp.int32)
 
-    def one(chain: tuple[HMMDistribution, Array, Array]) -> tuple[HMMStatistics, Array]:
-        posterior, start, length = chain
-        values = spans.tape.read(start + time, time < length)
-        seen = read_row(values)[1][0]
-        return expect_one(
-            posterior, Frames(values, seen, jnp.where(jnp.any(seen), length, 0), partial=partial)
+    def redo_one(expectation: Expectation) -> Expectation:
+        exact = is_exact(expectation.underflow)
+        chain = jnp.argmin(exact)
+        # With one chain nothing else depends on the loop, and XLA would move the scan out and always run it.
+        length = jnp.where(exact[chain], 0, spans.lengths[chain])
+        values = spans.read(spans.starts[chain] + time, time < length)
+        frames = Frames(values, is_seen(values)[0], length, partial=partial)
+        redone = Expectation(*expect_one(take(posterior, chain), frames), jnp.zeros((), values.dtype))
+        return jax.tree.map(
+            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, chain, 0), expectation, redone
         )
 
-    sums, log_normalizer = lax.map(one, (posterior, spans.starts, spans.lengths))
-    return Expectation(sums, log_normalizer, jnp.zeros_like(log_normalizer))
+    return lax.while_loop(lambda expectation: ~jnp.all(is_exact(expectation.underflow)), redo_one, tuned)
 
 
 def _on_lanes(
@@ -152,9 +159,7 @@ def expect(
     tuned = Expectation(sums, found.log_normalizer, found.underflow)
     if exact_up_to is None:
         return tuned
-    return lax.cond(
-        found.is_exact, lambda: tuned, lambda: _exactly_from_tape(posterior, spans, exact_up_to, plan.partial)
-    )
+    return _made_exact(tuned, posterior, spans, exact_up_to, plan.partial)
 
 
 def collect(posterior: HMMDistribution, sums: HMMStatistics) -> HMMStatistics:

@@ -18,8 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from hbjax.chains.lanes import Plan
-from hbjax.chains.tape import Spans
+from hbjax.chains.lanes import Plan, Spans
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.em import Problem
 from hbjax.ensemble.expectation import collect, draw_paths

@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.chains.tape import LACKING, Spans
+from hbjax.chains.lanes import LACKING, Plan, Spans, plan_lanes
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.expectation import collect, expect, expect_exactly
 from hbjax.ensemble.frames import Frames

@@ -16,8 +16,7 @@ from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
-from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.chains.tape import LACKING, MAX_CELLS, Spans, Tape
+from hbjax.chains.lanes import LACKING, MAX_CELLS, Plan, Spans, plan_lanes
 from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, run_em
 from hbjax.fitting.processes import AXIS, ProcessGroup, shard
 from hbjax.numerics import Solution
@@ -66,7 +65,7 @@ def _run(
     start: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, setting: Setting
 ) -> Run:
     lengths = jnp.where(problem.weights > 0, places.lengths, 0)
-    run = run_em(start, Spans(Tape(tape), jnp.asarray(places.starts), lengths), problem, stopping, setting)
+    run = run_em(start, Spans(tape, jnp.asarray(places.starts), lengths), problem, stopping, setting)
     return run._holding(Reached(run.value.estimate, run.value.following))
 
 
@@ -195,8 +194,8 @@ class Layout:
         places = _Places(per_chain(starts), per_chain(lengths))
 
         def plan(num_chains: int) -> Plan:
-            lanes = plan_lanes(num_chains, int(places.lengths.max()), platform, cells)
-            return lanes._replace(keep_old=True, partial=partial)
+            lanes = plan_lanes(num_chains, int(places.lengths.max()), platform, cells * copies)
+            return lanes._replace(partial=partial)
 
         if len(group.devices) == 1:
             setting = Setting(plan(size * copies), MAX_STRIDE)
@@ -211,7 +210,7 @@ class Layout:
     @property
     def spans(self) -> Spans:
         """The chains, if they are on one device."""
-        return Spans(Tape(self.tape), jnp.asarray(self.places.starts), jnp.asarray(self.places.lengths))
+        return Spans(self.tape, jnp.asarray(self.places.starts), jnp.asarray(self.places.lengths))
 
     @property
     def workers(self) -> int:

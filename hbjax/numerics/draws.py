@@ -19,6 +19,9 @@ from hbjax.numerics.trees import add_up
 GAMMA_ATTEMPTS = 3
 """Proposals for each Gamma. The last is taken untested, which misplaces less than 1e-4 of the mass."""
 
+Seed = UInt32[Array, " words"]
+"""The data of a key."""
+
 
 def _scramble(bits: UInt32[Array, "*shape"]) -> UInt32[Array, "*shape"]:
     """A bijection in which every bit of the input reaches every bit of the output: MurmurHash3's."""
@@ -34,14 +37,16 @@ class Streams(NamedTuple):
     seeds: UInt32[Array, "*shape"]
 
     @classmethod
-    def named(cls, key: PRNGKeyArray, names: Int[Array, "*shape"]) -> "Streams":
+    def named(cls, seed: Seed, names: Int[Array, "*shape"]) -> "Streams":
         """Entries get independent sequences if their `names` differ."""
-        first, second = jax.random.key_data(key)[-2:]
+        first, second = seed[-2:]
         return cls(first, _scramble(names.astype(jnp.uint32) + second))
 
     @classmethod
     def of_shape(cls, key: PRNGKeyArray, shape: tuple[int, ...]) -> "Streams":
-        return cls.named(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+        return cls.named(
+            jax.random.key_data(key), jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+        )
 
     def uniform(self, index: Array | int, dtype: Any) -> Float[Array, "*shape"]:
         """Each sequence's number at `index`, which lies strictly between 0 and 1."""

@@ -25,6 +25,8 @@ HOT = {
     # Its older code generator, at this level, compiles in half the time and loses about a tenth in speed.
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    # A processor with AVX-512 would otherwise use half of each register.
+    "xla_cpu_prefer_vector_width": 512,
 }
 """The compiler's options, on a CPU, for a program in which a fit spends time."""
 

@@ -11,8 +11,7 @@ from scipy import special
 
 import hbjax as hb
 from benchmarks.truth import equilibrium, generator, molecules
-from hbjax.chains.lanes import plan_lanes
-from hbjax.chains.tape import Spans, Tape
+from hbjax.chains.lanes import Spans, plan_lanes
 from hbjax.fitting.discovery import blinks, graphs
 from hbjax.fitting.discovery.pooled import PooledData
 from hbjax.fitting.discovery.signal import choose_signal
@@ -59,7 +58,7 @@ def test_the_pooled_likelihood_matches_enumeration_and_its_gradient_finite_diffe
     rng, levels, scheme = np.random.default_rng(0), np.array([0, 1, 1]), hb.Scheme.chain([0, 1, 1])
     weights, columns, first = rng.uniform(0.05, 1, (9, 3)), np.array([[0, 1], [1, 2]]), np.array([[0.3, 0.7]])
     weights[2] = np.nan
-    spans = jax.device_put(Spans(Tape(weights), np.int32([0, 5]), np.int32([5, 4])))
+    spans = jax.device_put(Spans(weights, np.int32([0, 5]), np.int32([5, 4])))
     data = PooledData(spans, columns, plan_lanes(2, 5, "cpu", 9), np.zeros(2, int), first, np.ones((1, 2)))
 
     def enumerated(rates):

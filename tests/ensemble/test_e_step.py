@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import hbjax as hb
-from hbjax.chains.lanes import Lanes, Plan, plan_lanes
-from hbjax.ensemble.expectation import expect_exactly
+from hbjax.chains.lanes import Plan, Spans, plan_lanes
+from hbjax.ensemble.expectation import expect, expect_exactly
 from hbjax.ensemble.frames import Frames
 from hbjax.numerics.trees import cast, take
 from tests.oracles import (
@@ -26,7 +26,12 @@ from tests.oracles import (
     two_levels,
 )
 
-PLANS = {"whole": Plan(160, 7, 1), "chunks": Plan(48, 8, 4), "gpu": plan_lanes(7, 150, "gpu")}
+PLANS = {
+    "uncut": Plan(150, 7, 7),
+    "blocks of whole chains": Plan(48, 6, 28),
+    "chains across blocks": Plan(16, 4, 70, whole_chains=False),
+    "gpu": plan_lanes(7, 150, "gpu"),
+}
 
 
 def ragged():
@@ -93,25 +98,27 @@ def test_the_tuned_e_step_holds_where_probabilities_underflow(plan):
 
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
-@pytest.mark.parametrize(("count", "longest"), [(1, 50_000), (300, 40), (700, 3000)])
+@pytest.mark.parametrize(("count", "longest"), [(2, 50_000), (300, 40), (70, 3000)])
 @pytest.mark.slow
-def test_every_plan_gives_every_frame_to_one_lane(count, longest, platform):
-    rng, lay_out = np.random.default_rng(0), jax.jit(Lanes.of, static_argnums=2)
+def test_every_plan_counts_every_frame_once(count, longest, platform):
+    rng, posterior = np.random.default_rng(0), simple_prior().per_trace(count)
+    values = rng.uniform(size=(count, longest))
     for plan in plan_lanes(count, longest, platform), plan_lanes(count, longest, platform, count * longest):
         for mean in longest / 30, longest / 3, 1e9:
-            steps = rng.exponential(mean, count).clip(0, longest).astype("int32")
-            lanes = jax.device_get(lay_out(np.cumsum(steps, dtype="int32") - steps, steps, plan)[0])
-            cells = [cell + np.arange(size) for cell, size in zip(lanes.cell, lanes.steps, strict=True)]
-            cells, owners = np.concatenate(cells), np.repeat(lanes.chain, lanes.steps)
-            np.testing.assert_array_equal(np.sort(cells), np.arange(steps.sum()))
-            np.testing.assert_array_equal(owners[np.argsort(cells)], np.repeat(np.arange(count), steps))
-            assert lanes.steps.max() <= plan.depth
+            lengths = rng.exponential(mean, count).clip(0, longest).astype("int32")
+            frames, deviations, _ = expect(
+                posterior, Spans.of_padded(values, None, lengths), plan
+            ).sums.emission
+            np.testing.assert_allclose(frames.sum(1), lengths, atol=1e-6)
+            totals = np.sum(values * (np.arange(longest) < lengths[:, None]), 1)
+            np.testing.assert_allclose(
+                (deviations + frames * posterior.emission.mean).sum(1), totals, atol=1e-6
+            )
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-4), ("float64", 1e-10)])
 def test_chunks_that_forget_their_start_soon_late_or_never(dtype, tolerance):
-    """The middle of a chunk is skipped once its ends decide its transfer matrix, and only then."""
-    plan = Plan(400, 8, 1)
+    plan = Plan(400, 8, 8)
     values = np.array([two_levels(n, 1500) for n in range(2)])
     gaps = values.copy()
     gaps[0, 300:800] = gaps[1, 370:420] = np.nan

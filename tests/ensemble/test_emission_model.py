@@ -113,9 +113,9 @@ def test_a_jump_has_a_proper_density_that_is_close_to_an_even_time_of_jumping(ga
 @pytest.mark.parametrize(
     ("plan", "outliers", "dtype", "tolerance"),
     [
-        (Plan(64, 4, 1), False, "float32", 3e-4),
-        (Plan(16, 8, 2), True, "float32", 3e-4),
-        (Plan(32, 4, 2), False, "float64", 1e-10),
+        (Plan(64, 4, 4), False, "float32", 3e-4),
+        (Plan(16, 8, 16), True, "float32", 3e-4),
+        (Plan(16, 2, 16, whole_chains=False), False, "float64", 1e-10),
     ],
 )
 @pytest.mark.slow

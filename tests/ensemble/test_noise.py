@@ -122,7 +122,7 @@ def test_the_steps_rise_to_where_autodiff_finds_no_gradient(kind, options):
         np.all(np.diff(bounds) > -1e-9) and hb.check_gradients(prior, posterior, traces).posterior_gain < 1e-9
     )
     narrow = dataclasses.replace(frames, values=frames.values.astype("float32"))
-    quick, _ = tuned_e_step(cast(scored, "float32"), narrow, Plan(16, 8, 2))
+    quick, _ = tuned_e_step(cast(scored, "float32"), narrow, Plan(16, 8, 16))
     assert_trees_close(quick, (sums, log_normalizer), 1e-3, 1e-3)
 
 

@@ -196,15 +196,8 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
 KILLED = """
 import os, signal, sys
 import hbjax as hb
-from hbjax.support.files import hdf5
 
-def write_and_die(group, tree, write=hdf5._write):
-    if "posterior" in tree:
-        group.file.flush()
-        os.kill(os.getpid(), signal.SIGKILL)
-    write(group, tree)
-
-hdf5._write = write_and_die
+os.fsync = lambda file: os.kill(os.getpid(), signal.SIGKILL)
 hb.save(sys.argv[2], hb.load(sys.argv[1]), overwrite=True)
 """
 
@@ -214,7 +207,7 @@ def test_a_process_killed_while_saving_leaves_the_earlier_file_whole(small_fit, 
     path = tmp_path / "fit.h5"
     hb.save(path, small_fit)
     assert subprocess.run([sys.executable, "-c", KILLED, VERSION_1, path], check=False).returncode == -9
-    assert next(tmp_path.glob(".hbjax-*/**/fit.h5")).stat().st_size > 0
+    assert next(tmp_path.glob(".hbjax-*/fit.h5")).stat().st_size > 0
     assert_same_fit(hb.load(path), small_fit)
 
 

@@ -9,8 +9,7 @@ import pytest
 from scipy import special, stats
 
 import hbjax as hb
-from hbjax.chains.lanes import plan_lanes
-from hbjax.chains.tape import Spans
+from hbjax.chains.lanes import Spans, plan_lanes
 from hbjax.ensemble.em import Problem
 from hbjax.ensemble.gibbs import Target, begin, sweep
 from hbjax.ensemble.populations import Populations

@@ -10,8 +10,7 @@ from numpyro import diagnostics
 from scipy import signal, special, stats
 
 import hbjax as hb
-from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.chains.tape import Spans
+from hbjax.chains.lanes import Plan, Spans, plan_lanes
 from hbjax.ensemble.expectation import chain_of, draw_paths, expect_exactly
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.prior_moves import move_row
@@ -106,7 +105,7 @@ def test_paths_are_drawn_as_often_as_enumeration_says():
 def test_paths_that_are_cut_into_chunks_have_the_exact_moments(extras, platform):
     """The variance of the counts would be wrong if the chunks were drawn apart."""
     values, count, one = jnp.asarray(np.random.default_rng(0).normal(0.5, 0.5, 50)), 4000, point(**extras)
-    plan = plan_lanes(count, 50, "gpu") if platform == "gpu" else Plan(16, 256, 63)
+    plan = plan_lanes(count, 50, "gpu") if platform == "gpu" else Plan(16, 62, 4 * count)
     sums = jax.jit(functools.partial(draw_paths, plan=plan))(
         KEY, one.per_trace(count), copies_of(values, count)
     )

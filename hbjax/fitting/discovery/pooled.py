@@ -17,8 +17,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import gammaln
 
 from hbjax.chains.batched import forward_backward_batched
-from hbjax.chains.lanes import Plan, plan_lanes
-from hbjax.chains.tape import Spans, Tape
+from hbjax.chains.lanes import Plan, Spans, plan_lanes
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.blocks import for_every_frame
 from hbjax.ensemble.em import Estimate
@@ -28,7 +27,7 @@ from hbjax.fitting.layout import tape_size
 from hbjax.fitting.preparation import Prepared
 from hbjax.kinetics.scheme import Scheme
 from hbjax.kinetics.schemes import equilibrium, with_diagonal
-from hbjax.numerics.trees import add_up, take_on_host
+from hbjax.numerics.trees import take_on_host
 from hbjax.support.programs import COLD, HOT, program
 
 MIN_CAPACITY = 4
@@ -65,13 +64,7 @@ class _FixedWeights(NamedTuple):
         return self
 
     def weights(self, row: Float[Array, "lanes columns"]) -> tuple[Array, Array]:
-        picked = (
-            jnp.where(self.columns[..., None] == n, row[None, None, :, n], 0) for n in range(row.shape[1])
-        )
-        return add_up(picked), jnp.zeros((1, len(row)), row.dtype)
-
-    def log_weights(self, row: Array) -> Array:
-        return jnp.log(self.weights(row)[0])
+        return row.T[self.columns], jnp.zeros((1, len(row)), row.dtype)
 
     def sums(self, row: Array, probabilities: Array) -> tuple:
         return ()
@@ -142,8 +135,8 @@ class PooledData:
         tape[: len(logs)][seen] = np.exp(np.maximum(relative, LEAST_LOG_WEIGHT))
 
         lengths = np.pad(lengths, (0, data.num_chains - len(lengths)))
-        spans = Spans(Tape(tape), np.cumsum(lengths, dtype=np.int32) - lengths, lengths)  # type: ignore[arg-type]
-        plan = plan_lanes(data.num_chains, int(lengths.max()), platform, len(tape))._replace(keep_old=True)
+        spans = Spans(tape, np.cumsum(lengths, dtype=np.int32) - lengths, lengths)  # type: ignore[arg-type]
+        plan = plan_lanes(data.num_chains, int(lengths.max()), platform, len(tape))
         now, groups = data.snapshot(estimate), np.asarray(data.problem.populations.owner)
         members = np.eye(data.design.num_priors)[groups].T * now.memberships
         first = members @ np.asarray(estimate.sums.initial, float) + 0.5
@@ -160,13 +153,13 @@ class PooledData:
         Such a frame has no memory. It is two jumps within one exposure, or noise that the fit of the levels
         missed, and it would otherwise earn a hidden state that lasts no time.
         """
-        weights, best, most = np.asarray(self.spans.tape.values), self, fit.log_likelihood + least_gain
+        weights, best, most = np.asarray(self.spans.tape), self, fit.log_likelihood + least_gain
         size = len(self.columns)
         away = np.eye(weights.shape[1], dtype=weights.dtype)
         for level, row in enumerate(self.columns):
             away[:, row[level]] = np.bincount(np.delete(row, level), minlength=len(away)) / (size - 1)
         for fraction in EXCURSIONS:
-            tape = Tape(jax.device_put(weights + fraction * (weights @ away - weights)))
+            tape = jax.device_put(weights + fraction * (weights @ away - weights))
             rival = dataclasses.replace(self, spans=self.spans._replace(tape=tape))
             value = rival.evaluate(fit.scheme, fit.rates)[0].log_likelihood
             if value > most:
@@ -186,7 +179,7 @@ class PooledData:
         occupancy = np.array([equilibrium(each) for each in rates])
         initial = self.first[:, levels] * occupancy / (occupancy @ same_level)
 
-        dtype, spare = self.spans.tape.values.dtype, capacity - size
+        dtype, spare = self.spans.tape.dtype, capacity - size
         log_initial = np.pad(np.log(initial), [(0, 0), (0, spare)], constant_values=-np.inf)
         log_transition = np.pad(np.log(transition), [(0, 0), (0, spare), (0, spare)], constant_values=-np.inf)
         padded = np.pad(levels, (0, spare))

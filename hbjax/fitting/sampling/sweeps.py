@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from hbjax.chains.lanes import Plan
-from hbjax.chains.tape import Spans
+from hbjax.chains.lanes import Plan, Spans
 from hbjax.ensemble import HMMDistribution, HMMStatistics
 from hbjax.ensemble.gibbs import Chain, Coordinates, Target, begin, sweep
 from hbjax.families import AbstractFamily

@@ -12,9 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, sample_path
-from hbjax.chains.batched import forward_backward_batched
-from hbjax.chains.lanes import plan_lanes
-from hbjax.chains.tape import Spans
+from hbjax.chains.batched import forward_backward_batched, is_exact
+from hbjax.chains.lanes import Spans, plan_lanes
 from hbjax.models.parts import mixture_steps
 from hbjax.models.parts.mixture_steps import Mixture
 from hbjax.models.parts.sequences import Sequences
@@ -78,20 +77,20 @@ class Counts(NamedTuple):
 
 
 class _Emitter(NamedTuple):
-    """The `chains.recursion.Emitter` of one set of states, laid out as `[states, 1]`."""
+    """The `chains.batched.Emitter` of one set of states, laid out as `[states, 1]`."""
 
     family: Any
     parameters: Any
-    on_edges: bool = False
+
+    @property
+    def on_edges(self) -> bool:
+        return False
 
     def on_lanes(self, chains: Array) -> _Emitter:
         return self
 
-    def log_weights(self, row: Array) -> Array:
-        return self.family.log_likelihood(self.parameters, row[None])[None]
-
     def weights(self, row: Array) -> tuple[Array, Array]:
-        logs = self.log_weights(row)[0]
+        logs = self.family.log_likelihood(self.parameters, row[None])
         peak = jnp.max(logs, 0, keepdims=True)
         return jnp.exp(logs - peak)[None], peak
 
@@ -123,9 +122,8 @@ def expect(model: HMM, data: Sequences) -> Counts:
         (found.log_normalizer, found.first, found.transition_counts, found.sums),
     )
     quick = Counts(log_likelihood, initial, transition, family.collect(sums))
-    return lax.cond(
-        found.is_exact & jnp.isfinite(log_likelihood), lambda: quick, lambda: _exactly(model, data)
-    )
+    is_sound = jnp.all(is_exact(found.underflow)) & jnp.isfinite(log_likelihood)
+    return lax.cond(is_sound, lambda: quick, lambda: _exactly(model, data))
 
 
 @expect.defjvp

@@ -41,13 +41,21 @@ Row = Float[Array, "lanes ..."]
 Weights = Float[Array, "sources states lanes"]
 
 
+class Weighed(NamedTuple):
+    """A row of frames, with what `Emitter.weights` gave for it."""
+
+    row: Row
+    weights: Weights
+    log_factor: Float[Array, "1 lanes"]
+
+
 class Emitter(Protocol):
     """A pytree that weighs a row of frames. Its answers count only where a lane has an observation.
 
     A frame's weight depends on the state that its step arrives in (`sources` is 1) or, if `on_edges`,
     also on the state that the step leaves (`sources` is the number of states).
 
-    To draw paths it also needs `drawn_sums(row, chosen, uniform)`. That is `sums` for the indicator of one
+    To draw paths it also needs `drawn_sums(frames, chosen, uniform)`. That is `sums` for the indicator of one
     weight, and may ask `uniform` for each frame's random numbers 1 to 3.
     """
 
@@ -60,12 +68,12 @@ class Emitter(Protocol):
     def weights(self, row: Row) -> tuple[Weights, Float[Array, "1 lanes"]]:
         """Weights whose largest is about 1, and the logarithm of the factor taken out of them."""
 
-    def sums(self, row: Row, probabilities: Weights) -> PyTree[Float[Array, "_ lanes ..."]]:
+    def sums(self, frames: Weighed, probabilities: Weights) -> PyTree[Float[Array, "_ lanes ..."]]:
         """What the frames add to the statistics, given the posterior probability of each weight."""
 
 
-Describe = Callable[[Any, Row, Weights], Float[Array, "values lanes"]]
-"""What to keep of each frame, from an emitter, a row, and the posterior probability of each weight."""
+Describe = Callable[[Any, Weighed, Weights], Float[Array, "values lanes"]]
+"""What to keep of each frame, from an emitter, the frames, and the posterior probability of each weight."""
 
 
 class BatchedPosterior(NamedTuple):
@@ -94,20 +102,17 @@ def is_exact(underflow: Float[Array, " chains"]) -> Bool[Array, " chains"]:
     return underflow <= MAX_UNDERFLOW_ULPS * float(jnp.finfo(underflow.dtype).eps)
 
 
-class _Frame(NamedTuple):
+class _Step(NamedTuple):
     """One step of every lane. Scans take these with a leading axis of time.
 
     Attributes:
-        row: the frames.
+        frames: with a weight of 1 where nothing was observed.
         moves: whether the lane makes a transition. It makes none once it has ended, nor into a chain's first
             frame, unless frames lie on the edges.
-        weights, log_factor: the emitter's, with a weight of 1 where nothing was observed.
     """
 
-    row: Row
+    frames: Weighed
     moves: Bool[Array, "1 1 lanes"]
-    weights: Weights
-    log_factor: Float[Array, "1 lanes"]
 
 
 class _Totals(NamedTuple):
@@ -137,16 +142,16 @@ class _Block(NamedTuple):
     emitter: Any
     plan: Plan
 
-    def _scan(self, step: Callable, start: Any, rows: Any, *, reverse: bool = False) -> tuple[Any, Any]:
-        return lax.scan(step, start, rows, reverse=reverse, unroll=self.plan.fixed)
+    def _scan(self, body: Callable, start: Any, rows: Any, *, reverse: bool = False) -> tuple[Any, Any]:
+        return lax.scan(body, start, rows, reverse=reverse, unroll=self.plan.fixed)
 
-    def _propagate(self, messages: Float[Array, "rows states lanes"], frame: _Frame) -> Array:
+    def _propagate(self, messages: Float[Array, "rows states lanes"], step: _Step) -> Array:
         """The messages one step later."""
         if self.emitter.on_edges:
-            return jnp.where(frame.moves, product(messages, self.transition * frame.weights), messages)
-        return jnp.where(frame.moves, product(messages, self.transition), messages) * frame.weights
+            return jnp.where(step.moves, product(messages, self.transition * step.frames.weights), messages)
+        return jnp.where(step.moves, product(messages, self.transition), messages) * step.frames.weights
 
-    def weigh(self, spans: Spans) -> tuple[Matrices, _Frame]:
+    def weigh(self, spans: Spans) -> tuple[Matrices, _Step]:
         """The matrix that takes a message through each lane, up to a factor, and the weighed frames."""
         lanes = self.lanes
         time = jnp.arange(self.plan.depth, dtype=jnp.int32)[:, None]
@@ -155,59 +160,59 @@ class _Block(NamedTuple):
         if not self.emitter.on_edges:
             moves &= time + lanes.before[None] > 0
 
-        def step(transfer: Matrices, inputs: tuple[Row, Array]) -> tuple[Matrices, tuple]:
+        def body(transfer: Matrices, inputs: tuple[Row, Array]) -> tuple[Matrices, tuple]:
             row, moves = inputs
             seen = is_seen(row)
             weights, log_factor = self.emitter.weights(row)
             weighed = jnp.where(seen[None], weights, 1), jnp.where(seen, log_factor, 0)
-            return self._propagate(joins.rescaled(transfer), _Frame(row, moves, *weighed)), weighed
+            return self._propagate(joins.rescaled(transfer), _Step(Weighed(row, *weighed), moves)), weighed
 
         identity = jnp.eye(len(self.transition), dtype=self.transition.dtype)[..., None]
         inputs = rows, moves[:, None, None]
-        transfer, weighed = self._scan(step, jnp.broadcast_to(identity, self.transition.shape), inputs)
-        return joins.rescaled(transfer), _Frame(*inputs, *weighed)
+        transfer, weighed = self._scan(body, jnp.broadcast_to(identity, self.transition.shape), inputs)
+        return joins.rescaled(transfer), _Step(Weighed(rows, *weighed), inputs[1])
 
-    def filter(self, entering: Messages, frames: _Frame) -> tuple[Messages, Array, Array]:
+    def filter(self, entering: Messages, steps: _Step) -> tuple[Messages, Array, Array]:
         """The last forward message, the message before each step, and the log of the lane's total weight."""
 
-        def step(state: tuple[Messages, Array], frame: _Frame) -> tuple[tuple, Messages]:
+        def body(state: tuple[Messages, Array], step: _Step) -> tuple[tuple, Messages]:
             message, bits = state
             total = add_up(each_state(message))
             # Where steps are written out, XLA may sum twice and round differently, and so find two exponents.
             factor, exponent = (1 / total, jnp.log2(total)) if self.plan.fixed else _split_exponent(total)
             message *= factor
-            bits += exponent[0] + frame.log_factor / math.log(2)
-            return (self._propagate(message, frame), bits), message
+            bits += exponent[0] + step.frames.log_factor / math.log(2)
+            return (self._propagate(message, step), bits), message
 
-        (last, bits), filtered = self._scan(step, (entering, jnp.zeros_like(entering[:, 0])), frames)
+        (last, bits), filtered = self._scan(body, (entering, jnp.zeros_like(entering[:, 0])), steps)
         return last, filtered, bits * math.log(2) + jnp.log(add_up(each_state(last[0])))
 
-    def _edges(self, frame: _Frame) -> Matrices:
+    def _edges(self, step: _Step) -> Matrices:
         """The weight of each transition, given the state that it arrives in."""
-        return self.transition * frame.weights if self.emitter.on_edges else self.transition
+        return self.transition * step.frames.weights if self.emitter.on_edges else self.transition
 
-    def _expected_pairs(self, marginal: Messages, previous: Messages, frame: _Frame) -> Matrices:
+    def _expected_pairs(self, marginal: Messages, previous: Messages, step: _Step) -> Matrices:
         """The probability of each transition, from that of the state which it arrives in."""
-        edges = self._edges(frame)
+        edges = self._edges(step)
         predicted = jnp.maximum(product(previous, edges), jnp.finfo(edges.dtype).tiny)
-        return previous[0, :, None] * edges * (jnp.where(frame.moves, marginal, 0) / predicted)
+        return previous[0, :, None] * edges * (jnp.where(step.moves, marginal, 0) / predicted)
 
-    def _drawn_pair(self, state: Messages, previous: Messages, frame: _Frame, uniform: Array) -> Matrices:
+    def _drawn_pair(self, state: Messages, previous: Messages, step: _Step, uniform: Array) -> Matrices:
         """The indicator of a transition, drawn given the indicator of the state which it arrives in."""
-        arriving = jnp.swapaxes(self._edges(frame), 0, 1)
+        arriving = jnp.swapaxes(self._edges(step), 0, 1)
         earlier = draw_one_hot((previous * product(state, arriving))[0], uniform)
-        return earlier[:, None] * jnp.where(frame.moves, state, 0)
+        return earlier[:, None] * jnp.where(step.moves, state, 0)
 
     def smooth(
         self,
         messages: tuple[Messages, Messages],
-        frames: _Frame,
+        steps: _Step,
         streams: Streams | None,
         describe: Describe | None,
     ) -> tuple[_Totals, Float[Array, "depth values lanes"] | None]:
         """Forward-backward within each lane, given the `messages` that enter and leave it."""
         entering, leaving = messages
-        last, filtered, log_scale = self.filter(entering, frames)
+        last, filtered, log_scale = self.filter(entering, steps)
         dtype, emitter = last.dtype, self.emitter
         last *= leaving
         last /= add_up(each_state(last))
@@ -215,34 +220,38 @@ class _Block(NamedTuple):
             last = draw_one_hot(last[0], streams.uniform(0, dtype))[None]
 
         @jax.jit  # Traced once, for the shapes of the sums and for the scan.
-        def step_back(marginal: Messages, previous: Messages, frame: _Frame, time: Array) -> tuple:
+        def step_back(marginal: Messages, previous: Messages, step: _Step, time: Array) -> tuple:
             def uniform(number: int) -> Array:
                 return streams.uniform(DRAWS_A_FRAME * (time + 1) + number, dtype)  # type: ignore[union-attr]
 
             if streams is None:
-                pairs = self._expected_pairs(marginal, previous, frame)
+                pairs = self._expected_pairs(marginal, previous, step)
                 weigh = emitter.sums
             else:
-                pairs = self._drawn_pair(marginal, previous, frame, uniform(0))
+                pairs = self._drawn_pair(marginal, previous, step, uniform(0))
                 weigh = functools.partial(emitter.drawn_sums, uniform=uniform)
             probabilities = pairs if emitter.on_edges else marginal
-            seen = is_seen(frame.row)
-            sums = jax.tree.map(
-                lambda term: jnp.where(align(seen, term), term, 0), weigh(frame.row, probabilities)
-            )
-            earlier = jnp.where(frame.moves, jnp.swapaxes(add_up(each_state(pairs)), 0, 1), marginal)
-            described = describe and describe(emitter, frame.row, probabilities)
-            return earlier, (seen.astype(dtype), pairs, sums), described
+            earlier = jnp.where(step.moves, jnp.swapaxes(add_up(each_state(pairs)), 0, 1), marginal)
+            seen = is_seen(step.frames.row)
+            if describe is not None:
+                return (
+                    earlier,
+                    (seen.astype(dtype), pairs, None),
+                    describe(emitter, step.frames, probabilities),
+                )
+            terms = weigh(step.frames, probabilities)
+            sums = jax.tree.map(lambda term: jnp.where(align(seen, term), term, 0), terms)
+            return earlier, (seen.astype(dtype), pairs, sums), None
 
-        def step(state: tuple, inputs: tuple) -> tuple:
+        def body(state: tuple, inputs: tuple) -> tuple:
             marginal, totals = state
             earlier, terms, described = step_back(marginal, *inputs)
             return (earlier, jax.tree.map(jnp.add, totals, terms)), described
 
-        inputs = filtered, frames, jnp.arange(self.plan.depth, dtype=jnp.int32)
+        inputs = filtered, steps, jnp.arange(self.plan.depth, dtype=jnp.int32)
         _, shapes, _ = step_back.eval_shape(last, *jax.tree.map(lambda leaf: leaf[0], inputs))
         zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype), shapes)
-        (first, (observed, counts, sums)), described = self._scan(step, (last, zeros), inputs, reverse=True)
+        (first, (observed, counts, sums)), described = self._scan(body, (last, zeros), inputs, reverse=True)
         first = jnp.where(self.lanes.before[None] == 0, first[0], 0)
         return _Totals(log_scale, observed, first, jnp.swapaxes(counts, 1, 2), sums), described
 
@@ -312,7 +321,7 @@ def _chain_totals(
     def smooth(lanes: Lanes, first: Any) -> tuple[Array, Array | None]:
         nonlocal unflatten
         block = block_of(lanes)
-        transfer, frames = block.weigh(chunks.spans)
+        transfer, steps = block.weigh(chunks.spans)
         if plan.whole_chains:
             messages = join(transfer, lanes)
         else:
@@ -320,7 +329,7 @@ def _chain_totals(
                 lambda whole: lax.dynamic_slice_in_dim(whole, first, plan.width, -1), every_message
             )
         streams = None if seed is None else Streams.named(seed, lanes.cell)
-        totals, described = block.smooth(messages, frames, streams, describe)
+        totals, described = block.smooth(messages, steps, streams, describe)
         matrix, unflatten = _as_matrix(totals)
         if plan.whole_chains:
             matrix = joins.accumulate(jnp.add, matrix, lanes.before, plan)
@@ -352,7 +361,7 @@ def forward_backward_batched(
         plan: a layout with room for them.
         key: draw one path for each chain, and return its counts and sums in place of their expectations.
             That needs chains that share no frame. `log_normalizer` is then NaN.
-        describe: what to keep of each frame, if anything.
+        describe: what to keep of each frame, in place of the sums.
 
     Returns:
         Each chain's summaries. They are all zero for a chain with no observation.

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,6 @@ from hbjax.ensemble.expectation import chain_of, emission_model_of_one
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.steps import in_common_type
 from hbjax.ensemble.traces import Traces
-from hbjax.numerics.trees import Either
 
 
 def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states states"]:
@@ -56,37 +55,15 @@ def _marginals(posterior: HMMDistribution, frames: Frames) -> Float[Array, "fram
     return jnp.sum(chain.transition_counts * early, 2) + jnp.sum(chain.transition_counts * (1 - early), 1)
 
 
-class Assignments(NamedTuple):
-    """Where each frame belongs. All are zero on padding.
-
-    Attributes:
-        states: the probability of each state. A jump in mid-frame counts half for both of its ends.
-        resting: the probability that the frame is an observation of the state alone, with no jump between
-            levels in it, and no outlier.
-        stray: the probability that it is an outlier.
-    """
-
-    states: Float[Either, "frames states"]
-    resting: Float[Either, "frames states"]
-    stray: Float[Either, " frames"]
-
-
-def _assignments(posterior: HMMDistribution, frames: Frames) -> Assignments:
-    chain, model = forward_backward(*chain_of(posterior, frames)), emission_model_of_one(posterior)
-    pairs = chain.transition_counts if posterior.blur else chain.marginals[:, None]
-    observed = jnp.where(frames.mask[:, None, None], pairs, 0)
-    stray = jnp.zeros_like(observed)
-    if model.has_outliers:
-        log_shares = model.log_signal_weights(frames.values) - model.log_weights(frames.values)
-        stray = -observed * jnp.expm1(jnp.moveaxis(log_shares, -1, 0))
-    states, resting = jnp.sum(pairs, 1), observed - stray
-    if posterior.blur:
-        states, resting = (states + jnp.sum(pairs, 2)) / 2, jnp.where(model.same_level[None], resting, 0)
-    return Assignments(states, jnp.sum(resting, 1), jnp.sum(stray, (1, 2)))
-
-
 def _strays(posterior: HMMDistribution, frames: Frames) -> Float[Array, " frames"]:
-    return jnp.asarray(_assignments(posterior, frames).stray)
+    model = emission_model_of_one(posterior)
+    if not model.has_outliers:
+        return jnp.zeros(len(frames.mask), frames.values.dtype)
+    chain = forward_backward(*chain_of(posterior, frames))
+    pairs = chain.transition_counts if posterior.blur else chain.marginals[:, None]
+    log_shares = model.log_signal_weights(frames.values) - model.log_weights(frames.values)
+    stray = -pairs * jnp.expm1(jnp.moveaxis(log_shares, -1, 0))
+    return jnp.where(frames.mask, jnp.sum(stray, (1, 2)), 0)
 
 
 def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Any]:
@@ -100,9 +77,7 @@ def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Any
     return jax.jit(each)
 
 
-paths_on, marginals_on, strays_on, assignments_on = map(
-    _for_each_trace, (_path, _marginals, _strays, _assignments)
-)
+paths_on, marginals_on, strays_on = map(_for_each_trace, (_path, _marginals, _strays))
 
 
 def best_paths(posterior: HMMDistribution, traces: Traces) -> Int[Array, "traces frames"]:

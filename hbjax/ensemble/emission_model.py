@@ -14,6 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from hbjax.chains.batched import Row, Weighed, Weights
+from hbjax.chains.lanes import is_seen
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.outliers import REACH, broad_densities
 from hbjax.families.partial import PartialFrames
@@ -21,8 +23,6 @@ from hbjax.families.shaped_normal import ShapedNormal
 from hbjax.numerics.draws import draw_one_hot
 from hbjax.numerics.trees import add_up, align, take
 
-Row = Float[Array, "lanes ..."]
-Weights = Float[Array, "sources states lanes"]
 PerLane = Float[Array, "1 lanes"]
 
 
@@ -115,13 +115,9 @@ class EmissionModel(eqx.Module):
     def _broad(self, x: Array) -> tuple[Float[Array, "densities lanes"], PerLane]:
         """The weight of each broad density, and the logarithm of their sum."""
         parts = self.broad.heights * broad_densities((x - self.broad.centre) / self.broad.width)
-        return parts, jnp.log(jnp.maximum(_total(parts[None]), jnp.finfo(parts.dtype).tiny))
-
-    def _mixing(self, x: Array, peak: PerLane) -> tuple[PerLane, PerLane, PerLane]:
-        """The factor on the signal's weights, the weight that outliers add to each, and the new peak."""
-        log_signal, log_broad = peak + self.broad.log_signal, self._broad(x)[1]
-        top = lax.stop_gradient(jnp.maximum(log_signal, log_broad))
-        return jnp.exp(log_signal - top), jnp.exp(log_broad - top), top
+        log_total = jnp.log(jnp.maximum(_total(parts[None]), jnp.finfo(parts.dtype).tiny))
+        # Where the signal's share is all there is, not even a frame that no state explains is an outlier.
+        return parts, jnp.where(_total(self.broad.heights[None]) > 0, log_total, -jnp.inf)
 
     def weights(self, row: Row) -> tuple[Weights, PerLane]:
         """Weights whose largest is about 1, and the logarithm of the factor taken out of them."""
@@ -129,8 +125,9 @@ class EmissionModel(eqx.Module):
         signal, peak = self._signal(x)
         if not self.has_outliers:
             return signal, peak
-        gain, floor, top = self._mixing(x, peak)
-        return signal * gain[None] + floor[None], top
+        log_signal, log_broad = peak + self.broad.log_signal, self._broad(x)[1]
+        top = lax.stop_gradient(jnp.maximum(log_signal, log_broad))
+        return signal * jnp.exp(log_signal - top)[None] + jnp.exp(log_broad - top)[None], top
 
     def log_signal_weights(self, row: Row) -> Weights:
         """`log_weights` for frames that are known not to be outliers."""
@@ -147,42 +144,56 @@ class EmissionModel(eqx.Module):
         logs = self.log_signal_weights(row)
         return jnp.logaddexp(logs, self._broad(self._frames(row))[1][None]) if self.has_outliers else logs
 
-    def sums(self, row: Row, probabilities: Weights) -> tuple[Any, Float[Array, "densities+1 lanes"] | None]:
+    def _strays(self, frames: Weighed, gradients: Weights) -> Float[Array, "densities lanes"]:
+        """The probability that a frame is from each broad density. `gradients` are ln Z's in the weights."""
+        parts, log_broad = self._broad(self._frames(frames.row))
+        floor = jnp.exp(log_broad - frames.log_factor)
+        return _ratio(_total(gradients) * floor, _total(parts[None])) * parts
+
+    def sums(
+        self, frames: Weighed, probabilities: Weights
+    ) -> tuple[Any, Float[Array, "densities+1 lanes"] | None]:
         """What the frames add to the emission's sums, and to the counts of signal and outliers."""
-        x = self._frames(row)
-        signal, peak = self._signal(x)
-        counts = None
+        x, counts = self._frames(frames.row), None
+        gradients = _ratio(probabilities, frames.weights)
         if self.has_outliers:
-            gain, floor, _ = self._mixing(x, peak)
-            gradients = _ratio(probabilities, signal * gain[None] + floor[None])
-            parts = self._broad(x)[0]
-            stray = _total(gradients) * floor * _ratio(parts, _total(parts[None]))
-            gradients = gradients * gain[None]
+            strays = self._strays(frames, gradients)
+            signal, peak = self._signal(x)
+            gradients *= jnp.exp(peak + self.broad.log_signal - frames.log_factor)[None]
+            counts = jnp.concatenate([jnp.maximum(_total(probabilities) - _total(strays[None]), 0), strays])
             probabilities = gradients * signal
-            counts = jnp.concatenate([_total(probabilities), stray])
-        else:
-            gradients = _ratio(probabilities, signal)
         if self.edges is not None:
             return self.edges.sums(x, gradients), counts
-        return jax.tree.map(
-            lambda term: align(probabilities[0], term) * term, self.family.statistics(x)
-        ), counts
+        terms = self.family.statistics(x)
+        return jax.tree.map(lambda term: align(probabilities[0], term) * term, terms), counts
+
+    def assignments(self, frames: Weighed, probabilities: Weights) -> Float[Array, "2*states+1 lanes"]:
+        """Where each frame belongs, as the rows of `Assignments` one below another."""
+        seen = is_seen(frames.row)
+        stray = jnp.zeros_like(probabilities)
+        if self.has_outliers:
+            floor = jnp.exp(self._broad(self._frames(frames.row))[1] - frames.log_factor)
+            stray = jnp.minimum(_ratio(probabilities, frames.weights) * floor[None], probabilities)
+        states, resting = add_up(probabilities), probabilities - stray
+        if self.on_edges:
+            states = (states + add_up(jnp.swapaxes(probabilities, 0, 1))) / 2
+            resting = jnp.where(self.same_level[..., None], resting, 0)
+        observed = [jnp.where(seen, part, 0) for part in (add_up(resting), _total(stray))]
+        return jnp.concatenate([states, *observed])
 
     def drawn_sums(
-        self, row: Row, chosen: Weights, uniform: Callable[[int], Float[Array, " lanes"]]
+        self, frames: Weighed, chosen: Weights, uniform: Callable[[int], Float[Array, " lanes"]]
     ) -> tuple[Any, Float[Array, "densities+1 lanes"] | None]:
         """`sums` along a drawn path. Whether a frame is an outlier, or in a shape's tail, is drawn too.
 
         A frame that holds a jump has no conjugate statistics, and adds none. The time of its jump is
         unknown, so it would say little about the levels.
         """
-        x, counts = self._frames(row), None
+        x, counts = self._frames(frames.row), None
         if self.has_outliers:
-            signal, peak = self._signal(x)
-            gain, floor, _ = self._mixing(x, peak)
-            parts = self._broad(x)[0]
-            stray = _total(chosen) * floor * _ratio(parts, _total(parts[None]))
-            counts = draw_one_hot(jnp.concatenate([_total(chosen * signal) * gain, stray]), uniform(1))
+            strays = self._strays(frames, _ratio(chosen, frames.weights))
+            signal = jnp.maximum(_total(chosen) - _total(strays[None]), 0)
+            counts = draw_one_hot(jnp.concatenate([signal, strays]), uniform(1))
             chosen = chosen * counts[None, :1]
         resting = add_up(jnp.where(self.same_level[..., None], chosen, 0) if self.on_edges else chosen)
         if isinstance(self.family, ShapedNormal):

@@ -3,6 +3,7 @@
 With blur a chain has one more state than its trace has frames, and frame t lies on step t.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, log_normalizer
-from hbjax.chains.batched import BatchedPosterior, forward_backward_batched, is_exact
+from hbjax.chains.batched import BatchedPosterior, Weighed, forward_backward_batched, is_exact
 from hbjax.chains.lanes import Plan, Spans, is_seen
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.emission_model import EmissionModel
 from hbjax.ensemble.frames import Frames
-from hbjax.numerics.trees import align, take
+from hbjax.numerics.trees import Either, align, select, take
 
 
 def emission_model_of_one(posterior: HMMDistribution, partial: bool = False) -> EmissionModel:
@@ -65,7 +66,8 @@ def expect_one(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistic
         frames.mask[:, None, None], counts if posterior.blur else chain.marginals[:, None], 0
     )
     model = emission_model_of_one(posterior, frames.partial)
-    terms = model.sums(_filled(frames), jnp.moveaxis(probabilities, 0, -1))
+    row = _filled(frames)
+    terms = model.sums(Weighed(row, *model.weights(row)), jnp.moveaxis(probabilities, 0, -1))
     sums, outliers = jax.tree.map(lambda term: jnp.sum(term, 1), terms)
     if frames.log_steps is None:
         counts = jnp.sum(counts, 0) if posterior.blur else counts
@@ -79,7 +81,7 @@ def expect_one(posterior: HMMDistribution, frames: Frames) -> tuple[HMMStatistic
 @jax.jit
 def log_normalizers(posterior: HMMDistribution, frames: Frames) -> Float[Array, " traces"]:
     """Each trace's ln Z, by the log-space forward pass alone."""
-    return jax.vmap(lambda *one: log_normalizer(*chain_of(*one)))(posterior, frames)
+    return jax.vmap(jax.jit(lambda *one: log_normalizer(*chain_of(*one))))(posterior, frames)
 
 
 @jax.jit
@@ -126,20 +128,48 @@ def _made_exact(
     return lax.while_loop(lambda expectation: ~jnp.all(is_exact(expectation.underflow)), redo_one, tuned)
 
 
-def _on_lanes(
-    posterior: HMMDistribution, spans: Spans, plan: Plan, key: PRNGKeyArray | None = None
-) -> tuple[HMMStatistics, BatchedPosterior]:
-    emission_model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial)
-    found = forward_backward_batched(*posterior.expected_log_chain(), spans, emission_model, plan, key)
-    emission, outliers = found.sums
-    return HMMStatistics(
-        found.first, found.transition_counts, _by_level(posterior, emission), outliers
-    ), found
+def _on_lanes(posterior: HMMDistribution, spans: Spans, plan: Plan, **options: Any) -> BatchedPosterior:
+    """The tuned forward-backward under each chain's posterior."""
+    log_initial, log_transition = posterior.expected_log_chain()
+    if posterior.state_levels is None:
+        # The floor lets paths into a state that nothing enters. As a copy of the first, it attracts none.
+        entered = jnp.isfinite(log_initial) | jnp.any(jnp.isfinite(log_transition), 1)
+        emission = select(entered, posterior.emission, take(posterior.emission, np.s_[:, :1]))
+        posterior = dataclasses.replace(posterior, emission=emission)
+    model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial)
+    return forward_backward_batched(log_initial, log_transition, spans, model, plan, **options)
+
+
+def _sums(posterior: HMMDistribution, paths: BatchedPosterior) -> HMMStatistics:
+    emission, outliers = paths.sums
+    return HMMStatistics(paths.first, paths.transition_counts, _by_level(posterior, emission), outliers)
+
+
+class Assignments(NamedTuple):
+    """Where each frame belongs. A chain's frames are in order, from the first of its lanes on.
+
+    Attributes:
+        states: the probability of each state. A jump in mid-frame counts half for both of its ends.
+        resting: the probability that the frame is an observation of the state alone, with no jump between
+            levels in it, and no outlier.
+        stray: the probability that it is an outlier.
+    """
+
+    states: Float[Either, "frames states"]
+    resting: Float[Either, "frames states"]
+    stray: Float[Either, " frames"]
+
+
+def assign(posterior: HMMDistribution, spans: Spans, plan: Plan) -> Assignments:
+    """The `Assignments` of every frame of every lane."""
+    rows: Any = _on_lanes(posterior, spans, plan, describe=EmissionModel.assignments).described
+    rows, size = rows.reshape(-1, rows.shape[-1]), posterior.num_states
+    return Assignments(rows[:, :size], rows[:, size:-1], rows[:, -1])
 
 
 def draw_paths(key: PRNGKeyArray, parameters: HMMDistribution, spans: Spans, plan: Plan) -> HMMStatistics:
     """The `sums` along one path of each chain, drawn by forward filtering and backward sampling."""
-    return _on_lanes(parameters, spans, plan, key)[0]
+    return _sums(parameters, _on_lanes(parameters, spans, plan, key=key))
 
 
 @functools.partial(jax.jit, static_argnames=("plan", "exact_up_to"))
@@ -155,8 +185,8 @@ def expect(
         exact_up_to: the length of the longest chain, to fall back on the log-space scan whenever the floor on
             transitions has mattered. Without it the result says how much the floor has mattered.
     """
-    sums, found = _on_lanes(posterior, spans, plan)
-    tuned = Expectation(sums, found.log_normalizer, found.underflow)
+    paths = _on_lanes(posterior, spans, plan)
+    tuned = Expectation(_sums(posterior, paths), paths.log_normalizer, paths.underflow)
     if exact_up_to is None:
         return tuned
     return _made_exact(tuned, posterior, spans, exact_up_to, plan.partial)

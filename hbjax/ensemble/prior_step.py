@@ -78,7 +78,8 @@ def improve_priors(
     def each_row(function: Callable, *arguments: list) -> list:
         """`function(row, its statistics, the chains' weights, ...)` for every row, block by block."""
         more = (0,) * len(arguments)
-        mapped = jax.vmap(jax.vmap(function, (0, 1, 0, *more)), (0, None, 0, *more))
+        # Mapping a function that is already traced is quicker than tracing it under two maps.
+        mapped = jax.vmap(jax.vmap(jax.jit(function), (0, 1, 0, *more)), (0, None, 0, *more))
         return list(map(mapped, priors.blocks, statistics.blocks, weights, *arguments))
 
     def expand(row: AbstractFamily, sums: Any, weights: Array) -> _Quadratic:

@@ -103,13 +103,20 @@ class Checkpoint:
         except FileError as error:
             raise FileError(f"{error} Or delete it, to start this fit again.") from error
 
-    def load(self, like: Position) -> Mark:
-        """The last mark. `like` is the fit's first position."""
+    def load(self, like: Position, size: int, num_groups: int) -> Mark:
+        """The last mark. `like` is the fit's first position, and `size` its traces, padding included."""
         if self.gaussian is not None and not self.path.exists():
-            return _with_shapes(Checkpoint(self.gaussian).load(_shaped_as(like, None)), like)
+            return _with_shapes(
+                Checkpoint(self.gaussian).load(_shaped_as(like, None), size, num_groups), like
+            )
 
         def decode(tree: hdf5.Tree) -> Mark:
             position = jax.tree.unflatten(jax.tree.structure(like), hdf5.in_order(tree["position"]))
+            # The file may have been padded to fewer traces. The further ones are empty, so any copy serves.
+            copies = position.prior.batch_shape[0] // num_groups
+            saved = np.arange(len(position.log_weights)).reshape(copies, -1)
+            chains = saved[:, np.minimum(np.arange(size), saved.shape[1] - 1)].ravel()
+            position = position.map_chains(lambda part: take_on_host(part, chains))
             return Mark(position=jax.device_put(position), **json.loads(tree["mark"][0]))
 
         return self.read(decode)

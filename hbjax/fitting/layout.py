@@ -17,11 +17,14 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from hbjax.chains.lanes import LACKING, MAX_CELLS, Plan, Spans, plan_lanes
+from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.em import Estimate, Position, Problem, Setting, Stopping, run_em
+from hbjax.ensemble.expectation import Assignments, assign
 from hbjax.fitting.processes import AXIS, ProcessGroup, shard
+from hbjax.fitting.room import Room, narrowed
 from hbjax.numerics import Solution
 from hbjax.numerics.ragged import Ragged
-from hbjax.numerics.sizes import round_up
+from hbjax.numerics.sizes import ceil_div, round_up
 from hbjax.numerics.trees import Either, stack_on_host, take, take_on_host
 from hbjax.support.programs import HOT, program
 from hbjax.support.threads import in_threads, num_workers
@@ -29,8 +32,9 @@ from hbjax.support.threads import in_threads, num_workers
 MAX_STRIDE = 100
 """The most steps in one call, and so between two reports of progress or two marks of a checkpoint."""
 
-MIN_CPU_CELLS = 2**16
-"""On a CPU unused cells cost nothing, so all smaller ensembles share this size of tape."""
+MIN_CPU_CELLS = 2**17
+"""On a CPU unused cells cost nothing, so all smaller ensembles share this size of tape. Only they are small
+enough to run in a roomy model."""
 
 BATCH_CELLS, MAX_BATCH = 2**23, 32
 """A GPU takes up to this many runs side by side, with up to this many frames between them."""
@@ -127,6 +131,11 @@ def run_batch(
     return jax.vmap(lambda start: _run(start, tape, places, problem, stopping, setting))(starts)
 
 
+@program(HOT)
+def _assign(posterior: HMMDistribution, spans: Spans, *, plan: Plan) -> Assignments:
+    return assign(posterior, spans, plan)
+
+
 def tape_size(num_frames: int, platform: str) -> int:
     """The cells of a tape for this many frames. A GPU works through the unused ones too, so it gets few."""
     return round_up(num_frames, MIN_CPU_CELLS, 1) if platform == "cpu" else round_up(num_frames, 2**10, 4)
@@ -153,12 +162,14 @@ class Layout:
         places: where each chain's frames lie.
         setting: what the loop is compiled for.
         mesh: the devices, if there are several.
+        room: the roomy model that the programs are compiled for, if any.
     """
 
     tape: Float[Array, "cells ..."]
     places: _Places
     setting: Setting
     mesh: Mesh | None
+    room: Room | None = None
 
     @classmethod
     def of(
@@ -168,6 +179,7 @@ class Layout:
         size: int,
         copies: int,
         group: ProcessGroup,
+        room: Room | None = None,
     ) -> "Layout":
         """From this process's traces. The ensemble is padded to `size` traces, each with `copies` chains."""
         num_local, platform = len(group.local), group.local[0].platform
@@ -199,7 +211,9 @@ class Layout:
 
         if len(group.devices) == 1:
             setting = Setting(plan(size * copies), MAX_STRIDE)
-            return cls(jax.device_put(tapes[0]), jax.device_put(places), setting, None)
+            is_small = platform == "cpu" and cells == MIN_CPU_CELLS
+            tape, places = jax.device_put((tapes[0], places))
+            return cls(tape, places, setting, None, room if is_small else None)
         device = group.concatenate(device + group.devices.index(group.local[0]))
         dealt, slots = _deal(device, len(group.devices), size, copies)
         mesh = Mesh(np.array(group.devices), AXIS)
@@ -217,20 +231,48 @@ class Layout:
         """How many threads may run the loop at once. XLA runs a loop on one core of a CPU."""
         return 1 if self.mesh is not None or self.setting.plan.fixed else num_workers()
 
-    def compile_ahead(self, start: Position, problem: Problem, stopping: Stopping) -> Run:
-        """Begin to compile `run`, and return the shapes of its result."""
-        return run_loop.compile_ahead(
-            start, self.tape, self.places, problem, stopping, setting=self.setting, mesh=self.mesh
-        )
+    def _room_for(self, model: HMMDistribution) -> Room | None:
+        return self.room if self.room and self.room.holds(model) else None
+
+    def _arguments(self, start: Position, problem: Problem, stopping: Stopping) -> tuple:
+        if room := self._room_for(start.prior):
+            start = room.widened_position(start, np.asarray(problem.populations.owner))
+        if self.mesh is not None:
+            start, problem = jax.device_get((start, problem))
+        return start, self.tape, self.places, problem, stopping
+
+    def compile_ahead(self, start: Position, problem: Problem, stopping: Stopping) -> Estimate:
+        """Begin to compile `run`, and return an estimate of zeros in the shapes of its result."""
+        arguments = self._arguments(start, problem, stopping)
+        shapes = run_loop.compile_ahead(*arguments, setting=self.setting, mesh=self.mesh).value.estimate
+        estimate = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        return narrowed(estimate, start.prior) if self._room_for(start.prior) else estimate
 
     def run(self, start: Position, problem: Problem, stopping: Stopping) -> Run:
         """`run_em`. A chain whose weight is zero costs no time, and gets a bound of zero."""
+        run = run_loop(*self._arguments(start, problem, stopping), setting=self.setting, mesh=self.mesh)
         if self.mesh is not None:
-            start, problem = jax.device_get((start, problem))
-        run = run_loop(start, self.tape, self.places, problem, stopping, setting=self.setting, mesh=self.mesh)
-        return (
-            run if self.mesh is None else jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), run)
-        )
+            return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0)), run)
+        return narrowed(run, start.prior) if self._room_for(start.prior) else run
+
+    def _to_assign(self, posterior: HMMDistribution) -> tuple[HMMDistribution, Spans]:
+        room = self._room_for(posterior)
+        return room.widened(posterior) if room else posterior, self.spans
+
+    def compile_assignments(self, posterior: HMMDistribution) -> None:
+        """Begin to compile `assignments`."""
+        _assign.compile_ahead(*self._to_assign(posterior), plan=self.setting.plan)
+
+    def assignments(self, posterior: HMMDistribution, chains: Int[np.ndarray, " some"]) -> Assignments:
+        """Where the frames of these chains belong, end to end. All chains must be on one device."""
+        plan, lengths = self.setting.plan, np.asarray(self.places.lengths)
+        by_lane = _assign(*self._to_assign(posterior), plan=plan)
+        # A chain's last lane ends in idle steps.
+        sizes = plan.depth * ceil_div(lengths, plan.depth)
+        firsts, wanted = (np.cumsum(sizes) - sizes)[chains], lengths[chains]
+        rows = np.repeat(firsts - (np.cumsum(wanted) - wanted), wanted) + np.arange(wanted.sum())
+        states, resting, stray = (np.asarray(part).take(rows, 0) for part in by_lane)
+        return Assignments(states[:, : posterior.num_states], resting[:, : posterior.num_states], stray)
 
     def run_each(self, starts: Sequence[Position], problem: Problem, stopping: Stopping) -> list[Run]:
         """`run` from many starts under fixed priors, side by side: on a CPU's cores, or in a GPU's lanes."""

@@ -17,6 +17,7 @@ from hbjax.fitting.design import Design
 from hbjax.fitting.layout import Layout
 from hbjax.fitting.overview import Overview
 from hbjax.fitting.processes import ProcessGroup
+from hbjax.fitting.room import Room
 from hbjax.numerics.loop import PATIENCE
 from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import padded_count
@@ -250,8 +251,13 @@ def _survey(values: Ragged, design: Design, group: ProcessGroup) -> tuple[Survey
     return survey, group.mean(np.broadcast_to(factor, family.sources.shape), len(frames))
 
 
-def prepare(traces: Traces, design: Design, group: ProcessGroup) -> Prepared:
-    """Survey, standardise and lay out. All work that depends on the exact shapes is done in NumPy."""
+def prepare(
+    traces: Traces, design: Design, group: ProcessGroup, least_traces: int = 0, room: Room | None = None
+) -> Prepared:
+    """Survey, standardise and lay out. All work that depends on the exact shapes is done in NumPy.
+
+    Empty traces pad the ensemble to at least `least_traces`. `room` is as in `Layout`.
+    """
     values = observed_values(traces)
     counts = count_observed(traces)
     lengths = np.where(counts > 0, values.lengths, 0).astype(np.int32)
@@ -260,14 +266,14 @@ def prepare(traces: Traces, design: Design, group: ProcessGroup) -> Prepared:
     values.flat[:] /= np.asarray(survey.scale, values.dtype)
 
     all_lengths = group.concatenate(lengths)
-    size = padded_count(len(all_lengths))
+    size = padded_count(max(len(all_lengths), least_traces))
     nonempty = np.pad(all_lengths > 0, (0, size - len(all_lengths)))
     return Prepared(
         design=design,
         survey=survey,
         noise_factor=noise_factor,
         problem=_problem(design, nonempty, np.array(survey.min_noise, values.dtype)),
-        layout=Layout.of(values, lengths, size, design.copies, group),
+        layout=Layout.of(values, lengths, size, design.copies, group, room),
         overview=Overview.of(values, design.family, design.outliers, group),
         num_frames=int(all_lengths.sum()),
         num_observed=int(group.concatenate(counts).sum()),

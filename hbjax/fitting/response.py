@@ -14,7 +14,7 @@ from hbjax.families import AbstractFamily
 from hbjax.fitting.preparation import Prepared
 from hbjax.numerics.trees import take
 from hbjax.results.snapshot import Snapshot
-from hbjax.support.programs import COLD, HOT, program
+from hbjax.support.programs import COLD, program
 from hbjax.support.threads import in_threads
 
 NUDGE = 0.25
@@ -34,7 +34,7 @@ LEAST_CURVATURE = 0.25
 way to the cap, then has a standard error of 2."""
 
 
-@program(HOT)
+@program(COLD)
 def _derivatives(problem: Problem, estimate: Estimate) -> tuple[list[Array], list[Array]]:
     """For each block, the gradients and the Hessians of A(u + s_n) - A(u), as `[chains, rows, ...]`.
 

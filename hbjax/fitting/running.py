@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from hbjax.fitting.preparation import prepare, rescale
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.replicates import Clusters
 from hbjax.fitting.residuals import compile_residuals
+from hbjax.fitting.room import Room
 from hbjax.fitting.search import Effort, Search
 from hbjax.fitting.splitting import grow
 from hbjax.fitting.starts import in_design, vague_prior, weak_prior
@@ -24,12 +26,16 @@ from hbjax.results.record import FitRecord
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.progress import Report
 
+LEAST_TRACES = 256
+"""A search pads smaller ensembles to this many traces, so that they all share their programs. The empty
+traces cost a fraction of a millisecond a step, and compiling takes seconds."""
+
 
 def compile_search(search: Search, *, finishing: bool = False) -> None:
     """Trace the larger programs in the order of their use. Each compiles while the next is traced."""
     data = search.data
     start = search.begin(weak_prior(data, data.overview.quantiles(np.zeros(data.design.num_levels))))
-    estimate = data.layout.compile_ahead(start, data.problem, data.stopping(1, 0.0)).value.estimate
+    estimate = data.layout.compile_ahead(start, data.problem, data.stopping(1, 0.0))
     if data.design.noise_shape:
         compile_residuals(data, estimate)
     if finishing:
@@ -48,6 +54,8 @@ def new_search(
     start: HMMDistribution | Position | None = None,
     weights: np.ndarray | None = None,
     folder: PathLike | None = None,
+    least_traces: int = LEAST_TRACES,
+    room: Room | None = None,
 ) -> Search:
     """A search that has not begun. A mixture that is to be learned begins as one population."""
     seed = seed_of(key)
@@ -56,7 +64,8 @@ def new_search(
     settings = model, effort, given, traces.dt, traces._dtype
     group.check_agreement(settings, "their options, their frame time or their precision")
     checkpoint = None if folder is None else Checkpoint.of(folder, traces, design, effort, seed, prior, start)
-    data = prepare(traces, dataclasses.replace(design, copies=1) if prior is None else design, group)
+    first = dataclasses.replace(design, copies=1) if prior is None else design
+    data = prepare(traces, first, group, least_traces, room)
     fixed = prior and in_design(data, data.to_standard_units(prior))
     if design.model == "shared" and fixed is None:
         fixed = vague_prior(data)
@@ -77,6 +86,7 @@ def run_fit(
     notes: Sequence[str] = (),
     folder: PathLike | None = None,
     replicates: Sequence[Hashable] | None = None,
+    room: Room | None = None,
 ) -> FitRecord:
     """Search and assemble.
 
@@ -84,9 +94,8 @@ def run_fit(
     comes from another search of these traces, and so is in standard units.
     """
     clusters = Clusters.of(traces, replicates)
-    search = new_search(
-        traces, design, effort, key, report, group, prior=prior, start=start, weights=weights, folder=folder
-    )
+    given: dict[str, Any] = {"prior": prior, "start": start, "weights": weights, "folder": folder}
+    search = new_search(traces, design, effort, key, report, group, **given, room=room)
     data, growing = search.data, design.copies > 1 and prior is None
     if isinstance(start, HMMDistribution):
         start = in_design(data, data.to_standard_units(start))
@@ -96,12 +105,12 @@ def run_fit(
     compile_search(search, finishing=not growing)
     mark = search.restore()
     if mark is not None and mark.stage > 0:
-        search = dataclasses.replace(search, data=prepare(traces, design, group))
+        search = dataclasses.replace(search, data=prepare(traces, design, group, LEAST_TRACES))
         estimate, status = grow(search, mark)
     else:
         estimate, status = search.run(start, mark)
         if growing and np.isfinite(search.history[-1]):
-            search = dataclasses.replace(search, data=prepare(traces, design, group))
+            search = dataclasses.replace(search, data=prepare(traces, design, group, LEAST_TRACES))
             estimate, status = grow(search, estimate)
     return assemble(
         traces,

@@ -128,7 +128,8 @@ class Search:
         if self.checkpoint is None or not self.checkpoint.exists:
             return None
         like = self.begin(weak_prior(self.data, starting_levels(self.data)[0]))
-        mark = self.checkpoint.load(like)
+        design = self.data.design
+        mark = self.checkpoint.load(like, self.data.num_chains // design.copies, design.num_groups)
         self.history, self.notes, self.stage = list(mark.history), list(mark.notes), mark.stage
         self.rng.bit_generator.state = mark.random_state
         return mark

@@ -1,7 +1,13 @@
 """Sizes that similar inputs share, so that they share compilations too."""
 
+from typing import TypeVar
 
-def ceil_div(size: int, unit: int) -> int:
+import numpy as np
+
+Size = TypeVar("Size", int, np.ndarray)
+
+
+def ceil_div(size: Size, unit: int) -> Size:
     """How many units hold this size."""
     return -(-size // unit)
 

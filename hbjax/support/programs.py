@@ -5,9 +5,11 @@ shorten the compilation. With `enable_cache`, a later process traces it but does
 """
 
 import collections
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any, NamedTuple
 
@@ -58,6 +60,18 @@ def _compile(lowered: Any, options: Mapping[str, Any]) -> Any:
         return _compile(lowered, others if len(others) < len(options) else {})
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes a great many objects and frees few, so the collector would only search them again."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _is_divided(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and len(leaf.sharding.device_set) > 1
 
@@ -77,7 +91,8 @@ class Program:
             return self.function(*structure.unflatten(leaves), **static)
 
         on_leaves.__name__ = self.function.__name__
-        lowered = jax.jit(on_leaves).lower(*shapes)
+        with _without_garbage_collection():
+            lowered = jax.jit(on_leaves).lower(*shapes)
         options = self.options if default_device().platform == "cpu" else {}
         return _Compilation(lowered.out_info, in_background(lambda: _compile(lowered, options)))
 

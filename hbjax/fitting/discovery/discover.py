@@ -16,6 +16,7 @@ from hbjax.fitting.fitting import checked_design
 from hbjax.fitting.preparation import Data, as_traces
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.result import Fit
+from hbjax.fitting.room import Room
 from hbjax.fitting.search import Effort
 from hbjax.fitting.selection import with_refined_best
 from hbjax.kinetics.scheme import Scheme
@@ -183,7 +184,8 @@ def discover(
     )
     known = Known(most, num_levels, ranks, scheme, blur, outliers, keep_blinks)
     with running_on(group.local[0]), progress_bar(progress) as report:
-        discovery = Discovery(traces, design, known, effort, key, group, checkpoint, report, replicates)
+        room = Room(design.blur, design.outliers, design.noise_shape)
+        discovery = Discovery(traces, design, known, effort, key, group, checkpoint, report, replicates, room)
         if reason is not None:
             discovery.said.append(reason)
         found = discovery.run(notes)

@@ -66,7 +66,7 @@ class _FixedWeights(NamedTuple):
     def weights(self, row: Float[Array, "lanes columns"]) -> tuple[Array, Array]:
         return row.T[self.columns], jnp.zeros((1, len(row)), row.dtype)
 
-    def sums(self, row: Array, probabilities: Array) -> tuple:
+    def sums(self, frames: Any, probabilities: Array) -> tuple:
         return ()
 
 

@@ -22,6 +22,7 @@ from hbjax.fitting.discovery.scoring import FINE, Scorer
 from hbjax.fitting.processes import ProcessGroup
 from hbjax.fitting.residuals import residuals_of
 from hbjax.fitting.result import Fit
+from hbjax.fitting.room import Room
 from hbjax.fitting.running import new_search, run_fit
 from hbjax.fitting.search import Effort, Search
 from hbjax.fitting.selection import of_discovery
@@ -68,6 +69,7 @@ class Discovery:
         key, group, folder: the seed, the devices, and where checkpoints go.
         report: the progress bar.
         replicates: as in `hb.fit`.
+        room: the model that all its fits are special cases of.
         said: what has been decided, in words.
         warnings: what the user should know before trusting it.
     """
@@ -80,7 +82,8 @@ class Discovery:
     group: ProcessGroup
     folder: PathLike | None
     report: Report
-    replicates: Sequence[Hashable] | None = None
+    replicates: Sequence[Hashable] | None
+    room: Room
     said: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
@@ -91,9 +94,8 @@ class Discovery:
     def _level_search(self, num_levels: int, start: Position | None = None) -> Search:
         design = dataclasses.replace(self.design, num_states=num_levels, copies=1)
         report = self._progress(count(num_levels, "level"), 0.1 + 0.4 * num_levels / (num_levels + 3))
-        return new_search(
-            self.traces, design, LEVEL_EFFORT, self.key, report, self.group, start=start, folder=self.folder
-        )
+        arguments = self.traces, design, LEVEL_EFFORT, self.key, report, self.group
+        return new_search(*arguments, start=start, folder=self.folder, room=self.room)
 
     def _is_blinks(self, fit: LevelFit) -> bool:
         return blinks.dark_stretches(fit, self.traces) is not None
@@ -209,9 +211,8 @@ class Discovery:
         design = dataclasses.replace(self.design, num_states=pooled.scheme.num_states, scheme=pooled.scheme)
         start = start_for(design, levels.estimate, pooled, data)
         arguments = self.traces, design, self.effort, self.key, self._progress("final fits", 0.85), self.group
-        return Fit._of(
-            run_fit(*arguments, start=start, notes=notes, folder=self.folder, replicates=self.replicates)
-        )
+        options: dict[str, Any] = {"folder": self.folder, "replicates": self.replicates, "room": self.room}
+        return Fit._of(run_fit(*arguments, start=start, notes=notes, **options))
 
     def run(self, notes: Sequence[str]) -> Selection[Fit]:
         """All stages, and all again if a hidden state turns out to be blinks. Each fit gets the `notes`."""

@@ -46,7 +46,7 @@ def run_global(
         Clusters.of(traces, replicates),
         dataclasses.replace(ROUGH, search_rounds=effort.search_rounds),
     )
-    search = new_search(traces, design, rough, key, report, group, start=start, folder=folder)
+    search = new_search(traces, design, rough, key, report, group, start=start, folder=folder, least_traces=0)
     compile_search(search)
     start = start and in_design(search.data, search.data.to_standard_units(start))
     estimate, _ = search.run(start, search.restore())

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, sample_path
-from hbjax.chains.batched import forward_backward_batched, is_exact
+from hbjax.chains.batched import Weighed, forward_backward_batched, is_exact
 from hbjax.chains.lanes import Spans, plan_lanes
 from hbjax.models.parts import mixture_steps
 from hbjax.models.parts.mixture_steps import Mixture
@@ -94,8 +94,9 @@ class _Emitter(NamedTuple):
         peak = jnp.max(logs, 0, keepdims=True)
         return jnp.exp(logs - peak)[None], peak
 
-    def sums(self, row: Array, shares: Array) -> Any:
-        return jax.tree.map(lambda term: align(shares[0], term) * term, self.family.statistics(row[None]))
+    def sums(self, frames: Weighed, shares: Array) -> Any:
+        terms = self.family.statistics(frames.row[None])
+        return jax.tree.map(lambda term: align(shares[0], term) * term, terms)
 
 
 def _exactly(model: HMM, data: Sequences) -> Counts:

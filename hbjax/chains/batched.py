@@ -1,8 +1,8 @@
 """Forward-backward with statistics for a whole batch of chains, in the layout of `lanes`.
 
-A block of lanes takes three scans. The first weighs the frames and multiplies the transfer matrices, from
-which `joins` finds the messages at the cuts. The second filters, and the third smooths and sums the
-statistics. Given a key, the third draws each state given the next, so the same code samples paths.
+A block of lanes takes four scans. The first weighs the frames. The second multiplies the transfer matrices,
+from which `joins` finds the messages at the cuts. The third filters, and the last smooths and sums the
+statistics. Given a key, the last draws each state given the next, so the same code samples paths.
 
 It works on probabilities, not logarithms, and those can underflow. So that this never matters, initial and
 transition weights are raised to a floor, and the expected use of the raised ones is returned: it bounds the
@@ -106,13 +106,20 @@ class _Step(NamedTuple):
     """One step of every lane. Scans take these with a leading axis of time.
 
     Attributes:
-        frames: with a weight of 1 where nothing was observed.
+        columns: the frames, with the lanes last, so that reading one column vectorises.
         moves: whether the lane makes a transition. It makes none once it has ended, nor into a chain's first
             frame, unless frames lie on the edges.
+        weights, log_factor: the emitter's, with a weight of 1 where nothing was observed.
     """
 
-    frames: Weighed
+    columns: Float[Array, "... lanes"]
     moves: Bool[Array, "1 1 lanes"]
+    weights: Weights
+    log_factor: Float[Array, "1 lanes"]
+
+    @property
+    def frames(self) -> Weighed:
+        return Weighed(jnp.moveaxis(self.columns, -1, 0), self.weights, self.log_factor)
 
 
 class _Totals(NamedTuple):
@@ -148,29 +155,34 @@ class _Block(NamedTuple):
     def _propagate(self, messages: Float[Array, "rows states lanes"], step: _Step) -> Array:
         """The messages one step later."""
         if self.emitter.on_edges:
-            return jnp.where(step.moves, product(messages, self.transition * step.frames.weights), messages)
-        return jnp.where(step.moves, product(messages, self.transition), messages) * step.frames.weights
+            return jnp.where(step.moves, product(messages, self.transition * step.weights), messages)
+        return jnp.where(step.moves, product(messages, self.transition), messages) * step.weights
 
-    def weigh(self, spans: Spans) -> tuple[Matrices, _Step]:
-        """The matrix that takes a message through each lane, up to a factor, and the weighed frames."""
+    def weigh(self, spans: Spans) -> _Step:
+        """Read the lanes' frames, and weigh them."""
         lanes = self.lanes
         time = jnp.arange(self.plan.depth, dtype=jnp.int32)[:, None]
         moves = time < lanes.steps[None]
-        rows = spans.read(lanes.cell[None] + time, moves)
+        columns = jnp.moveaxis(spans.read(lanes.cell[None] + time, moves), 1, -1)
         if not self.emitter.on_edges:
             moves &= time + lanes.before[None] > 0
 
-        def body(transfer: Matrices, inputs: tuple[Row, Array]) -> tuple[Matrices, tuple]:
-            row, moves = inputs
+        def body(_: None, columns: Array) -> tuple[None, tuple]:
+            row = jnp.moveaxis(columns, -1, 0)
             seen = is_seen(row)
             weights, log_factor = self.emitter.weights(row)
-            weighed = jnp.where(seen[None], weights, 1), jnp.where(seen, log_factor, 0)
-            return self._propagate(joins.rescaled(transfer), _Step(Weighed(row, *weighed), moves)), weighed
+            return None, (jnp.where(seen[None], weights, 1), jnp.where(seen, log_factor, 0))
+
+        return _Step(columns, moves[:, None, None], *self._scan(body, None, columns)[1])
+
+    def transfer(self, steps: _Step) -> Matrices:
+        """The matrix that takes a message through each lane, up to a factor."""
+
+        def body(matrix: Matrices, step: _Step) -> tuple[Matrices, None]:
+            return self._propagate(joins.rescaled(matrix), step), None
 
         identity = jnp.eye(len(self.transition), dtype=self.transition.dtype)[..., None]
-        inputs = rows, moves[:, None, None]
-        transfer, weighed = self._scan(body, jnp.broadcast_to(identity, self.transition.shape), inputs)
-        return joins.rescaled(transfer), _Step(Weighed(rows, *weighed), inputs[1])
+        return joins.rescaled(self._scan(body, jnp.broadcast_to(identity, self.transition.shape), steps)[0])
 
     def filter(self, entering: Messages, steps: _Step) -> tuple[Messages, Array, Array]:
         """The last forward message, the message before each step, and the log of the lane's total weight."""
@@ -181,7 +193,7 @@ class _Block(NamedTuple):
             # Where steps are written out, XLA may sum twice and round differently, and so find two exponents.
             factor, exponent = (1 / total, jnp.log2(total)) if self.plan.fixed else _split_exponent(total)
             message *= factor
-            bits += exponent[0] + step.frames.log_factor / math.log(2)
+            bits += exponent[0] + step.log_factor / math.log(2)
             return (self._propagate(message, step), bits), message
 
         (last, bits), filtered = self._scan(body, (entering, jnp.zeros_like(entering[:, 0])), steps)
@@ -189,7 +201,7 @@ class _Block(NamedTuple):
 
     def _edges(self, step: _Step) -> Matrices:
         """The weight of each transition, given the state that it arrives in."""
-        return self.transition * step.frames.weights if self.emitter.on_edges else self.transition
+        return self.transition * step.weights if self.emitter.on_edges else self.transition
 
     def _expected_pairs(self, marginal: Messages, previous: Messages, step: _Step) -> Matrices:
         """The probability of each transition, from that of the state which it arrives in."""
@@ -233,15 +245,13 @@ class _Block(NamedTuple):
             probabilities = pairs if emitter.on_edges else marginal
             earlier = jnp.where(step.moves, jnp.swapaxes(add_up(each_state(pairs)), 0, 1), marginal)
             seen = is_seen(step.frames.row)
-            if describe is not None:
-                return (
-                    earlier,
-                    (seen.astype(dtype), pairs, None),
-                    describe(emitter, step.frames, probabilities),
-                )
-            terms = weigh(step.frames, probabilities)
-            sums = jax.tree.map(lambda term: jnp.where(align(seen, term), term, 0), terms)
-            return earlier, (seen.astype(dtype), pairs, sums), None
+            sums, described = None, None
+            if describe is None:
+                terms = weigh(step.frames, probabilities)
+                sums = jax.tree.map(lambda term: jnp.where(align(seen, term), term, 0), terms)
+            else:
+                described = describe(emitter, step.frames, probabilities)
+            return earlier, (seen.astype(dtype), pairs, sums), described
 
         def body(state: tuple, inputs: tuple) -> tuple:
             marginal, totals = state
@@ -310,9 +320,13 @@ def _chain_totals(
         uniform = Streams.named(seed, lanes.cell).uniform(1, transfer.dtype)
         return joins.drawn_boundaries(messages, transfer, lanes, uniform, plan)
 
+    def only_transfer(lanes: Lanes, _: Any) -> Matrices:
+        block = block_of(lanes)
+        return block.transfer(block.weigh(chunks.spans))
+
     if not plan.whole_chains:
         # Messages cross from block to block, so every transfer matrix is needed before any lane is smoothed.
-        transfer = _each_block(lambda lanes, _: block_of(lanes).weigh(chunks.spans)[0], chunks, plan)
+        transfer = _each_block(only_transfer, chunks, plan)
         every_lane = chunks.lanes(0, transfer.shape[-1], plan)
         every_message = join(transfer, every_lane)
 
@@ -321,9 +335,9 @@ def _chain_totals(
     def smooth(lanes: Lanes, first: Any) -> tuple[Array, Array | None]:
         nonlocal unflatten
         block = block_of(lanes)
-        transfer, steps = block.weigh(chunks.spans)
+        steps = block.weigh(chunks.spans)
         if plan.whole_chains:
-            messages = join(transfer, lanes)
+            messages = join(block.transfer(steps), lanes)
         else:
             messages = jax.tree.map(
                 lambda whole: lax.dynamic_slice_in_dim(whole, first, plan.width, -1), every_message

@@ -8,18 +8,24 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from hbjax.chains import forward_backward, viterbi
+from hbjax.chains import viterbi
 from hbjax.ensemble.distribution import HMMDistribution
-from hbjax.ensemble.expectation import chain_of, emission_model_of_one
+from hbjax.ensemble.expectation import (
+    Probabilities,
+    chain_of,
+    emission_model_of_one,
+    path_probabilities,
+    path_probabilities_of_one,
+)
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.steps import in_common_type
 from hbjax.ensemble.traces import Traces
+from hbjax.support.placement import platform_of
 
 
 def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states states"]:
@@ -47,37 +53,52 @@ def _path(posterior: HMMDistribution, frames: Frames) -> Int[Array, " frames"]:
     return jnp.where((early > 0.5) & (after >= 0), before, after)
 
 
-def _marginals(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states"]:
-    chain = forward_backward(*chain_of(posterior, frames))
+def _marginals(
+    posterior: HMMDistribution, frames: Frames, pairs: Probabilities
+) -> Float[Array, "frames states"]:
     if not posterior.blur:
-        return chain.marginals
+        return pairs[:, 0]
     early = _time_before_jump(posterior, frames)
-    return jnp.sum(chain.transition_counts * early, 2) + jnp.sum(chain.transition_counts * (1 - early), 1)
+    return jnp.sum(pairs * early, 2) + jnp.sum(pairs * (1 - early), 1)
 
 
-def _strays(posterior: HMMDistribution, frames: Frames) -> Float[Array, " frames"]:
+def _strays(posterior: HMMDistribution, frames: Frames, pairs: Probabilities) -> Float[Array, " frames"]:
     model = emission_model_of_one(posterior)
     if not model.has_outliers:
         return jnp.zeros(len(frames.mask), frames.values.dtype)
-    chain = forward_backward(*chain_of(posterior, frames))
-    pairs = chain.transition_counts if posterior.blur else chain.marginals[:, None]
     log_shares = model.log_signal_weights(frames.values) - model.log_weights(frames.values)
     stray = -pairs * jnp.expm1(jnp.moveaxis(log_shares, -1, 0))
     return jnp.where(frames.mask, jnp.sum(stray, (1, 2)), 0)
 
 
-def _for_each_trace(decode: Callable) -> Callable[[HMMDistribution, Frames], Any]:
-    def each(posterior: HMMDistribution, frames: Frames) -> Any:
-        # The traces' own lengths, so that one with no observation still gets a state for every frame.
-        clean = frames.cleaned()
-        frames, posterior = in_common_type(dataclasses.replace(clean, lengths=frames.lengths), posterior)
-        return jax.vmap(decode)(posterior.per_trace(len(frames.lengths)), frames)
+def _for_each_trace(posterior: HMMDistribution, frames: Frames) -> tuple[HMMDistribution, Frames]:
+    # The traces' own lengths, so that one with no observation still gets a state for every frame.
+    clean = dataclasses.replace(frames.cleaned(), lengths=frames.lengths)
+    frames, posterior = in_common_type(clean, posterior)
+    return posterior.per_trace(len(frames.lengths)), frames
+
+
+@jax.jit
+def paths_on(posterior: HMMDistribution, frames: Frames) -> Int[Array, "traces frames"]:
+    """`best_paths`, for frames that may have `log_steps`."""
+    return jax.vmap(_path)(*_for_each_trace(posterior, frames))
+
+
+def _from_probabilities(decode: Callable) -> Callable:
+    """`decode` for every trace. With no `platform` it takes the log-space scan, which is slower, but compiles
+    in a quarter of the time, and reads `log_steps`."""
+
+    def each(posterior: HMMDistribution, frames: Frames, platform: str | None = None) -> Array:
+        given = _for_each_trace(posterior, frames)
+        if platform is None:
+            return jax.vmap(decode)(*given, jax.vmap(path_probabilities_of_one)(*given))
+        return jax.vmap(decode)(*given, path_probabilities(*given, platform))
 
     each.__name__ = decode.__name__
-    return jax.jit(each)
+    return jax.jit(each, static_argnames="platform")
 
 
-paths_on, marginals_on, strays_on = map(_for_each_trace, (_path, _marginals, _strays))
+marginals_on, strays_on = map(_from_probabilities, (_marginals, _strays))
 
 
 def best_paths(posterior: HMMDistribution, traces: Traces) -> Int[Array, "traces frames"]:
@@ -109,7 +130,7 @@ def state_probabilities(posterior: HMMDistribution, traces: Traces) -> Float[Arr
     Returns:
         The probabilities, `[N, T, K]`, which sum to 1 over the states and are 0 on padding.
     """
-    return marginals_on(posterior, Frames.raw(traces))
+    return marginals_on(posterior, Frames.raw(traces), platform_of((posterior, traces)))
 
 
 def outlier_probabilities(posterior: HMMDistribution, traces: Traces) -> Float[Array, "traces frames"]:
@@ -123,4 +144,4 @@ def outlier_probabilities(posterior: HMMDistribution, traces: Traces) -> Float[A
         The probabilities, `[N, T]`. They are 0 on missing frames and padding, and everywhere if the model has
         no `outliers`.
     """
-    return strays_on(posterior, Frames.raw(traces))
+    return strays_on(posterior, Frames.raw(traces), platform_of((posterior, traces)))

@@ -1,6 +1,10 @@
 """Variational EM on an ensemble: the one step, and the one loop, of `vbem`, `empirical_bayes` and `fit`.
 
-A step is an E-step, an update of the priors and an M-step. The steps see a flat batch of chains: a chain
+A step is an E-step, an update of the priors and an M-step. Where states overlap, such steps crawl along a
+ridge, and momentum carries them further (Nesterov's, with restarts). A position that it has made worse is
+not kept, so the bound never falls.
+
+The steps see a flat batch of chains: a chain
 is a trace under one prior (see `populations`). Priors have a leading axis, even if there is only one.
 """
 
@@ -24,6 +28,9 @@ from hbjax.families import AbstractFamily, AbstractPriorSpace
 from hbjax.numerics import Solution, iterate
 from hbjax.numerics.loop import PATIENCE, ROUNDING_ULPS, movement
 from hbjax.numerics.trees import Either, select, take
+
+CRAWLING = 0.5
+"""Momentum builds up for as long as each step gains at least this fraction of what the one before did."""
 
 
 @final
@@ -122,13 +129,15 @@ class Stopping(NamedTuple):
     """When the loop ends, as in `numerics.iterate`.
 
     Under fixed priors the chains are independent, and each rests once a step gains no more than
-    `chain_tolerance`. By default that is its share of `tolerance`.
+    `chain_tolerance`. By default that is its share of `tolerance`. `accelerated` says whether the steps
+    have momentum, or is None if they never do.
     """
 
     num_steps: Any
     tolerance: Any
     patience: Any = PATIENCE
     chain_tolerance: Any = None
+    accelerated: Any = None
 
 
 class Setting(NamedTuple):
@@ -160,7 +169,9 @@ class State(NamedTuple):
         step_lengths: as in `improve_priors`.
         resting: the chains that have converged, and take no more E-steps.
         moved: how far each chain moved in the last step, if the loop has no tolerance.
-        gain: how much the summed bound rose in it.
+        bound, gain: the summed bound of the estimate, and how much it rose in that step.
+        updated: where the last M-step led, before momentum carried it on to `following`.
+        streak: for how many steps in a row the gain has hardly shrunk.
     """
 
     estimate: Estimate
@@ -168,7 +179,10 @@ class State(NamedTuple):
     step_lengths: Array
     resting: Bool[Array, " chains"]
     moved: Float[Array, " chains"]
+    bound: Float[Array, ""]
     gain: Float[Array, ""]
+    updated: Position
+    streak: Float[Array, ""]
 
 
 def _score(state: State, spans: Spans, problem: Problem, setting: Setting) -> Estimate:
@@ -237,26 +251,75 @@ def _converged(state: State, estimate: Estimate, following: Position, tolerance:
     return stalled | (moved <= ROUNDING_ULPS * epsilon / 2), moved
 
 
+def _extrapolated(new: Position, old: Position, momentum: Array, problem: Problem) -> Position:
+    """`new`, moved on by this fraction of the way from `old`, in coordinates that keep it valid."""
+
+    def onward(rows: AbstractFamily, old_rows: AbstractFamily, space: AbstractPriorSpace) -> Array:
+        coordinates = space.encode(rows)
+        return coordinates + momentum * (coordinates - space.encode(old_rows))
+
+    @jax.jit
+    def move_prior(row: AbstractFamily, old_row: AbstractFamily) -> Any:
+        space = problem.space_of(row)
+        coordinates = onward(row, old_row, space)
+        return space.decode(jnp.clip(coordinates, *space.limits(coordinates)))
+
+    def move_posteriors(rows: AbstractFamily, old_rows: AbstractFamily) -> Any:
+        space = rows.prior_space()
+        return space.decode(onward(rows, old_rows, space))
+
+    prior = new.prior
+    if problem.learn is not None:
+        moved = map(jax.vmap(jax.vmap(move_prior)), new.prior.blocks, old.prior.blocks)
+        prior = select(problem.learn, prior.with_blocks(*moved), prior)
+    posterior = new.posterior.with_blocks(*map(move_posteriors, new.posterior.blocks, old.posterior.blocks))
+    return Position(prior, new.log_weights, posterior)
+
+
+def _momentum(streak: Array) -> Array:
+    return jnp.maximum(streak - 1, 0) / (streak + 2)
+
+
+def _bound_and_gain(estimate: Estimate, last: Estimate, problem: Problem, setting: Setting) -> Array:
+    """The summed bound, and its rise. Trace by trace, that keeps digits which two float32 sums would lose."""
+    weights = problem.weights[: len(estimate.trace_bounds)]
+    terms = jnp.stack([estimate.trace_bounds, estimate.trace_bounds - last.trace_bounds], 1)
+    return setting.total(jnp.sum(terms * weights[:, None], 0))
+
+
 def step(
-    state: State, spans: Spans, problem: Problem, chain_tolerance: Any, setting: Setting
+    state: State, spans: Spans, problem: Problem, stopping: Stopping, setting: Setting
 ) -> tuple[State, Array]:
-    """One step of variational EM: the next state, and the summed bound at the position that it scored."""
+    """One step of variational EM: the next state, and the summed bound at the position that it kept."""
     estimate = _score(state, spans, problem, setting)
+    bound, gain = _bound_and_gain(estimate, state.estimate, problem, setting)
+    streak = state.streak
+    if stopping.accelerated is not None:
+        overshot = (_momentum(streak) > 0) & ~(gain >= 0)
+        crawls = stopping.accelerated & (gain > 0) & (gain >= CRAWLING * state.gain)
+        streak = jnp.where(crawls, streak + 1, 0)
+        # A step that is taken back repeats the last gain, since it says nothing about convergence.
+        estimate, bound, gain = select(
+            overshot, (state.estimate, state.bound, state.gain), (estimate, bound, gain)
+        )
+
     priors, log_weights, step_lengths = _update_priors(estimate, state.step_lengths, problem, setting)
     posterior = m_step(problem.chain_priors(priors), _statistics(estimate, problem, setting))
-    following = Position(priors, log_weights, posterior)
+    updated = following = Position(priors, log_weights, posterior)
+    if stopping.accelerated is not None:
+        onward = _extrapolated(updated, state.updated, _momentum(streak), problem)
+        following = select(_momentum(streak) > 0, onward, updated)
 
-    resting, moved = _converged(state, estimate, following, chain_tolerance)
+    resting, moved = _converged(state, estimate, updated, stopping.chain_tolerance)
     for coupling in problem.learn, problem.shared:
         resting = resting if coupling is None else resting & ~coupling
     resting |= state.resting
-    following = following._replace(posterior=select(resting, estimate.posterior, posterior))
-
-    # Trace by trace, a gain keeps digits that the difference of two float32 sums would lose.
-    weights = problem.weights[: len(estimate.trace_bounds)]
-    terms = jnp.stack([estimate.trace_bounds, estimate.trace_bounds - state.estimate.trace_bounds], 1)
-    bound, gain = setting.total(jnp.sum(terms * weights[:, None], 0))
-    return State(estimate, following, step_lengths, resting, jnp.where(resting, 0, moved), gain), bound
+    following, updated = (
+        position._replace(posterior=select(resting, estimate.posterior, position.posterior))
+        for position in (following, updated)
+    )
+    moved = jnp.where(resting, 0, moved)
+    return State(estimate, following, step_lengths, resting, moved, bound, gain, updated, streak), bound
 
 
 def _first_state(start: Position, spans: Spans, problem: Problem, setting: Setting) -> State:
@@ -268,7 +331,9 @@ def _first_state(start: Position, spans: Spans, problem: Problem, setting: Setti
     trace_bounds = zeros[: len(zeros) // problem.populations.copies]
     blank = Estimate(start, sums, zeros, zeros - jnp.inf, zeros, zeros, trace_bounds)
     lengths = jnp.ones(()) if problem.learn is None else full_steps(start.prior)
-    return State(blank, start, lengths, jnp.zeros(len(zeros), bool), zeros + jnp.inf, jnp.sum(zeros))
+    zero = jnp.zeros((), zeros.dtype)
+    resting = jnp.zeros(len(zeros), bool)
+    return State(blank, start, lengths, resting, zeros + jnp.inf, zero, zero + jnp.inf, start, zero)
 
 
 def run_em(
@@ -278,14 +343,12 @@ def run_em(
 
     The whole loop runs on the device. It has no derivatives; see `evidence` and `hierarchy` for those.
     """
-    chain_tolerance = stopping.chain_tolerance
-    if chain_tolerance is None and stopping.tolerance is not None:
-        chain_tolerance = stopping.tolerance / stopping.patience / setting.total(len(problem.weights))
+    if stopping.chain_tolerance is None and stopping.tolerance is not None:
+        share = stopping.tolerance / stopping.patience / setting.total(len(problem.weights))
+        stopping = stopping._replace(chain_tolerance=share)
     num_frames = setting.total(jnp.sum(problem.weights * spans.lengths.astype(problem.weights.dtype)))
     return iterate(
-        functools.partial(
-            step, spans=spans, problem=problem, chain_tolerance=chain_tolerance, setting=setting
-        ),
+        functools.partial(step, spans=spans, problem=problem, stopping=stopping, setting=setting),
         _first_state(start, spans, problem, setting),
         max_steps=setting.max_steps,
         stop_after=stopping.num_steps,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,16 @@ from jaxtyping import Array, Float
 
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.em import Position, Problem, Setting, Stopping, run_em
-from hbjax.ensemble.expectation import collect, expect_exactly, log_normalizers
+from hbjax.ensemble.expectation import (
+    as_spans,
+    collect,
+    expect_exactly,
+    expected_log_weights,
+    path_probabilities,
+)
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.populations import PARTS, Populations
-from hbjax.ensemble.steps import as_spans, check_same_model, in_common_type, m_step
+from hbjax.ensemble.steps import check_same_model, in_common_type, m_step
 from hbjax.ensemble.traces import Traces
 from hbjax.numerics import Solution
 from hbjax.numerics.implicit import at_optimum, differentiated_as, follow_fixed_point
@@ -37,17 +44,19 @@ class Scored(NamedTuple):
     statistics: HMMStatistics
     bounds: Float[Array, " traces"]
 
-    def with_derivatives(self, prior: HMMDistribution, frames: Frames) -> Scored:
+    def with_derivatives(self, prior: HMMDistribution, frames: Frames, platform: str) -> Scored:
         """The same values, as those of an optimum that moves with the prior and the frames."""
         given = prior.per_trace(len(frames.lengths)), frames
         statistics = follow_statistics(self.statistics, given)
         posterior = differentiated_as(lambda inputs: m_step(*inputs), self.posterior, (given[0], statistics))
-        return Scored(posterior, statistics, self.converged_bounds(prior, frames))
+        return Scored(posterior, statistics, self.converged_bounds(prior, frames, platform))
 
-    def converged_bounds(self, prior: HMMDistribution, frames: Frames) -> Float[Array, " traces"]:
+    def converged_bounds(
+        self, prior: HMMDistribution, frames: Frames, platform: str
+    ) -> Float[Array, " traces"]:
         """The `bounds` of `with_derivatives` alone, whose first derivative needs no solve."""
         given = prior.per_trace(len(frames.lengths)), frames
-        return at_optimum(_varying_bounds, _follow_paths, self.bounds, self.statistics, given)
+        return at_optimum(functools.partial(_varying_bounds, platform), self.bounds, self.statistics, given)
 
 
 @jax.jit
@@ -68,18 +77,28 @@ def follow_statistics(statistics: HMMStatistics, given: Given) -> HMMStatistics:
     )
 
 
-def _follow_paths(statistics: HMMStatistics, given: Given) -> tuple[HMMStatistics, tuple]:
-    statistics = follow_statistics(statistics, given)
-    return statistics, m_step(given[0], statistics).blocks
-
-
-def _varying_bounds(held: tuple[HMMStatistics, tuple], given: Given) -> Float[Array, " traces"]:
+def _varying_bounds(
+    platform: str, statistics: HMMStatistics, at: Given, tangents: Given
+) -> Callable[[Given], Float[Array, " traces"]]:
     """The parts of the bounds that vary with the prior and the frames, while the paths are held.
 
-    The prior's part is A(u + s) - A(u), which unlike the KL loses nothing to the rounding of u + s.
+    The prior's part is A(u + s) - A(u), which unlike the KL loses nothing to the rounding of u + s. The
+    frames' part is their log-weights under the probabilities of the states. Neither needs a reverse pass.
     """
-    (statistics, blocks), (prior, frames) = held, given
-    return prior.log_marginal(statistics) + log_normalizers(prior.with_blocks(*blocks), frames)
+    statistics = follow_statistics(statistics, at)
+    outliers = tangents[0].outliers
+    # Of the prior, only the place and the width of the outliers act through the weights of the frames.
+    if not jax.tree.leaves((tangents[1], outliers and (outliers.centre, outliers.width))):
+        return lambda given: given[0].log_marginal(statistics)
+    posterior = m_step(at[0], statistics)
+    probabilities = path_probabilities(posterior, at[1], platform)
+
+    def varying(given: Given) -> Float[Array, " traces"]:
+        prior, frames = given
+        held = prior.with_blocks(*posterior.blocks)
+        return prior.log_marginal(statistics) + jax.vmap(expected_log_weights)(held, frames, probabilities)
+
+    return varying
 
 
 def converge(
@@ -119,7 +138,7 @@ def _vbem(
     platform: str,
 ) -> Solution[HMMDistribution]:
     run, scored, prior, frames = _under_fixed_prior(prior, start, frames, tolerance, max_steps, platform)
-    scored = scored.with_derivatives(prior, frames)
+    scored = scored.with_derivatives(prior, frames, platform)
     objective = differentiated_as(jnp.sum, run.objective, scored.bounds)
     return Solution(scored.posterior, objective, run.history, run.num_steps, run.status)
 
@@ -176,7 +195,7 @@ def _log_evidence(
     platform: str,
 ) -> Float[Array, " traces"]:
     _, scored, prior, frames = _under_fixed_prior(prior, start, frames, tolerance, max_steps, platform)
-    return scored.converged_bounds(prior, frames)
+    return scored.converged_bounds(prior, frames, platform)
 
 
 def log_evidence(
@@ -191,8 +210,9 @@ def log_evidence(
 
     It is the ELBO at the posteriors that `vbem` converges to, with every constant, so it can be a loss or a
     factor of a larger model. It is differentiable in the prior and in the data, to any order. No step of the
-    loop is stored, and a gradient costs one more reverse pass over the traces. Missing frames, padding and
-    forbidden transitions get a zero gradient. To see whether the loop converges, call `vbem`.
+    loop is stored. A gradient in the prior comes from the last E-step, and one in the data costs one more.
+    Missing frames, padding and forbidden transitions get a zero gradient. To see whether the loop converges,
+    call `vbem`.
 
     Args:
         prior: the prior, one for all traces or with a leading axis of N.

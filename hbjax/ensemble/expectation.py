@@ -5,6 +5,7 @@ With blur a chain has one more state than its trace has frames, and frame t lies
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,11 +16,22 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hbjax.chains import forward_backward, log_normalizer
 from hbjax.chains.batched import BatchedPosterior, Weighed, forward_backward_batched, is_exact
-from hbjax.chains.lanes import Plan, Spans, is_seen
+from hbjax.chains.lanes import LACKING, Chunks, Plan, Spans, is_seen, plan_lanes
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
 from hbjax.ensemble.emission_model import EmissionModel
 from hbjax.ensemble.frames import Frames
-from hbjax.numerics.trees import Either, align, select, take
+from hbjax.numerics.trees import Either, Tree, align, select, take
+
+Probabilities = Float[Array, "*traces frames sources states"]
+
+
+def as_spans(frames: Frames, platform: str) -> tuple[Spans, Plan]:
+    """Padded frames as the tuned E-step reads them, and their layout on this kind of device."""
+    values, mask = frames.values, frames.mask
+    plan = plan_lanes(len(mask), mask.shape[1], platform)
+    if frames.partial:
+        values, mask = jnp.where(jnp.isnan(values), LACKING, values), mask & frames.seen
+    return Spans.of_padded(values, mask, frames.lengths), plan._replace(partial=frames.partial)
 
 
 def emission_model_of_one(posterior: HMMDistribution, partial: bool = False) -> EmissionModel:
@@ -104,28 +116,29 @@ class Expectation(NamedTuple):
     underflow: Float[Array, " chains"]
 
 
-def _made_exact(
-    tuned: Expectation, posterior: HMMDistribution, spans: Spans, longest: int, partial: bool
-) -> Expectation:
-    """With the log-space scan's result for each chain in which the floor has mattered, one after another.
+def made_exact(
+    results: Tree, underflow: Float[Array, " chains"], redo: Callable[[Array, Array], Tree]
+) -> Tree:
+    """The results of the tuned form, redone one after another for the chains in which its floor has mattered.
 
     It is a loop and no `cond`, so that it costs nothing under `vmap` either, unless some chain needs it.
-    """
-    time = jnp.arange(longest, dtype=jnp.int32)
 
-    def redo_one(expectation: Expectation) -> Expectation:
-        exact = is_exact(expectation.underflow)
-        chain = jnp.argmin(exact)
-        # With one chain nothing else depends on the loop, and XLA would move the scan out and always run it.
-        length = jnp.where(exact[chain], 0, spans.lengths[chain])
-        values = spans.read(spans.starts[chain] + time, time < length)
-        frames = Frames(values, is_seen(values)[0], length, partial=partial)
-        redone = Expectation(*expect_one(take(posterior, chain), frames), jnp.zeros((), values.dtype))
+    Args:
+        results: with a leading axis of chains.
+        underflow: as in `Expectation`.
+        redo: gives one chain's results from its number and from True, which it must use to mask its frames.
+            With a single chain XLA would otherwise move it out of the loop, and always run it.
+    """
+
+    def redo_next(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        pending = state[0]
+        chain = jnp.argmax(pending)
+        redone = jnp.zeros((), bool), redo(chain, pending[chain])
         return jax.tree.map(
-            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, chain, 0), expectation, redone
+            lambda whole, one: lax.dynamic_update_index_in_dim(whole, one, chain, 0), state, redone
         )
 
-    return lax.while_loop(lambda expectation: ~jnp.all(is_exact(expectation.underflow)), redo_one, tuned)
+    return lax.while_loop(lambda state: jnp.any(state[0]), redo_next, (~is_exact(underflow), results))[1]
 
 
 def _on_lanes(posterior: HMMDistribution, spans: Spans, plan: Plan, **options: Any) -> BatchedPosterior:
@@ -167,6 +180,51 @@ def assign(posterior: HMMDistribution, spans: Spans, plan: Plan) -> Assignments:
     return Assignments(rows[:, :size], rows[:, size:-1], rows[:, -1])
 
 
+def path_probabilities_of_one(posterior: HMMDistribution, frames: Frames) -> Probabilities:
+    """One trace's `path_probabilities`, by the log-space scan."""
+    chain = forward_backward(*chain_of(posterior, frames))
+    return chain.transition_counts if posterior.blur else chain.marginals[:, None]
+
+
+def _every_probability(_: EmissionModel, frames: Weighed, probabilities: Array) -> Array:
+    return probabilities.reshape(-1, probabilities.shape[-1])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def path_probabilities(posterior: HMMDistribution, frames: Frames, platform: str) -> Probabilities:
+    """The probability of each state at each frame or, with blur, of each pair of states at its two ends.
+
+    The values come from the tuned form, and their derivatives from the one in log space.
+    """
+    spans, plan = as_spans(frames, platform)
+    paths = _on_lanes(posterior, spans, plan, describe=_every_probability)
+    chunks, time = Chunks.of(spans, plan), jnp.arange(frames.mask.shape[1], dtype=jnp.int32)[None]
+    by_lane = jnp.asarray(paths.described)
+    cells = (chunks.ends - chunks.counts)[:, None] * plan.depth + time
+    rows = by_lane.reshape(-1, by_lane.shape[-1]).at[cells].get(mode="clip")
+    rows = jnp.where((time < spans.lengths[:, None])[..., None], rows, 0)
+
+    def in_log_space(chain: Array, wanted: Array) -> Probabilities:
+        one = take(frames, chain)
+        return path_probabilities_of_one(
+            take(posterior, chain), dataclasses.replace(one, mask=one.mask & wanted)
+        )
+
+    return made_exact(rows.reshape(*cells.shape, -1, posterior.num_states), paths.underflow, in_log_space)
+
+
+@path_probabilities.defjvp
+def _path_probabilities_jvp(platform: str, primals: tuple, tangents: tuple) -> tuple:
+    return jax.jvp(jax.vmap(path_probabilities_of_one), primals, tangents)
+
+
+def expected_log_weights(posterior: HMMDistribution, frames: Frames, probabilities: Probabilities) -> Array:
+    """One trace's log-weights of the frames, summed under these `path_probabilities`."""
+    logs = emission_model_of_one(posterior, frames.partial).log_weights(_filled(frames))
+    counted = frames.mask[:, None, None] & (probabilities > 0)
+    return jnp.sum(probabilities * jnp.where(counted, jnp.moveaxis(logs, -1, 0), 0))
+
+
 def draw_paths(key: PRNGKeyArray, parameters: HMMDistribution, spans: Spans, plan: Plan) -> HMMStatistics:
     """The `sums` along one path of each chain, drawn by forward filtering and backward sampling."""
     return _sums(parameters, _on_lanes(parameters, spans, plan, key=key))
@@ -189,7 +247,15 @@ def expect(
     tuned = Expectation(_sums(posterior, paths), paths.log_normalizer, paths.underflow)
     if exact_up_to is None:
         return tuned
-    return _made_exact(tuned, posterior, spans, exact_up_to, plan.partial)
+    time = jnp.arange(exact_up_to, dtype=jnp.int32)
+
+    def in_log_space(chain: Array, wanted: Array) -> Expectation:
+        length = jnp.where(wanted, spans.lengths[chain], 0)
+        values = spans.read(spans.starts[chain] + time, time < length)
+        frames = Frames(values, is_seen(values)[0], length, partial=plan.partial)
+        return Expectation(*expect_one(take(posterior, chain), frames), jnp.zeros((), values.dtype))
+
+    return made_exact(tuned, tuned.underflow, in_log_space)
 
 
 def collect(posterior: HMMDistribution, sums: HMMStatistics) -> HMMStatistics:

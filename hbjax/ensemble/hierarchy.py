@@ -66,7 +66,7 @@ def _empirical_bayes(
     prior = follow_prior(
         marginal_objective, best, parameterisation, (scored.statistics, frames, weights), _following
     )
-    scored = scored.with_derivatives(prior, frames)
+    scored = scored.with_derivatives(prior, frames, platform)
     objective = differentiated_as(
         lambda pair: jnp.sum(pair[0] * pair[1]), run.objective, (weights, scored.bounds)
     )

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hbjax.chains.lanes import LACKING, Plan, Spans, plan_lanes
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
-from hbjax.ensemble.expectation import collect, expect, expect_exactly
+from hbjax.ensemble.expectation import as_spans, collect, expect, expect_exactly
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.traces import Traces
 from hbjax.numerics.trees import cast
@@ -22,18 +21,6 @@ def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
     """The frames and the distributions in the widest of their types."""
     dtype = jnp.result_type(frames.values, *(distribution.dtype for distribution in distributions))
     return dataclasses.replace(frames, values=frames.values.astype(dtype)), *cast(distributions, dtype)
-
-
-def as_spans(frames: Frames, platform: str) -> tuple[Spans, Plan]:
-    """Padded frames as the tuned E-step reads them, and their layout on this kind of device."""
-    values, mask, plan = (
-        frames.values,
-        frames.mask,
-        plan_lanes(len(frames.mask), frames.mask.shape[1], platform),
-    )
-    if frames.partial:
-        values, mask = jnp.where(jnp.isnan(values), LACKING, values), mask & frames.seen
-    return Spans.of_padded(values, mask, frames.lengths), plan._replace(partial=frames.partial)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -59,8 +46,7 @@ def e_step(posterior: HMMDistribution, traces: Traces) -> tuple[HMMStatistics, F
     """Compute the expected sufficient statistics of every trace by forward-backward.
 
     This is the E-step of variational EM, which runs on the expected log-weights under each trace's posterior.
-    It works under `jit`, `vmap` and `grad`. Under `vmap` it runs its exact fallback as well as its fast path,
-    so put traces on the N axis where you can.
+    It works under `jit`, `vmap` and `grad`.
 
     Args:
         posterior: the posteriors, with a leading axis of N traces, or one distribution for all.

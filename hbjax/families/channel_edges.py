@@ -10,10 +10,18 @@ from typing import final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerJump, PerState, sum_of_seen
+from hbjax.families.jump_times import (
+    FRACTIONS,
+    Pairs,
+    PerChannel,
+    PerEdge,
+    PerJump,
+    PerState,
+    largest,
+    sum_of_seen,
+)
 from hbjax.numerics.trees import same_rank
 
 Frame = Float[Array, "1 lanes channels"]
@@ -60,8 +68,8 @@ class ChannelEdges(eqx.Module):
 
         resting = log_weights(self.height, self.level, self.precision)
         jumping = log_weights(self.jump_height, self.jump_level, self.jump_precision)
-        peak = lax.stop_gradient(jnp.maximum(jnp.max(resting, 0), jnp.max(jumping, (0, 1), initial=-jnp.inf)))
-        return jnp.exp(resting - peak[None]), jnp.exp(jumping - peak[None, None]), peak[None]
+        peak = largest(resting, jumping)
+        return jnp.exp(resting - peak), jnp.exp(jumping - peak[None]), peak
 
     def weights(self, x: Frame, seen: Frame | None = None) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
         """The weight of each edge, and the logarithm of the factor taken out of them.

@@ -11,11 +11,10 @@ from typing import Any, Literal, NamedTuple, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hbjax.families.gamma import GammaStatistics
-from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerState, sum_of_seen
+from hbjax.families.jump_times import FRACTIONS, Pairs, PerChannel, PerEdge, PerState, largest, sum_of_seen
 from hbjax.numerics.special import log_poisson
 from hbjax.numerics.trees import add_up, same_rank
 
@@ -78,7 +77,7 @@ class CountEdges(eqx.Module):
         """That of the likeliest state, with all its digits. The linear forms lose some to large counts."""
         trials: Any = add_up(counts) if self.kind == "binomial" else 1.0
         terms = (
-            log_poisson(*jnp.broadcast_arrays(count, trials * mean)) - count * gap
+            log_poisson(*same_rank(count, trials * mean)) - count * gap
             for count, mean, gap in zip(counts, self.mean, self.gap, strict=True)
         )
         logs = sum_of_seen(terms, seen)
@@ -93,8 +92,7 @@ class CountEdges(eqx.Module):
         """
         resting, jumping = self.resting.at(counts, seen), self.jumping.at(counts, seen)
         best = functools.reduce(jnp.maximum, resting)[None]
-        # A reduction has a kernel of its own. Written out, it would be repeated for every time.
-        peak = lax.stop_gradient(jnp.maximum(jnp.max(jumping, (0, 1), initial=-jnp.inf)[None], best))
+        peak = largest(resting, jumping)
         return jnp.exp(resting - peak), jnp.exp(jumping - peak[None]), peak - best
 
     def weights(

@@ -14,6 +14,7 @@ from hbjax.families.base import SHARP, AbstractPriorSpace
 from hbjax.families.dirichlet_space import DirichletSpace, with_total
 from hbjax.families.emission import AbstractEmission, is_count
 from hbjax.numerics.draws import draw_gamma
+from hbjax.numerics.kernels import computed_once
 from hbjax.numerics.special import log_gamma, log_gamma_gap, log_gamma_ratio, log_minus_digamma
 from hbjax.numerics.trees import AnyArray, add_up, as_floats, is_traced, same_rank
 
@@ -144,6 +145,7 @@ class Dirichlet(AbstractEmission):
         return self.concentration != 0
 
     def _parts_minus_total(self, x: Float[Array, "size+1 *reversed_batch"]) -> Float[Array, "*batch"]:
+        x = computed_once(x)  # Within the sum, its special functions would not vectorise.
         return (jnp.sum(jnp.where(self.support.T, x[:-1], 0), 0) - x[-1]).T
 
     def statistics(self, x: Array) -> Float[Array, "... size"]:

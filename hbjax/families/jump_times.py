@@ -4,14 +4,17 @@ Arrays have lanes on their last axis. Those of a jump are `[times, pairs, lanes]
 on different levels, and the first of them fills one of `FRACTIONS` of the frame.
 """
 
+import functools
 from collections.abc import Iterable
 from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from hbjax.numerics.kernels import computed_once
 from hbjax.numerics.trees import add_up, same_rank
 
 NUM_TIMES = 12
@@ -32,6 +35,17 @@ def sum_of_seen(terms: Iterable[Array], seen: Bool[Array, "1 lanes channels"] | 
     return add_up(jnp.where(same_rank(seen[..., c], term)[0], term, 0) for c, term in enumerate(terms))
 
 
+def mean_over_times(jumping: PerJump) -> Float[Array, "pairs lanes"]:
+    """The average over the time of the jump."""
+    return computed_once(add_up(jumping) / NUM_TIMES)
+
+
+def largest(resting: PerState, jumping: PerJump) -> Float[Array, "1 lanes"]:
+    """The largest of these log-weights in each lane. Written out it vectorises, as a reduction would not."""
+    by_pair = computed_once(functools.reduce(jnp.maximum, jumping))
+    return lax.stop_gradient(computed_once(functools.reduce(jnp.maximum, [*resting, *by_pair])[None]))
+
+
 @final
 class Pairs(eqx.Module):
     """The pairs of states between which a jump shows."""
@@ -46,6 +60,10 @@ class Pairs(eqx.Module):
         """The first and the second state of each pair."""
         return np.nonzero(np.triu(~np.array(self.same_level)))
 
+    def _same(self, dtype: np.dtype) -> Float[np.ndarray, "states states 1"]:
+        """As a factor, since XLA does not vectorise a choice by a constant mask."""
+        return np.array(self.same_level, dtype)[..., None]
+
     def mixed(self, values: Float[Array, "*batch states lanes"]) -> Float[Array, "*batch times pairs lanes"]:
         """The average of each state's value over a frame."""
         first, second = (values[..., None, states, :] for states in self.states)
@@ -54,11 +72,11 @@ class Pairs(eqx.Module):
 
     def to_edges(self, resting: PerState, jumping: PerJump) -> PerEdge:
         """The weight of each edge, from those of a frame with no jump and of one with a jump at each time."""
-        weights = jnp.where(np.array(self.same_level)[..., None], resting[None], 0)
-        for i, j, between in zip(*self.states, add_up(jumping) / NUM_TIMES, strict=True):
-            edges = np.zeros((len(resting), len(resting), 1), bool)
-            edges[[i, j], [j, i]] = True
-            weights = jnp.where(edges, between[None, None], weights)
+        weights = self._same(resting.dtype) * resting[None]
+        for i, j, between in zip(*self.states, mean_over_times(jumping), strict=True):
+            edges = np.zeros((len(resting), len(resting), 1), resting.dtype)
+            edges[[i, j], [j, i]] = 1
+            weights += edges * between[None, None]
         return weights
 
     def to_states(self, gradients: PerEdge, resting: PerState, first: PerJump, second: PerJump) -> PerState:
@@ -69,9 +87,10 @@ class Pairs(eqx.Module):
             resting: the statistic times the weight, for a frame with no jump.
             first, second: the same for the two states of a jump.
         """
-        total = resting * add_up(jnp.where(np.array(self.same_level)[..., None], gradients, 0))
-        states = np.arange(len(resting))[:, None]
-        for i, j, early, late in zip(*self.states, add_up(first), add_up(second), strict=True):
-            own = jnp.where(states == i, early[None], jnp.where(states == j, late[None], 0))
-            total += (gradients[i, j] + gradients[j, i])[None] / NUM_TIMES * own
+        total = resting * add_up(self._same(resting.dtype) * gradients)
+        is_state = np.eye(len(resting), dtype=resting.dtype)[..., None]
+        for i, j, early, late in zip(*self.states, *map(mean_over_times, (first, second)), strict=True):
+            total += (gradients[i, j] + gradients[j, i])[None] * (
+                is_state[i] * early[None] + is_state[j] * late[None]
+            )
         return total

@@ -13,6 +13,7 @@ from hbjax.ensemble.em import Estimate, Position, Problem
 from hbjax.fitting.moves import challenger, swap_labels
 from hbjax.fitting.preparation import Prepared
 from hbjax.fitting.proposals import TRACE_PROPOSALS
+from hbjax.fitting.racing import may_catch_up
 from hbjax.numerics.trees import Either, select
 from hbjax.support.programs import COLD, HOT, program
 from hbjax.support.threads import in_threads
@@ -23,11 +24,8 @@ CHALLENGER_STEPS = 3
 SETTLED_GAIN = 0.01
 """A trace's challenger, or the learning in a round, stops early once a step gains fewer nats than this."""
 
-CHALLENGER_HORIZON = 6
-"""A challenger drops out if this many times the gain of its last step and swap would not put it ahead."""
-
 SAME_PATHS = 0.5
-"""It also drops out if it has only found the incumbent's paths again, to within this many transitions."""
+"""A challenger drops out if it has only found the incumbent's paths again, to within so many transitions."""
 
 
 @program(HOT)
@@ -39,7 +37,7 @@ def _after_swaps(
     distance = jnp.sum(jnp.abs(rival.sums.transition - incumbent.sums.transition), (1, 2))
     lag, pace = incumbent.bounds - rival.bounds, rival.gains + jumps
     known = (distance < SAME_PATHS) & (jnp.maximum(jumps, -lag) < SETTLED_GAIN)
-    may_win = (pace > SETTLED_GAIN) & (CHALLENGER_HORIZON * pace > lag) & ~known
+    may_win = (pace > SETTLED_GAIN) & may_catch_up(lag, pace) & ~known
     return position, jnp.where(may_win, problem.weights, 0)
 
 

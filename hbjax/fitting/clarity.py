@@ -23,7 +23,7 @@ CLEAR_FRACTION = 0.8
 """An ensemble is clear only if this fraction of its frames lie in traces that are."""
 
 SAME_LEVELS = 0.1
-"""Two clear estimates are on their way to one optimum if their levels agree to this fraction of the noise."""
+"""Two estimates are on their way to one optimum if levels and noises agree to this fraction of the noise."""
 
 
 def _separation(level: np.ndarray, width: np.ndarray) -> Float[np.ndarray, "*batch"]:
@@ -59,8 +59,26 @@ def doubtful_chains(data: Prepared, now: Snapshot) -> Bool[np.ndarray, " chains"
     return ~clear if frames @ clear >= CLEAR_FRACTION * frames.sum() else None
 
 
-def have_same_levels(data: Prepared, one: Snapshot, other: Snapshot) -> bool:
-    """Whether two estimates have found the same levels, in whatever order."""
-    (level, _, noise), (others, _, _) = (now.averages(now.memberships) for now in (one, other))
-    gaps = data.overview.in_order(level) - data.overview.in_order(others)
-    return bool(np.all(np.abs(gaps) < SAME_LEVELS * noise.mean(0)))
+def has_firm_labels(data: Prepared, now: Snapshot) -> bool:
+    """Whether the ensemble's levels say which state is which in every trace, however noisy the frames are.
+
+    They do not if states share a level, if there are several populations, or if the levels vary between
+    traces by much of their gaps. A trace may then have many optima.
+    """
+    if data.design.shares_levels or data.design.copies > 1:
+        return False
+    level, spread, _ = (_by_channel(part, 1) for part in now.averages(now.memberships))
+    return bool(_separation(level, spread) >= DISTINCT)
+
+
+def have_same_states(data: Prepared, one: Snapshot, other: Snapshot) -> bool:
+    """Whether one estimate has the levels and noises of another with firm labels, in whatever order."""
+
+    def in_order(now: Snapshot) -> np.ndarray:
+        level, _, noise = now.averages(now.memberships)
+        return np.stack([level, noise])[:, np.argsort(data.design.family.rank(level))]
+
+    first, second = in_order(one), in_order(other)
+    return bool(np.all(np.abs(first - second) < SAME_LEVELS * first[1].mean(0))) and has_firm_labels(
+        data, other
+    )

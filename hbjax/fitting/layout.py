@@ -70,7 +70,7 @@ def _run(
 ) -> Run:
     lengths = jnp.where(problem.weights > 0, places.lengths, 0)
     run = run_em(start, Spans(tape, jnp.asarray(places.starts), lengths), problem, stopping, setting)
-    return run._holding(Reached(run.value.estimate, run.value.following))
+    return run._holding(Reached(run.value.estimate, run.value.updated))
 
 
 def _run_own_share(
@@ -128,6 +128,7 @@ def run_batch(
 ) -> Run:
     """The loop under fixed priors, from a batch of starts at once."""
     problem = dataclasses.replace(problem, learn=None, shared=None)
+    stopping = stopping._replace(accelerated=None)
     return jax.vmap(lambda start: _run(start, tape, places, problem, stopping, setting))(starts)
 
 

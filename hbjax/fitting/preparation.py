@@ -167,7 +167,11 @@ class Prepared:
             tolerance / patience / self.num_chains if chain_tolerance is None else chain_tolerance
         )
         return Stopping(
-            np.int32(num_steps), self.number(tolerance), np.int32(patience), self.number(chain_tolerance)
+            np.int32(num_steps),
+            self.number(tolerance),
+            np.int32(patience),
+            self.number(chain_tolerance),
+            np.False_,
         )
 
     @property

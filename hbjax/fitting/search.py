@@ -15,11 +15,12 @@ from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.em import Estimate, Position
 from hbjax.fitting.challengers import SETTLED_GAIN, challenge
 from hbjax.fitting.checkpoint import Checkpoint, Mark
-from hbjax.fitting.clarity import doubtful_chains, have_same_levels
+from hbjax.fitting.clarity import doubtful_chains, has_firm_labels, have_same_states
 from hbjax.fitting.layout import MAX_STRIDE, Reached, Run
 from hbjax.fitting.moves import begin, replace_states
 from hbjax.fitting.preparation import Prepared
 from hbjax.fitting.proposals import relocation
+from hbjax.fitting.racing import may_catch_up
 from hbjax.fitting.shaping import propose_shapes
 from hbjax.fitting.starts import starting_levels, weak_prior
 from hbjax.numerics import Status, rounding_error
@@ -46,9 +47,6 @@ ones, which leave blinks to the outliers."""
 
 RACE_ROUNDS = 8
 """The most rounds that rival starts or relocations get before the best is chosen."""
-
-RACE_HORIZON = 3
-"""A rival drops out if this many more rounds at its present pace would not put it ahead."""
 
 TRAILING = 0.1
 """A rival's trace trails if its bound is this many nats below the incumbent's."""
@@ -178,10 +176,25 @@ class Search:
         return total if np.isfinite(total) else -np.inf
 
     def steps(
-        self, phase: str, start: Position, count: int, tolerance: float = 0.0, patience: int = PATIENCE
+        self,
+        phase: str,
+        start: Position,
+        count: int,
+        tolerance: float = 0.0,
+        patience: int = PATIENCE,
+        *,
+        accelerated: bool = False,
     ) -> Run:
-        """Ordinary steps, in which the priors follow unless they are fixed. The first one scores `start`."""
-        run = self.data.layout.run(start, self.data.problem, self.data.stopping(count, tolerance, patience))
+        """Ordinary steps, in which the priors follow unless they are fixed. The first one scores `start`.
+
+        Only steps towards an optimum that has been chosen are `accelerated`. Momentum would otherwise narrow
+        the priors before the traces have found their own best states, and so lose the best optimum.
+        """
+        stopping = self.data.stopping(count, tolerance, patience)
+        # Under fixed priors each trace rests on its own, which a momentum for all would disturb.
+        if accelerated and self.data.design.model != "fixed prior":
+            stopping = stopping._replace(accelerated=np.True_)
+        run = self.data.layout.run(start, self.data.problem, stopping)
         bound = self.history[-1] if self.history else float(run.objective)
         self.report(phase, int(run.num_steps), bound + self.data.bound_offset, self.done)
         return run
@@ -216,13 +229,8 @@ class Search:
     def _best_start(self, starts: list[Position]) -> Estimate:
         """The winner of a race. A clear leader needs none, once no other start can overtake it."""
         probes = self.side_by_side(starts, PROBE_STEPS)
-        leader = self.data.snapshot(probes[0].estimate)
-        if doubtful_chains(self.data, leader) is not None:
-            probes[1:] = [
-                run
-                for run in probes[1:]
-                if not have_same_levels(self.data, leader, self.data.snapshot(run.estimate))
-            ]
+        leader = probes[0].estimate
+        probes[1:] = [run for run in probes[1:] if not self._is_same(run.estimate, leader)]
         trials = self.side_by_side([run.following for run in probes], self._trial_steps - PROBE_STEPS)
         rivals = [run.estimate for run in trials]
         return self.race(rivals)[0] if self._doubtful(rivals[0]) is None else rivals[0]
@@ -239,7 +247,9 @@ class Search:
         if self.data.design.model != "shared" and np.any(chains * self.data.problem.weights):
             position, gain = challenge(self.data, estimate, chains, self.rng, lender)
         tolerance = max(self.nats(SETTLED_GAIN), gain / CHALLENGE_COST)
-        return self.reshaped(self.steps("searching", position, LEARNING_STEPS, tolerance, 1).value.estimate)
+        is_settled = gain < self.nats(SAME_BOUND)
+        run = self.steps("searching", position, LEARNING_STEPS, tolerance, 1, accelerated=is_settled)
+        return self.reshaped(run.value.estimate)
 
     def reshaped(self, estimate: Estimate) -> Estimate:
         """With better shapes of the noise, if they are learned and there are any; or else itself."""
@@ -266,8 +276,8 @@ class Search:
         for _ in range(RACE_ROUNDS):
             running: list[Estimate] = []
             for rival in self._ranked(rivals):
-                gaps = [abs(self.total(rival) - self.total(other)) for other in finished + running]
-                (finished if min(gaps, default=np.inf) < self.nats(SAME_BOUND) else running).append(rival)
+                is_known = any(self._is_same(rival, other) for other in finished + running)
+                (finished if is_known else running).append(rival)
             best, *_ = ranked = self._ranked(finished + running)
             if all(rival is best for rival in running):
                 return ranked
@@ -275,9 +285,16 @@ class Search:
             lead, rivals = max(map(self.total, finished + after)), []
             for before, rival in zip(running, after, strict=True):
                 gain = self.total(rival) - self.total(before)
-                hopeful = gain > self.nats(SAME_BOUND) and self.total(rival) + RACE_HORIZON * gain >= lead
+                hopeful = gain > self.nats(SAME_BOUND) and may_catch_up(lead - self.total(rival), gain)
                 (rivals if hopeful else finished).append(rival)
         return self._ranked(finished + rivals)
+
+    def _is_same(self, rival: Estimate, other: Estimate) -> bool:
+        """Whether a rival is at another's optimum, or is behind it on the way there."""
+        lag = self.total(other) - self.total(rival)
+        if abs(lag) < self.nats(SAME_BOUND):
+            return True
+        return lag > 0 and have_same_states(self.data, *map(self.data.snapshot, (rival, other)))
 
     def _ranked(self, estimates: list[Estimate]) -> list[Estimate]:
         return sorted(estimates, key=self.total, reverse=True)
@@ -319,7 +336,10 @@ class Search:
             loser = None
             if relocate and calm and self._doubtful(estimate) is None:
                 (estimate, loser), turn = self._relocate(estimate, turn), turn + 1
-            estimate = self.round(estimate, loser)
+            # Under firm labels, challengers that have once found nothing would find nothing again.
+            is_unchanged = quiet > 0 and self.total(estimate) <= self.history[-1] + self.nats(PROGRESS)
+            if not (is_unchanged and has_firm_labels(self.data, self.data.snapshot(estimate))):
+                estimate = self.round(estimate, loser)
             quiet = 0 if self.total(estimate) > self.history[-1] + self.nats(PROGRESS) else quiet + 1
             self.history.append(self.total(estimate))
             if quiet >= (patience if self._doubtful(estimate) is None else 1):
@@ -335,7 +355,8 @@ class Search:
         max_steps = start.counters[0] if isinstance(start, Mark) else self.effort.max_steps
         while True:
             self._mark(position, True, max_steps)
-            run = self.steps("refining", position, min(max_steps, MAX_STRIDE), self.effort.tolerance)
+            count = min(max_steps, MAX_STRIDE)
+            run = self.steps("refining", position, count, self.effort.tolerance, accelerated=True)
             (estimate, position), status = run.value, Status(int(run.status))
             bounds = [*np.asarray(run.history, float)[: int(run.num_steps) - 1], self.data.total(estimate)]
             self.history.extend(bounds)

@@ -44,17 +44,13 @@ def _tangent(function: Callable[[Any], Any], inputs: Any, tangents: Any) -> Any:
     return jax.jvp(lambda part: function(eqx.combine(part, held)), (varied,), (tangents,))[1]
 
 
-def at_optimum(
-    objective: Callable[[Any, Any], Any],
-    follow: Callable[[Any, Any], Any],
-    value: Any,
-    point: Any,
-    inputs: Any,
-) -> Any:
-    """`value`, which is `objective(point, inputs)` at a point where that is stationary.
+def at_optimum(objective: Callable[[Any, Any, Any], Callable], value: Any, point: Any, inputs: Any) -> Any:
+    """`value`, which is that of an objective of `inputs` at a `point` where it is stationary.
 
-    The first derivative needs no solve, since the point's own motion changes nothing. Higher ones get that
-    motion from `follow(point, inputs)`.
+    The first derivative needs no solve, since the point's own motion changes nothing.
+    `objective(point, inputs, tangents)` gives the objective as a function of the inputs alone. Higher
+    derivatives need the point's motion, so it must let the point follow the `inputs`. It may leave out a term
+    whose inputs have tangents of None.
     """
 
     @eqx.filter_custom_jvp
@@ -64,15 +60,14 @@ def at_optimum(
     @attach.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:
         inputs, _, point = primals
-        moving = functools.partial(objective, follow(point, inputs))
-        return attach(*primals), _tangent(moving, inputs, tangents[0])
+        return attach(*primals), _tangent(objective(point, inputs, tangents[0]), inputs, tangents[0])
 
     return attach(inputs, *lax.stop_gradient((value, point)))
 
 
 def differentiated_as(function: Callable[[Any], Any], value: Any, inputs: Any) -> Any:
     """`value`, with the derivatives of `function(inputs)`, which it equals to a solver's tolerance."""
-    return at_optimum(lambda _, inputs: function(inputs), lambda *_: None, value, None, inputs)
+    return at_optimum(lambda *_: function, value, None, inputs)
 
 
 def _apply(matrices: Matrices, vectors: Vectors) -> Vectors:

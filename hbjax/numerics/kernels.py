@@ -83,3 +83,11 @@ def one_kernel(function: Callable) -> Callable:
         return tagged(*arguments)[0]
 
     return kernel
+
+
+def computed_once(x: Array) -> Array:
+    """`x`, kept in an array of its own. XLA would otherwise compute it again for each entry that reads it.
+
+    It does not repeat a division, so this divides by a 1 that it cannot recognise.
+    """
+    return x / lax.stop_gradient(lax.clamp(x.dtype.type(1), x, x.dtype.type(1)))

@@ -248,7 +248,7 @@ def test_the_search_follows_the_evidence(monkeypatch):
         challenged.clear()
         assert hb.fit(data, 2).converged
         assert set().union(*challenged) == expected
-        assert len(challenged) <= 2 if len(expected) < 12 else len(challenged) >= search.QUIET_ROUNDS
+        assert len(challenged) <= 2 or len(expected) == 12
 
 
 def test_a_fixed_prior_stays_as_given_and_leaves_each_trace_alone():

@@ -168,7 +168,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
     use_the_models()
     traces = hb.Traces.from_list([two_levels(n, 90 - n) for n in range(3)])
     with monkeypatch.context() as on_a_gpu:
-        on_a_gpu.setattr(hb.ensemble.steps, "plan_lanes", lambda *sizes: plan_lanes(*sizes[:2], "gpu"))
+        on_a_gpu.setattr(hb.ensemble.expectation, "plan_lanes", lambda *sizes: plan_lanes(*sizes[:2], "gpu"))
         assert not faults(jax.jit(trace_the_pure_functions), simple_prior(), traces)
     monkeypatch.undo()
 

@@ -51,10 +51,11 @@ def test_the_value_at_an_optimum_has_the_curvature_of_the_envelope():
     def conjugate(a):
         """The maximum of a x - exp(x), which is a ln a - a."""
 
-        def follow(x, a):
-            return follow_fixed_point(lambda x, a: x + (a - jnp.exp(x)) / 4, x[None], a)[0]
+        def objective(x, at, _):
+            x = follow_fixed_point(lambda x, a: x + (a - jnp.exp(x)) / 4, x[None], at)[0]
+            return lambda a: a * x - jnp.exp(x)
 
-        return at_optimum(lambda x, a: a * x - jnp.exp(x), follow, a * jnp.log(a) - a, jnp.log(a), a)
+        return at_optimum(objective, a * jnp.log(a) - a, jnp.log(a), a)
 
     assert jax.jit(jax.grad(conjugate))(2.0) == approx(np.log(2))
     assert jax.jit(jax.hessian(conjugate))(2.0) == approx(1 / 2)

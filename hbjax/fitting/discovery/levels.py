@@ -18,6 +18,7 @@ from hbjax.fitting.discovery.placing import count_peaks, one_more_level
 from hbjax.fitting.discovery.wander import Wander, measure_wander
 from hbjax.fitting.ordering import reordered, state_order
 from hbjax.fitting.preparation import Prepared
+from hbjax.fitting.racing import may_catch_up
 from hbjax.fitting.residuals import Residuals, residuals_of
 from hbjax.fitting.running import compile_search
 from hbjax.fitting.search import LEARNING_STEPS, TRIAL_STEPS, Search
@@ -40,8 +41,8 @@ PATIENCE = 2
 NUM_HOPEFUL = 2
 """This many places for a new level get more steps, if the first few did not decide."""
 
-CATCH_UP = 5
-"""A new level is given up if this many times the gain of its last steps would not pay for it."""
+TRIAL_ROUNDS = 5
+"""The most rounds that a new level gets before it must pay."""
 
 
 class LevelFit(NamedTuple):
@@ -113,13 +114,13 @@ def _grown(search: Search, fewer: LevelFit) -> Estimate:
         runs = search.side_by_side([run.following for run in hopeful], LEARNING_STEPS)
         hopeful = [run for run in runs if counts(run.estimate)]
     best = (hopeful or runs)[0].estimate
-    for _ in range(CATCH_UP):
+    for _ in range(TRIAL_ROUNDS):
         if not counts(best):
             break
         if lead(best) > 0:
             return search.converge(search.explore(best, relocate=True).position)[0]
         before, best = best, search.round(best)
-        if lead(best) + CATCH_UP * (search.total(best) - search.total(before)) < 0:
+        if not may_catch_up(-lead(best), search.total(best) - search.total(before)):
             break
     return best
 
@@ -142,6 +143,9 @@ class LevelSearch:
         """From the usual starts, or from a fit with one level `fewer`."""
         search = self.new_search(num_levels, fewer and fewer.estimate.position)
         compile_search(search)
+        if fewer is None and num_levels < self.most and not self.fits:
+            # One more level is always tried, so it may as well compile while this fit runs.
+            compile_search(self.new_search(num_levels + 1, None))
         mark = search.restore()
         estimate = _grown(search, fewer) if fewer is not None and mark is None else search.run(None, mark)[0]
         found, earlier = _assess(search, estimate), self.fits.get(num_levels)

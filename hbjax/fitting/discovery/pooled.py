@@ -2,8 +2,8 @@
 
 The weights come from the hierarchical fit of the levels, so they allow for each molecule's own levels and
 noise, for blur and for outliers. What remains is one matrix of rates Q, with P = expm(Q). Its likelihood
-takes one pass of the usual forward-backward, whose expected counts are also its gradient. Every scheme of up
-to four states runs through one compiled program.
+takes one pass of the usual forward-backward, whose expected counts are also its gradient. On small data every
+scheme of up to four states runs through one compiled program.
 """
 
 import dataclasses
@@ -23,15 +23,14 @@ from hbjax.ensemble.blocks import for_every_frame
 from hbjax.ensemble.em import Estimate
 from hbjax.ensemble.expectation import emission_model_of_one
 from hbjax.ensemble.frames import Frames
-from hbjax.fitting.layout import tape_size
+from hbjax.fitting.layout import MIN_CPU_CELLS, tape_size
 from hbjax.fitting.preparation import Prepared
+from hbjax.fitting.racing import may_catch_up
+from hbjax.fitting.room import MIN_STATES
 from hbjax.kinetics.scheme import Scheme
 from hbjax.kinetics.schemes import equilibrium, with_diagonal
 from hbjax.numerics.trees import take_on_host
 from hbjax.support.programs import COLD, HOT, program
-
-MIN_CAPACITY = 4
-"""Smaller schemes are padded to this many states, and share one program."""
 
 LEAST_LOG_WEIGHT = -25.0
 """No frame rules a level out by more than this."""
@@ -174,7 +173,8 @@ class PooledData:
         Within a level a trace starts at equilibrium. Between levels it need not: experiments often do not.
         """
         levels, size = np.array(scheme.levels), scheme.num_states
-        same_level, capacity = np.equal.outer(levels, levels), max(size, MIN_CAPACITY)
+        same_level = np.equal.outer(levels, levels)
+        capacity = max(size, MIN_STATES) if len(self.spans.tape) <= MIN_CPU_CELLS else size
         transition = np.maximum(scipy.linalg.expm(rates), 1e-30)
         occupancy = np.array([equilibrium(each) for each in rates])
         initial = self.first[:, levels] * occupancy / (occupancy @ same_level)
@@ -199,8 +199,10 @@ class PooledData:
             gradients[group] = by_matrix - np.diag(by_matrix)[:, None]
         return PooledFit(scheme, rates, float(log_normalizers.sum()), counts), gradients
 
-    def fit(self, scheme: Scheme, start: Rates, tolerance: float) -> PooledFit:
+    def fit(self, scheme: Scheme, start: Rates, tolerance: float, needed: float = -np.inf) -> PooledFit:
         """The most likely rates near `start`, to about `tolerance` nats.
+
+        The fit ends early once it has no hope of the log likelihood that is `needed`.
 
         The unknowns are twice the square roots of the numbers of jumps, whose standard errors are all near 1.
         """
@@ -225,7 +227,8 @@ class PooledData:
 
         def stop_when_flat(intermediate_result: Any) -> None:
             progress.append(intermediate_result.fun)
-            if len(progress) > 3 and progress[-4] - progress[-1] < tolerance:
+            gain = progress[-4] - progress[-1] if len(progress) > 3 else np.inf
+            if gain < tolerance or not may_catch_up(needed + progress[-1], gain):
                 raise StopIteration
 
         low, first, high = (

@@ -110,14 +110,16 @@ class Scorer:
             starts[0] = with_diagonal(
                 np.where(parent.scheme.allowed, parent.fit.rates, starts[0]) * scheme.allowed
             )
-        fits = []
+        lead = -np.inf if parent is None else parent.criterion
+        near_the_lead = lead - NEAR + self.cost(scheme)
+        fits: list[PooledFit] = []
         for start in starts:
-            fits.append(self.data.fit(scheme, start, ROUGH))
+            needed = max([near_the_lead, *(fit.log_likelihood for fit in fits if _lasts(fit))])
+            fits.append(self.data.fit(scheme, start, ROUGH, needed))
             if _lasts(fits[-1]) and fits[-1].log_likelihood > ceiling - SLACK:
                 break  # No other start could do better.
         best = max(fits, key=lambda fit: (_lasts(fit), fit.log_likelihood))
-        lead = -np.inf if parent is None else parent.criterion
-        if _lasts(best) and best.log_likelihood - self.cost(scheme) > lead - NEAR:
+        if _lasts(best) and best.log_likelihood > near_the_lead:
             best = self.data.fit(scheme, best.rates, FINE)
         self.report("schemes")
         return best

@@ -34,6 +34,7 @@ from hbjax.support.files.atomic import PathLike
 from hbjax.support.progress import Report
 from hbjax.support.selection import TIE, Selection
 from hbjax.support.text import count
+from hbjax.support.threads import in_threads
 
 LEVEL_EFFORT = Effort(search_rounds=4, max_steps=40, tolerance=0.3)
 """A number of levels is judged by nats, not by thousandths of them."""
@@ -238,7 +239,11 @@ class Discovery:
         if len(ties) > MAX_TIES:
             self.warnings.append(f"{len(ties)} schemes tie. Only the first {MAX_TIES} have fits in ties.")
         chosen = ranked[0], *ties[:MAX_TIES]
-        fits = [self.full_fit(levels, data, each.fit, [*notes, *wandering]) for each in chosen]
+        fits = in_threads(
+            lambda each: self.full_fit(levels, data, each.fit, [*notes, *wandering]),
+            chosen,
+            levels.data.layout.workers,
+        )
         findings = Findings(
             discrete=levels.is_discrete,
             account=tuple(self.said),

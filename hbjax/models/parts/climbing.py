@@ -127,6 +127,10 @@ def solve(
     def follow(point: State, data: Any) -> State:
         return follow_iteration(lambda *both: step(*both)[0], point, data, max(effort.max_steps, MAX_STEPS))
 
+    def held_objective(point: State, at: Any, _: Any) -> Callable[[Any], Array]:
+        held = follow(point, at)
+        return lambda data: step(held, data)[1]
+
     value = differentiated_as(lambda both: follow(*both), run.value, (run.value, data))
-    objective = at_optimum(lambda *both: step(*both)[1], follow, run.objective, run.value, data)
+    objective = at_optimum(held_objective, run.objective, run.value, data)
     return Solution(value, objective, run.history, run.num_steps, run.status)

@@ -91,7 +91,7 @@ def _gains(point: AbstractFamily, gradient: AbstractFamily, **limits: Any) -> Fl
             along = jnp.where(jnp.where(along > 0, upper - x, x - lower) < ON_LIMIT, 0, along)
         return space.fisher_norm(x, along) / 2
 
-    return jax.vmap(jax.vmap(gain))(point, gradient)
+    return jax.vmap(jax.vmap(jax.jit(gain)))(point, gradient)
 
 
 def _per_weight(gains: Array, weights: Array) -> Array:

@@ -49,7 +49,7 @@ def _derivatives(problem: Problem, estimate: Estimate) -> tuple[list[Array], lis
 
     priors = problem.chain_priors(estimate.prior)
     gradients, hessians = zip(
-        *map(jax.vmap(jax.vmap(one)), priors.blocks, estimate.statistics.blocks), strict=True
+        *map(jax.vmap(jax.vmap(jax.jit(one))), priors.blocks, estimate.statistics.blocks), strict=True
     )
     return list(gradients), list(hessians)
 

@@ -78,7 +78,10 @@ def one_kernel(function: Callable) -> Callable:
 
     def kernel(*arguments: Any) -> Any:
         has_empty = any(leaf.size == 0 for leaf in jax.tree.leaves(arguments))
-        if has_empty or not all(map(_is_self_contained, usual.trace(*arguments).jaxpr.eqns)):
+        traced = usual.trace(*arguments)
+        # Newer versions of JAX keep some functions whole at first, and show their primitives in `lojax`.
+        equations = getattr(traced, "lojax", traced).jaxpr.eqns
+        if has_empty or not all(map(_is_self_contained, equations)):
             return usual(*arguments)
         return tagged(*arguments)[0]
 

@@ -77,6 +77,17 @@ def _forward_backward(
     return found.log_normalizer, found.first, found.transition_counts
 
 
+def _capacity(num_states: int, spans: Spans) -> int:
+    """The states of the program that a scheme runs through. On small data, spare ones save compiling."""
+    return max(num_states, MIN_STATES) if len(spans.tape) <= MIN_CPU_CELLS else num_states
+
+
+def _compile_ahead(num_states: int, spans: Spans, plan: Plan) -> None:
+    size = _capacity(num_states, spans)
+    logs = np.zeros((len(spans.lengths), size, size), spans.tape.dtype)
+    _forward_backward.compile_ahead(logs[:, 0], logs, spans, np.zeros((size, size), np.int32), plan=plan)
+
+
 @program(COLD)
 def _log_weights(posterior: HMMDistribution, frames: Frames) -> Float[Array, "traces frames sources states"]:
     def one(own: HMMDistribution, values: Array) -> Array:
@@ -117,10 +128,18 @@ class PooledData:
     @classmethod
     def of(cls, data: Prepared, estimate: Estimate) -> "PooledData":
         """From a fit with one state on each level."""
-        size, rows, lengths = data.design.num_levels, np.arange(len(data.own)), data.lengths
+        size, rows = data.design.num_levels, np.arange(len(data.own))
         posterior = take_on_host(estimate.posterior, rows)
-        inside = np.repeat(lengths > 0, data.values.lengths)
-        logs = for_every_frame(_log_weights, posterior, data.values, lengths, rows).flat[inside]
+        inside = np.repeat(data.lengths > 0, data.values.lengths)
+        lengths = np.pad(data.lengths, (0, data.num_chains - len(rows)))
+        platform = data.group.local[0].platform
+        num_columns = size * (size + 1) // 2 if data.design.blur else size
+        tape = np.full((tape_size(int(lengths.sum()), platform), num_columns), np.nan, data.values.dtype)
+        spans = Spans(tape, np.cumsum(lengths, dtype=np.int32) - lengths, lengths)  # type: ignore[arg-type]
+        plan = plan_lanes(data.num_chains, int(lengths.max()), platform, len(tape))
+        _compile_ahead(size, spans, plan)
+
+        logs = for_every_frame(_log_weights, posterior, data.values, data.lengths, rows).flat[inside]
         if data.design.blur:
             pairs = np.triu_indices(size)
             logs, columns = logs[:, *pairs], np.zeros((size, size), np.int32)
@@ -128,14 +147,9 @@ class PooledData:
         else:
             logs, columns = logs[:, 0], np.tile(np.arange(size, dtype=np.int32), (size, 1))
         seen = data.values.present[inside]
-        platform = data.group.local[0].platform
-        tape = np.full((tape_size(len(logs), platform), logs.shape[1]), np.nan, logs.dtype)
         relative = logs[seen] - logs[seen].max(1, keepdims=True)
         tape[: len(logs)][seen] = np.exp(np.maximum(relative, LEAST_LOG_WEIGHT))
 
-        lengths = np.pad(lengths, (0, data.num_chains - len(lengths)))
-        spans = Spans(tape, np.cumsum(lengths, dtype=np.int32) - lengths, lengths)  # type: ignore[arg-type]
-        plan = plan_lanes(data.num_chains, int(lengths.max()), platform, len(tape))
         now, groups = data.snapshot(estimate), np.asarray(data.problem.populations.owner)
         members = np.eye(data.design.num_priors)[groups].T * now.memberships
         first = members @ np.asarray(estimate.sums.initial, float) + 0.5
@@ -174,7 +188,7 @@ class PooledData:
         """
         levels, size = np.array(scheme.levels), scheme.num_states
         same_level = np.equal.outer(levels, levels)
-        capacity = max(size, MIN_STATES) if len(self.spans.tape) <= MIN_CPU_CELLS else size
+        capacity = _capacity(size, self.spans)
         transition = np.maximum(scipy.linalg.expm(rates), 1e-30)
         occupancy = np.array([equilibrium(each) for each in rates])
         initial = self.first[:, levels] * occupancy / (occupancy @ same_level)

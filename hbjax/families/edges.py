@@ -11,6 +11,7 @@ level and noise, and pays half of what each state's uncertainty costs an ordinar
 Phi_k is the distribution function of that shape, and everything is a sum over its two Gaussians.
 """
 
+from hbjax.numerics.kernels import computed_once
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, final
@@ -139,7 +140,9 @@ class GaussianEdges(eqx.Module):
             mass * jnp.where(z < 0, bulk, tail),
             mass * jnp.where(z < 0, 2 * bulk - 1, 1 - 2 * bulk),
         )
-        return _Position._make([*map(add_up, terms), log_scale])
+        bell, first, second, stretch, *sides = map(add_up, terms)
+        # Each edge reads these, and XLA would compute them again for each.
+        return _Position._make([bell, first, second, stretch, *map(computed_once, sides), log_scale])
 
     def weights(self, x: Float[Array, "1 lanes"]) -> tuple[PerEdge, Float[Array, "1 lanes"]]:
         """The weight of each edge, and the logarithm of the factor taken out of them."""
@@ -154,12 +157,13 @@ class GaussianEdges(eqx.Module):
         to both states, whose moments carry the gradient of its log-weight in the level and the noise.
         The usual M-step then rests exactly where the bound is stationary.
         """
+        # XLA would merge all of this into each of the three results, in loops too large to vectorise.
         at = self._locate(x)
         reverse = jnp.swapaxes(gradients, 0, 1)
-        resting = _over_partners(reverse * self.same.astype(reverse.dtype)) * self.height
-        both_ways = (gradients + reverse) * self.plateau
-        jumps = both_ways * at.between
-        push = _over_partners(both_ways * at.balance[None]) * _NORMAL_PEAK
+        resting = computed_once(_over_partners(reverse * self.same.astype(reverse.dtype)) * self.height)
+        both_ways = computed_once((gradients + reverse) * self.plateau)
+        jumps = computed_once(both_ways * at.between)
+        push = computed_once(_over_partners(both_ways * at.balance[None]) * _NORMAL_PEAK)
         count = _over_partners(jumps) / 2
         first = resting * at.first - push * at.bell + _over_partners(jumps * self.by_level)
         second = resting * at.second - push * at.stretch + count + _over_partners(jumps * self.by_noise)

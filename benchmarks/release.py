@@ -5,6 +5,7 @@ python -m benchmarks.release CHECKOUT [PART ...] [--data FOLDER] [--repeats 3]
 
 import argparse
 import collections
+import functools
 import json
 import os
 import subprocess
@@ -35,19 +36,22 @@ def python(checkout, cache, *arguments):
 
 
 def warm_up(checkout, folder):
-    """Python's and matplotlib's own caches are not hbjax's to fill. Returns the names that hbjax has."""
-    code = "import matplotlib.figure, hbjax as hb; hb.fit, hb.report, hb.read; print(*hb.__all__)"
-    return python(checkout, folder, "-c", code).split()
+    """Python's and matplotlib's own caches are not hbjax's to fill."""
+    python(checkout, folder, "-c", "import matplotlib.figure, hbjax as hb; hb.fit, hb.report, hb.read")
 
 
 def unaided(checkout, data):
-    """A release that cannot find the model compares numbers of states."""
-    with tempfile.TemporaryDirectory() as folder:
-        words = ["fit"] if "discover" in warm_up(checkout, folder) else ["select", "--blur"]
-        line = "-m", "hbjax", *words, data / "kinsoft" / "level2"
-        return {
-            "level2 with no number of states, empty cache": timed(lambda: python(checkout, folder, *line))[0]
-        }
+    """With an empty cache, and with one that other data have filled."""
+    seconds = {}
+    for name, earlier in ("an empty cache", []), ("the cache of level1", ["level1"]):
+        with tempfile.TemporaryDirectory() as folder:
+            warm_up(checkout, folder)
+            for level in *earlier, "level2":
+                line = "-m", "hbjax", "fit", data / "kinsoft" / level, "--out", f"{folder}/{level}"
+                seconds[f"hbjax fit level2 --out, with {name}"] = timed(
+                    functools.partial(python, checkout, folder, *line)
+                )[0]
+    return seconds
 
 
 def command(checkout, data):
@@ -78,10 +82,13 @@ PARTS = {
     "warm": case("warm_fits"),
     "spare": case("spare_state"),
     "million": case("million"),
+    "overlap": case("overlap"),
+    "photons": case("photons"),
     "memory": case("ten_million"),
     "refining": case("refining"),
     "gradient": case("gradient"),
     "e-step": case("e_step"),
+    "passes": case("passes"),
 }
 
 

@@ -1,8 +1,9 @@
 """One process of `benchmarks.release`: it runs one case and prints its figures as JSON.
 
-It uses only names that every release has, and imports nothing else of the benchmarks.
+It uses only names that every release since 0.2.0 has, and imports nothing else of the benchmarks.
 """
 
+import dataclasses
 import functools
 import json
 import re
@@ -114,6 +115,18 @@ def million(data):
     return {"a million clear frames, with intervals": seconds(lambda: hb.fit(traces, 3).rates(), 2)}
 
 
+def overlap(data):
+    traces = hb.Traces(ladder(1000, 1000, 0.08, 0.05)[0])
+    hb.fit(traces, 3, search_rounds=1, max_steps=1)
+    return {"warm fit, a million frames that overlap": seconds(lambda: hb.fit(traces, 3).rates(), 2)}
+
+
+def photons(data):
+    counts = list(np.load(Path(data) / "kinsoft" / "actr-ncbd-1ms.npz").values())
+    traces = hb.fret_traces([each[:, 0] for each in counts], [each[:, 1] for each in counts], 0.001)
+    return {"hb.discover on actr-ncbd-1ms, cold": seconds(lambda: str(hb.discover(traces)))}
+
+
 def ten_million(data):
     fit = hb.fit(ladder(10_000, 1000, 0.04, 0.02)[0], 3)
     assert fit.converged and fit.gradient_check.passed and np.isfinite(fit.rates().upper).all()
@@ -122,14 +135,10 @@ def ten_million(data):
 
 
 def refining(data):
-    """A release that cannot refine is timed on its first fit."""
     traces = hb.simulate(ladder(500, 100, 0.08, 0.05, 4)[1], 500, 100).traces
-    name = "a warm refinement, or else a cold fit, 500 x 100"
-    if not hasattr(hb.Fit, "refine"):
-        return {name: seconds(lambda: str(hb.fit(traces, 4)))}
     fit = hb.fit(traces, 4)
     assert fit.refine(key=1).convergence.effective_draws["rates"] >= 400
-    return {name: seconds(lambda: str(fit.refine()))}
+    return {"a warm refinement, 500 x 100": seconds(lambda: str(fit.refine()))}
 
 
 def gradient(data):
@@ -139,7 +148,19 @@ def gradient(data):
     step = jax.jit(jax.value_and_grad(lambda prior, traces: hb.log_evidence(prior, traces).sum()))
     first = seconds(lambda: step(prior, ensembles[0]))
     later = np.mean([seconds(functools.partial(step, prior, traces), 5) for traces in ensembles])
-    return {"gradient of log_evidence, first call": first, "the same, later": later}
+    mapped, stacked = (
+        jax.jit(jax.vmap(step, (None, 0))),
+        jax.tree.map(lambda *x: jnp.stack(x), *ensembles[:4]),
+    )
+    mapped(prior, stacked)
+    # Its jumps weigh less than the floor of the tuned E-step, so that every trace needs the exact one.
+    sparse = dataclasses.replace(prior, transition=hb.Dirichlet(np.where(np.eye(3), 45, 0.001)))
+    return {
+        "gradient of log_evidence, first call": first,
+        "the same, later": later,
+        "vmap over four ensembles, in calls": seconds(lambda: mapped(prior, stacked), 3) / later,
+        "under a prior with counts of 0.001": seconds(lambda: step(sparse, ensembles[0])),
+    }
 
 
 def e_step(data):
@@ -151,6 +172,33 @@ def e_step(data):
         step(*arguments)
         found[f"e_step inside jit, {name}"] = seconds(lambda: step(*arguments), 101)  # noqa: B023
     return found
+
+
+def passes(data):
+    """One pass over level2, in a user's jit and as a fit compiles it."""
+    from hbjax.ensemble.expectation import expect
+    from hbjax.fitting import options, running, search
+    from hbjax.fitting.discovery.pooled import PooledData
+    from hbjax.fitting.processes import ProcessGroup
+    from hbjax.support.programs import HOT, Program
+
+    traces, runs = public(data, "level2"), {}
+    in_a_fit = Program(lambda posterior, spans, plan: expect(posterior, spans, plan), HOT)
+    for name, on in ("plain", False), ("with blur, outliers and a shape", True):
+        design = dataclasses.replace(options.chain_design(traces, 3, None, None, on, on), noise_shape=on)
+        effort = search.Effort(search_rounds=1, max_steps=10)
+        fitting = running.new_search(traces, design, effort, 0, lambda *_: None, ProcessGroup.of(None))
+        estimate, layout = fitting.run(None, None)[0], fitting.data.layout
+        runs[f"E-step of a fit, {name}"] = functools.partial(
+            in_a_fit, jax.device_put(estimate.posterior), layout.spans, plan=layout.setting.plan
+        )
+        posterior = jax.tree.map(lambda leaf: leaf[: len(traces)], estimate.posterior)
+        in_users_units = posterior.rescaled(*fitting.data.units)
+        runs[f"e_step inside jit, {name}"] = functools.partial(jax.jit(hb.e_step), in_users_units, traces)
+    rates = np.where(np.eye(4), -0.09, 0.03)[None]
+    pooled = PooledData.of(fitting.data, estimate)
+    runs["pooled pass, four states"] = lambda: pooled.evaluate(hb.Scheme([0, 0, 1, 2]), rates)[1]
+    return {f"{name}, ms": 1e3 * seconds(run, 101) for name, run in runs.items()}
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ length it does not know, so there all lanes are one block, and every loop has a 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -18,8 +19,9 @@ from jaxtyping import Array, Bool, Float, Int
 from hbjax.numerics.sizes import ceil_div
 from hbjax.numerics.trees import align
 
-CPU_WIDTH = 64
-"""The lanes of a block on a CPU. A step's arrays stay in its first cache, and a block's in its second."""
+CPU_WIDTH = 64 if jax.__version_info__ < (0, 11) else 32
+"""The lanes of a block on a CPU. A step's arrays stay in its first cache, and a block's in its second. With
+more than 32, a newer XLA declines to make one kernel of the scan of blurred frames."""
 
 CPU_DEPTHS = {256: 64, 4096: 128, math.inf: 256}
 """The steps in a lane on a CPU, for chains of up to so many frames. Joining a lane costs about 20 steps, and

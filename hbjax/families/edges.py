@@ -11,7 +11,6 @@ level and noise, and pays half of what each state's uncertainty costs an ordinar
 Phi_k is the distribution function of that shape, and everything is a sum over its two Gaussians.
 """
 
-from hbjax.numerics.kernels import computed_once
 import math
 from collections.abc import Sequence
 from typing import NamedTuple, final
@@ -23,6 +22,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from hbjax.families.noise_shape import Component
+from hbjax.numerics.kernels import computed_once
 from hbjax.numerics.special import LOG_TWO_PI, tail_divisor
 from hbjax.numerics.trees import add_up
 

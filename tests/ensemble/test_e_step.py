@@ -164,10 +164,12 @@ def test_weak_dirichlet_counts_are_exact_in_float32(float32):
     y = two_levels()[20:30] * 10
     for stay in (0.001, 20.0):
         prior = simple_prior((0.0, 10.0), noise=0.2, stay=stay, move=0.001)
-        total, _, counts, _ = brute_force(*expected_log_weights(prior, y))
+        total, marginals, counts, _ = brute_force(*expected_log_weights(prior, y))
         statistics, log_normalizer = hb.e_step(prior, hb.Traces.from_list([y]))
         assert counts[0, 1] == approx(1)
         assert_trees_close((log_normalizer[0], statistics.transition[0]), (total, counts), 1e-4, 1e-4)
+        probabilities = hb.state_probabilities(prior, hb.Traces.from_list([y, y[:3]]))
+        np.testing.assert_allclose(probabilities[0], marginals, atol=1e-4)
         assert np.isfinite(hb.elbo(prior, hb.m_step(prior, statistics), hb.Traces.from_list([y])))
 
 

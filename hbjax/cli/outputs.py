@@ -18,6 +18,7 @@ from hbjax.io.gathering import files_in
 from hbjax.io.result_files import check_tables, is_result, results_in
 from hbjax.support.files.atomic import changing, check_folder, check_target
 from hbjax.support.files.source import Source
+from hbjax.support.threads import in_background
 
 SAVED = "fit.h5"
 REPORT = "report.html"
@@ -80,10 +81,13 @@ def write_folder(
 ) -> Path:
     """Write all results of a fit to traces, or none, and return the report's path."""
     with _new_result(folder, result, overwrite) as hidden:
+        best = best_of(result)
+        if np.isfinite(best.elbo):
+            in_background(best.paths)  # They compile while the fit is saved and the plots are imported.
         hb.save(hidden / SAVED, result)
-        if np.isfinite(best_of(result).elbo):
-            hb.export.csv(hidden, result)
         hb.report(hidden / REPORT, result, title=title, screening=screening)
+        if np.isfinite(best.elbo):
+            hb.export.csv(hidden, result)
     return folder / REPORT
 
 

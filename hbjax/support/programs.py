@@ -1,6 +1,6 @@
 """`jax.jit` for the programs of a fit, whose first call would otherwise be most of the wait.
 
-A `Program` compiles on a thread of its own, so the next can be traced meanwhile, and with options that
+A `Program` can compile ahead on another thread, so that the next is traced meanwhile. It has options that
 shorten the compilation. With `enable_cache`, a later process traces it but does not compile it.
 """
 
@@ -10,8 +10,7 @@ import functools
 import gc
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -39,9 +38,21 @@ MAX_KEPT = 200
 """So many compiled programs stay loaded. They take memory maps, and XLA aborts when Linux has no more."""
 
 
-class _Compilation(NamedTuple):
-    results: Any
-    executable: Future
+class _Compilation:
+    """A traced program, which the first thread to need it compiles. `results` has the shapes of its own."""
+
+    def __init__(self, lowered: Any, options: Mapping[str, Any]) -> None:
+        self.results = lowered.out_info
+        self._lowered, self._options = lowered, options
+        self._executable: Any = None
+        self._lock = threading.Lock()
+
+    def executable(self) -> Any:
+        with self._lock:
+            if self._executable is None:
+                self._executable = _compile(self._lowered, self._options)
+                self._lowered = None
+            return self._executable
 
 
 _compilations: collections.OrderedDict[Any, _Compilation] = collections.OrderedDict()
@@ -94,7 +105,7 @@ class Program:
         with _without_garbage_collection():
             lowered = jax.jit(on_leaves).lower(*shapes)
         options = self.options if default_device().platform == "cpu" else {}
-        return _Compilation(lowered.out_info, in_background(lambda: _compile(lowered, options)))
+        return _Compilation(lowered, options)
 
     def _compilation(self, leaves: list, structure: Any, static: dict[str, Any]) -> _Compilation:
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -118,14 +129,16 @@ class Program:
 
     def compile_ahead(self, *arguments: Any, **static: Any) -> Any:
         """Begin to compile for arguments of these shapes, and return the shapes of the result."""
-        return self._compilation(*jax.tree.flatten(arguments), static).results
+        compilation = self._compilation(*jax.tree.flatten(arguments), static)
+        in_background(compilation.executable)
+        return compilation.results
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) or _config.jax_disable_jit:
             return self.function(*arguments, **static)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        return self._compilation(leaves, structure, static).executable.result()(*leaves)
+        return self._compilation(leaves, structure, static).executable()(*leaves)
 
 
 def program(options: Mapping[str, Any]) -> Callable[[Callable], Program]:

@@ -76,7 +76,7 @@ def collectives_in_a_step():
     found = []
     for (program, *_), compilation in programs._compilations.items():
         if program is run_loop:
-            text = compilation.executable.result().as_text()
+            text = compilation.executable().as_text()
             within = text[: text.index("\nENTRY")]
             for shapes, kind in re.findall(
                 r"= (.*?) (all-\w+|all-to-all|collective-\w+)(?:-start)?\(", within

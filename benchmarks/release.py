@@ -5,7 +5,6 @@ python -m benchmarks.release CHECKOUT [PART ...] [--data FOLDER] [--repeats 3]
 
 import argparse
 import collections
-import functools
 import json
 import os
 import subprocess
@@ -41,16 +40,21 @@ def warm_up(checkout, folder):
 
 
 def unaided(checkout, data):
-    """With an empty cache, and with one that other data have filled."""
+    """With an empty cache, with the one that this fills, and with one that other data have filled."""
     seconds = {}
-    for name, earlier in ("an empty cache", []), ("the cache of level1", ["level1"]):
-        with tempfile.TemporaryDirectory() as folder:
-            warm_up(checkout, folder)
-            for level in *earlier, "level2":
-                line = "-m", "hbjax", "fit", data / "kinsoft" / level, "--out", f"{folder}/{level}"
-                seconds[f"hbjax fit level2 --out, with {name}"] = timed(
-                    functools.partial(python, checkout, folder, *line)
-                )[0]
+
+    def fit(level, folder):
+        line = "-m", "hbjax", "fit", data / "kinsoft" / level, "--out", f"{folder}/out", "--overwrite"
+        return timed(lambda: python(checkout, folder, *line))[0]
+
+    with tempfile.TemporaryDirectory() as folder:
+        warm_up(checkout, folder)
+        seconds["hbjax fit level2 --out, with an empty cache"] = fit("level2", folder)
+        seconds["the same again"] = fit("level2", folder)
+    with tempfile.TemporaryDirectory() as folder:
+        warm_up(checkout, folder)
+        fit("level1", folder)
+        seconds["with a cache that level1 filled"] = fit("level2", folder)
     return seconds
 
 

@@ -91,6 +91,7 @@ PARTS = {
     "memory": case("ten_million"),
     "refining": case("refining"),
     "gradient": case("gradient"),
+    "forced": case("forced_jumps"),
     "e-step": case("e_step"),
     "passes": case("passes"),
 }

@@ -153,14 +153,20 @@ def gradient(data):
         jax.tree.map(lambda *x: jnp.stack(x), *ensembles[:4]),
     )
     mapped(prior, stacked)
-    # Its jumps weigh less than the floor of the tuned E-step, so that every trace needs the exact one.
-    sparse = dataclasses.replace(prior, transition=hb.Dirichlet(np.where(np.eye(3), 45, 0.001)))
     return {
         "gradient of log_evidence, first call": first,
         "the same, later": later,
         "vmap over four ensembles, in calls": seconds(lambda: mapped(prior, stacked), 3) / later,
-        "under a prior with counts of 0.001": seconds(lambda: step(sparse, ensembles[0])),
     }
+
+
+def forced_jumps(data):
+    """The prior forbids jumps that every trace plainly makes, so each needs the exact E-step every time."""
+    values, prior = ladder(200, 300, 0.01, 0.01)
+    prior = dataclasses.replace(prior, transition=hb.Dirichlet(45 * np.eye(3) + 5 * np.eye(3, k=1)))
+    step = jax.jit(jax.value_and_grad(lambda prior, traces: hb.log_evidence(prior, traces).sum()))
+    step(prior, hb.Traces(values))
+    return {"gradient of log_evidence, with forced jumps": seconds(lambda: step(prior, hb.Traces(values)))}
 
 
 def e_step(data):

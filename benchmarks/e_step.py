@@ -10,7 +10,7 @@ import hbjax as hb
 from benchmarks import peers
 from benchmarks.timing import race, show
 from benchmarks.truth import ladder
-from hbjax.support.threads import enable_x64
+from hbjax.support.devices import enable_x64
 
 TURNS, SECONDS = 11, 0.3
 

@@ -1,6 +1,6 @@
 """Global fits, regressions and frames that lack entries, against known truth.
 
-python -m benchmarks.global_fits [titration] [energies] [fast] [inputs] [missing] [--ensembles 100]
+python -m benchmarks.global_fits [titration] [energies] [overlap] [fast] [inputs] [missing] [--ensembles 100]
 """
 
 import argparse
@@ -20,6 +20,9 @@ from benchmarks.truth import molecules
 TEMPERATURES, ENERGIES, RATES = np.linspace(285, 313, 5), np.array([50.0, 30.0]), np.array([0.05, 0.08])
 
 THREE_STATES, THREE_LEVELS = np.array([[0, 1, 0.4], [0.8, 0, 0.6], [0.3, 1.1, 0]]) / 1.4, [0.2, 0.5, 0.85]
+
+BINDING, ORDER, RELEASE = 0.025, 0.8, 0.1
+"""In a titration whose states overlap, the rate of binding per frame is BINDING x dose^ORDER."""
 
 ONE_CALL = """
 import sys
@@ -79,6 +82,53 @@ def energies(count):
         found = energy_coverage(count, blur=blur, rate_spread=spread)
         rows.append([blur, spread, *(f"{number:.3f}" for number in found)])
     show(f"Activation energies, in {count} temperature series each", rows)
+
+
+def overlapping_titration(rng, num_traces=25, num_frames=100):
+    """Traces whose two levels are 2.2 noises apart, at four doses, and the dose of each."""
+    doses = np.repeat([1.0, 2, 4, 8], num_traces)
+    options = {"blur": False, "rate_spread": 0.4, "level_spread": 0.04}
+    traces = []
+    for dose in np.unique(doses):
+        rates = [[0, BINDING * dose**ORDER], [RELEASE, 0]]
+        traces += molecules(rng, rates, [0.4, 0.6], 0.09, [num_frames] * num_traces, **options)[0]
+    return traces, np.log(doses)
+
+
+def refined_coverage(seeds, **effort):
+    """For the variational and the refined fit: each coefficient's hits and ratios, and convergence."""
+    truth = np.array([BINDING, ORDER, RELEASE])
+    rows = []
+    for seed in seeds:
+        traces, log_doses = overlapping_titration(np.random.default_rng(seed))
+        fit = hb.fit(traces, 2, covariates={"x": log_doses}, laws={(0, 1): hb.laws.LogLinear("x")})
+        for each in fit, fit.refine(key=seed, **effort):
+            intervals = list(each.coefficients().values())
+            values = np.array([interval.value for interval in intervals])
+            rows.append([list(map(holds, intervals, truth)), values / truth, [each.converged] * 3])
+    return np.reshape(rows, (-1, 2, 3, 3)).transpose(1, 2, 0, 3)
+
+
+def overlap(count):
+    rows = [
+        [
+            "",
+            "held: binding",
+            "order",
+            "release",
+            "all",
+            "over truth: binding",
+            "order",
+            "release",
+            "converged",
+        ]
+    ]
+    for name, (held, ratios, converged) in zip(
+        ("variational", "refined"), refined_coverage(range(count), effective_draws=100), strict=True
+    ):
+        shares = [f"{share:.1%}" for share in (*held.mean(0), held.mean())]
+        rows.append([name, *shares, *(f"{ratio:.3f}" for ratio in ratios.mean(0)), f"{converged.mean():.0%}"])
+    show(f"The coefficients of a titration whose states overlap, in {count} simulations", rows)
 
 
 def fast_exchange(rng, jumps, num_traces=40):
@@ -226,7 +276,7 @@ def missing(_):
 
 
 def main():
-    parts = {part.__name__: part for part in (titration, energies, fast, inputs, missing)}
+    parts = {part.__name__: part for part in (titration, energies, overlap, fast, inputs, missing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--ensembles", type=int, default=100)

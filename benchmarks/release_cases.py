@@ -1,10 +1,11 @@
 """One process of `benchmarks.release`: it runs one case and prints its figures as JSON.
 
-It uses only names that every release since 0.2.0 has, and imports nothing else of the benchmarks.
+It runs under every release since 0.2.0, and imports nothing else of the benchmarks.
 """
 
 import dataclasses
 import functools
+import importlib.util
 import json
 import re
 import sys
@@ -180,20 +181,38 @@ def e_step(data):
     return found
 
 
+def _search(traces, is_full):
+    """A brief search for three states, and the class of pooled data. Releases differ in both."""
+    effort = {"search_rounds": 1, "max_steps": 10}
+    if importlib.util.find_spec("hbjax.inference"):
+        from hbjax.inference.search import Search
+        from hbjax.model.options import Options, trace_model
+        from hbjax.selection.pooled import PooledData
+
+        given = Options(blur=is_full, outliers=is_full, noise_shape=is_full, **effort)
+        return Search.of(traces, trace_model(traces, 3, given), given, lambda *_: None), PooledData
+    from hbjax.fitting.discovery.pooled import PooledData
+    from hbjax.fitting.processes import ProcessGroup
+
+    from hbjax.fitting import options, running, search
+
+    design = dataclasses.replace(
+        options.chain_design(traces, 3, None, None, is_full, is_full), noise_shape=is_full
+    )
+    return running.new_search(
+        traces, design, search.Effort(**effort), 0, lambda *_: None, ProcessGroup.of(None)
+    ), PooledData
+
+
 def passes(data):
     """One pass over level2, in a user's jit and as a fit compiles it."""
     from hbjax.ensemble.expectation import expect
-    from hbjax.fitting import options, running, search
-    from hbjax.fitting.discovery.pooled import PooledData
-    from hbjax.fitting.processes import ProcessGroup
     from hbjax.support.programs import HOT, Program
 
     traces, runs = public(data, "level2"), {}
     in_a_fit = Program(lambda posterior, spans, plan: expect(posterior, spans, plan), HOT)
     for name, on in ("plain", False), ("with blur, outliers and a shape", True):
-        design = dataclasses.replace(options.chain_design(traces, 3, None, None, on, on), noise_shape=on)
-        effort = search.Effort(search_rounds=1, max_steps=10)
-        fitting = running.new_search(traces, design, effort, 0, lambda *_: None, ProcessGroup.of(None))
+        fitting, pooling = _search(traces, on)
         estimate, layout = fitting.run(None, None)[0], fitting.data.layout
         runs[f"E-step of a fit, {name}"] = functools.partial(
             in_a_fit, jax.device_put(estimate.posterior), layout.spans, plan=layout.setting.plan
@@ -202,7 +221,7 @@ def passes(data):
         in_users_units = posterior.rescaled(*fitting.data.units)
         runs[f"e_step inside jit, {name}"] = functools.partial(jax.jit(hb.e_step), in_users_units, traces)
     rates = np.where(np.eye(4), -0.09, 0.03)[None]
-    pooled = PooledData.of(fitting.data, estimate)
+    pooled = pooling.of(fitting.data, estimate)
     runs["pooled pass, four states"] = lambda: pooled.evaluate(hb.Scheme([0, 0, 1, 2]), rates)[1]
     return {f"{name}, ms": 1e3 * seconds(run, 101) for name, run in runs.items()}
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from hbjax.support.devices import num_workers
 from hbjax.support.text import table
-from hbjax.support.threads import num_workers
 
 
 def describe_machine():

@@ -32,10 +32,10 @@ def error_in_any_order(fit, truth):
 
 
 def rates_between_levels(fit):
-    """The flow from each of two levels to the other, over its occupancy at equilibrium."""
-    on_level, occupancy = np.eye(2)[list(fit.scheme.levels)], fit.stationary().value
+    """The flow from the lowest level to the highest and back, over its occupancy at equilibrium."""
+    on_level, occupancy = np.eye(fit.prior.num_levels)[list(fit.scheme.levels)], fit.stationary().value
     flows = on_level.T @ (occupancy[:, None] * fit.rates().value) @ on_level
-    return flows[[0, 1], [1, 0]] / (occupancy @ on_level)
+    return flows[[0, -1], [-1, 0]] / (occupancy @ on_level)[[0, -1]]
 
 
 def analyse(folder, options, repeats):

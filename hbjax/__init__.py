@@ -84,7 +84,7 @@ if TYPE_CHECKING:
         Regression,
         Survey,
     )
-    from hbjax.fitting import Fit, default_prior, discover, fit, select, train_prior
+    from hbjax.fitting import Fit, default_prior, fit, train_prior
     from hbjax.io import export, fret_traces, load, read, read_prior, read_tracks, save
     from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity, laws
     from hbjax.numerics import Interval, Solution, Status
@@ -100,7 +100,9 @@ if TYPE_CHECKING:
         SchemeTrial,
         States,
     )
+    from hbjax.selection import discover, select
     from hbjax.support.cache import enable_cache
+    from hbjax.support.notes import Note
     from hbjax.support.selection import Selection
 
 __all__ = [
@@ -131,6 +133,7 @@ __all__ = [
     "NormalParameters",
     "NormalStatistics",
     "NormalWishart",
+    "Note",
     "Outliers",
     "Population",
     "PredictiveCheck",
@@ -195,6 +198,7 @@ __all__ = [
 _PACKAGES = ("chains", "examples", "models", "plots")
 _HOMES = (
     "support.cache",
+    "support.notes",
     "support.selection",
     "numerics",
     "families",
@@ -202,6 +206,7 @@ _HOMES = (
     "kinetics",
     "results",
     "fitting",
+    "selection",
     "cleaning",
     "io",
     "plots.reporting",

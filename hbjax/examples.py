@@ -26,8 +26,8 @@ def _paths(
 ) -> Int[np.ndarray, "molecules steps"]:
     """Each molecule's state every `dt` seconds, from equilibrium. Its rates are these, give or take 20%."""
     size = len(rates)
-    own = np.array(rates) * rng.gamma(25, 1 / 25, (num_molecules, size, size))
-    generators = own - np.eye(size) * own.sum(2, keepdims=True)
+    by_molecule = np.array(rates) * rng.gamma(25, 1 / 25, (num_molecules, size, size))
+    generators = by_molecule - np.eye(size) * by_molecule.sum(2, keepdims=True)
     transition = scipy.linalg.expm(generators * dt)
     probabilities = scipy.linalg.expm(generators * 1000)[:, 0]
     paths = np.empty((num_molecules, num_steps), int)

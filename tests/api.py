@@ -7,6 +7,7 @@ import dataclasses
 import enum
 import inspect
 import json
+import re
 from pathlib import Path
 
 import equinox as eqx
@@ -33,7 +34,7 @@ def is_tuple(kind):
 
 
 def is_made_by_users(kind):
-    if issubclass(kind, enum.Enum) or inspect.isabstract(kind):
+    if issubclass(kind, enum.Enum | str) or inspect.isabstract(kind):
         return False
     return is_tuple(kind) or issubclass(kind, eqx.Module) or not kind.__dataclass_params__.init
 
@@ -55,6 +56,20 @@ def members_of(kind):
     return {name: parameters(each) if callable(each) else None for name, each in found.items()}
 
 
+def is_shown(kind, member):
+    """A family has many hooks for the layers above it. Users see those of the guide, and its own members."""
+    if not issubclass(kind, hb.AbstractFamily | hb.AbstractPriorSpace):
+        return True
+    guide = (RECORD.parents[2] / "docs/guides/families.md").read_text("utf-8").partition("## Full control")[0]
+    if inspect.isabstract(kind):
+        return (
+            not issubclass(kind, hb.AbstractPriorSpace) and re.search(rf"[` ]{member}[`(]", guide) is not None
+        )
+    is_field = member in {field.name for field in dataclasses.fields(kind)}
+    is_described = member in vars(kind) and getattr(vars(kind)[member], "__doc__", None)
+    return is_field or bool(is_described) or member in ("around", "level", "spread", "noise")
+
+
 def python_api():
     api = {}
     for name, each in public():
@@ -62,12 +77,13 @@ def python_api():
             api[name] = None if inspect.ismodule(each) else parameters(each)
             continue
         api[name] = parameters(each) if is_made_by_users(each) else None
-        api |= {f"{name}.{member}": value for member, value in sorted(members_of(each).items())}
+        shown = {member: value for member, value in members_of(each).items() if is_shown(each, member)}
+        api |= {f"{name}.{member}": value for member, value in sorted(shown.items())}
         if is_tuple(each):
             api[f"{name} unpacks to"] = ", ".join(each._fields)
         if issubclass(each, enum.Enum):
             api |= {f"{name}.{member.name}": f"{member.value}: {member}" for member in each}
-        if inspect.isabstract(each):
+        if inspect.isabstract(each) and each is not hb.AbstractPriorSpace:
             api[f"{name} asks for"] = ", ".join(sorted(each.__abstractmethods__))
     return api
 

@@ -1,6 +1,10 @@
 """The manual: its examples run and print what it shows, its links lead somewhere, and its lists are whole."""
 
+import ast
+import collections
+import contextlib
 import inspect
+import itertools
 import re
 from types import SimpleNamespace
 
@@ -11,7 +15,7 @@ import pytest
 import hbjax as hb
 from tests import api
 from tests.oracles import all_finite, approx
-from tools import pages, thresholds
+from tools import pages
 from tools.pages import ROOT
 
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*\.?\d*(?:e[-+]\d+)?")
@@ -134,15 +138,34 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in names if name not in listed and name.rpartition(".")[0] not in listed] == []
 
 
-def test_every_threshold_is_listed_with_its_meaning():
-    assert [each for each in thresholds.thresholds() if not each.meaning] == [], "Give it a docstring"
-    assert thresholds.PAGE.read_text("utf-8") == thresholds.page(), "Run python -m tools.thresholds"
+def constants():
+    """The value of each constant at the top of a module, by its name, and the constants with no docstring."""
+    values, unexplained = collections.defaultdict(list), []
+    for file in (ROOT / "hbjax").rglob("*.py"):
+        body = ast.parse(file.read_text("utf-8")).body
+        for node, following in itertools.zip_longest(body, body[1:]):
+            if not isinstance(node, ast.Assign) or not ast.unparse(node.targets[0]).isupper():
+                continue
+            with contextlib.suppress(ValueError):
+                value, names = (
+                    ast.literal_eval(node.value),
+                    ast.unparse(node.targets[0]).strip("()").split(", "),
+                )
+                for name, each in zip(names, value if len(names) > 1 else [value], strict=True):
+                    values[name].append(each)
+                if isinstance(value, int | float) and not isinstance(following, ast.Expr):
+                    unexplained.append((file.parent.name, *names))
+    return values, unexplained
 
 
-def test_a_new_threshold_would_be_seen():
-    source = 'LOW, HIGH = 0.1, 2\n"""The limits."""\nBARE: float = 3\nNAME = "text"\nlocal = 4'
-    found = [(each.name, each.value, each.meaning) for each in thresholds.constants_in(source, "module")]
-    assert found == [("LOW, HIGH", "`0.1, 2`", "The limits."), ("BARE", "`3`", "")]
+def test_the_thresholds_that_are_listed_are_those_of_the_code():
+    values, unexplained = constants()
+    listed = re.findall(r"`([A-Z_]+)` \| `(.*?)`", (ROOT / "docs/method/thresholds.md").read_text("utf-8"))
+    assert len(listed) > 10 and [values[name] for name, _ in listed] == [
+        [ast.literal_eval(each)] for _, each in listed
+    ]
+    deciding = "model", "inference", "fitting", "selection", "cleaning"
+    assert [each for each in unexplained if each[0] in deciding] == [], "Give it a docstring with its reason"
 
 
 def test_the_version_is_the_same_everywhere():

@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,7 +32,7 @@ def imports(folder):
 
 def test_no_files_import_each_other_in_a_circle():
     graph = imports(Path(hbjax.__file__).parent)
-    assert "hbjax.ensemble.em" in graph["hbjax.fitting.layout"]
+    assert "hbjax.ensemble.em" in graph["hbjax.inference.layout"]
     graphlib.TopologicalSorter(graph).prepare()
 
 
@@ -40,3 +42,10 @@ def test_a_circle_would_be_seen(tmp_path):
     (tmp_path / "own" / "b.py").write_text("def late():\n    from own.a import thing")
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(imports(tmp_path / "own")).prepare()
+
+
+def test_the_core_loads_no_reader():
+    script = "import sys, hbjax as hb; hb.fit, hb.discover, hb.Traces([[0.0, 1.0]]); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert "hbjax.inference.search" in loaded
+    assert not [name for name in loaded if name.startswith(("hbjax.tables", "hbjax.io"))]

@@ -54,7 +54,8 @@ def blur_table(
     dtype = rates.dtype
     frequency = (2 * np.pi / num_points * jnp.arange(num_points // 2 + 1, dtype=dtype) / grid.spacing)[None]
     if noise is None:
-        centre, exponents = jnp.zeros((), dtype), level[:, None] * jnp.expm1(-1j * frequency)
+        centre = jnp.zeros((), dtype)
+        exponents = level[:, None] * jnp.expm1(-1j * frequency)
     else:  # About the mean level, which keeps the phases small.
         centre = jnp.mean(level)
         damping = jnp.minimum((frequency * noise[:, None]) ** 2 / 2, MAX_RATE)
@@ -122,9 +123,11 @@ def exact_blur(
     advice = "exact_blur takes values [T], rates [K, K] and level [K]. Use jax.vmap for a batch."
     chex.assert_shape([x, q, mean], [(None,), (mean.size,) * 2, (None,)], custom_message=advice)
     width = jnp.sqrt(mean) if noise is None else jnp.broadcast_to(width, mean.shape)
-    low, high = jnp.min(mean - MARGIN * width), jnp.max(mean + MARGIN * width)
+    low = jnp.min(mean - MARGIN * width)
+    high = jnp.max(mean + MARGIN * width)
     if noise is None:
-        grid, resolved = Grid(jnp.zeros_like(low), jnp.ones_like(low)), high + MARGIN < num_points
+        grid = Grid(jnp.zeros_like(low), jnp.ones_like(low))
+        resolved = high + MARGIN < num_points
     else:
         grid = Grid(low, (high - low) / num_points)
         resolved = LEAST_RESOLUTION * grid.spacing <= jnp.min(width)

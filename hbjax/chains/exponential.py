@@ -39,7 +39,7 @@ def exponential(matrices: Matrices) -> Matrices:
 
     orders = jnp.arange(ORDER - 1, 0, -1).astype(small.dtype)
     change = lax.scan(horner, small / ORDER, orders)[0]
-    change = lax.scan(lambda own, _: (2 * own + product(own, own), None), change, length=SQUARINGS)[0]
+    change = lax.scan(lambda part, _: (2 * part + product(part, part), None), change, length=SQUARINGS)[0]
     return change + jnp.eye(len(small), dtype=small.dtype)[..., None]
 
 
@@ -48,8 +48,8 @@ def _transition_matrix(
     matrices: Float[Array, "*batch states states"],
 ) -> Float[Array, "*batch states states"]:
     lanes = jnp.moveaxis(matrices.reshape(-1, *matrices.shape[-2:]), 0, -1)
-    found = jnp.maximum(jnp.moveaxis(exponential(generator(lanes)), -1, 0), 0)
-    return (found / jnp.sum(found, -1, keepdims=True)).reshape(matrices.shape)
+    by_trace = jnp.maximum(jnp.moveaxis(exponential(generator(lanes)), -1, 0), 0)
+    return (by_trace / jnp.sum(by_trace, -1, keepdims=True)).reshape(matrices.shape)
 
 
 def transition_matrix(

@@ -37,7 +37,8 @@ def spread(values: np.ndarray, axis: int = -1) -> np.ndarray:
 
 def noise(values: np.ndarray, where: Frames) -> np.ndarray:
     """From the changes between neighbouring frames, without those that are large enough to be steps."""
-    changes, paired = np.abs(np.diff(values)), where[:, 1:] & where[:, :-1]
+    changes = np.abs(np.diff(values))
+    paired = where[:, 1:] & where[:, :-1]
     return mean(changes, paired & (changes <= STEP * mean(changes, paired)[..., None])) / MEAN_NORMAL_GAP
 
 
@@ -64,12 +65,12 @@ def interior(where: Frames) -> Frames:
     return where & padded[:, 2:] & padded[:, :-2]
 
 
-def shrunk(own: np.ndarray, errors: np.ndarray, floor: float | np.ndarray = 0.0) -> np.ndarray:
+def shrunk(estimates: np.ndarray, errors: np.ndarray, floor: float | np.ndarray = 0.0) -> np.ndarray:
     """Each molecule's posterior mean under a normal prior that is learned from all, along the last axis.
 
     The prior's standard deviation is at least `floor`. A molecule with no value gets the prior's mean.
     """
-    centre = median(own)[..., None]
-    variance = np.fmax(spread(own) ** 2 - median(errors**2), np.square(floor))[..., None]
+    centre = median(estimates)[..., None]
+    variance = np.fmax(spread(estimates) ** 2 - median(errors**2), np.square(floor))[..., None]
     with np.errstate(invalid="ignore", divide="ignore"):
-        return centre + np.nan_to_num((own - centre) * variance / (variance + errors**2))
+        return centre + np.nan_to_num((estimates - centre) * variance / (variance + errors**2))

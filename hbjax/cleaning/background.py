@@ -36,11 +36,14 @@ must also be so by this share of the usual brightness."""
 
 def first_guess(raw: Channels, seen: Frames) -> Float[np.ndarray, "2 traces"] | None:
     """From the traces that end at the lowest level of both channels. None if too few do."""
-    blocks, noise = averages.block_means(raw, seen), averages.noise(raw, seen)
-    final, total = averages.mean(raw, averages.last(seen, 2 * BLOCK)), blocks.sum(0)
+    blocks = averages.block_means(raw, seen)
+    noise = averages.noise(raw, seen)
+    final = averages.mean(raw, averages.last(seen, 2 * BLOCK))
+    total = blocks.sum(0)
     top = np.fmax.reduce(total, 1)
     rise = averages.mean(blocks, total > (top + final.sum(0))[:, None] / 2) - final
-    brightness, total_noise = rise.sum(0), np.hypot(*noise)
+    brightness = rise.sum(0)
+    total_noise = np.hypot(*noise)
     # The lowest of many blocks lies some noises below their level.
     slack = np.maximum(SLACK_NOISES * noise / np.sqrt(BLOCK), SLACK_SHARE * brightness)
     bleached = (
@@ -51,7 +54,8 @@ def first_guess(raw: Channels, seen: Frames) -> Float[np.ndarray, "2 traces"] | 
     )
     if not bleached.any():
         return None
-    usual, common = np.median(brightness[bleached]), np.median(final[:, bleached], 1)
+    usual = np.median(brightness[bleached])
+    common = np.median(final[:, bleached], 1)
     alike = bleached & np.all(np.abs(final - common[:, None]) < ALIKE * usual, 0)
     agreeing = alike.sum() >= max(MIN_BLEACHED / 5 * len(alike), 3, MIN_AGREEING * bleached.sum())
     if bleached.mean() < MIN_BLEACHED and not agreeing:
@@ -79,8 +83,11 @@ def _course(residuals: Channels, dark: Frames, brightness: float) -> Float[np.nd
     scatter = np.sqrt(averages.mean((blocks - offsets - course[:, None]) ** 2, known, -2).mean(1))
     if np.all(np.ptp(course, 1) < np.maximum(COURSE_SCATTERS * scatter, COURSE_SHARE * brightness)):
         return 0.0
-    frames, centres = np.arange(dark.shape[1]), COURSE_BLOCK * (usable + 0.5)
-    return np.array([np.interp(frames, centres, own - own[0]) for own in course], np.float32)[:, None]
+    frames = np.arange(dark.shape[1])
+    centres = COURSE_BLOCK * (usable + 0.5)
+    return np.array([np.interp(frames, centres, levels - levels[0]) for levels in course], np.float32)[
+        :, None
+    ]
 
 
 def from_dark_frames(raw: Channels, paths: Paths, brightness: float, binding: bool) -> np.ndarray | None:

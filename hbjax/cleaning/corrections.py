@@ -28,15 +28,17 @@ this."""
 def pooled_ratio(above: np.ndarray, below: np.ndarray, weights: np.ndarray) -> Interval | None:
     """The ratio of two weighted sums over molecules, without strays. None if too few have one."""
     usable = np.isfinite(above + below) & (weights > 0)
-    above, below, weights = (own[usable].astype(float) for own in (above, below, weights))
+    above, below, weights = (array[usable].astype(float) for array in (above, below, weights))
     if len(above) < MIN_MOLECULES or np.median(below) <= 0:
         return None
     misfits = above - np.median(above[below > 0] / below[below > 0]) * below
     kept = np.abs(misfits - np.median(misfits)) <= (STRAY if len(above) > 5 else np.inf) * (
         averages.spread(misfits) + 1e-30
     )
-    above, below = (weights * above)[kept], (weights * below)[kept]
-    value, size = above.sum() / below.sum(), kept.sum()
+    above = (weights * above)[kept]
+    below = (weights * below)[kept]
+    value = above.sum() / below.sum()
+    size = kept.sum()
     error = np.sqrt(np.sum((above - value * below) ** 2) * size / (size - 1)) / below.sum()
     reach = stdtrit(size - 1, (1 + CONFIDENCE) / 2) * error
     return Interval(*np.array([value, value - reach, value + reach]))
@@ -44,7 +46,7 @@ def pooled_ratio(above: np.ndarray, below: np.ndarray, weights: np.ndarray) -> I
 
 def _weights(*stretches: Frames) -> np.ndarray:
     """Longer stretches count for more, up to where molecules differ by more than their noise."""
-    shortest = np.min([own.sum(1) for own in stretches], 0)
+    shortest = np.min([frames.sum(1) for frames in stretches], 0)
     return np.where(shortest >= 3, np.minimum(shortest, WINDOW), 0)
 
 
@@ -86,9 +88,11 @@ def gamma(donor: Channel, acceptor: Channel, paths: Paths, sound: np.ndarray) ->
     out."""
     before = averages.last(averages.interior(paths.fret), WINDOW)
     after = averages.first(averages.interior(paths.states == State.ACCEPTOR_BLEACHED), WINDOW)
-    lost, gained = (averages.mean(own, before) - averages.mean(own, after) for own in (acceptor, -donor))
-    found = pooled_ratio(lost, gained, sound * _weights(before, after))
-    return found if found is not None and found.lower > 0 else None
+    lost, gained = (
+        averages.mean(channel, before) - averages.mean(channel, after) for channel in (acceptor, -donor)
+    )
+    ratio = pooled_ratio(lost, gained, sound * _weights(before, after))
+    return ratio if ratio is not None and ratio.lower > 0 else None
 
 
 def direct_excitation(
@@ -99,7 +103,7 @@ def direct_excitation(
 
     Unless the background is known, which `has_zero` says, the frames in which both are dark give it.
     """
-    alone, neither = (averages.interior(dark & own) for own in (is_on, ~is_on))
+    alone, neither = (averages.interior(dark & laser) for laser in (is_on, ~is_on))
     zero = 0.0 if has_zero else averages.mean(acceptor, neither)
     common = 0.0 if has_zero else averages.median(np.asarray(zero))
     excess = averages.mean(acceptor, alone) - np.where(np.isnan(zero), common, zero)

@@ -23,9 +23,11 @@ ALTERNATION_ERRORS, ALTERNATION_FRAMES = 4.0, 20
 def donor_phases(donor: Channel) -> Int[np.ndarray, " traces"] | None:
     """Each trace's first frame under the donor's laser, 0 or 1. None unless the lasers alternate."""
     changes = np.nan_to_num(np.diff(donor))
-    swings, sizes = changes[:, 1::2].sum(1) - changes[:, ::2].sum(1), np.abs(changes).sum(1)
+    swings = changes[:, 1::2].sum(1) - changes[:, ::2].sum(1)
+    sizes = np.abs(changes).sum(1)
     # Frames that are two apart share their laser, so they show the noise, and with it what chance gives.
-    jitter, number = np.nansum(np.abs(donor[:, 2:] - donor[:, :-2]), 1), np.count_nonzero(changes, 1)
+    jitter = np.nansum(np.abs(donor[:, 2:] - donor[:, :-2]), 1)
+    number = np.count_nonzero(changes, 1)
     chance = 2 * jitter / averages.MEAN_NORMAL_GAP / np.sqrt(np.maximum(number, 1))
     clear = (np.abs(swings) > np.maximum(MIN_ALTERNATION * sizes, ALTERNATION_ERRORS * chance)) & (
         number >= ALTERNATION_FRAMES
@@ -54,12 +56,13 @@ def flashes(raw: Channels) -> Bool[np.ndarray, " frames"]:
     sample = raw[:, :: -(-raw.shape[1] // FLASH_SAMPLE)]
     changes = np.diff(sample, prepend=np.nan)
     num_traces = np.sum(~np.isnan(changes[0]), 0)
-    shared, sizes = (np.nan_to_num(averages.median(own, 1)) for own in (changes, np.abs(changes)))
+    shared, sizes = (np.nan_to_num(averages.median(array, 1)) for array in (changes, np.abs(changes)))
     # The noise is that of the neighbouring frames, since it falls as the molecules bleach.
     noise = median_filter(sizes, (1, 2 * FLASH_SIDE + 1), mode="mirror")
     limits = FLASH_STEP * noise * np.sqrt(np.clip(FLASH_TRACES / np.maximum(num_traces, 1), 0.3, 1))
     stretch = np.cumsum((num_traces >= FLASH_TRACES) & np.any(np.abs(shared) > limits, 0))
-    lengths, flagged = np.bincount(stretch), np.zeros(len(stretch), bool)
+    lengths = np.bincount(stretch)
+    flagged = np.zeros(len(stretch), bool)
     longest = FLASH_SHARE * len(stretch)
     for brief in np.flatnonzero(lengths <= longest):
         inside = np.flatnonzero(stretch == brief)
@@ -67,9 +70,10 @@ def flashes(raw: Channels) -> Bool[np.ndarray, " frames"]:
         if not len(inside) or not len(ordinary):
             continue
         sides = ordinary[ordinary < inside[0]][-FLASH_SIDE:], ordinary[ordinary > inside[-1]][:FLASH_SIDE]
-        level, limit = averages.median(sample[..., inside]), limits[:, inside].min(1)
+        level = averages.median(sample[..., inside])
+        limit = limits[:, inside].min(1)
         rises = np.array(
-            [averages.median(level - averages.median(sample[..., own])) for own in sides if len(own)]
+            [averages.median(level - averages.median(sample[..., side])) for side in sides if len(side)]
         )
         # Molecules that all bleach early are also brighter at the start, but then their donor is.
         is_life = inside[0] == 0 and len(inside) > 2 and rises[0, 0] > limit[0]

@@ -79,10 +79,13 @@ def _seems_lit(total: Channel, seen: Frames) -> Frames:
 
 def _acceptor_under_its_laser(alex: Channel, seen: Frames) -> tuple[Channel, Channel] | None:
     """It less its background, and the log odds that it is lit. None if the channel shows no acceptors."""
-    blocks, noise = averages.block_means(alex, seen), averages.noise(alex, seen)
-    top, floor = np.fmax.reduce(blocks, 1), np.fmin.reduce(blocks, 1)
+    blocks = averages.block_means(alex, seen)
+    noise = averages.noise(alex, seen)
+    top = np.fmax.reduce(blocks, 1)
+    floor = np.fmin.reduce(blocks, 1)
     is_high = blocks > (top + floor)[:, None] / 2
-    high, low = averages.mean(blocks, is_high), averages.mean(blocks, ~is_high & ~np.isnan(blocks))
+    high = averages.mean(blocks, is_high)
+    low = averages.mean(blocks, ~is_high & ~np.isnan(blocks))
     stepping = high - low > np.maximum(ACCEPTOR_NOISES * noise, ACCEPTOR_SHARE * high)
     zero = np.median(low[stepping]) if stepping.any() else 0.0
     usual = averages.median(np.where(stepping, high, np.nan) if stepping.any() else high) - zero
@@ -102,9 +105,10 @@ def _is_binding(lit: Frames, seen: Frames, max_blink: int) -> bool:
 
 def _donor_odds(total: Channel, lit: Frames, seen: Frames, usual: float) -> tuple[Channel, np.ndarray]:
     """The log odds of light in each frame, and each molecule's noise while it is lit."""
-    bright, dim = (_floored(averages.noise(total, own), usual) for own in (lit, seen & ~lit))
+    bright, dim = (_floored(averages.noise(total, frames), usual) for frames in (lit, seen & ~lit))
     dim = np.where(np.any(seen & ~lit, 1), dim, bright)
-    brightness, blocks = averages.mean(total, lit), averages.block_means(total, lit)
+    brightness = averages.mean(total, lit)
+    blocks = averages.block_means(total, lit)
     # States may differ in their light, and the dimmest must still count as lit.
     variance = averages.mean((blocks - brightness[:, None]) ** 2, ~np.isnan(blocks)) - bright**2 / BLOCK
     dimmest = brightness - np.fmin(1.5 * np.sqrt(np.fmax(variance, 0)), (1 - DIMMEST) * brightness)
@@ -114,7 +118,8 @@ def _donor_odds(total: Channel, lit: Frames, seen: Frames, usual: float) -> tupl
 
 def _after_long_blink(paths: Paths) -> Frames:
     """The frames that follow a trace's first long stretch without FRET, once it has had any."""
-    fret, frame = paths.fret, np.arange(paths.states.shape[1], dtype=np.int32)
+    fret = paths.fret
+    frame = np.arange(paths.states.shape[1], dtype=np.int32)
     latest = np.maximum.accumulate(np.where(fret, frame, -1), 1)
     return np.logical_or.accumulate((latest >= 0) & (frame - latest > LONG_BLINK), 1)
 
@@ -132,7 +137,8 @@ def _acceptor_odds(
     brightness = averages.mean(donor + acceptor, lit)
     least = np.fmax(brightness, averages.median(brightness) / 2)[:, None] / 2
     fret = acceptor / np.fmax(donor + acceptor, least)
-    level, noise = np.array(2 * min_fret), _floored(averages.noise(fret, lit), 1.0)
+    level = np.array(2 * min_fret)
+    noise = _floored(averages.noise(fret, lit), 1.0)
     if earlier is not None:
         late = _after_long_blink(earlier)
         levels = averages.block_means(fret, earlier.fret & ~late, 2 * BLOCK)
@@ -152,11 +158,11 @@ def _without_direct_excitation(
             )
         return data.raw, None
     zero = 0.0 if settings.background is None else settings.background[1]
-    found = corrections.direct_excitation(
+    excitation = corrections.direct_excitation(
         data.raw[1] - zero, alex[0], dark, alex[1] > 0, settings.background is not None
     )
-    share = corrections.applied(settings.direct_excitation, found, 0.0)
-    return np.array([data.raw[0], data.raw[1] - share * np.nan_to_num(alex[0])], np.float32), found
+    share = corrections.applied(settings.direct_excitation, excitation, 0.0)
+    return np.array([data.raw[0], data.raw[1] - share * np.nan_to_num(alex[0])], np.float32), excitation
 
 
 def learn(data: Recorded, settings: Settings) -> Photophysics | None:
@@ -181,10 +187,12 @@ def learn(data: Recorded, settings: Settings) -> Photophysics | None:
         return None
     alex = None if data.alex is None else _acceptor_under_its_laser(data.alex, seen & ~np.isnan(data.alex))
     binding = _is_binding(lit, seen, settings.max_blink) if settings.binding is None else settings.binding
-    leakage, direct = settings.leakage or corrections.guess_leakage(signals, lit), None
+    leakage = settings.leakage or corrections.guess_leakage(signals, lit)
+    direct = None
     paths = None
     for round in range(NUM_ROUNDS):
-        donor, acceptor = signals[0], signals[1] - np.float32(leakage) * signals[0]
+        donor = signals[0]
+        acceptor = signals[1] - np.float32(leakage) * signals[0]
         total = donor + acceptor / np.float32(gamma)
         usual = float(averages.median(averages.mean(total, lit)))
         donor_odds, noise = _donor_odds(total, lit, seen, usual)
@@ -201,9 +209,9 @@ def learn(data: Recorded, settings: Settings) -> Photophysics | None:
         if (
             goes_dark
             and given is None
-            and (own := background.from_dark_frames(corrected, paths, usual, binding)) is not None
+            and (estimate := background.from_dark_frames(corrected, paths, usual, binding)) is not None
         ):
-            levels = own
+            levels = estimate
         signals = corrected - levels
         countable = goes_dark and not binding
         doubles = verdicts.doubles(donor, total, paths, noise) if countable else np.zeros(len(total), bool)

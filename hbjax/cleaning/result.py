@@ -1,17 +1,22 @@
-"""What the clean-up found."""
+"""What the clean-up found, as data and as notes."""
 
 from __future__ import annotations
 
 import dataclasses
 import enum
+from collections.abc import Iterator
 from typing import final
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from hbjax.cleaning.learning import Photophysics
+from hbjax.cleaning.options import Settings
+from hbjax.cleaning.verdicts import KEPT
 from hbjax.ensemble import Traces
 from hbjax.numerics.interval import Interval
-from hbjax.support.text import as_text
+from hbjax.support.notes import Note
+from hbjax.support.text import as_text, count, some
 
 
 class Reason(enum.IntEnum):
@@ -76,4 +81,71 @@ class Screening:
         width = max(map(len, self.verdicts))
         return as_text(
             [f"{name:{width}}  {verdict}" for name, verdict in self.verdicts.items()], self.traces.notes
+        )
+
+
+def removed(reasons: np.ndarray, dyes: Photophysics, settings: Settings) -> str:
+    """How many frames went for each reason."""
+    sizes = np.bincount(reasons.ravel(), minlength=len(Reason))
+    words = list(REASONS)
+    if dyes.alex is None:
+        words[Reason.NO_ACCEPTOR] += (
+            f" (FRET stays under {settings.min_fret}; if that is a state, set min_fret)"
+        )
+    return "; ".join(f"{sizes[why]:,} {words[why]}" for why in list(Reason)[1:-1] if sizes[why])
+
+
+def _estimate(name: str, interval: Interval | None, is_applied: bool, needs: str) -> str:
+    if interval is None:
+        return f"The data cannot give {name}, which needs {needs}."
+    estimate = (
+        f"The estimate of {name} is {interval.value:.3f} ({interval.lower:.3f} to {interval.upper:.3f}),"
+    )
+    if is_applied:
+        return f"{estimate} and was applied."
+    return Note("data", estimate, f'and `{name.replace(" ", "_")}="auto"` would apply it.')
+
+
+def cleaning_notes(
+    dyes: Photophysics,
+    settings: Settings,
+    applied: tuple[float, float],
+    reasons: np.ndarray,
+    verdicts: dict[str, str],
+) -> Iterator[str]:
+    if dyes.background is None:
+        said = "no background subtracted, since too few traces end in the dark"
+    elif settings.background is None:
+        said = "background from the dark frames (typically {:.4g} and {:.4g})".format(*dyes.background)
+    else:
+        said = "background {:g} and {:g}".format(*settings.background)
+    yield Note("corrections", f"Clean-up: {said}, leakage {applied[0]:.3g}, gamma {applied[1]:.3g}.")
+    rest = removed(reasons, dyes, settings)
+    recorded = int(np.sum(reasons != Reason.NOT_RECORDED))
+    yield f"Clean-up kept {np.sum(reasons == Reason.KEPT):,} of {count(recorded, 'frame')}" + (
+        f". The rest: {rest}." if rest else "."
+    )
+    if num_dropped := sum(verdict != KEPT for verdict in verdicts.values()):
+        kinds = sorted(set(verdicts.values()) - {KEPT})
+        lists = (
+            f"{kind}: {some([name for name in verdicts if verdicts[name] == kind], 5)}" for kind in kinds
+        )
+        dropped = count(num_dropped, "trace")
+        yield Note(
+            "data", f"Clean-up dropped {dropped} ({'; '.join(lists)}).", "`hb.screen` lists every molecule."
+        )
+    outliving = "three molecules whose donor outlives its acceptor"
+    yield _estimate("leakage", dyes.leakage, settings.leakage is None, outliving)
+    yield _estimate("gamma", dyes.gamma, settings.gamma is None, f"{outliving} and clearly brightens")
+    if dyes.alex is not None:
+        needs = "three molecules whose acceptor outlives its donor"
+        yield _estimate(
+            "direct excitation", dyes.direct_excitation, settings.direct_excitation is None, needs
+        )
+    if dyes.binding:
+        yield Note(
+            "data",
+            f"This was taken as a binding assay, so each visit that follows over {settings.max_blink} dark "
+            "frames is a trace.",
+            "If it is not one, set `binding=False`.",
         )

@@ -6,30 +6,29 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from hbjax.cleaning import account, averages, corrections, lasers, verdicts
+from hbjax.cleaning import averages, corrections, lasers, verdicts
 from hbjax.cleaning.learning import Photophysics, Recorded, learn
 from hbjax.cleaning.options import MAX_BLINK, MIN_FRAMES, MIN_FRET, Background, Factor, Settings
-from hbjax.cleaning.result import Reason, Screening
+from hbjax.cleaning.result import Reason, Screening, cleaning_notes, removed
 from hbjax.ensemble import Traces
 from hbjax.ensemble.pieces import ACCEPTED, CHOICE, LASERS, cut, names_of
-from hbjax.fitting.preparation import as_traces
+from hbjax.model.data_checks import as_traces
 from hbjax.support.checks import is_data_frame
 from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.files.limits import check_frames
-from hbjax.tables.pooling import LOOKS_RAW
+from hbjax.support.notes import Note, without_kind
 from hbjax.tables.ratios import FRET, Ratios
 
 
 def _recorded(traces: Traces) -> tuple[Recorded, Bool[np.ndarray, "traces frames"], int]:
     """The intensities, the frames of flashes, and the number of lasers that had to be separated."""
-    lengths, alex = (
-        np.asarray(traces.lengths),
-        None if traces.alex is None else np.asarray(traces.alex, np.float32),
-    )
+    lengths = np.asarray(traces.lengths)
+    alex = None if traces.alex is None else np.asarray(traces.alex, np.float32)
     inside = np.arange(traces.mask.shape[1]) < lengths[:, None]
     raw = np.where(inside, np.array(jax.device_get([traces.donor, traces.acceptor])), np.nan)
     if (phases := lasers.donor_phases(raw[0]) if alex is None else None) is not None:
-        (raw, alex), lengths = lasers.separated(raw, phases), (lengths + 1) // 2
+        (raw, alex) = lasers.separated(raw, phases)
+        lengths = (lengths + 1) // 2
     recorded = ~np.isnan(raw).any(0)
     flashes = recorded & lasers.flashes(raw)
     return Recorded(raw, alex, recorded & ~flashes, lengths), flashes, 1 if phases is None else 2
@@ -47,19 +46,21 @@ def _spans(usable: Bool[np.ndarray, " frames"], settings: Settings, binding: boo
 
 
 def _verdicts(
-    traces: Traces, found: Photophysics, spans: list[list[slice]], min_frames: int
+    traces: Traces, dyes: Photophysics, spans: list[list[slice]], min_frames: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each molecule's verdict and quality. The user's acceptance overrules a doubt."""
-    lit, usable = found.paths.lit, found.paths.fret.sum(1)
-    quality = averages.mean(found.total, lit) / found.noise
-    usable = np.where([bool(own) for own in spans], usable, np.minimum(usable, min_frames - 1))
-    judged = verdicts.judge(quality, lit.sum(1), usable, found.doubles, min_frames)
+    lit = dyes.paths.lit
+    usable = dyes.paths.fret.sum(1)
+    quality = averages.mean(dyes.total, lit) / dyes.noise
+    usable = np.where([bool(its_spans) for its_spans in spans], usable, np.minimum(usable, min_frames - 1))
+    judged = verdicts.judge(quality, lit.sum(1), usable, dyes.doubles, min_frames)
     accepted = np.array(traces.metadata.get(CHOICE, [None] * len(traces)), object) == ACCEPTED
     return np.where(accepted & (usable >= min_frames), verdicts.KEPT, judged), np.nan_to_num(quality)
 
 
-def _reasons(found: Photophysics, flashes: np.ndarray, pieces: list[tuple[int, slice]]) -> np.ndarray:
-    paths, kept = found.paths, np.zeros(flashes.shape, bool)
+def _reasons(dyes: Photophysics, flashes: np.ndarray, pieces: list[tuple[int, slice]]) -> np.ndarray:
+    paths = dyes.paths
+    kept = np.zeros(flashes.shape, bool)
     for n, span in pieces:
         kept[n, span] = True
     cases = {
@@ -123,32 +124,38 @@ def screen(
     )
     # The clean-up compares the traces frame by frame, so it pads them.
     check_frames("The clean-up", *traces._shape[:2])
-    ratios, (data, flashes, num_lasers) = Ratios(fret_range), _recorded(traces)
-    if (found := learn(data, settings)) is None:
+    ratios = Ratios(fret_range)
+    (data, flashes, num_lasers) = _recorded(traces)
+    if (dyes := learn(data, settings)) is None:
         raise ValueError(
             "The clean-up left no trace, since none shows any light. Set background, or skip it."
         )
 
-    spans = [_spans(row, settings, found.binding) for row in found.paths.fret]
-    judged, quality = _verdicts(traces, found, spans, settings.min_frames)
-    pieces = [(n, span) for n, own in enumerate(spans) for span in own if judged[n] == verdicts.KEPT]
-    reasons = _reasons(found, flashes, pieces)
+    spans = [_spans(row, settings, dyes.binding) for row in dyes.paths.fret]
+    judged, quality = _verdicts(traces, dyes, spans, settings.min_frames)
+    pieces = [
+        (n, span) for n, its_spans in enumerate(spans) for span in its_spans if judged[n] == verdicts.KEPT
+    ]
+    reasons = _reasons(dyes, flashes, pieces)
     if not pieces:
-        removed = account.removed(reasons, found, settings)
+        losses = removed(reasons, dyes, settings)
         raise ValueError(
-            f"The clean-up left no trace. The frames: {removed}. Set background or min_fret, or skip it."
+            f"The clean-up left no trace. The frames: {losses}. Set background or min_fret, or skip it."
         )
 
     applied = (
-        corrections.applied(settings.leakage, found.leakage, 0.0),
-        corrections.applied(settings.gamma, found.gamma, 1.0),
+        corrections.applied(settings.leakage, dyes.leakage, 0.0),
+        corrections.applied(settings.gamma, dyes.gamma, 1.0),
     )
-    donor, acceptor = applied[1] * found.signals[0], found.signals[1] - applied[0] * found.signals[0]
+    donor = applied[1] * dyes.signals[0]
+    acceptor = dyes.signals[1] - applied[0] * dyes.signals[0]
     names = names_of(traces)
     by_name = dict(zip(names, judged, strict=True))
-    earlier = [note for note in traces.notes if not Ratios.wrote(note) and note != LOOKS_RAW]
+    earlier = without_kind(traces.notes, "no light", "out of range", "looks raw")
     if num_lasers > 1:
-        earlier.append("The lasers alternate, and were separated. A frame is now one cycle of both.")
+        earlier.append(
+            Note("data", "The lasers alternate, and were separated. A frame is now one cycle of both.")
+        )
     molecules = Traces(
         Ratios(fret_range).of(donor, acceptor),
         lengths=data.lengths,
@@ -157,13 +164,13 @@ def screen(
         label=FRET,
         donor=donor,
         acceptor=acceptor,
-        alex=found.alex,
+        alex=dyes.alex,
         metadata=traces.metadata | ({LASERS: [num_lasers] * len(traces)} if num_lasers > 1 else {}),
     )
     signal = ratios.of(np.where(reasons == Reason.KEPT, donor, np.nan), acceptor)
-    notes = [*earlier, *account.notes(found, settings, applied, reasons, by_name), *ratios.notes]
+    notes = [*earlier, *cleaning_notes(dyes, settings, applied, reasons, by_name), *ratios.notes]
     cleaned = cut(molecules, pieces, notes, signal)
-    estimates = found.leakage, found.gamma, found.direct_excitation
+    estimates = dyes.leakage, dyes.gamma, dyes.direct_excitation
     return Screening(cleaned, molecules, by_name, quality, *estimates, reasons, traces, pieces)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from hbjax.chains import viterbi
 from hbjax.cleaning.averages import Channel, Frames
-from hbjax.support.placement import host_device, running_on
+from hbjax.support.devices import host_device, running_on
 
 MAX_FOR, MAX_AGAINST = 3.5, 12.0
 """The most nats by which one frame can speak for a dye being lit, and against it. Noise is skewed upward."""
@@ -33,6 +33,7 @@ class State(enum.IntEnum):
 
 
 _NEVER = 1e4
+"""The cost of a step that cannot happen."""
 _START_COSTS = np.array([0, 5, 4, 3, 7, 3], np.float32)
 """Minus the log probability of starting in each state."""
 
@@ -74,7 +75,9 @@ class Paths(NamedTuple):
 
 def odds_of_light(signal: Channel, level: np.ndarray, noise: np.ndarray) -> Channel:
     """The log odds that the mean is at least `level`, and not zero or less. A vector is by trace."""
-    level, noise = ((own[:, None] if own.ndim == 1 else own).astype(np.float32) for own in (level, noise))
+    level, noise = (
+        (array[:, None] if array.ndim == 1 else array).astype(np.float32) for array in (level, noise)
+    )
     odds = (np.maximum(signal, 0) ** 2 - np.maximum(level - signal, 0) ** 2) / (2 * noise**2)
     return np.clip(odds, -MAX_AGAINST, MAX_FOR)
 
@@ -87,7 +90,9 @@ def _best_states(
     costs: Float[Array, "states states"],
 ) -> Int[Array, "traces frames"]:
     def one(donor: Array, acceptor: Array, length: Array) -> Array:
-        both, alone, dark = donor + jnp.minimum(acceptor, 0), donor - jnp.maximum(acceptor, 0), 0 * donor
+        both = donor + jnp.minimum(acceptor, 0)
+        alone = donor - jnp.maximum(acceptor, 0)
+        dark = 0 * donor
         weights = jnp.stack([both, alone, dark, alone, dark, dark], 1)
         return viterbi(-_START_COSTS, -costs, weights, None, length).astype(np.int8)
 
@@ -99,6 +104,8 @@ def best_paths(
 ) -> Paths:
     """In a binding assay, a spot may stay dark for any time and still light up again."""
     costs = _COSTS * (1 - np.eye(len(State), dtype=np.float32)) if binding else _COSTS
-    odds = (np.where(seen, np.nan_to_num(own), 0).astype(np.float32) for own in (donor_odds, acceptor_odds))
+    odds = (
+        np.where(seen, np.nan_to_num(of_dye), 0).astype(np.float32) for of_dye in (donor_odds, acceptor_odds)
+    )
     with running_on(host_device()):  # A scan over frames is serial, and a GPU is slow at it.
         return Paths(np.where(seen, _best_states(*odds, lengths.astype(np.int32), costs), np.int8(-1)))

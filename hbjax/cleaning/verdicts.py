@@ -44,31 +44,35 @@ def _is_acceptors_step(donor: Channel, paths: Paths, frames: np.ndarray) -> Bool
     """Whether the donor takes over from the acceptor after these frames. The light then falls if gamma is
     off."""
     distance = np.arange(donor.shape[1], dtype=np.int32) - frames[:, None].astype(np.int32)
-    lit, found = paths.lit, np.zeros(len(donor), bool)
+    lit = paths.lit
+    is_step = np.zeros(len(donor), bool)
     # Close to the step it is enough that the states occur. Over the whole life, they must fill it.
     for reach, share in ((STEP_REACH, 0.0), (donor.shape[1], STEP_SHARE)):
-        before, after = (
-            lit & (distance <= 0) & (distance > -reach),
-            lit & (distance > 0) & (distance <= reach),
-        )
+        before = lit & (distance <= 0) & (distance > -reach)
+        after = lit & (distance > 0) & (distance <= reach)
         changes = (np.sum(paths.fret & before, 1) > share * before.sum(1)) & (
             np.sum(paths.donor_only & after, 1) > share * after.sum(1)
         )
-        found |= changes & (averages.mean(donor, after) > averages.mean(donor, before))
-    return found
+        is_step |= changes & (averages.mean(donor, after) > averages.mean(donor, before))
+    return is_step
 
 
 def doubles(
     donor: Channel, total: Channel, paths: Paths, noise: Float[np.ndarray, " traces"]
 ) -> Bool[np.ndarray, " traces"]:
     """By the best single step down in the light of each spot's lit frames, and by its brightness."""
-    lit, bleaches = paths.lit, np.any(paths.states == State.BLEACHED, 1)
-    sums, before = np.cumsum(np.where(lit, total, 0), 1), np.cumsum(lit, 1, np.float32)
+    lit = paths.lit
+    bleaches = np.any(paths.states == State.BLEACHED, 1)
+    sums = np.cumsum(np.where(lit, total, 0), 1)
+    before = np.cumsum(lit, 1, np.float32)
     after = before[:, -1:] - before
-    high, low = sums / np.maximum(before, 1), (sums[:, -1:] - sums) / np.maximum(after, 1)
+    high = sums / np.maximum(before, 1)
+    low = (sums[:, -1:] - sums) / np.maximum(after, 1)
     evidence = (high - low) * np.sqrt(before * after / np.maximum(before + after, 1))
     step = np.arange(len(total)), np.argmax(evidence * (np.minimum(before, after) >= 2), 1)
-    high, low, brightness = high[step], low[step], averages.mean(total, lit)
+    high = high[step]
+    low = low[step]
+    brightness = averages.mean(total, lit)
     falls = (
         (evidence[step] > DOUBLE_ERRORS * noise)
         & (high > DOUBLE_STEP * low)
@@ -77,7 +81,8 @@ def doubles(
     explained = _is_acceptors_step(donor, paths, step[1]) | (after[step] < MIN_SECOND_LIFE * before[step])
     with np.errstate(invalid="ignore", divide="ignore"):
         logs = np.log(np.where(falls & ~explained, low, brightness))
-        usual, spread = np.exp(averages.median(logs)), averages.spread(logs)
+        usual = np.exp(averages.median(logs))
+        spread = averages.spread(logs)
     # Where molecules differ little, a level that no single one reaches outweighs another explanation.
     beyond_one = usual * max(DOUBLE_THROUGHOUT, np.exp(3.5 * spread))
     least = np.where(explained, beyond_one, usual * max(DOUBLE_BRIGHTNESS, np.exp(1.5 * spread)))

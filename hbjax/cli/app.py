@@ -11,11 +11,22 @@ from typing import Annotated
 import typer
 
 import hbjax as hb
-from hbjax.cli import common
 from hbjax.cli.diffusion import diffusion
 from hbjax.cli.fitting import analyse
+from hbjax.cli.options import (
+    Cleaning,
+    GroupedHelp,
+    Json,
+    Key,
+    Overwrite,
+    Paths,
+    Progress,
+    Reading,
+    Run,
+    one_line_errors,
+    with_groups,
+)
 from hbjax.support.cache import enable_cache
-from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.files.errors import FileError
 
 app = typer.Typer(
@@ -38,45 +49,33 @@ def _root(
     """States, rates and paths from an ensemble of single-molecule traces or particle tracks."""
 
 
-app.command("fit", help="Find the states and rates of traces, or fit a given model.")(analyse)
-app.command("select", help="Compare numbers of states and populations, and print the best fit.")(analyse)
+app.command("fit", help="Find the states and rates of traces, or fit a given model.", cls=GroupedHelp)(
+    analyse
+)
+app.command(
+    "select", help="Compare numbers of states and populations, and print the best fit.", cls=GroupedHelp
+)(analyse)
 app.command()(diffusion)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
+@with_groups
 def inspect(
-    context: typer.Context,
-    paths: common.Paths,
-    json: common.Json = False,
-    dt: common.FrameTime = None,
-    own_dt: common.OwnFrameTimes = False,
-    conditions: common.Conditions = None,
-    format: common.Format = None,
-    columns: common.Columns = None,
-    encoding: common.Encoding = None,
-    decimal: common.Decimal = None,
-    fret_range: common.FretRange = FRET_RANGE,
-    clean: common.Clean = False,
-    background: common.Background = None,
-    leakage: common.Leakage = None,
-    gamma: common.Gamma = None,
-    min_fret: common.MinFret = None,
-    max_blink: common.MaxBlink = None,
-    min_frames: common.MinFrames = None,
-    direct_excitation: common.DirectExcitation = None,
-    binding: common.Binding = None,
-    choices: common.Choices = None,
+    paths: Paths,
+    reading: Reading,
+    cleaning: Cleaning,
+    json: Json = False,
     out: Annotated[
         Path | None, typer.Option(help="A .html file, or a folder, for a page on which to choose traces.")
     ] = None,
-    overwrite: common.Overwrite = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Show what would be read, and what was assumed."""
     from hbjax.cli import inputs, outputs
 
-    with common.one_line_errors():
+    with one_line_errors():
         try:
-            found = inputs.load_input(context.params)
+            loaded = inputs.load_input(paths, reading, cleaning)
         except FileError as error:
             if error.tree and not json:
                 typer.echo("\n  ".join(["Arrays:", *error.tree]))
@@ -84,20 +83,20 @@ def inspect(
         if out is not None:
             out = out if out.suffix.lower() in (".html", ".htm") else out / "traces.html"
             hb.report(
-                out, found.screening or found.traces, title=paths[0].absolute().name, overwrite=overwrite
+                out, loaded.screening or loaded.traces, title=paths[0].absolute().name, overwrite=overwrite
             )
-    typer.echo(outputs.as_json(inputs.facts(found)) if json else inputs.describe(found))
+    typer.echo(outputs.as_json(inputs.facts(loaded)) if json else inputs.describe(loaded))
     if out is not None:
         typer.echo(f"Traces: {out}", err=json)
 
 
 @app.command()
 def report(
-    run: common.Run,
+    run: Run,
     out: Annotated[
         Path | None, typer.Option(help="A .html file, or a folder. [default: beside the fit]")
     ] = None,
-    overwrite: common.Overwrite = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write the HTML report of a saved fit."""
     from hbjax.cli import outputs
@@ -105,26 +104,26 @@ def report(
     saved = outputs.saved_fit(run)
     page = out or (run if run.is_dir() else saved.with_suffix(".html"))
     page = page if page.suffix.lower() in (".html", ".htm") else page / outputs.REPORT
-    with common.one_line_errors():
+    with one_line_errors():
         hb.report(page, hb.load(saved), title=run.absolute().name, overwrite=overwrite)
     typer.echo(f"Report: {page}")
 
 
 @app.command()
 def export(
-    run: common.Run,
+    run: Run,
     target: Annotated[
         Path,
         typer.Argument(
             help="A folder for CSV, or an SMD file: .json, .json.gz or .mat for ebFRET, .hdf5 for tMAVEN."
         ),
     ],
-    overwrite: common.Overwrite = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a saved fit for other programs."""
     from hbjax.cli import outputs
 
-    with common.one_line_errors():
+    with one_line_errors():
         write = hb.export.smd if target.suffix and not target.is_dir() else hb.export.csv
         saved = outputs.saved_fit(run)
         result = hb.load(saved)
@@ -139,16 +138,16 @@ def demo(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write the results. [default: hbjax-demo]")
     ] = None,
-    overwrite: common.Overwrite = False,
-    key: common.Key = 0,
-    progress: common.Progress = None,
+    overwrite: Overwrite = False,
+    key: Key = 0,
+    progress: Progress = None,
 ) -> None:
     """Fit a simulated ensemble, print the result beside the truth, and write its report."""
     from hbjax.cli import outputs
     from hbjax.cli.demo import run_demo
 
     folder = (out or outputs.unused_folder("hbjax-demo")).expanduser()
-    with common.one_line_errors():
+    with one_line_errors():
         outputs.check_place(folder, outputs.file_names(), overwrite)
         fit, text = run_demo(key, progress)
         page = outputs.write_folder(folder, fit, "A simulated ensemble", overwrite)

@@ -17,13 +17,13 @@ from hbjax.io.formats.detection import each_file
 from hbjax.support.files.errors import FileError, blamed_on
 from hbjax.support.files.source import Source
 from hbjax.support.files.text import decoded
+from hbjax.support.notes import as_notes, without_kind
 from hbjax.support.text import listed, some
 from hbjax.tables.clocks import MAX_UNSTATED_SECONDS
 from hbjax.tables.dialect import number
 from hbjax.tables.names import Timing, timing
 from hbjax.tables.options import Options
 from hbjax.tables.parsing import parse_table
-from hbjax.tables.pooling import NO_FRAME_TIME
 from hbjax.tables.table import Table
 
 KINDS = {
@@ -66,7 +66,8 @@ def parse_laws(texts: Sequence[str]) -> dict[tuple[int, int], list]:
         match = re.fullmatch(r"\s*(\d+)(-|to)(\d+)\s*=(.+)", text)
         if not match:
             raise ValueError(f"--law takes a jump and its law, such as 0to1=proportional:dose; got {text!r}.")
-        i, j = int(match[1]), int(match[3])
+        i = int(match[1])
+        j = int(match[3])
         for jump in [(i, j), (j, i)] if match[2] == "-" else [(i, j)]:
             laws.setdefault(jump, []).append(_law(match[4]))
     return laws
@@ -144,18 +145,18 @@ def _values(table: Table, column: int) -> list[float | str | None]:
 
 def _closeness(entry: float | str | None, folder: Path, name: str, file: Path) -> int:
     """How exactly a cell names a trace. It is zero if it does not."""
-    own = file.resolve()
+    resolved = file.resolve()
     if not isinstance(entry, str):  # A name such as 001 has been read as a number.
         return max(
-            rank * (number(text, ".") == entry) for rank, text in ((2, own.parent.name), (3, file.stem))
+            rank * (number(text, ".") == entry) for rank, text in ((2, resolved.parent.name), (3, file.stem))
         )
     entry = entry.replace("\\", "/")  # As Windows writes a path.
     places = {_spelled((base / entry).resolve()) for base in (folder, Path())}
     ways = (
         any(fnmatch.fnmatchcase(_spelled(text), entry) for text in (file.name, file.as_posix(), name)),
-        entry == _spelled(own.parent.name) or not places.isdisjoint(map(_spelled, own.parents)),
+        entry == _spelled(resolved.parent.name) or not places.isdisjoint(map(_spelled, resolved.parents)),
         entry in (_spelled(file.name), _spelled(file.stem)),
-        _spelled(own) in places,
+        _spelled(resolved) in places,
         entry == _spelled(name),
     )
     return max((rank for rank, holds in enumerate(ways, 1) if holds), default=0)
@@ -212,7 +213,7 @@ def with_conditions(traces: hb.Traces, files: Sequence[Path], conditions: Condit
     """The traces with the table's columns as metadata, or as frame times. `files` has that of each."""
     table = conditions.table
     naming, rows = _rows_of_traces(conditions, traces.names, files)
-    notes = list(traces.notes)
+    notes: list[str] = list(traces.notes)
     if unused := [str(entry) for row, entry in enumerate(_values(table, naming)) if row not in rows]:
         notes.append(f"{table.name} has rows that name no trace: {some(unused)}.")
 
@@ -224,7 +225,7 @@ def with_conditions(traces: hb.Traces, files: Sequence[Path], conditions: Condit
         raise table.error(f"{listed([table.header[c] for c in clocks])} each give frame times. Keep one.")
     for column in clocks:
         traces = traces.replace(dt=_frame_times(table, column, conditions.timings[column], rows))
-        notes = [note for note in notes if note != NO_FRAME_TIME]
+        notes = list(without_kind(as_notes(notes, "data"), "no frame time"))
         notes.append(f"The frame times are those in {table.name}.")
 
     metadata = traces.metadata

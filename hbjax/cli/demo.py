@@ -24,12 +24,13 @@ def run_demo(key: int, progress: bool | None) -> tuple[hb.Fit, str]:
     simulation = hb.simulate(truth, _NUM_TRACES, _NUM_FRAMES, key=key, dt=_FRAME_TIME)
     fit = hb.fit(simulation.traces.replace(label="FRET"), 3, key=key, progress=progress)
 
-    states, rates = fit.states, fit.rates().value
+    states = fit.states
+    rates = fit.rates().value
     pairs = [(f"level {k}", _LEVELS[k], states.level[k]) for k in range(3)]
     pairs += [(f"spread {k}", _SPREAD, states.spread[k]) for k in range(3)]
     pairs += [(f"noise {k}", _NOISE, states.noise[k]) for k in range(3)]
     pairs += [(f"rate {i} to {j}", _RATES[i, j], rates[i, j]) for i, j in itertools.permutations(range(3), 2)]
-    rows = [["", "truth", "fit"], *([name, f"{true:.3f}", f"{found:.3f}"] for name, true, found in pairs)]
+    rows = [["", "truth", "fit"], *([name, f"{true:.3f}", f"{fitted:.3f}"] for name, true, fitted in pairs)]
     right = np.mean(np.stack(fit.paths()) == np.asarray(simulation.states))
     return fit, "\n".join(
         [str(fit), "", "Beside the truth", *table(rows), "", f"Frames in the right state: {right:.1%}"]

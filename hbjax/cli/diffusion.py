@@ -6,8 +6,18 @@ from typing import Annotated, Any
 import typer
 
 import hbjax as hb
-from hbjax.cli import common
-from hbjax.cli.common import switch
+from hbjax.cli.options import (
+    NOT_CONVERGED,
+    Decimal,
+    Encoding,
+    FrameTime,
+    Json,
+    Key,
+    Overwrite,
+    Progress,
+    one_line_errors,
+    switch,
+)
 
 
 def diffusion(
@@ -15,7 +25,7 @@ def diffusion(
     states: Annotated[
         str, typer.Option(metavar="K", help="The number of states, or a range to choose from.")
     ] = "1-4",
-    dt: common.FrameTime = None,
+    dt: FrameTime = None,
     pixel_size: Annotated[
         str | None, typer.Option(metavar="UM", help="Micrometres in a unit of position; one, or one an axis.")
     ] = None,
@@ -37,8 +47,8 @@ def diffusion(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Write the figure and CSV files here.")
     ] = None,
-    overwrite: common.Overwrite = False,
-    json: common.Json = False,
+    overwrite: Overwrite = False,
+    json: Json = False,
     dimensions: Annotated[
         int | None, typer.Option(help="How many of x, y and z to use. [default: x and y]")
     ] = None,
@@ -46,10 +56,10 @@ def diffusion(
         str | None,
         typer.Option(metavar="ROLES", help="What the columns hold, such as track,frame,-,x,y or track=id."),
     ] = None,
-    encoding: common.Encoding = None,
-    decimal: common.Decimal = None,
-    key: common.Key = 0,
-    progress: common.Progress = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    key: Key = 0,
+    progress: Progress = None,
 ) -> None:
     """Find the diffusion coefficients and occupancies in particle tracks."""
     from hbjax.cli import outputs, parsing
@@ -57,7 +67,7 @@ def diffusion(
 
     given = {"focal_depth": focal_depth, "weighting": weighting, "max_gap": max_gap}
     options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
-    with common.one_line_errors():
+    with one_line_errors():
         if switching and options:
             raise ValueError(
                 f"--{next(iter(options)).replace('_', '-')} does not apply with --switching. Drop it."
@@ -90,7 +100,8 @@ def diffusion(
                 "Give the localisation error in micrometres, as --localization-error. It may be 0."
             )
         options |= {"localization_error": localization_error, "key": key}
-        model, several = hb.models.brownian_mixture, len(sizes) > 1
+        model = hb.models.brownian_mixture
+        several = len(sizes) > 1
         run: Any = model.select if several else model.fit
         if switching:
             run = hb.select_tracks if several else hb.fit_tracks
@@ -103,4 +114,4 @@ def diffusion(
     if figure is not None:
         typer.echo(f"\nFigure: {figure}", err=json)
     if not summary["converged"]:
-        raise typer.Exit(common.NOT_CONVERGED)
+        raise typer.Exit(NOT_CONVERGED)

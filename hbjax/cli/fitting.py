@@ -1,5 +1,6 @@
 """`hbjax fit` and `hbjax select`, which take the same options."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Annotated, Any
@@ -7,255 +8,286 @@ from typing import Annotated, Any
 import typer
 
 import hbjax as hb
-from hbjax.cli import common
-from hbjax.cli.common import switch
-from hbjax.support.files.conventions import FRET_RANGE
+from hbjax.cli.options import (
+    NOT_CONVERGED,
+    Cleaning,
+    Json,
+    Key,
+    Overwrite,
+    Paths,
+    Progress,
+    Reading,
+    one_line_errors,
+    option,
+    switch,
+    with_groups,
+)
 
 
-def analyse(
-    context: typer.Context,
-    paths: common.Paths,
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """Results"""
+
+    out: Annotated[Path | None, option("DIR", "Write the report, the fit and CSV files here.")] = None
+    overwrite: Overwrite = False
+    json: Json = False
+    dwells: Annotated[bool, switch("--dwells", "Also show dwell times and jumps.")] = False
+    memberships: Annotated[bool, switch("--memberships", "Also show each trace's population.")] = False
+    check: Annotated[bool, switch("--check", "Also compare the data with simulations from the fit.")] = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Kinetics:
+    """States and rates"""
+
     states: Annotated[
         str | None,
-        typer.Option(
-            metavar="K",
-            help="The number of states, or a range. [default: fit finds them; select tries 1-6]",
+        option("K", "The number of states, or a range. [default: fit finds them; select tries 1-6]"),
+    ] = None
+    levels: Annotated[
+        str | None, option("RANKS", "Each state's level, 0 being the lowest, such as 1,0,0,1.")
+    ] = None
+    links: Annotated[
+        str | None, option("JUMPS", "The jumps that exist: chain, such as 0-1,1to2,2to0, or find.")
+    ] = None
+    num_levels: Annotated[
+        int | None, option("L", "With no --states: the number of levels, if it is known.")
+    ] = None
+    max_states: Annotated[int | None, option("K", "With no --states: the most states. [default: 8]")] = None
+    law: Annotated[
+        list[str] | None,
+        option(
+            "JUMP=LAW",
+            "Such as 0to1=proportional:dose. Also arrhenius:NAME, eyring:NAME, bell:NAME, loglinear:NAME, "
+            "fixed:RATE and same:1to0. Repeat it for other jumps. With no --states, a jump is between "
+            "levels.",
         ),
-    ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write the report, the fit and CSV files here.")
-    ] = None,
-    overwrite: common.Overwrite = False,
-    json: common.Json = False,
-    dt: common.FrameTime = None,
-    own_dt: common.OwnFrameTimes = False,
-    format: common.Format = None,
-    columns: common.Columns = None,
-    encoding: common.Encoding = None,
-    decimal: common.Decimal = None,
-    fret_range: common.FretRange = FRET_RANGE,
-    clean: common.Clean = False,
-    background: common.Background = None,
-    leakage: common.Leakage = None,
-    gamma: common.Gamma = None,
-    min_fret: common.MinFret = None,
-    max_blink: common.MaxBlink = None,
-    min_frames: common.MinFrames = None,
-    direct_excitation: common.DirectExcitation = None,
-    binding: common.Binding = None,
-    choices: common.Choices = None,
+    ] = None
+    detailed_balance: Annotated[bool, switch("--detailed-balance", "No net flow around any cycle.")] = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Measurement:
+    """The measurement"""
+
     emission: Annotated[
-        str,
-        typer.Option(
-            metavar="FAMILY",
-            help="The kind of signal: normal, poisson, bernoulli, categorical or inverse-gamma. For the "
-            "intensities of donor and acceptor: wishart, diagonal, poisson or binomial.",
+        str | None,
+        option(
+            "FAMILY",
+            "The kind of signal: normal, poisson, bernoulli, categorical or inverse-gamma. For the "
+            "intensities of donor and acceptor: wishart, diagonal, poisson or binomial. [default: normal; "
+            "with no --states, photon counts are detected]",
         ),
-    ] = "normal",
-    blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False,
-    exact_blur: Annotated[bool, switch("--exact-blur", "Allow any number of jumps in a frame.")] = False,
-    outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False,
-    no_blur: Annotated[bool, switch("--no-blur", "With no --states: frames are instants.")] = False,
-    no_outliers: Annotated[
-        bool, switch("--no-outliers", "With no --states: no frame is an outlier.")
-    ] = False,
+    ] = None
+    blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False
+    exact_blur: Annotated[bool, switch("--exact-blur", "Allow any number of jumps in a frame.")] = False
+    no_blur: Annotated[bool, switch("--no-blur", "With no --states: frames are instants.")] = False
+    outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False
+    no_outliers: Annotated[bool, switch("--no-outliers", "With no --states: no frame is an outlier.")] = False
     noise_shape: Annotated[
         bool | None,
         switch(
             "--noise-shape/--no-noise-shape",
             "Let noise be skewed or heavy-tailed. [default: when states are compared]",
         ),
-    ] = None,
-    num_levels: Annotated[
-        int | None, typer.Option(metavar="L", help="With no --states: the number of levels, if it is known.")
-    ] = None,
-    max_states: Annotated[
-        int | None, typer.Option(metavar="K", help="With no --states: the most states. [default: 8]")
-    ] = None,
-    keep_blinks: Annotated[bool, switch("--keep-blinks", "With no --states: fit dark frames too.")] = False,
-    levels: Annotated[
-        str | None,
-        typer.Option(metavar="RANKS", help="Each state's level, 0 being the lowest, such as 1,0,0,1."),
-    ] = None,
-    links: Annotated[
-        str | None,
-        typer.Option(metavar="JUMPS", help="The jumps that exist: chain, such as 0-1,1to2,2to0, or find."),
-    ] = None,
-    conditions: common.Conditions = None,
-    law: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="JUMP=LAW",
-            help="Such as 0to1=proportional:dose. Also arrhenius:NAME, eyring:NAME, bell:NAME, "
-            "loglinear:NAME, fixed:RATE and same:1to0. Repeat it for other jumps.",
-        ),
-    ] = None,
-    detailed_balance: Annotated[bool, switch("--detailed-balance", "No net flow around any cycle.")] = False,
-    populations: Annotated[
-        str, typer.Option(metavar="M", help="The most sub-populations, or a range.")
-    ] = "1",
-    groups: Annotated[
-        str | None, typer.Option(metavar="LABELS", help="A group label for each PATH, such as 5nM,50nM.")
-    ] = None,
+    ] = None
+    keep_blinks: Annotated[bool, switch("--keep-blinks", "With no --states: fit dark frames too.")] = False
+    keep_constant: Annotated[bool, switch("--keep-constant", "Fit runs of identical values.")] = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Molecules:
+    """How molecules differ"""
+
+    populations: Annotated[str, option("M", "The most sub-populations, or a range.")] = "1"
+    groups: Annotated[str | None, option("LABELS", "A group label for each PATH, such as 5nM,50nM.")] = None
     replicates: Annotated[
         str | None,
-        typer.Option(
-            metavar="LABELS",
-            help="The movie or day of each PATH, such as mon,tue, or file if each file is one.",
-        ),
-    ] = None,
+        option("LABELS", "The movie or day of each PATH, such as mon,tue, or file if each file is one."),
+    ] = None
     share: Annotated[
         str | None,
-        typer.Option(
-            metavar="PARTS",
-            help="What populations or groups share, from initial,transition,emission,outliers, or none. "
+        option(
+            "PARTS",
+            "What populations or groups share, from initial,transition,emission,outliers, or none. "
             "[default: emission,outliers]",
         ),
-    ] = None,
-    shared: Annotated[bool, switch("--shared", "One set of parameters for all traces.")] = False,
-    per_trace: Annotated[bool, switch("--per-trace", "Fit each trace alone, under a vague prior.")] = False,
-    prior: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Hold fixed the prior that ebFRET saved.")
-    ] = None,
-    tied: Annotated[bool, switch("--tied", "Learn the prior with beta = 2a - 1.")] = False,
-    keep_constant: Annotated[bool, switch("--keep-constant", "Fit runs of identical values.")] = False,
+    ] = None
+    shared: Annotated[bool, switch("--shared", "One set of parameters for all traces.")] = False
+    per_trace: Annotated[bool, switch("--per-trace", "Fit each trace alone, under a vague prior.")] = False
+    prior: Annotated[Path | None, option("FILE", "Hold fixed the prior that ebFRET saved.")] = None
+    tied: Annotated[bool, switch("--tied", "Learn the prior with beta = 2a - 1.")] = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Computing:
+    """Computing"""
+
     refine: Annotated[
         bool | None,
         switch("--refine/--no-refine", "Sample the exact posterior. [default: when the fit is in doubt]"),
-    ] = None,
-    dwells: Annotated[bool, switch("--dwells", "Also show dwell times and jumps.")] = False,
-    memberships: Annotated[bool, switch("--memberships", "Also show each trace's population.")] = False,
-    check: Annotated[bool, switch("--check", "Also compare the data with simulations from the fit.")] = False,
-    max_steps: Annotated[int, typer.Option(help="The most steps after the search.", min=1)] = 1000,
+    ] = None
+    max_steps: Annotated[int, typer.Option(help="The most steps after the search.", min=1)] = 1000
     checkpoint: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Keep progress here, and go on from it if run again.")
-    ] = None,
-    float64: Annotated[bool, switch("--float64", "Compute in double precision.")] = False,
-    key: common.Key = 0,
-    progress: common.Progress = None,
+        Path | None, option("DIR", "Keep progress here, and go on from it if run again.")
+    ] = None
+    float64: Annotated[bool, switch("--float64", "Compute in double precision.")] = False
+    key: Key = 0
+    progress: Progress = None
+
+
+def _pinned(flag: Any, on: bool, off: bool, name: str) -> Any:
+    """The value of an option that one flag turns on and another off, or None if neither was given."""
+    if on and off:
+        raise ValueError(f"--{name} contradicts --no-{name}. Give one of the pair.")
+    return flag if on else False if off else None
+
+
+def _labels(molecules: Molecules, paths: list[Path]) -> tuple[Any, Any]:
+    """The group and the replicate of each path, or None where none were given or each file is a replicate."""
+    from hbjax.cli.parsing import path_labels
+
+    replicates = None if molecules.replicates == "file" else molecules.replicates
+    return path_labels("--groups", molecules.groups, len(paths)), path_labels(
+        "--replicates", replicates, len(paths)
+    )
+
+
+def _show(selection: Any, is_compared: bool, output: Output, key: int) -> None:
+    """Print the result, and the further tables that were asked for."""
+    from hbjax.cli import outputs
+
+    best = selection.best
+    if output.json:
+        typer.echo(outputs.as_json(hb.export.summary(selection)))
+    else:
+        typer.echo(f"{selection}\n\n{best}" if is_compared else best)
+    further = (
+        (output.dwells, outputs.dwell_report),
+        (output.memberships, outputs.membership_report),
+        (output.check, lambda fit: fit.predictive_check(key=key)),
+    )
+    for is_asked, describe in further if math.isfinite(best.elbo) else ():
+        if is_asked:  # Standard output holds nothing but the JSON, if that was asked for.
+            typer.echo(f"\n{describe(best)}", err=output.json)
+
+
+@with_groups
+def analyse(
+    context: typer.Context,
+    paths: Paths,
+    output: Output,
+    reading: Reading,
+    cleaning: Cleaning,
+    kinetics: Kinetics,
+    measurement: Measurement,
+    molecules: Molecules,
+    computing: Computing,
 ) -> None:
     import jax
 
     from hbjax.cli import outputs, parsing
     from hbjax.cli.conditions import parse_laws
     from hbjax.cli.inputs import load_input, with_emission
-    from hbjax.cli.tables import dwell_report, membership_report
-    from hbjax.fitting.selection import with_refined_best
+    from hbjax.selection.comparison import with_refined_best
 
-    if float64:
+    if computing.float64:
         jax.config.update("jax_enable_x64", True)
-    selecting = context.info_name == "select"
-    with common.one_line_errors():
-        if shared + per_trace + tied + (prior is not None) > 1:
+    is_selecting = context.info_name == "select"
+    is_unknown = (kinetics.states, kinetics.levels, kinetics.links) == (None, None, None)
+    is_finding = kinetics.links == "find" or (is_unknown and not is_selecting)
+
+    with one_line_errors():
+        # All that can be refused without the data is refused before they are read.
+        is_held = molecules.per_trace or molecules.prior is not None
+        if molecules.shared + molecules.per_trace + molecules.tied + (molecules.prior is not None) > 1:
             raise ValueError("--shared, --per-trace, --prior and --tied are different models. Choose one.")
-        if ((blur or exact_blur) and no_blur) or (outliers and no_outliers):
-            raise ValueError(
-                "--blur and --outliers contradict --no-blur and --no-outliers. Give one of a pair."
-            )
-        finding = links == "find" or (not selecting and (states, levels, links) == (None, None, None))
-        laws = parse_laws(law) if law else None
-        if finding and (laws or exact_blur or detailed_balance):
-            raise ValueError(
-                "--law, --exact-blur and --detailed-balance need the states. Give them with --states."
-            )
-        given = {"num_levels": num_levels, "max_states": max_states, "keep_blinks": keep_blinks or None}
-        pins = parsing.pins(given, states, finding=finding)
-        sizes, scheme = parsing.states_and_scheme(
-            states, levels, None if finding else links, selecting=selecting or finding
+        kind_of_blur = "exact" if measurement.exact_blur else True
+        blur = _pinned(kind_of_blur, measurement.blur or measurement.exact_blur, measurement.no_blur, "blur")
+        outliers = _pinned(True, measurement.outliers, measurement.no_outliers, "outliers")
+        laws = parse_laws(kinetics.law) if kinetics.law else None
+        pins = {"num_levels": kinetics.num_levels, "max_states": kinetics.max_states}
+        pins = parsing.pins(
+            pins | {"keep_blinks": measurement.keep_blinks or None}, kinetics.states, finding=is_finding
         )
-        copies = parsing.sizes("--populations", populations)
-        if memberships and copies == [1]:
+        links = None if is_finding else kinetics.links
+        sizes, scheme = parsing.states_and_scheme(
+            kinetics.states, kinetics.levels, links, selecting=is_selecting or is_finding
+        )
+        copies = parsing.sizes("--populations", molecules.populations)
+        if output.memberships and copies == [1]:
             raise ValueError("--memberships needs a mixture. Add --populations 2.")
-        if (per_trace or prior) and (finding or len(sizes) > 1):
+        if is_held and (is_finding or len(sizes) > 1):
             raise ValueError("--per-trace and --prior need one number of states. Give it with --states.")
-        if finding and len(copies) > 1:
+        if is_finding and len(copies) > 1:
             raise ValueError("With no --states, --populations takes one number: the most that may be used.")
-        if out is not None:
-            out = out.expanduser()
-            is_global = bool(laws or exact_blur or detailed_balance or own_dt or conditions)
-            inputs = [*paths, *(choices or ()), conditions, prior]
-            outputs.check_place(out, outputs.file_names(is_global=is_global), overwrite, inputs)
-        labels = parsing.path_labels("--groups", groups, len(paths))
-        days = None if replicates == "file" else parsing.path_labels("--replicates", replicates, len(paths))
-        traces, files, origins, screening = load_input(context.params)
-        if conditions is not None and laws is None and traces.frame_times is None:
+        if computing.refine and measurement.exact_blur:
+            raise ValueError("--exact-blur has no variational bias for sampling to remove. Drop --refine.")
+        groups, replicates = _labels(molecules, paths)
+        folder = output.out and output.out.expanduser()
+        if folder:
+            of_global = (
+                laws,
+                measurement.exact_blur,
+                kinetics.detailed_balance,
+                reading.own_dt,
+                reading.conditions,
+            )
+            names = outputs.file_names(is_global=any(of_global) or molecules.shared)
+            inputs = [*paths, *(reading.choices or ()), reading.conditions, molecules.prior]
+            outputs.check_place(folder, names, output.overwrite, inputs)
+
+        traces, files, origins, screening = load_input(paths, reading, cleaning)
+        if reading.conditions is not None and laws is None and traces.frame_times is None:
             raise ValueError("No law reads the conditions. Add one, such as --law 0to1=proportional:NAME.")
-        arguments = [files[origin].argument for origin in origins]
-        traces, family = with_emission(traces, emission)
-        fixed = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family) if per_trace else None
-        if out is not None:
+        traces, family = with_emission(traces, measurement.emission)
+        if folder:
             outputs.import_ahead()
+
+        arguments = [files[origin].argument for origin in origins]
+        replicates = replicates and [replicates[argument] for argument in arguments]
+        share = molecules.share
         options: dict[str, Any] = {
-            "key": key,
-            "groups": labels and [labels[argument] for argument in arguments],
-            "replicates": origins
-            if replicates == "file"
-            else days and [days[argument] for argument in arguments],
+            "emission": family,
+            "laws": laws,
+            "detailed_balance": kinetics.detailed_balance,
+            "groups": groups and [groups[argument] for argument in arguments],
+            "replicates": origins if molecules.replicates == "file" else replicates,
             "share": None if share is None else [] if share == "none" else parsing.items(share),
-            "shared": shared,
-            "tied": tied,
-            "keep_constant": keep_constant,
-            "max_steps": max_steps,
-            "checkpoint": checkpoint,
+            "shared": molecules.shared,
+            "tied": molecules.tied,
+            "keep_constant": measurement.keep_constant,
+            "max_steps": computing.max_steps,
+            "checkpoint": computing.checkpoint,
             "devices": jax.local_devices(),
-            "progress": progress,
+            "key": computing.key,
+            "progress": computing.progress,
         }
-        if finding:
-            source = context.get_parameter_source("emission")
-            selection = hb.discover(
-                traces,
-                levels=scheme and scheme.levels,
-                blur=blur if blur or no_blur else None,
-                outliers=outliers if outliers or no_outliers else None,
-                noise_shape=noise_shape,
-                emission=None if source is None or source.name == "DEFAULT" else family,
-                num_populations=copies[0],
-                refine=refine,
-                **pins,
-                **options,
-            )
+        # An option that is left out has the default of the function that it goes to.
+        given = {"blur": blur, "outliers": outliers, "noise_shape": measurement.noise_shape}
+        options |= {name: value for name, value in given.items() if value is not None}
+        if is_finding:
+            options |= pins | {"levels": scheme and scheme.levels, "refine": computing.refine}
+            selection = hb.discover(traces, num_populations=copies[0], **options)
         else:
-            if noise_shape is not None or (len(sizes) == 1 and not selecting):
-                options["noise_shape"] = bool(noise_shape)
-            if refine and (laws or exact_blur or detailed_balance or traces.frame_times is not None):
-                raise ValueError("The sampler has no moves for the numbers of a global fit. Drop --refine.")
-            selection = hb.select(
-                traces,
-                sizes,
-                num_populations=copies,
-                emission=family,
-                blur="exact" if exact_blur else blur,
-                laws=laws,
-                detailed_balance=detailed_balance,
-                outliers=outliers,
-                scheme=scheme,
-                prior=fixed if prior is None else hb.read_prior(prior, sizes[0]),
-                **options,
-            )
-            selection = with_refined_best(selection, refine, key, progress)
-        best = selection.best
-        compared = selecting or finding or len(selection.fits) > 1
-        # Written before anything is printed, so that a closed pipe cannot cost the fit.
+            if len(sizes) == 1 and not is_selecting:  # One size is a plain fit, and no comparison.
+                options.setdefault("noise_shape", False)
+            if molecules.per_trace:
+                options["prior"] = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family)
+            elif molecules.prior is not None:
+                options["prior"] = hb.read_prior(molecules.prior, sizes[0])
+            selection = hb.select(traces, sizes, num_populations=copies, scheme=scheme, **options)
+            selection = with_refined_best(selection, computing.refine, computing.key, computing.progress)
+
+        is_compared = is_selecting or is_finding or len(selection.fits) > 1
         page = None
-        if out is not None:
+        if folder:  # Written before anything is printed, so that a closed pipe cannot cost the fit.
             title = ", ".join(path.absolute().name for path in paths[:3]) + ", ..." * (len(paths) > 3)
-            page = outputs.write_folder(out, selection if compared else best, title, overwrite, screening)
-    typer.echo(
-        outputs.as_json(hb.export.summary(selection))
-        if json
-        else f"{selection}\n\n{best}"
-        if compared
-        else best
-    )
-    if math.isfinite(best.elbo):
-        # Standard output holds nothing but the JSON, if that was asked for.
-        if dwells:
-            typer.echo(f"\n{dwell_report(best)}", err=json)
-        if memberships:
-            typer.echo(f"\n{membership_report(best)}", err=json)
-        if check:
-            typer.echo(f"\n{best.predictive_check(key=key)}", err=json)
+            result = selection if is_compared else selection.best
+            page = outputs.write_folder(folder, result, title, output.overwrite, screening)
+
+    _show(selection, is_compared, output, computing.key)
     if page is not None:
-        typer.echo(f"\nReport: {page}", err=json)
-    if not best.converged:
-        raise typer.Exit(common.NOT_CONVERGED)
+        typer.echo(f"\nReport: {page}", err=output.json)
+    if not selection.best.converged:
+        raise typer.Exit(NOT_CONVERGED)

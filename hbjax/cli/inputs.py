@@ -1,7 +1,6 @@
 """From the options for reading and clean-up to traces, and what `hbjax inspect` says of them."""
 
 import collections
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 import hbjax as hb
 from hbjax.cli import parsing
 from hbjax.cli.conditions import read_conditions, with_conditions
+from hbjax.cli.options import Cleaning, Reading
 from hbjax.ensemble.pieces import origins as molecules_of
 from hbjax.ensemble.traces import count_observed, observed_frames
 from hbjax.io.choices import with_choices
@@ -21,17 +21,6 @@ from hbjax.support.text import as_text, count, figure
 from hbjax.tables.options import Options
 from hbjax.tables.pooling import GIVEN_LATER
 
-_CLEANING = (
-    "background",
-    "leakage",
-    "gamma",
-    "min_fret",
-    "max_blink",
-    "min_frames",
-    "direct_excitation",
-    "binding",
-)
-
 
 class Input(NamedTuple):
     """The traces, their files, and for each trace the index of the file that it came from."""
@@ -42,9 +31,10 @@ class Input(NamedTuple):
     screening: hb.Screening | None
 
 
-def _cleaning(given: Mapping[str, Any]) -> dict[str, Any]:
-    chosen = {name: given[name] for name in _CLEANING if given[name] is not None}
-    if chosen and not given["clean"]:
+def _cleaning(given: Cleaning) -> dict[str, Any]:
+    """The arguments of `hb.screen` that were given."""
+    chosen = {name: value for name, value in vars(given).items() if name != "clean" and value is not None}
+    if chosen and not given.clean:
         raise ValueError(f"--{next(iter(chosen)).replace('_', '-')} is a part of the clean-up. Add --clean.")
     if chosen.get("background", "auto") != "auto":
         levels = parsing.numbers("--background", chosen["background"], 2)
@@ -58,32 +48,32 @@ def _cleaning(given: Mapping[str, Any]) -> dict[str, Any]:
     return chosen
 
 
-def load_input(given: Mapping[str, Any]) -> Input:
-    """`given` holds a command's parameters by name."""
-    cleaning, fret_range = _cleaning(given), given["fret_range"]
-    options = Options.checked(*(given[name] for name in ("format", "columns", "encoding", "decimal")))
-    table = given["conditions"] and read_conditions(Path(given["conditions"]), options)
-    dt = given["dt"]
-    if given["own_dt"] and dt is not None:
+def load_input(paths: list[Path], given: Reading, clean_up: Cleaning) -> Input:
+    """Read the files, give them their conditions, apply any choices, and clean them if that was asked for."""
+    cleaning = _cleaning(clean_up)
+    options = Options.checked(given.format, given.columns, given.encoding, given.decimal)
+    table = given.conditions and read_conditions(given.conditions, options)
+    dt: Any = given.dt
+    if given.own_dt and dt is not None:
         raise ValueError(
             "--dt gives all files one frame time, and --own-dt keeps each one's. Drop one of them."
         )
     if table and table.has_frame_times:
-        if given["own_dt"] or dt is not None:
-            flag = "--own-dt" if given["own_dt"] else "--dt"
+        if given.own_dt or dt is not None:
+            flag = "--own-dt" if given.own_dt else "--dt"
             raise ValueError(f"{table.path} gives the frame times, and so does {flag}. Drop one of them.")
         dt = GIVEN_LATER
-    elif dt is None and (given["own_dt"] or table):
+    elif dt is None and (given.own_dt or table):
         dt = "each"
-    traces, files = read_files(given["paths"], dt, fret_range, options)
+    traces, files = read_files(paths, dt, given.fret_range, options)
     origins = dict(
         zip(traces.names, (n for n, f in enumerate(files) for _ in f.contents.recordings), strict=True)
     )
     if table:
         traces = with_conditions(traces, [files[origin].path for origin in origins.values()], table)
-    if given["choices"]:
-        traces = with_choices(traces, list(given["choices"]))
-    screening = hb.screen(traces, fret_range=fret_range, **cleaning) if given["clean"] else None
+    if given.choices:
+        traces = with_choices(traces, list(given.choices))
+    screening = hb.screen(traces, fret_range=given.fret_range, **cleaning) if clean_up.clean else None
     traces = screening.traces if screening else traces
     return Input(
         traces,
@@ -93,8 +83,10 @@ def load_input(given: Mapping[str, Any]) -> Input:
     )
 
 
-def with_emission(traces: hb.Traces, name: str) -> tuple[hb.Traces, Any]:
-    """The frames that `--emission` fits, and their family."""
+def with_emission(traces: hb.Traces, name: str | None) -> tuple[hb.Traces, Any]:
+    """The frames that `--emission` fits, and their family, which is None if it was not given."""
+    if name is None:
+        return traces, None
     paired = {"wishart": hb.NormalWishart, "diagonal": hb.NormalGamma, "binomial": hb.BetaBinomial}
     families = paired | {
         "normal": hb.NormalGamma,
@@ -109,9 +101,9 @@ def with_emission(traces: hb.Traces, name: str) -> tuple[hb.Traces, Any]:
     return traces, families[name]
 
 
-def facts(found: Input) -> dict[str, Any]:
+def facts(loaded: Input) -> dict[str, Any]:
     """What `hbjax inspect --json` prints."""
-    traces = found.traces
+    traces = loaded.traces
     lengths = np.asarray(traces.lengths)
     files = [
         {
@@ -121,7 +113,7 @@ def facts(found: Input) -> dict[str, Any]:
             "num_traces": len(f.contents.recordings),
             "tree": f.contents.tree,
         }
-        for f in found.files
+        for f in loaded.files
     ]
     return plain(
         {
@@ -143,14 +135,14 @@ def facts(found: Input) -> dict[str, Any]:
                     strict=True,
                 )
             ),
-            "verdicts": found.screening.verdicts if found.screening else None,
+            "verdicts": loaded.screening.verdicts if loaded.screening else None,
             "notes": traces.notes,
         }
     )
 
 
-def describe(found: Input) -> str:
-    known = facts(found)
+def describe(loaded: Input) -> str:
+    known = facts(loaded)
     kinds = collections.Counter((file["format"], file["columns"]) for file in known["files"])
     low, middle, high = map(figure, known["quantiles"].values())
     names, lengths = known["names"], known["lengths"]
@@ -170,7 +162,7 @@ def describe(found: Input) -> str:
     ]
     if known["metadata"]:
         lines.append(f"Recorded:   {', '.join(known['metadata'])}")
-    if containers := [file for file in found.files if file.contents.tree]:
+    if containers := [file for file in loaded.files if file.contents.tree]:
         lines += [
             f"Arrays of {containers[0].path.name}:",
             *(f"  {line}" for line in containers[0].contents.tree),

@@ -1,4 +1,4 @@
-"""The folder that `--out` fills."""
+"""What the command puts out: the folder that `--out` fills, and the tables that it prints when asked."""
 
 import contextlib
 import importlib
@@ -12,13 +12,15 @@ from typing import Any
 import numpy as np
 
 import hbjax as hb
-from hbjax.fitting.selection import Result, best_of
+from hbjax.fitting import Fit
 from hbjax.io.export.files import GLOBAL_TABLES, TABLES
 from hbjax.io.gathering import files_in
 from hbjax.io.result_files import check_tables, is_result, results_in
+from hbjax.selection.comparison import Result, best_of
+from hbjax.support.devices import in_background
 from hbjax.support.files.atomic import changing, check_folder, check_target
 from hbjax.support.files.source import Source
-from hbjax.support.threads import in_background
+from hbjax.support.text import figure, table
 
 SAVED = "fit.h5"
 REPORT = "report.html"
@@ -106,3 +108,40 @@ def write_diffusion(folder: Path, result: Any, overwrite: bool) -> Path:
 
 def saved_fit(run: Path) -> Path:
     return run / SAVED if run.is_dir() else run
+
+
+_SURVIVING = (0.9, 0.75, 0.5, 0.25, 0.1)
+
+
+def dwell_report(fit: Fit) -> str:
+    """Points on each state's survival curve, and the jumps along the paths."""
+    dwells = fit.dwells()
+    used = np.flatnonzero(fit.states.used)
+    rows: list[list[object]] = [["state", "dwells", "censored", *(f"{share:.0%}" for share in _SURVIVING)]]
+    for k in used:
+        of_state = dwells[dwells.state == k]
+        curve = dwells.survival(int(k))
+        times = [curve.time[curve.probability <= share] for share in _SURVIVING]
+        censored = np.sum(of_state.left_censored | of_state.right_censored)
+        rows.append([k, len(of_state), censored, *(figure(time[0]) if len(time) else "-" for time in times)])
+    counts = dwells.transition_counts()
+    jumps = [[f"from {i}", *("-" if i == j else counts[i, j] for j in used)] for i in used]
+    unit = "frames" if fit.traces.dt is None else "seconds"
+    return "\n".join(
+        [
+            f"Dwells along the best paths, and the {unit} after which this many still last",
+            *table(rows),
+            "",
+            "Jumps along the best paths",
+            *table([["", *(f"to {j}" for j in used)], *jumps]),
+        ]
+    )
+
+
+def membership_report(fit: Fit) -> str:
+    """The probability that each trace is in each population."""
+    names = fit.traces.names or range(len(fit.traces))
+    rows = [
+        [name, *(f"{share:.3f}" for share in row)] for name, row in zip(names, fit.memberships, strict=True)
+    ]
+    return "\n".join(table([["trace", *(f"population {m}" for m in range(len(fit.populations)))], *rows]))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hbjax.fitting.options import MAX_STATES
 from hbjax.kinetics import Scheme
+from hbjax.model.description import MAX_STATES
 
 
 def items(text: str) -> list[str]:
@@ -17,19 +17,19 @@ def items(text: str) -> list[str]:
 def numbers(flag: str, text: str, most: int) -> list[float]:
     """Up to this many numbers, with commas."""
     try:
-        found = list(map(float, items(text)))
+        values = list(map(float, items(text)))
     except ValueError:
-        found = []
-    if not 1 <= len(found) <= most:
+        values = []
+    if not 1 <= len(values) <= most:
         raise ValueError(
             f"{flag} takes {'a number' if most == 1 else f'up to {most} numbers'}; got {text!r}."
         )
-    return found
+    return values
 
 
 def sizes(flag: str, text: str) -> list[int]:
     """The numbers in such as "3", "2-5" or "2,4"."""
-    found: list[int] = []
+    wanted: list[int] = []
     for item in items(text):
         match = re.fullmatch(r"(\d+)(?:-(\d+))?", item)
         low, high = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
@@ -37,8 +37,8 @@ def sizes(flag: str, text: str) -> list[int]:
             raise ValueError(
                 f"{flag} takes a number or a range, such as 2-5, from 1 to {MAX_STATES}; got {text!r}."
             )
-        found += range(low, high + 1)
-    return sorted(set(found))
+        wanted += range(low, high + 1)
+    return sorted(set(wanted))
 
 
 def _allowed(links: str, num_states: int) -> np.ndarray:

@@ -48,6 +48,7 @@ from hbjax.numerics.interval import CONFIDENCE
 from hbjax.numerics.loop import DEFAULT_TOLERANCE
 from hbjax.numerics.trees import Either, as_key, cast, repeat
 from hbjax.support import checks
+from hbjax.support.notes import Note
 from hbjax.support.selection import Selection, by_criterion
 from hbjax.support.text import count
 
@@ -147,7 +148,9 @@ def step(model: Mixture, summary: Summary) -> tuple[Mixture, Float[Array, ""]]:
 @eqx.filter_jit
 def _fit(prior: MixtureDistribution, summary: Summary, key: PRNGKeyArray, effort: Effort) -> tuple:
     """The run, and each row's probabilities."""
-    rows, by_tracks, count = summary.rows, summary.votes is None, jnp.sum(summary.rows.weights)
+    rows = summary.rows
+    by_tracks = summary.votes is None
+    count = jnp.sum(summary.rows.weights)
     start = best_start(
         steps.advance, functools.partial(_seeded, prior), steps.for_trials(rows) or rows, key, effort, count
     )
@@ -182,8 +185,10 @@ def _with_lengths(start: Mixture, summary: Summary, classes: Either, effort: Eff
     run = converge(steps.advance, first, wide, jnp.sum(rows.weights), effort.max_steps, tolerance=None)
     responsibilities = steps.e_step(run.value, wide).responsibilities
     weights = prior.weights.update(jnp.sum(responsibilities * summary.votes[None], 1))  # type: ignore[index]
-    found = MixtureDistribution(weights, run.value.posterior.emission.parts[0])
-    return run._holding(dataclasses.replace(start, weights=weights.mean, posterior=found)), responsibilities
+    distribution = MixtureDistribution(weights, run.value.posterior.emission.parts[0])
+    return run._holding(
+        dataclasses.replace(start, weights=weights.mean, posterior=distribution)
+    ), responsibilities
 
 
 def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: int) -> np.ndarray | None:
@@ -197,18 +202,29 @@ def _prior_variances(optics: Optics, prior_diffusion: ArrayLike | None, size: in
     return np.broadcast_to(variances, size)
 
 
-def _notes(found: BrownianMixture, data: Prepared, responsibilities: np.ndarray) -> list[str]:
-    gaps, lost = int(np.sum(data.jumps.frames > 1)), len(found.tracks._jumps.track) - len(data.jumps.track)
+def _notes(mixture: BrownianMixture, data: Prepared, responsibilities: np.ndarray) -> list[str]:
+    gaps = int(np.sum(data.jumps.frames > 1))
+    lost = len(mixture.tracks._jumps.track) - len(data.jumps.track)
     notes = [f"Scaled to one frame: {count(gaps, 'jump')} over a gap."] if gaps else []
     if lost:
-        notes.append(f"Left out: {count(lost, 'jump')} over a long gap. To keep them, raise max_gap.")
-    if found.status == Status.OUT_OF_STEPS:
-        notes.append("The fit had not converged when its steps ran out. Allow more with max_steps.")
+        notes.append(
+            Note(
+                "data", f"Left out: {count(lost, 'jump')} over a long gap.", "To keep them, raise `max_gap`."
+            )
+        )
+    if mixture.status == Status.OUT_OF_STEPS:
+        notes.append(
+            Note(
+                "not converged",
+                "The fit had not converged when its steps ran out.",
+                "Allow more with `max_steps`.",
+            )
+        )
     empty = np.flatnonzero(responsibilities.sum(0) < MIN_TRACKS)
     notes += [
         f"State {k} holds no track, so its coefficient is only the prior's. Try fewer states." for k in empty
     ]
-    variances = found._variances()
+    variances = mixture._variances()
     alike = np.flatnonzero(variances.value[1:] < (1 + MIN_DIFFERENCE) * variances.value[:-1])
     notes += [
         f"States {k} and {k + 1} move alike, so their shares are arbitrary. Try fewer states." for k in alike
@@ -285,14 +301,12 @@ def fit(
         )
 
     prior, posterior = run.value.prior, run.value.posterior
-    responsibilities, parameters = (
-        np.asarray(probabilities, float)[:, : len(data.sums)].T,
-        parameters_of(posterior),
-    )
+    responsibilities = np.asarray(probabilities, float)[:, : len(data.sums)].T
+    parameters = parameters_of(posterior)
     probabilities = np.tile(parameters[0] / parameters[0].sum(), (len(tracks), 1))
     probabilities[data.num_jumps > 0] = responsibilities
     votes = data.summary.rows.weights if data.summary.votes is None else data.summary.votes
-    found = BrownianMixture(
+    mixture = BrownianMixture(
         tracks,
         weighting,
         prior,
@@ -310,8 +324,8 @@ def fit(
             classes,
         ),
     )
-    found = dataclasses.replace(found, notes=(*tracks.notes, *_notes(found, data, responsibilities)))
-    return run._holding(found)
+    mixture = dataclasses.replace(mixture, notes=(*tracks.notes, *_notes(mixture, data, responsibilities)))
+    return run._holding(mixture)
 
 
 def select(

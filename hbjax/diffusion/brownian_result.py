@@ -33,7 +33,8 @@ def variance_interval(
     shape: np.ndarray, scale: np.ndarray, confidence: float, most: Any = np.inf
 ) -> Interval:
     """The mean and the quantiles of an inverse gamma, widened to those of a shape of at `most`."""
-    mean, shape = scale / (shape - 1), np.clip(most, np.minimum(shape, 2), shape)
+    mean = scale / (shape - 1)
+    shape = np.clip(most, np.minimum(shape, 2), shape)
     return Interval(mean, *(mean * (shape - 1) / special.gammainccinv(shape, p) for p in tails(confidence)))
 
 
@@ -64,7 +65,9 @@ class BoundTerms(NamedTuple):
 
 def bound_terms(prior: Parameters, posterior: Parameters, sums: np.ndarray, shares: np.ndarray) -> BoundTerms:
     """`sums` holds each track's summed squares and their number, and `shares` its probabilities."""
-    (alpha, a, b), x, m = posterior, sums[:, 0], sums[:, 1] / 2
+    (alpha, a, b) = posterior
+    x = sums[:, 0]
+    m = sums[:, 1] / 2
     log_tau = special.psi(alpha) - special.psi(alpha.sum())
     log_phi = np.log(2 * b) - special.psi(a)
     inverse = a / b / 2
@@ -113,16 +116,16 @@ def sampling_changes(
     parameters = posterior
     if classes is not None:
         members = np.equal.outer(np.unique(classes), classes)
-        parameters, added = (
-            np.concatenate([posterior, members @ shares + 1]),
-            np.concatenate([added, members]),
-        )
+        parameters = np.concatenate([posterior, members @ shares + 1])
+        added = np.concatenate([added, members])
         gradients = np.concatenate([gradients, np.repeat(members[:, None], len(a), 1)])
         gradients[0] = 0
-    direct, size = added[:, None] * shares.T[None] / parameters[..., None], parameters.size
-    own = np.einsum("ikn,jkn->ikj", direct, gradients)[..., None] * np.eye(len(a))[None, :, None]
-    direct, others = direct.reshape(size, -1), (gradients * shares.T[None]).reshape(size, -1)
-    jacobian = own.reshape(size, size) - np.einsum("in,jn->ij", direct, others)
+    direct = added[:, None] * shares.T[None] / parameters[..., None]
+    size = parameters.size
+    of_component = np.einsum("ikn,jkn->ikj", direct, gradients)[..., None] * np.eye(len(a))[None, :, None]
+    direct = direct.reshape(size, -1)
+    others = (gradients * shares.T[None]).reshape(size, -1)
+    jacobian = of_component.reshape(size, size) - np.einsum("in,jn->ij", direct, others)
     direct -= direct.mean(1, keepdims=True)
     values, axes = np.linalg.eigh(np.einsum("in,jn->ij", direct, direct))
     changes = np.linalg.pinv(np.eye(size) - jacobian) @ (axes * np.sqrt(np.abs(values)))
@@ -233,7 +236,8 @@ class BrownianMixture:
         Returns:
             An `hb.Interval` whose `value`, `lower` and `upper` are `[K]`, between 0 and 1.
         """
-        share, ends = self.occupancy, tails(confidence)
+        share = self.occupancy
+        ends = tails(confidence)
         if len(share) == 1:
             return Interval(share, share, share)
         most = share * (1 - share) / self._sampling_variance(self._occupancy) - 1
@@ -264,15 +268,17 @@ def _variance(parameters: Parameters) -> Float[np.ndarray, " states"]:
     return parameters[2] / (parameters[1] - 1)
 
 
-def mixture_criterion(found: BrownianMixture, jumps: Jumps, sums: np.ndarray) -> float:
+def mixture_criterion(mixture: BrownianMixture, jumps: Jumps, sums: np.ndarray) -> float:
     """The bound of a fit weighted by tracks, plus ln K! for the labels, with the exact likelihood in it.
 
     The mixture takes a track's jumps as independent, but each spot's error enters two of them. Slow tracks
     then scatter more than it expects, and the bound alone would pay for a second slow state.
     """
-    variances, log_shares = found._variances().value, np.log(found.occupancy)
-    exact = np.stack([found._optics.log_likelihood(jumps, v, len(found.tracks)) for v in variances], 1)
-    x, m = sums[:, :1], sums[:, 1:] / 2
+    variances = mixture._variances().value
+    log_shares = np.log(mixture.occupancy)
+    exact = np.stack([mixture._optics.log_likelihood(jumps, v, len(mixture.tracks)) for v in variances], 1)
+    x = sums[:, :1]
+    m = sums[:, 1:] / 2
     assumed = (
         (m - 1) * np.log(np.where(x > 0, x, 2))
         - special.gammaln(m)
@@ -280,4 +286,4 @@ def mixture_criterion(found: BrownianMixture, jumps: Jumps, sums: np.ndarray) ->
         - x / (2 * variances)
     )
     gain = special.logsumexp(log_shares + exact, 1).sum() - special.logsumexp(log_shares + assumed, 1).sum()
-    return sum(found.terms) + float(gain) + math.lgamma(len(variances) + 1)
+    return sum(mixture.terms) + float(gain) + math.lgamma(len(variances) + 1)

@@ -21,8 +21,8 @@ LONG_JUMP, MIN_JUMPS = 0.99, 10
 """A long jump is this quantile of the moves along an axis, of which there must be this many."""
 
 
-def _require_units(found: list[Spots], dt: float | None, pixel_size: object) -> None:
-    for part in found:
+def _require_units(files: list[Spots], dt: float | None, pixel_size: object) -> None:
+    for part in files:
         if dt is None and part.doubt:
             raise FileError(part.where, part.doubt)
         needs = ["the frame time in seconds as dt (--dt)"] if dt is None and part.dt is None else []
@@ -32,16 +32,16 @@ def _require_units(found: list[Spots], dt: float | None, pixel_size: object) -> 
             raise FileError(part.where, f"it does not state its calibration. Give {', and '.join(needs)}.")
 
 
-def _frame_time(found: list[Spots], given: float | None) -> tuple[float, list[str]]:
-    stated = [part.dt for part in found if part.dt]
+def _frame_time(files: list[Spots], given: float | None) -> tuple[float, list[str]]:
+    stated = [part.dt for part in files if part.dt]
     dt = given or float(np.median(stated))
-    others = sorted({own for own in stated if abs(own / dt - 1) > FRAME_TIME_TOLERANCE})
+    others = sorted({time for time in stated if abs(time / dt - 1) > FRAME_TIME_TOLERANCE})
     if given is None and max(stated) > min(stated) * (1 + FRAME_TIME_TOLERANCE):
         raise ValueError(
             f"The files have frames of {min(stated):g} to {max(stated):g} s. Tracks that are fitted "
             "together need one frame time; read them separately, or if the files are wrong, set dt (--dt)."
         )
-    return dt, [f"dt={dt:g} s overrules a file's own frame time of {own:g} s." for own in others[:1]]
+    return dt, [f"dt={dt:g} s overrules a file's own frame time of {time:g} s." for time in others[:1]]
 
 
 def _pixel_sizes(pixel_size: float | Sequence[float] | None, size: int) -> np.ndarray:
@@ -55,15 +55,16 @@ def _pixel_sizes(pixel_size: float | Sequence[float] | None, size: int) -> np.nd
     return np.array([check_quantity("pixel_size", "the micrometres in a pixel", each) for each in listed])
 
 
-def _joined(found: list[Spots]) -> tuple[np.ndarray, list[str]]:
+def _joined(files: list[Spots]) -> tuple[np.ndarray, list[str]]:
     """Each spot's track, and the tracks' names. Every table has tracks of its own."""
-    ids, names = [], list[str]()
-    distinct = len({part.name for part in found}) == len(found)
-    for part in found:
+    ids = []
+    names = list[str]()
+    distinct = len({part.name for part in files}) == len(files)
+    for part in files:
         track, labels = numbered_tracks(part.ids)
         ids.append(np.where(track < 0, -1, track + len(names)))
         owner = part.name if distinct else "/".join(Path(part.where).parts[-2:])
-        names += [f"{owner}:{label}" for label in labels] if len(found) > 1 else labels
+        names += [f"{owner}:{label}" for label in labels] if len(files) > 1 else labels
     return np.concatenate(ids), names
 
 
@@ -86,23 +87,24 @@ def _lost_spots(tracks: np.ndarray, frames: np.ndarray, positions: np.ndarray) -
 
 
 def calibrated(
-    found: list[Spots], dt: float | None, pixel_size: float | Sequence[float] | None, notes: list[str]
+    files: list[Spots], dt: float | None, pixel_size: float | Sequence[float] | None, notes: list[str]
 ) -> Tracks:
     """`dt` and `pixel_size` are as in `hb.read_tracks`."""
-    if len({len(part.micrometres) for part in found}) > 1:
+    if len({len(part.micrometres) for part in files}) > 1:
         raise ValueError("Only some of the files have a y column. Read them separately, or set dimensions.")
-    _require_units(found, dt, pixel_size)
-    (dt, time_notes), pixels = _frame_time(found, dt), _pixel_sizes(pixel_size, len(found[0].micrometres))
+    _require_units(files, dt, pixel_size)
+    (dt, time_notes) = _frame_time(files, dt)
+    pixels = _pixel_sizes(pixel_size, len(files[0].micrometres))
     if pixel_size is not None and (
-        stated := [part.name for part in found if np.isfinite(part.micrometres).any()]
+        stated := [part.name for part in files if np.isfinite(part.micrometres).any()]
     ):
         notes.append(f"pixel_size was not applied where a unit of length is stated: {some(stated)}.")
     positions = [
-        part.positions * np.where(np.isnan(part.micrometres), pixels, part.micrometres) for part in found
+        part.positions * np.where(np.isnan(part.micrometres), pixels, part.micrometres) for part in files
     ]
-    notes = [*dict.fromkeys(note for part in found for note in part.notes), *time_notes, *notes]
-    ids, names = _joined(found)
-    frames = np.concatenate([part.frames for part in found])
+    notes = [*dict.fromkeys(note for part in files for note in part.notes), *time_notes, *notes]
+    ids, names = _joined(files)
+    frames = np.concatenate([part.frames for part in files])
     places = np.concatenate(positions)
     if (lost := _lost_spots(ids, frames, places)).any():
         places[lost] = np.nan
@@ -111,7 +113,7 @@ def calibrated(
     try:
         return Tracks(ids, frames, places, dt, names=names, notes=notes)
     except ValueError as error:
-        raise FileError(some([part.where for part in found]), str(error)) from None
+        raise FileError(some([part.where for part in files]), str(error)) from None
 
 
 def as_tracks(tracks: Any) -> Tracks:

@@ -6,14 +6,13 @@ taken with the same parameters for all tracks, so whatever else they miss cancel
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from hbjax.diffusion.filtering import Jumps, assumed_log_likelihood, full_log_likelihood
 from hbjax.fitting.result import Fit
-from hbjax.results.errors import Errors
 from hbjax.results.population import Population
 from hbjax.results.states import Measures
 
@@ -49,7 +48,8 @@ def _scaled(matrix: np.ndarray, factors: np.ndarray) -> np.ndarray:
 
 def _factors(population: Population, jumps: Jumps, dt: float, error: float) -> tuple[np.ndarray, np.ndarray]:
     """What the full likelihood does to each level, and to the odds of each jump."""
-    states, size = population.states, len(population.states.level)
+    states = population.states
+    size = len(population.states.level)
     errors = np.full(len(jumps), min(error**2, dt * states.level[states.used].min()))
 
     def log_likelihoods(function: Callable, logs: Float[np.ndarray, "states+1 states"]) -> np.ndarray:
@@ -64,7 +64,8 @@ def _factors(population: Population, jumps: Jumps, dt: float, error: float) -> t
         return function(jumps, *(np.broadcast_to(part, (len(jumps), *part.shape)) for part in parts), errors)
 
     def newton_step(function: Callable, logs: np.ndarray) -> np.ndarray:
-        here, nudges = log_likelihoods(function, logs), _NUDGE * np.eye(logs.size).reshape(-1, *logs.shape)
+        here = log_likelihoods(function, logs)
+        nudges = _NUDGE * np.eye(logs.size).reshape(-1, *logs.shape)
         scores = np.array([log_likelihoods(function, logs + nudge) - here for nudge in nudges]) / _NUDGE
         step = np.linalg.solve(scores @ scores.T + RIDGE * np.eye(logs.size), scores.sum(1))
         return (step / max(np.abs(step).max() / MAX_STEP, 1)).reshape(logs.shape)
@@ -79,7 +80,8 @@ def _factors(population: Population, jumps: Jumps, dt: float, error: float) -> t
 
 def _moved(population: Population, levels: np.ndarray, odds: np.ndarray) -> Population:
     """With its spreads and its errors in proportion."""
-    states, identity = population.states, np.eye(len(levels))
+    states = population.states
+    identity = np.eye(len(levels))
     matrix = _scaled(states.transition_matrix, odds)
     growth = np.abs(matrix - identity) / (np.abs(states.transition_matrix - identity) + 1e-300)
 
@@ -89,15 +91,7 @@ def _moved(population: Population, levels: np.ndarray, odds: np.ndarray) -> Popu
             level=changes.level * levels, transition_matrix=jumps - identity * jumps.sum(-1, keepdims=True)
         )
 
-    old = population._errors
-    assert old is not None
-    errors = Errors(
-        stretched(old.model),
-        stretched(old.sample),
-        old.freedom,
-        old.replicates and stretched(old.replicates),
-        old.replicate_freedom,
-    )
+    errors = population._errors and population._errors.map(stretched)
     moved = dataclasses.replace(
         states,
         level=states.level * levels,
@@ -113,7 +107,8 @@ def corrected(fit: Fit, jumps: Jumps, error: float) -> Fit:
     """The fit with the results of every population corrected. Its distributions stay as they are."""
     if not np.isfinite(fit.elbo) or fit.states.used.sum() < 2:
         return fit
-    owners, dt = fit.memberships.argmax(1), fit.traces.dt or 1.0
+    owners = fit.memberships.argmax(1)
+    dt = fit.traces.dt or 1.0
     size = fit.num_states
     factors = [
         _factors(each, _pieces(jumps[owners == m]), dt, error)
@@ -122,20 +117,13 @@ def corrected(fit: Fit, jumps: Jumps, error: float) -> Fit:
         for m, each in enumerate(fit.populations)
     ]
 
-    def pooled(population: Population, members: np.ndarray) -> Population:
+    moved = [_moved(population, *pair) for population, pair in zip(fit.populations, factors, strict=True)]
+
+    def pool(whole: Population, parts: Sequence[Population]) -> Population:
+        members = [moved.index(part) for part in parts]
         weights = fit.weights[members] + 1e-300
         return _moved(
-            population,
-            *(np.average(np.array(part)[members], 0, weights) for part in zip(*factors, strict=True)),
+            whole, *(np.average(np.array(part)[members], 0, weights) for part in zip(*factors, strict=True))
         )
 
-    numbers = np.arange(len(factors))
-    populations = tuple(pooled(each, numbers[[m]]) for m, each in enumerate(fit.populations))
-    by_group = numbers.reshape(-1, fit._copies)
-    groups = {
-        label: populations[n] if by_group.shape[1] == 1 else pooled(group, by_group[n])
-        for n, (label, group) in enumerate(fit.groups.items())
-    }
-    return dataclasses.replace(
-        fit, ensemble=pooled(fit.ensemble, numbers), populations=populations, groups=groups
-    )
+    return fit._with_populations(moved, pool)

@@ -27,18 +27,18 @@ def filtered_log_likelihood(
     `jumps` is NaN where missing. `motion` is the true jump's variance on each edge, for each equally likely
     time of the switch, and `error` is the variance of a spot's error.
     """
-    seen, size = ~np.isnan(jumps[..., 0]), jumps.shape[-1]
-    ends, total, probabilities = (
-        seen.shape[1] - np.argmax(seen[:, ::-1], 1),
-        np.zeros(len(jumps)),
-        initial.copy(),
-    )
-    means, variances = np.zeros((*initial.shape, size)), error[:, None] * np.ones(initial.shape)
+    seen = ~np.isnan(jumps[..., 0])
+    size = jumps.shape[-1]
+    ends = seen.shape[1] - np.argmax(seen[:, ::-1], 1)
+    total = np.zeros(len(jumps))
+    probabilities = initial.copy()
+    means = np.zeros((*initial.shape, size))
+    variances = error[:, None] * np.ones(initial.shape)
     for time in range(ends.max()):
         n = np.flatnonzero(ends > time)
-        known, own = seen[n, time, None, None, None], error[n, None, None, None]
+        known, spot_error = seen[n, time, None, None, None], error[n, None, None, None]
         surprise = np.nan_to_num(jumps[n, time])[:, None] + means[n]
-        variance = motion[n] + own + variances[n, :, None, None]
+        variance = motion[n] + spot_error + variances[n, :, None, None]
         squares = np.sum(surprise**2, -1)[..., None, None]
         logs = np.where(known, -(squares / variance + size * np.log(2 * np.pi * variance)) / 2, 0)
         logs = (
@@ -46,10 +46,11 @@ def filtered_log_likelihood(
         )
         peak = logs.max((1, 2, 3), keepdims=True)
         weights = np.exp(logs - peak) + 1e-300
-        arriving, gain = weights.sum((1, 3)), known * own / variance
+        arriving = weights.sum((1, 3))
+        gain = known * spot_error / variance
         shares = weights / arriving[:, None, :, None]
         means[n] = np.einsum("nij,nid->njd", np.sum(shares * gain, -1), surprise)
-        second = np.sum(shares * (own * (1 - gain) + gain**2 * squares / size), (1, 3))
+        second = np.sum(shares * (spot_error * (1 - gain) + gain**2 * squares / size), (1, 3))
         variances[n] = second - np.mean(means[n] ** 2, -1)
         probabilities[n] = arriving / arriving.sum(1, keepdims=True)
         total[n] += peak.ravel() + np.log(arriving.sum(1))

@@ -36,7 +36,8 @@ def _one_frame(
     rng: np.random.Generator, state: np.ndarray, diffusion: np.ndarray, rates: np.ndarray
 ) -> np.ndarray:
     """Each particle's mean coefficient over a frame. `rates` are per frame, and `state` moves on in place."""
-    mean, left = np.zeros(len(state)), np.ones(len(state))
+    mean = np.zeros(len(state))
+    left = np.ones(len(state))
     while len(moving := np.flatnonzero(left > 0)):
         with np.errstate(divide="ignore"):
             stay = np.minimum(rng.exponential(size=len(moving)) / rates[state[moving]].sum(1), left[moving])
@@ -99,11 +100,13 @@ def simulate_tracks(
     coefficients = np.ravel(diffusion)
     shares = np.ravel(occupancy)
     dt = check_quantity("dt", "the frame time", dt)
-    size, count = len(coefficients), check_whole_number("num_particles", num_particles, 1)
+    size = len(coefficients)
+    count = check_whole_number("num_particles", num_particles, 1)
     transition = np.zeros((size, size)) if rates is None else np.asarray(rates, float)
     if shares.shape != (size,) or transition.shape != (size, size):
         raise ValueError(f"For {size} coefficients, occupancy must be [{size}] and rates [{size}, {size}].")
-    transition, lengths = transition * (1 - np.eye(size)) * dt, np.broadcast_to(num_frames, count)
+    transition = transition * (1 - np.eye(size)) * dt
+    lengths = np.broadcast_to(num_frames, count)
     if (
         not all(np.all((part >= 0) & (part < np.inf)) for part in (coefficients, shares, transition))
         or not shares.any()
@@ -116,7 +119,9 @@ def simulate_tracks(
     error = check_quantity("localization_error", "in micrometres", localization_error, zero=True)
     depth = None if focal_depth is None else check_quantity("focal_depth", "in micrometres", focal_depth)
 
-    state, particle, spots = _choose(rng, np.tile(shares, (count, 1))), np.arange(count), []
+    state = _choose(rng, np.tile(shares, (count, 1)))
+    particle = np.arange(count)
+    spots = []
     place = np.zeros((count, check_whole_number("dimensions", dimensions, 1) + 1))
     visits = np.zeros(count, int)
     place[:, -1] = rng.uniform(0, 10 * (depth or 0), count)
@@ -138,6 +143,7 @@ def simulate_tracks(
             size=place.shape
         )
     ids, frames, positions, states = map(np.concatenate, zip(*spots, strict=True))
-    order, positions = np.lexsort((frames, ids)), positions + error * rng.normal(size=positions.shape)
+    order = np.lexsort((frames, ids))
+    positions = positions + error * rng.normal(size=positions.shape)
     ids = np.unique(ids, return_inverse=True)[1]
     return TrackSimulation(Tracks(ids[order], frames[order], positions[order], dt), states[order])

@@ -119,8 +119,10 @@ class TrackFit:
         Returns:
             A list with an array `[jumps]` for each track. A track that was not fitted has -1 throughout.
         """
-        jumps, first = self.tracks._jumps, _first_frames(self.tracks)
-        states, paths = np.full(len(jumps.track), -1), self.fit.paths()
+        jumps = self.tracks._jumps
+        first = _first_frames(self.tracks)
+        states = np.full(len(jumps.track), -1)
+        paths = self.fit.paths()
         begins = np.full(len(self.tracks), -1)
         begins[self.fitted] = np.cumsum([0, *map(len, paths[:-1])])
         known = begins[jumps.track] >= 0
@@ -179,7 +181,8 @@ def on_frames(
     A state may change within a gap, so its frames are NaN.
     """
     single = tracks._jumps.frames == 1
-    jumps, first = tracks._jumps.where(single), _first_frames(tracks)
+    jumps = tracks._jumps.where(single)
+    first = _first_frames(tracks)
     if len(jumps.track) == 0:
         raise ValueError("Every jump skips a frame. Number the frames 0, 1, 2 and so on, and set dt to suit.")
     fitted, rows = np.unique(jumps.track, return_inverse=True)
@@ -257,9 +260,11 @@ def fit_tracks(
         groups = [
             label for label, kept in zip(groups, np.isin(range(len(tracks)), fitted), strict=True) if kept
         ]
+    if shared and (groups is not None or options.get("num_populations", 1) != 1):
+        raise ValueError("Groups and populations of tracks each need a learned prior. Set shared=False.")
     emission = InverseGamma(1.0, 1.0, dimensions=tracks.dimensions)
-    found = fit(
+    hmm = fit(
         traces, num_states, emission=emission, shared=shared, groups=groups, keep_constant=True, **options
     )
     jumps = on_frames(tracks, tracks._jumps.displacement)[0]
-    return TrackFit(tracks, corrected(found, jumps, optics.error), fitted, optics)
+    return TrackFit(tracks, corrected(hmm, jumps, optics.error), fitted, optics)

@@ -16,29 +16,30 @@ from hbjax.diffusion.calibration import as_tracks
 from hbjax.diffusion.filtering import assumed_log_likelihood, full_log_likelihood
 from hbjax.diffusion.switching import TrackFit, fit_tracks, on_frames
 from hbjax.diffusion.tracks import Tracks
-from hbjax.fitting import selection
-from hbjax.results.per_trace import own_levels
+from hbjax.results.tables import trace_levels
+from hbjax.selection import comparison
 from hbjax.support.checks import check_sizes
 from hbjax.support.selection import Selection, by_criterion
 
 __all__ = ["select_tracks"]
 
 
-def criterion(found: TrackFit) -> float:
+def criterion(fitted: TrackFit) -> float:
     """That of `hb.select`, plus what those effects add to the log likelihood at each track's parameters."""
-    fit, tracks = found.fit, found.tracks
+    fit, tracks = fitted.fit, fitted.tracks
     if not np.isfinite(fit.elbo):
         return -np.inf
-    jumps, variance = on_frames(tracks, tracks._jumps.displacement)[0], 2 * tracks.dt * own_levels(fit)
+    jumps = on_frames(tracks, tracks._jumps.displacement)[0]
+    variance = 2 * tracks.dt * trace_levels(fit)
     initial, transition = (
         np.asarray(part.mean, float) for part in (fit.posterior.initial, fit.posterior.transition)
     )
-    error = np.minimum(found._optics.error**2, variance[:, fit.states.used].min(1) / 2)
+    error = np.minimum(fitted._optics.error**2, variance[:, fit.states.used].min(1) / 2)
     full, assumed = (
         each(jumps, initial, transition, variance, error)
         for each in (full_log_likelihood, assumed_log_likelihood)
     )
-    return selection.criterion(fit) + float(np.sum(full - assumed))
+    return comparison.criterion(fit) + float(np.sum(full - assumed))
 
 
 def select_tracks(

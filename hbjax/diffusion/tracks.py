@@ -48,7 +48,8 @@ class Jumps(NamedTuple):
 
 def _checked_columns(ids: Any, frames: Any, positions: Any) -> tuple[np.ndarray, np.ndarray]:
     try:
-        times, places = np.asarray(frames, float), np.asarray(positions, float)
+        times = np.asarray(frames, float)
+        places = np.asarray(positions, float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"frames and positions must be arrays of numbers ({error}).") from None
     places = places[:, None] if places.ndim == 1 else places

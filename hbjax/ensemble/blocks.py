@@ -16,9 +16,8 @@ from hbjax.ensemble.frames import Frames
 from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import round_up
 from hbjax.numerics.trees import take
-from hbjax.support.placement import host_device, running_on
+from hbjax.support.devices import host_device, in_threads, num_workers, running_on
 from hbjax.support.programs import Program
-from hbjax.support.threads import in_threads, num_workers
 
 BLOCK_FRAMES, BLOCK_TRACES = 2**15, 32
 """A block has about this many frames, padding included, and at most this many traces."""
@@ -32,7 +31,8 @@ MIN_LENGTH = 128
 
 def _blocks(lengths: Int[np.ndarray, " traces"]) -> Iterator[tuple[np.ndarray, int, int]]:
     """The traces of each block, and its shape."""
-    order, size = np.argsort(-lengths, kind="stable"), round_up(int(lengths.max()), MIN_LENGTH)
+    order = np.argsort(-lengths, kind="stable")
+    size = round_up(int(lengths.max()), MIN_LENGTH)
     shrinks = len(lengths) * size > ONE_SHAPE_FRAMES
     while len(order):
         while shrinks and size // 4 >= max(lengths[order[0]], MIN_LENGTH):
@@ -48,14 +48,15 @@ def in_blocks(
     values: Ragged,
     lengths: Int[np.ndarray, " traces"],
     rows: Int[np.ndarray, " chains"],
-    steps: Float[np.ndarray, "traces frames states states"] | None = None,
+    steps: Float[np.ndarray, "chains frames states states"] | None = None,
 ) -> list[tuple[Int[np.ndarray, " block"], Any]]:
     """Each block's chains, and what `function` gave for them. Chain c has the trace `rows[c]`.
 
     `values` is NaN wherever nothing was observed. `steps` are each frame's transition matrix, if they
     differ.
     """
-    posterior, partial = jax.tree.map(np.asarray, posterior), values.partial
+    posterior = jax.tree.map(np.asarray, posterior)
+    partial = values.partial
 
     def run(block: tuple[np.ndarray, int, int]) -> tuple[np.ndarray, Any]:
         chains, width, size = block
@@ -66,11 +67,13 @@ def in_blocks(
         ends = np.pad(lengths[rows[chains]], (0, width - len(chains))).astype(np.int32)
         frames = Frames.of_observed(padded, ends, partial)
         if steps is not None:
-            matrices = Ragged.of_rows(list(steps[filled].astype(values.dtype))).padded(1, size)
+            matrices = Ragged.of_rows(list(steps[np.resize(chains, width)].astype(values.dtype))).padded(
+                1, size
+            )
             with np.errstate(divide="ignore"):
                 frames = dataclasses.replace(frames, log_steps=np.log(matrices))
-        found = function(take(posterior, np.resize(chains, width)), frames)
-        return chains, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chains)], found)
+        of_block = function(take(posterior, np.resize(chains, width)), frames)
+        return chains, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(chains)], of_block)
 
     with running_on(host_device()):
         return in_threads(run, _blocks(lengths[rows]), num_workers())

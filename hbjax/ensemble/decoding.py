@@ -25,7 +25,7 @@ from hbjax.ensemble.expectation import (
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.steps import in_common_type
 from hbjax.ensemble.traces import Traces
-from hbjax.support.placement import platform_of
+from hbjax.support.devices import platform_of
 
 
 def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array, "frames states states"]:
@@ -37,7 +37,8 @@ def _time_before_jump(posterior: HMMDistribution, frames: Frames) -> Float[Array
     # With several channels, it is the nearest point on the line between the levels.
     direction = gap / (noise[:, None] ** 2 + noise[None, :] ** 2)[None]
     if frames.partial:
-        direction, signal = jnp.where(jnp.isnan(signal), 0, direction), jnp.nan_to_num(signal)
+        direction = jnp.where(jnp.isnan(signal), 0, direction)
+        signal = jnp.nan_to_num(signal)
     length = jnp.sum(gap * direction, -1)
     fraction = jnp.sum((signal - level[None, None, :]) * direction, -1) / jnp.where(length == 0, 1, length)
     known = (length != 0) & frames.mask[:, None, None] & ~jnp.isnan(fraction)

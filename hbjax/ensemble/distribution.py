@@ -270,7 +270,9 @@ class HMMDistribution(eqx.Module):
             A distribution of the same structure, with pseudo-counts of about 1e10 at the draw.
         """
         keys = jax.random.split(key, len(self.blocks))
-        return self.with_blocks(*(block.draw(own) for block, own in zip(self.blocks, keys, strict=True)))
+        return self.with_blocks(
+            *(block.draw(block_key) for block, block_key in zip(self.blocks, keys, strict=True))
+        )
 
     def kl(self, other: HMMDistribution) -> Float[Array, "*traces"]:
         """Compute the Kullback-Leibler divergence `KL(self || other)`.
@@ -333,4 +335,4 @@ def relabel(
     for name in ("emission", "noise_shape") if move_levels else ():
         if getattr(tree, name, None) is not None:
             changes[name] = take(getattr(tree, name), rows)
-    return eqx.tree_at(lambda own: [getattr(own, name) for name in changes], tree, list(changes.values()))
+    return eqx.tree_at(lambda node: [getattr(node, name) for name in changes], tree, list(changes.values()))

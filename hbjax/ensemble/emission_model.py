@@ -75,7 +75,8 @@ class EmissionModel(eqx.Module):
         self.broad = None
         if (outliers := posterior.outliers) is not None:
             log_shares = lay_out(outliers.shares.expected_parameters())
-            centre, width = lay_out(outliers.centre[..., None]), lay_out(outliers.width[..., None])
+            centre = lay_out(outliers.centre[..., None])
+            width = lay_out(outliers.width[..., None])
             self.broad = _Broad(centre, width, log_shares[:1], jnp.exp(log_shares[1:]) / width)
 
     @property
@@ -125,7 +126,8 @@ class EmissionModel(eqx.Module):
         signal, peak = self._signal(x)
         if not self.has_outliers:
             return signal, peak
-        log_signal, log_broad = peak + self.broad.log_signal, self._broad(x)[1]
+        log_signal = peak + self.broad.log_signal
+        log_broad = self._broad(x)[1]
         top = lax.stop_gradient(jnp.maximum(log_signal, log_broad))
         return signal * jnp.exp(log_signal - top)[None] + jnp.exp(log_broad - top)[None], top
 
@@ -154,7 +156,8 @@ class EmissionModel(eqx.Module):
         self, frames: Weighed, probabilities: Weights
     ) -> tuple[Any, Float[Array, "densities+1 lanes"] | None]:
         """What the frames add to the emission's sums, and to the counts of signal and outliers."""
-        x, counts = self._frames(frames.row), None
+        x = self._frames(frames.row)
+        counts = None
         gradients = _ratio(probabilities, frames.weights)
         if self.has_outliers:
             strays = self._strays(frames, gradients)
@@ -174,7 +177,8 @@ class EmissionModel(eqx.Module):
         if self.has_outliers:
             floor = jnp.exp(self._broad(self._frames(frames.row))[1] - frames.log_factor)
             stray = jnp.minimum(_ratio(probabilities, frames.weights) * floor[None], probabilities)
-        states, resting = add_up(probabilities), probabilities - stray
+        states = add_up(probabilities)
+        resting = probabilities - stray
         if self.on_edges:
             states = (states + add_up(jnp.swapaxes(probabilities, 0, 1))) / 2
             resting = jnp.where(self.same_level[..., None], resting, 0)
@@ -189,7 +193,8 @@ class EmissionModel(eqx.Module):
         A frame that holds a jump has no conjugate statistics, and adds none. The time of its jump is
         unknown, so it would say little about the levels.
         """
-        x, counts = self._frames(frames.row), None
+        x = self._frames(frames.row)
+        counts = None
         if self.has_outliers:
             strays = self._strays(frames, _ratio(chosen, frames.weights))
             signal = jnp.maximum(_total(chosen) - _total(strays[None]), 0)

@@ -28,7 +28,7 @@ from hbjax.ensemble.traces import Traces
 from hbjax.numerics import Solution
 from hbjax.numerics.implicit import at_optimum, differentiated_as, follow_fixed_point
 from hbjax.numerics.trees import flatten, take
-from hbjax.support.placement import platform_of
+from hbjax.support.devices import platform_of
 
 MAX_STEPS = 500
 """The default for the most steps of `hb.vbem` and `hb.log_evidence`."""

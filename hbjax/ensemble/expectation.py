@@ -30,7 +30,8 @@ def as_spans(frames: Frames, platform: str) -> tuple[Spans, Plan]:
     values, mask = frames.values, frames.mask
     plan = plan_lanes(len(mask), mask.shape[1], platform)
     if frames.partial:
-        values, mask = jnp.where(jnp.isnan(values), LACKING, values), mask & frames.seen
+        values = jnp.where(jnp.isnan(values), LACKING, values)
+        mask = mask & frames.seen
     return Spans.of_padded(values, mask, frames.lengths), plan._replace(partial=frames.partial)
 
 
@@ -176,7 +177,8 @@ class Assignments(NamedTuple):
 def assign(posterior: HMMDistribution, spans: Spans, plan: Plan) -> Assignments:
     """The `Assignments` of every frame of every lane."""
     rows: Any = _on_lanes(posterior, spans, plan, describe=EmissionModel.assignments).described
-    rows, size = rows.reshape(-1, rows.shape[-1]), posterior.num_states
+    rows = rows.reshape(-1, rows.shape[-1])
+    size = posterior.num_states
     return Assignments(rows[:, :size], rows[:, size:-1], rows[:, -1])
 
 
@@ -198,7 +200,8 @@ def path_probabilities(posterior: HMMDistribution, frames: Frames, platform: str
     """
     spans, plan = as_spans(frames, platform)
     paths = _on_lanes(posterior, spans, plan, describe=_every_probability)
-    chunks, time = Chunks.of(spans, plan), jnp.arange(frames.mask.shape[1], dtype=jnp.int32)[None]
+    chunks = Chunks.of(spans, plan)
+    time = jnp.arange(frames.mask.shape[1], dtype=jnp.int32)[None]
     by_lane = jnp.asarray(paths.described)
     cells = (chunks.ends - chunks.counts)[:, None] * plan.depth + time
     rows = by_lane.reshape(-1, by_lane.shape[-1]).at[cells].get(mode="clip")

@@ -67,7 +67,7 @@ class GradientCheck(eqx.Module):
     @property
     def passed(self) -> Bool[Array, ""]:
         """Whether the posteriors passed, and the prior too unless it was held fixed."""
-        return self.posterior_passed & (self.prior_passed | self.fixed_prior)
+        return self.posterior_passed if self.fixed_prior else self.posterior_passed & self.prior_passed
 
     def __str__(self) -> str:
         if self.passed.ndim or is_traced(self.tolerance):
@@ -150,7 +150,7 @@ def check_optimum(
 
     def total_where_common(common: Any, gradient: AbstractFamily) -> AbstractFamily:
         total = jax.tree.map(lambda leaf: jnp.sum(leaf, 0), gradient)
-        return jax.vmap(lambda own: select(common, total, own))(gradient)
+        return jax.vmap(lambda of_prior: select(common, total, of_prior))(gradient)
 
     commons = populations.common_blocks(priors)
     prior_gradient = prior_gradient.with_blocks(*map(total_where_common, commons, prior_gradient.blocks))

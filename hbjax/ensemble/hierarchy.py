@@ -22,7 +22,7 @@ from hbjax.ensemble.traces import Traces
 from hbjax.numerics import Solution
 from hbjax.numerics.implicit import differentiated_as
 from hbjax.numerics.trees import take
-from hbjax.support.placement import platform_of
+from hbjax.support.devices import platform_of
 
 
 class Hierarchy(NamedTuple):

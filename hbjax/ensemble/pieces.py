@@ -35,12 +35,12 @@ def origins(traces: Traces) -> list[tuple[str, int]]:
 
 def split_name(name: str) -> tuple[str, int]:
     """The molecule and the first frame, if the name is known to be that of a piece."""
-    found = re.fullmatch(r"(.*)@([0-9]{1,15})", name, re.DOTALL)
-    return (found[1], int(found[2])) if found else (name, 0)
+    match = re.fullmatch(r"(.*)@([0-9]{1,15})", name, re.DOTALL)
+    return (match[1], int(match[2])) if match else (name, 0)
 
 
 def strides(traces: Traces) -> list[int]:
-    return [int(own or 1) for own in traces.metadata.get(LASERS, [1] * len(traces))]
+    return [int(num_lasers or 1) for num_lasers in traces.metadata.get(LASERS, [1] * len(traces))]
 
 
 def channels_of(traces: Traces) -> dict[str, Ragged]:

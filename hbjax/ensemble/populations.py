@@ -44,9 +44,10 @@ class Populations(eqx.Module):
         self, priors: HMMDistribution, memberships: Float[Array, " chains"]
     ) -> list[Float[Array, "priors rows chains"]]:
         """How much each chain counts for each row of each block. A common row learns from all chains."""
-        own = self.owner[None, None, :] == jnp.arange(priors.batch_shape[0])[:, None, None]
+        is_member = self.owner[None, None, :] == jnp.arange(priors.batch_shape[0])[:, None, None]
         return [
-            (own | common[None, :, None]) * memberships[None, None] for common in self.common_blocks(priors)
+            (is_member | common[None, :, None]) * memberships[None, None]
+            for common in self.common_blocks(priors)
         ]
 
     def memberships(

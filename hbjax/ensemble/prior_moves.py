@@ -11,9 +11,9 @@ the centre, which makes up for some of the paths' memory of the last prior. Alon
 Langevin step.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -21,6 +21,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hbjax.families import AbstractPriorSpace
 from hbjax.numerics.draws import Streams
 from hbjax.numerics.newton import autodiff_derivatives
+from hbjax.numerics.trees import take
 
 Vector = Float[Array, " size"]
 
@@ -37,7 +38,7 @@ RIDGE = 1.5
 """In the space's units. It limits the steps along directions that the data leave free."""
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """The terms of the log target at a point, its principal axes, and the slope and curvature along each."""
 
     terms: Float[Array, " terms"]
@@ -56,20 +57,51 @@ class _Quadratic(NamedTuple):
         return -jnp.sum(jnp.log(deviation) + offset**2 / 2)
 
 
-def _expand(space: AbstractPriorSpace, x: Vector, fitted: Vector, sums: Any, weights: Array) -> _Quadratic:
-    """Everything is in the units of the `fitted` point."""
-
-    def log_hyperprior(point: Vector) -> Array:
-        return space.log_hyperprior(point, fitted)
-
-    units = space.units(fitted)
-    gradient, hessian = map(
-        jnp.add, space.marginal_derivatives(x, sums, weights), autodiff_derivatives(log_hyperprior)(x)
-    )
+def quadratic(terms: Array, gradient: Vector, hessian: Array, units: Vector) -> Quadratic:
+    """The expansion of a log target that is the sum of `terms`, in these units."""
     values, axes = jnp.linalg.eigh(-hessian * jnp.outer(units, units))
-    terms = jnp.where(weights > 0, space.marginal_terms(x, sums, weights), 0)
     slopes = jnp.sum(axes * (units * gradient)[:, None], 0)
-    return _Quadratic(jnp.append(terms, log_hyperprior(x)), axes, slopes, jnp.abs(values))
+    return Quadratic(terms, axes, slopes, jnp.abs(values))
+
+
+def metropolis_move(
+    key: PRNGKeyArray,
+    expand: Callable[[Vector], Quadratic],
+    is_allowed: Callable[[Vector], Array],
+    x: Vector,
+    units: Vector,
+    step: Float[Array, ""],
+) -> tuple[Vector, Float[Array, ""]]:
+    """The next point, and the probability that its proposal had of being accepted.
+
+    Args:
+        key: for the proposal and its test.
+        expand: gives the log target's expansion at a point.
+        is_allowed: says whether a point lies within the target's limits.
+        x: the present point.
+        units: those of the expansion.
+        step: h.
+    """
+    streams = Streams.of_shape(key, x.shape)
+    normal = streams.normal(0, x.dtype)
+    coin, test = (streams.uniform(n, x.dtype)[0] for n in (1, 2))
+    step *= jnp.minimum(coin / SHORT_STEPS, 1) ** 2 + MIN_STEP
+
+    def propose(point: Vector, _: None) -> tuple[Vector, tuple[Vector, Quadratic]]:
+        at = expand(point)
+        mean, deviation = at.proposal(step)
+        return point + units * jnp.sum(at.axes * (mean + deviation * normal)[None], 1), (point, at)
+
+    # A scan, so that the derivatives at both points are compiled once.
+    points, expansions = lax.scan(propose, x, length=2)[1]
+    here, there = (take(expansions, n) for n in range(2))
+    trial = points[1]
+    move = (trial - x) / units
+    log_ratio = (
+        jnp.sum(there.terms - here.terms) + there.log_proposal(-move, step) - here.log_proposal(move, step)
+    )
+    probability = jnp.where(is_allowed(trial) & ~jnp.isnan(log_ratio), jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    return jnp.where(test < probability, trial, x), probability
 
 
 def move_row(
@@ -92,26 +124,21 @@ def move_row(
         weights: how much each trace counts.
         step: h.
     """
-    streams, units = Streams.of_shape(key, x.shape), space.units(fitted)
-    normal, (coin, test) = streams.normal(0, x.dtype), (streams.uniform(n, x.dtype)[0] for n in (1, 2))
-    step *= jnp.minimum(coin / SHORT_STEPS, 1) ** 2 + MIN_STEP
+    units = space.units(fitted)
+    lower, upper = space.limits(x)
 
-    def propose(point: Vector, _: None) -> tuple[Vector, tuple[Vector, _Quadratic]]:
-        at = _expand(space, point, fitted, sums, weights)
-        mean, deviation = at.proposal(step)
-        return point + units * jnp.sum(at.axes * (mean + deviation * normal)[None], 1), (point, at)
+    def log_hyperprior(point: Vector) -> Array:
+        return space.log_hyperprior(point, fitted)
 
-    # A scan, so that the derivatives at both points are compiled once.
-    points, found = lax.scan(propose, x, length=2)[1]
-    here, there = (jax.tree.map(lambda leaf, n=n: leaf[n], found) for n in range(2))
-    trial, (lower, upper) = points[1], space.limits(x)
-    move = (trial - x) / units
-    log_ratio = (
-        jnp.sum(there.terms - here.terms) + there.log_proposal(-move, step) - here.log_proposal(move, step)
+    def expand(point: Vector) -> Quadratic:
+        of_data = space.marginal_derivatives(point, sums, weights)
+        gradient, hessian = map(jnp.add, of_data, autodiff_derivatives(log_hyperprior)(point))
+        terms = jnp.where(weights > 0, space.marginal_terms(point, sums, weights), 0)
+        return quadratic(jnp.append(terms, log_hyperprior(point)), gradient, hessian, units)
+
+    return metropolis_move(
+        key, expand, lambda trial: jnp.all((trial >= lower) & (trial <= upper)), x, units, step
     )
-    allowed = jnp.all((trial >= lower) & (trial <= upper)) & ~jnp.isnan(log_ratio)
-    probability = jnp.where(allowed, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-    return jnp.where(test < probability, trial, x), probability
 
 
 def adapted(step: Array, probability: Array, pace: Array) -> Array:

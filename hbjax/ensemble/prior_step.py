@@ -96,7 +96,8 @@ def improve_priors(
         return jnp.stack([jnp.sum(after - before), newton.rounding_of(before)])
 
     blocks = each_row(expand)
-    sizes, ends = [block.x.shape[-1] for block in blocks], np.cumsum([block.x.shape[1] for block in blocks])
+    sizes = [block.x.shape[-1] for block in blocks]
+    ends = np.cumsum([block.x.shape[1] for block in blocks])
 
     def by_block(array: Array) -> list[Array]:
         return [part[..., :size] for part, size in zip(jnp.split(array, ends[:-1], 1), sizes, strict=True)]

@@ -54,10 +54,11 @@ def _emit(
     key: PRNGKeyArray, source: HMMDistribution, emission: Any, levels: Array, given: Array | None
 ) -> Array:
     """A frame on each of these levels, under one trace's parameters."""
-    family, own = source.emission, take(emission, levels)
+    family = source.emission
+    of_frames = take(emission, levels)
     if source.noise_shape is not None:
-        return own.mean + take(source.noise_shape, levels).sample(key, own.precision**-0.5)
-    return family.emit(key, own) if given is None else family.emit_given(key, own, given)
+        return of_frames.mean + take(source.noise_shape, levels).sample(key, of_frames.precision**-0.5)
+    return family.emit(key, of_frames) if given is None else family.emit_given(key, of_frames, given)
 
 
 def _with_blur(

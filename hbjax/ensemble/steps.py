@@ -14,7 +14,7 @@ from hbjax.ensemble.expectation import as_spans, collect, expect, expect_exactly
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.traces import Traces
 from hbjax.numerics.trees import cast
-from hbjax.support.placement import platform_of
+from hbjax.support.devices import platform_of
 
 
 def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
@@ -26,8 +26,8 @@ def in_common_type(frames: Frames, *distributions: HMMDistribution) -> tuple:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _expect(posterior: HMMDistribution, frames: Frames, platform: str) -> tuple[HMMStatistics, Array]:
     """The values come from the tuned E-step, and their derivatives from the one in log space."""
-    found = expect(posterior, *as_spans(frames, platform), frames.mask.shape[1])
-    return found.sums, found.log_normalizer
+    expectation = expect(posterior, *as_spans(frames, platform), frames.mask.shape[1])
+    return expectation.sums, expectation.log_normalizer
 
 
 @_expect.defjvp

@@ -9,7 +9,7 @@ import numpy as np
 
 from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import align
-from hbjax.support.placement import on_host
+from hbjax.support.devices import on_host
 
 MAX_RELATIVE_ROUNDING = 0.01
 """Conversion to float32 warns if it moves a value by more than this many standard deviations."""
@@ -115,8 +115,10 @@ def as_entries(name: str, values: Any, num_traces: int) -> tuple[str, tuple]:
     """One kind of metadata, in a form that can be a static field."""
     listed = [values] if isinstance(values, str) or np.ndim(values) == 0 else list(values)
     entries = [value.item() if np.ndim(value) == 0 and hasattr(value, "item") else value for value in listed]
-    if len(entries) != num_traces or not all(isinstance(own, str | int | float | None) for own in entries):
+    if len(entries) != num_traces or not all(
+        isinstance(entry, str | int | float | None) for entry in entries
+    ):
         raise ValueError(
             f"metadata[{name!r}] must have a number, a text or None for each of the {num_traces} traces."
         )
-    return str(name), tuple(own if own == own else None for own in entries)
+    return str(name), tuple(entry if entry == entry else None for entry in entries)

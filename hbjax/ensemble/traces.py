@@ -19,18 +19,13 @@ from hbjax.ensemble.trace_arrays import as_channel, as_entries, checked_padded, 
 from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import align
 from hbjax.support.checks import (
-    check_frame_time,
     check_frame_times,
     check_whole_number,
     is_data_frame,
     per_frame,
 )
-from hbjax.support.files.conventions import FRET_RANGE
-from hbjax.support.placement import on_host_unrounded
-from hbjax.tables import data_frames
-from hbjax.tables.options import Options
-from hbjax.tables.pooling import GIVEN_LATER, Pool, pooled
-from hbjax.tables.ratios import NO_LIGHT, Ratios
+from hbjax.support.devices import on_host_unrounded
+from hbjax.support.notes import Note, as_notes, without_kind
 
 FrameTime = float | Sequence[float] | np.ndarray | None
 
@@ -45,12 +40,22 @@ _STATIC = ("names", "notes", "label", "partial", "_metadata")
 
 def _read_data_frame(values: Any, dt: Any) -> Traces | None:
     """None unless the values are a data frame that is more than a matrix."""
-    if not is_data_frame(values) or data_frames.has_frames_across(values):
+    if not is_data_frame(values):
         return None
-    contents = data_frames.contents_of(values, Options())
-    frame_time = check_frame_time(dt) if np.ndim(dt) == 0 else GIVEN_LATER
-    pool = pooled(data_frames.NAME, [contents], frame_time, Ratios(FRET_RANGE), [])
-    return traces_of(pool, [recording.name for recording in pool.recordings])
+    # The one place where the core turns to a reader, and only once it has been given a table.
+    from hbjax.tables.data_frames import pool_of_frame
+
+    pool = pool_of_frame(values, dt)
+    return pool and traces_of(pool, [recording.name for recording in pool.recordings])
+
+
+def traces_of(pool: Any, names: Sequence[str]) -> Traces:
+    """The traces of a reader's `Pool`. It gives up its signals, so that they are not held twice."""
+    traces = Traces.from_list(pool.signals, pool.dt, names=names, notes=pool.notes, label=pool.label)
+    pool.signals.clear()
+    traces = traces.replace(metadata=pool.metadata) if pool.metadata else traces
+    channels = {name: [getattr(recording, name) for recording in pool.recordings] for name in CHANNELS}
+    return with_channels(traces, **channels)
 
 
 def _empty_bins(mask: Ragged, donor: np.ndarray, acceptor: np.ndarray) -> Bool[np.ndarray, " frames"]:
@@ -121,7 +126,7 @@ class Traces:
     lengths: Int[Array, " traces"]
     dt: float | None
     names: tuple[str, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     label: str
     frame_times: Float[np.ndarray, " traces"] | None
     partial: bool
@@ -167,7 +172,7 @@ class Traces:
             lengths=lengths,
             dt=shortest_dt,
             names=tuple(map(str, names)),
-            notes=tuple(notes),
+            notes=as_notes(notes, "data"),
             label=str(label),
             frame_times=frame_times,
             partial=partial,
@@ -349,7 +354,7 @@ class Traces:
         if total:
             return self.replace(values=values, label="Acceptor / total")
         empty = _empty_bins(mask, donor, acceptor)
-        notes = [note for note in self.notes if NO_LIGHT not in note or not empty.any()]
+        notes = without_kind(self.notes, "no light") if empty.any() else self.notes
         shown = mask.like(mask.flat | empty)
         return self.replace(values=values, mask=shown, label="Acceptor, Donor", notes=notes)
 
@@ -429,15 +434,6 @@ def with_channels(traces: Traces, **channels: Sequence[Any]) -> Traces:
     return traces.replace(**arrays) if arrays else traces
 
 
-def traces_of(pool: Pool, names: Sequence[str]) -> Traces:
-    """The traces of what was read. The pool gives up its signals, so that they are not held twice."""
-    traces = Traces.from_list(pool.signals, pool.dt, names=names, notes=pool.notes, label=pool.label)
-    pool.signals.clear()
-    traces = traces.replace(metadata=pool.metadata) if pool.metadata else traces
-    channels = {name: [getattr(recording, name) for recording in pool.recordings] for name in CHANNELS}
-    return with_channels(traces, **channels)
-
-
 def observed_values(traces: Traces) -> Ragged:
     """A copy of the values, with NaN wherever nothing was observed."""
     values = traces._unpadded("values")
@@ -455,7 +451,7 @@ def count_observed(traces: Traces) -> Int[np.ndarray, " traces"]:
     return traces._unpadded("mask").reduce(np.add)
 
 
-def without_frames(traces: Traces, frames: Bool[np.ndarray, " frames"], note: str) -> Traces:
+def without_frames(traces: Traces, frames: Bool[np.ndarray, " frames"], note: Note) -> Traces:
     """The traces with these frames missing, and with one more note. The frames lie end to end."""
     mask = traces._unpadded("mask")
     return traces.replace(mask=mask.like(mask.flat & ~frames), notes=(*traces.notes, note))

@@ -114,7 +114,8 @@ class AbstractBeta(AbstractEmission):
         return log_minus_digamma(self._dirichlet.concentration) - total[..., None]
 
     def relative_marginal(self, statistics: Counts) -> Float[Array, "*batch"]:
-        posterior, counts = self.update(statistics), jnp.stack(statistics, -1)
+        posterior = self.update(statistics)
+        counts = jnp.stack(statistics, -1)
         fit = relative_fit(
             GammaStatistics(counts, jnp.sum(counts, -1, keepdims=True)), posterior._dirichlet.mean
         )
@@ -243,7 +244,8 @@ class BetaBinomial(AbstractBeta):
         return successes + failures - log_poisson(total, total)
 
     def expected_log_weights(self, x: Array, parameters: Counts | None = None) -> Array:
-        mean, gaps = self._dirichlet.mean, self._gaps()
+        mean = self._dirichlet.mean
+        gaps = self._gaps()
         return self._log_binomial((mean[..., 0], mean[..., 1]), (gaps[..., 0], gaps[..., 1]), x)
 
     def log_likelihood(self, parameters: Array, x: Array) -> Array:

@@ -53,8 +53,11 @@ class ChannelEdges(eqx.Module):
         same_level: Bool[np.ndarray, "states states"],
     ) -> None:
         self.pairs = pairs = Pairs(same_level)
-        self.level, self.precision, self.height = level, noise**-2, height
-        self.jump_level, self.jump_precision = pairs.mixed(level), 1 / pairs.mixed(noise**2)
+        self.level = level
+        self.precision = noise**-2
+        self.height = height
+        self.jump_level = pairs.mixed(level)
+        self.jump_precision = 1 / pairs.mixed(noise**2)
         self.jump_height = pairs.mixed(height + jnp.log(noise)) + jnp.log(self.jump_precision) / 2
 
     def _relative(self, x: Frame, seen: Frame | None) -> tuple[PerState, PerJump, Float[Array, "1 lanes"]]:
@@ -64,7 +67,9 @@ class ChannelEdges(eqx.Module):
             squares = (
                 jnp.subtract(*same_rank(x[..., c], level[c])) ** 2 * precision[c] for c in range(len(level))
             )
-            return sum_of_seen((own - square / 2 for own, square in zip(height, squares, strict=True)), seen)
+            return sum_of_seen(
+                (peak - square / 2 for peak, square in zip(height, squares, strict=True)), seen
+            )
 
         resting = log_weights(self.height, self.level, self.precision)
         jumping = log_weights(self.jump_height, self.jump_level, self.jump_precision)
@@ -86,7 +91,8 @@ class ChannelEdges(eqx.Module):
         count = self.pairs.to_states(gradients, resting, *(fraction * jumping for fraction in fractions))
         firsts, seconds = [], []
         for c in range(x.shape[-1]):
-            own, between = x[..., c] - self.level[c], x[None, ..., c] - self.jump_level[c]
+            from_level = x[..., c] - self.level[c]
+            between = x[None, ..., c] - self.jump_level[c]
             surprise = between**2 * self.jump_precision[c] - 1
             first, second = [], []
             for states, fraction in zip(self.pairs.states, fractions, strict=True):
@@ -94,7 +100,7 @@ class ChannelEdges(eqx.Module):
                 share = fraction * variance * self.jump_precision[c]  # Of the frame's variance.
                 first.append(jumping * share * between)
                 second.append(jumping * variance * (fraction + share * surprise))
-            firsts.append(self.pairs.to_states(gradients, resting * own, *first))
-            seconds.append(self.pairs.to_states(gradients, resting * own**2, *second))
+            firsts.append(self.pairs.to_states(gradients, resting * from_level, *first))
+            seconds.append(self.pairs.to_states(gradients, resting * from_level**2, *second))
         sums = tuple(jnp.stack(terms, -1) for terms in ([count] * len(firsts), firsts, seconds))
         return sums if seen is None else tuple(jnp.where(seen, terms, 0) for terms in sums)

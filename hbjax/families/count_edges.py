@@ -62,7 +62,8 @@ class CountEdges(eqx.Module):
         exposure = (mean - mean[:, :1]) * float(kind != "binomial")
         self.resting = _Linear(logs, exposure)
 
-        (first, second), fractions = self.pairs.states, FRACTIONS.astype(mean.dtype)
+        (first, second) = self.pairs.states
+        fractions = FRACTIONS.astype(mean.dtype)
         early = np.log(fractions)[None] + logs[:, None, first]
         mixed = jnp.logaddexp(early, np.log1p(-fractions)[None] + logs[:, None, second])
         self.jumping = _Linear(mixed, self.pairs.mixed(exposure))
@@ -90,7 +91,8 @@ class CountEdges(eqx.Module):
 
         The third result is the logarithm of the largest over that of the likeliest state.
         """
-        resting, jumping = self.resting.at(counts, seen), self.jumping.at(counts, seen)
+        resting = self.resting.at(counts, seen)
+        jumping = self.jumping.at(counts, seen)
         best = functools.reduce(jnp.maximum, resting)[None]
         peak = largest(resting, jumping)
         return jnp.exp(resting - peak), jnp.exp(jumping - peak[None]), peak - best

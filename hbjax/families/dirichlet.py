@@ -174,7 +174,8 @@ class Dirichlet(AbstractEmission):
 
     def log_marginal(self, statistics: Float[Array, "*batch size"]) -> Float[Array, "*batch"]:
         prior, statistics = same_rank(self, statistics)
-        alpha, counts = with_total(prior.concentration, 1), with_total(statistics)
+        alpha = with_total(prior.concentration, 1)
+        counts = with_total(statistics)
         value = prior._parts_minus_total(log_gamma_ratio(alpha, counts, (alpha + counts)[-1:]))
         return jnp.where(jnp.any(~prior.support & (statistics > 0), -1), -jnp.inf, value)
 

@@ -49,7 +49,8 @@ class DirichletSpace(AbstractPriorSpace):
         )
 
     def limits(self, like: Vector) -> tuple[Vector, Vector]:
-        lowest, highest = math.log(MIN_CONCENTRATION), math.log(MAX_CONCENTRATION)
+        lowest = math.log(MIN_CONCENTRATION)
+        highest = math.log(MAX_CONCENTRATION)
         return jnp.full_like(like, lowest), jnp.full_like(like, highest)
 
     def log_hyperprior(self, coordinates: Vector, fitted: Vector) -> Float[Array, ""]:

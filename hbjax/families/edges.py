@@ -60,7 +60,8 @@ def _over_partners(terms: PerEdge) -> PerState:
 
 def _mean_distance(centre: PerPart, deviation: PerPart, weight: PerPart | None) -> list[PerEdge]:
     """D_ij, and its derivatives in m_i and in ln sigma_i."""
-    gap, variance = centre[:, None, :, None] - centre[None, :, None], deviation[:, None, :, None] ** 2
+    gap = centre[:, None, :, None] - centre[None, :, None]
+    variance = deviation[:, None, :, None] ** 2
     width = jnp.sqrt(variance + deviation[None, :, None] ** 2)
     sign = lax.erf(gap / width / math.sqrt(2))
     overlap = 2 * _NORMAL_PEAK * jnp.exp(-((gap / width) ** 2) / 2)
@@ -101,19 +102,22 @@ class GaussianEdges(eqx.Module):
         same_level: Bool[np.ndarray, "states states"],
         parts: Sequence[Component] = (),
     ) -> None:
-        self.noise, self.same_level = noise, tuple(map(tuple, same_level.tolist()))
+        self.noise = noise
+        self.same_level = tuple(map(tuple, same_level.tolist()))
         self.top = lax.stop_gradient(jnp.max(height, 0, keepdims=True))
         self.height = jnp.exp(height - self.top)
 
         weight, centre, width = map(jnp.stack, zip(*parts, strict=True)) if parts else (None, 0, 1)
-        self.centre, self.deviation = level[None] + centre, noise[None] * width
+        self.centre = level[None] + centre
+        self.deviation = noise[None] * width
         self.weights_of_parts = None if weight is None else (weight, weight / width, weight / width**2)
         distance, by_level, by_noise = _mean_distance(self.centre, self.deviation, weight)
         uncertainty = height + jnp.log(noise) + LOG_TWO_PI / 2
         plateau = jnp.exp((uncertainty[:, None] + uncertainty[None]) / 2 - self.top[None]) / distance
         self.plateau = jnp.where(same_level[..., None], 0, plateau)
         # The derivatives of -ln D_ij in m_i / sigma_i and in ln sigma_i.
-        self.by_level, self.by_noise = -noise[:, None] * by_level / distance, -by_noise / distance
+        self.by_level = -noise[:, None] * by_level / distance
+        self.by_noise = -by_noise / distance
 
     @property
     def same(self) -> Bool[np.ndarray, "states states 1"]:

@@ -22,7 +22,8 @@ def is_count(x: np.ndarray) -> Bool[np.ndarray, "..."]:
 
 def moments(values: Float[Array, "rows ..."], weights: Float[Array, " rows"]) -> tuple[Array, Array]:
     """The weighted mean and standard deviation of what is not NaN. Where nothing varies, that is 1."""
-    shares, values = jnp.where(jnp.isnan(values), 0, align(weights, values)), jnp.nan_to_num(values)
+    shares = jnp.where(jnp.isnan(values), 0, align(weights, values))
+    values = jnp.nan_to_num(values)
     shares /= jnp.maximum(jnp.sum(shares, 0, keepdims=True), jnp.finfo(shares.dtype).tiny ** 0.5)
     offsets = values - (first := jnp.take_along_axis(values, jnp.argmax(shares, 0)[None], 0))
     mean = jnp.sum(shares * offsets, 0, keepdims=True)
@@ -221,10 +222,11 @@ class AbstractEmission(AbstractFamily):
         Returns:
             The standard units, the guess at the noise, and its floor.
         """
-        signal, ones = self.signal(values), np.ones(self.frame_shape)
+        signal = self.signal(values)
+        ones = np.ones(self.frame_shape)
         channels = np.moveaxis(signal.reshape(*signal.shape[:2], -1), -1, 0)
-        found = Survey._joined(survey_signal(channel, num_states) for channel in channels)
-        return Survey(0 * ones, ones, (found.noise * found.scale).reshape(self.sources.shape), 0 * ones)
+        joined = Survey._joined(survey_signal(channel, num_states) for channel in channels)
+        return Survey(0 * ones, ones, (joined.noise * joined.scale).reshape(self.sources.shape), 0 * ones)
 
     def vague_prior(
         self, frames: Float[Array, "rows ..."], weights: Float[Array, " rows"], size: int

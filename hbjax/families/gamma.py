@@ -66,9 +66,13 @@ def best_shape(gap: Float[Array, ""], offsets: Float[Array, " size"]) -> Float[A
 
     def objective(coordinate: Array) -> Array:
         shape = last + jnp.exp(coordinate[0])
-        own = jnp.exp(coordinate[0]) + (last - offsets)
+        shapes = jnp.exp(coordinate[0]) + (last - offsets)
         # The sum of a ln a - a - ln Gamma(a - offsets), up to a constant.
-        terms = shape * jnp.log1p(offsets / own) + (offsets + 0.5) * jnp.log(own) - stirling_remainder(own)
+        terms = (
+            shape * jnp.log1p(offsets / shapes)
+            + (offsets + 0.5) * jnp.log(shapes)
+            - stirling_remainder(shapes)
+        )
         return jnp.sum(terms) - shape * gap
 
     limits = (jnp.full(1, math.log(limit), gap.dtype) for limit in (MIN_SHAPE, MAX_CONCENTRATION))

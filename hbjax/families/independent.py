@@ -90,7 +90,9 @@ class Independent(AbstractEmission):
         return self.channels.signal(frames)
 
     def survey(self, values: Float[np.ndarray, "traces frames channels"], num_states: int) -> Survey:
-        return Survey._joined(self.channels.survey(own, num_states) for own in np.moveaxis(values, -1, 0))
+        return Survey._joined(
+            self.channels.survey(channel, num_states) for channel in np.moveaxis(values, -1, 0)
+        )
 
     def rescaled(self, shift: Array, scale: Array) -> Independent:
         units = (jnp.broadcast_to(unit, self.channels.batch_shape) for unit in (shift, scale))
@@ -178,7 +180,8 @@ class Independent(AbstractEmission):
         return self.channels.emit(key, parameters)
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:
-        one, floors = self.channels.template, jnp.broadcast_to(min_noise, self.frame_shape)
+        one = self.channels.template
+        floors = jnp.broadcast_to(min_noise, self.frame_shape)
         one = jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), one, self.channels)
         spaces = jax.vmap(lambda floor: one.prior_space(tied=tied, min_noise=floor))(floors)
         return IndependentSpace(spaces, floors)
@@ -195,7 +198,7 @@ class IndependentSpace(AbstractPriorSpace):
         return coordinates.reshape(*coordinates.shape[:-1], len(self.floors), -1)
 
     def _each(self, method: str, *arguments: Any, axes: Any = 0, out: int = 0) -> Any:
-        return jax.vmap(lambda space, own: getattr(space, method)(*own), (0, axes), out)(
+        return jax.vmap(lambda space, of_channel: getattr(space, method)(*of_channel), (0, axes), out)(
             self.spaces, arguments
         )
 

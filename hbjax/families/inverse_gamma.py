@@ -115,7 +115,8 @@ class InverseGamma(AbstractGamma):
         return np.geomspace(max(low, MIN_RELATIVE_NOISE * high), high, size) if high > 0 else np.zeros(size)
 
     def survey(self, values: np.ndarray, num_states: int) -> Survey:
-        signal, ones = self.signal(values), np.ones(self.frame_shape)
+        signal = self.signal(values)
+        ones = np.ones(self.frame_shape)
         typical = float(np.median(signal[signal > 0])) if np.any(signal > 0) else 1.0
         return Survey(0 * ones, ones, typical, MIN_RELATIVE_NOISE * typical * ones)
 

@@ -108,7 +108,8 @@ class AbstractNaturalFamily(AbstractFamily):
         return min((field.shape for field in self._fields), key=len)
 
     def statistics(self, x: Array) -> Arrays:
-        terms, fields = self.sufficient_statistics(x), self._fields
+        terms = self.sufficient_statistics(x)
+        fields = self._fields
         if not isinstance(terms, tuple | list) or len(terms) != len(fields):
             raise ValueError(
                 f"{type(self).__name__}.sufficient_statistics must return a tuple with one entry for each of "
@@ -118,11 +119,11 @@ class AbstractNaturalFamily(AbstractFamily):
             jnp.broadcast_arrays(jnp.asarray(term, field.dtype), field)[0]
             for term, field in zip(terms, fields, strict=True)
         ]
-        own = [field.shape[len(self.batch_shape) :] for field in fields]
+        shapes = [field.shape[len(self.batch_shape) :] for field in fields]
         leading = jnp.broadcast_shapes(
-            *(a.shape[: a.ndim - len(s)] for a, s in zip(arrays, own, strict=True))
+            *(a.shape[: a.ndim - len(s)] for a, s in zip(arrays, shapes, strict=True))
         )
-        return tuple(jnp.broadcast_to(a, leading + s) for a, s in zip(arrays, own, strict=True))
+        return tuple(jnp.broadcast_to(a, leading + s) for a, s in zip(arrays, shapes, strict=True))
 
     def expected_parameters(self) -> Arrays:
         # The gradient of A.
@@ -154,7 +155,8 @@ class AbstractNaturalFamily(AbstractFamily):
         return jnp.where(jnp.abs(integral - difference) <= rounding, integral, difference)
 
     def log_marginal(self, statistics: Arrays) -> Float[Array, "*batch"]:
-        line, dtype = self._along(statistics), self._fields[0].dtype
+        line = self._along(statistics)
+        dtype = self._fields[0].dtype
         ends = jax.vmap(line)(jnp.arange(2, dtype=dtype))
         return self._sharpened(ends[1] - ends[0], _integral(_slope(line), dtype))
 
@@ -174,7 +176,8 @@ class AbstractNaturalFamily(AbstractFamily):
 
     def log_density(self, parameters: Coefficients) -> Float[Array, "*batch"]:
         # e . t(p) - A(e), the density in the measure that A integrates over.
-        terms, rank = map(jnp.multiply, self._fields, parameters.values), len(self.batch_shape)
+        terms = map(jnp.multiply, self._fields, parameters.values)
+        rank = len(self.batch_shape)
         return add_up(jnp.sum(term, tuple(range(rank, term.ndim))) for term in terms) - self.log_partition()
 
     def mode(self) -> Coefficients:

@@ -51,14 +51,16 @@ class NaturalSpace(AbstractPriorSpace):
         return flatten(self.structure.unflatten(map(np.empty, self.shapes)))[1](entries)
 
     def _entries(self, coordinates: Float[Array, "*batch size"]) -> Float[Array, "*batch size"]:
-        count, others = jnp.exp(coordinates[..., :1]), coordinates[..., 1:]
+        count = jnp.exp(coordinates[..., :1])
+        others = coordinates[..., 1:]
         signed = self._is_signed(others)
         ratios = jnp.where(signed, others, jnp.exp(jnp.where(signed, 0, others)))
         return jnp.concatenate([count, count * ratios], -1)
 
     def encode(self, distribution: Any) -> Float[Array, "*batch size"]:
         entries = flatten(distribution, len(distribution.batch_shape))[0]
-        count, ratios = entries[..., :1], entries[..., 1:] / entries[..., :1]
+        count = entries[..., :1]
+        ratios = entries[..., 1:] / entries[..., :1]
         signed = self._is_signed(ratios)
         others = jnp.where(signed, ratios, jnp.log(jnp.where(signed, 1, ratios)))
         return jnp.concatenate([jnp.log(count), others], -1)
@@ -68,7 +70,8 @@ class NaturalSpace(AbstractPriorSpace):
 
     def limits(self, like: Vector) -> tuple[Vector, Vector]:
         reach = np.where(self.signed[1:], np.inf, math.log(MAX_RATIO))
-        lower, upper = [math.log(MIN_CONCENTRATION), *-reach], [math.log(MAX_CONCENTRATION), *reach]
+        lower = [math.log(MIN_CONCENTRATION), *-reach]
+        upper = [math.log(MAX_CONCENTRATION), *reach]
         return jnp.array(lower, like.dtype), jnp.array(upper, like.dtype)
 
     def _information(self, coordinates: Vector) -> Float[Array, "size size"]:

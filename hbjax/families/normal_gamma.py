@@ -208,7 +208,8 @@ class NormalGamma(AbstractEmission):
 
     def update(self, statistics: NormalStatistics) -> NormalGamma:
         move, added_rate = self._changes(statistics)
-        count, shape = self.count + statistics.weight, self.shape + statistics.frames / 2
+        count = self.count + statistics.weight
+        shape = self.shape + statistics.frames / 2
         return NormalGamma(self.mean + move, count, shape, self.rate + added_rate)
 
     def log_partition(self) -> Float[Array, "*batch"]:
@@ -226,7 +227,8 @@ class NormalGamma(AbstractEmission):
         )
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
-        added_rate, added_shape = self.rate - other.rate, self.shape - other.shape
+        added_rate = self.rate - other.rate
+        added_shape = self.shape - other.shape
         gamma = (
             log_gamma_gap(self.shape, other.shape, added_shape)
             + other.shape * log_gap(self.rate, other.rate, added_rate)

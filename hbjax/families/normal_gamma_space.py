@@ -129,13 +129,19 @@ class NormalGammaSpace(AbstractPriorSpace):
         weights: Float[Array, " traces"],
     ) -> tuple[Float[Array, " size"], Float[Array, "size size"]]:
         prior = self.decode(coordinates[None])
-        beta, a, n, half = prior.count, prior.shape, statistics.weight, statistics.frames / 2
+        beta = prior.count
+        a = prior.shape
+        n = statistics.weight
+        half = statistics.frames / 2
         move, added_rate = prior._changes(statistics)
-        rate, shape = prior.rate + added_rate, a + half
+        rate = prior.rate + added_rate
+        shape = a + half
         # The data's shares of the posterior's rate and count. Written with them, nothing of size a cancels.
-        rate_share, count_share = added_rate / rate, n / (beta + n)
+        rate_share = added_rate / rate
+        count_share = n / (beta + n)
         # The derivatives of ln(rate) in m and in ln beta.
-        by_mean, by_count = -beta * move / rate, beta * move**2 / (2 * rate)
+        by_mean = -beta * move / rate
+        by_count = beta * move**2 / (2 * rate)
         first, second = digamma_steps(a, half)
         variance_slope = a * rate_share - half * prior.rate / rate
         shape_slope = a * (first - jnp.log1p(added_rate / prior.rate))

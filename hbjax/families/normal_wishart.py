@@ -74,7 +74,8 @@ def completed(
     point: MultivariateNormalParameters, offset: Vector, seen: Array
 ) -> tuple[Vector, Matrix, Array]:
     """The offsets with the missing ones at their conditional mean, their covariance, and their log volume."""
-    precision, known = point.precision, jnp.where(seen, offset, 0)
+    precision = point.precision
+    known = jnp.where(seen, offset, 0)
     hidden = outer(~seen, ~seen)
     factors = Factors.of(jnp.where(hidden, precision, matrices.diagonal_matrix(seen.astype(offset.dtype))))
     covariance = jnp.where(hidden, factors.inverse, 0)
@@ -141,15 +142,15 @@ class NormalWishart(AbstractEmission):
         return cls(level, count, dof, matrices.diagonal_matrix(dof[..., None] * noise**2))
 
     def survey(self, values: Float[np.ndarray, "traces frames channels"], num_states: int) -> Survey:
-        found = Survey._joined(survey_signal(channel, num_states) for channel in np.moveaxis(values, -1, 0))
-        seen = (values[~np.isnan(values).any(-1)] - found.shift) / found.scale
+        joined = Survey._joined(survey_signal(channel, num_states) for channel in np.moveaxis(values, -1, 0))
+        seen = (values[~np.isnan(values).any(-1)] - joined.shift) / joined.scale
         testable = len(seen) > seen.shape[1] > 1 and np.ptp(seen, 0).all()
         if testable and np.linalg.eigvalsh(np.corrcoef(seen.T))[0] < MIN_INDEPENDENCE:
             raise ValueError(
                 "One channel follows from the others, as when fractions add up to 1, so they have no joint "
                 "density. Leave one out."
             )
-        return found
+        return joined
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -239,23 +240,29 @@ class NormalWishart(AbstractEmission):
     def _changes(self, statistics: NormalStatistics) -> tuple[Vector, Matrix]:
         """What the statistics add to the mean and to the scatter, as in `NormalGamma._changes`."""
         weight, first, second, origin = statistics
-        n, beta, offset = weight[..., None], self.count[..., None], origin - self.mean
-        move, miss = (first + n * offset) / (beta + n), (first - beta * offset) / (beta + n)
+        n = weight[..., None]
+        beta = self.count[..., None]
+        offset = origin - self.mean
+        move = (first + n * offset) / (beta + n)
+        miss = (first - beta * offset) / (beta + n)
         cross = outer(miss, first - n * miss / 2)
         return move, second - (cross + transposed(cross)) + beta[..., None] * outer(move, move)
 
     def update(self, statistics: NormalStatistics) -> NormalWishart:
-        (move, added), n = self._changes(statistics), statistics.weight
+        (move, added) = self._changes(statistics)
+        n = statistics.weight
         return NormalWishart(self.mean + move, self.count + n, self.dof + n, self.scatter + added)
 
     def log_partition(self) -> Float[Array, "*batch"]:
         # ln Gamma_D(dof / 2) - (dof / 2) ln |scatter / 2| + (D / 2) ln(2 pi / count).
-        size, factors = self.mean.shape[-1], Factors.of(self.scatter / 2)
+        size = self.mean.shape[-1]
+        factors = Factors.of(self.scatter / 2)
         gamma = jnp.sum(log_gamma(self._shapes) + self._offsets * math.log(math.pi), -1)
         return gamma - self.dof / 2 * factors.log_determinant + size * (LOG_TWO_PI - jnp.log(self.count)) / 2
 
     def log_marginal(self, statistics: NormalStatistics) -> Float[Array, "*batch"]:
-        added, n = self._changes(statistics)[1], statistics.weight
+        added = self._changes(statistics)[1]
+        n = statistics.weight
         # The geometric mean of the pivots of the posterior's scatter / 2.
         unit = jnp.exp(matrices.log_determinant(self.scatter + added) / self.mean.shape[-1]) / 2
         return (
@@ -321,10 +328,13 @@ class NormalWishart(AbstractEmission):
         point, uncertainty = (
             (self._typical(), self._uncertainty()) if parameters is None else (parameters, 0.0)
         )
-        offset, covariance = x - point.mean, None
-        volume, used = jnp.zeros((), x.dtype), jnp.array(True)
+        offset = x - point.mean
+        covariance = None
+        volume = jnp.zeros((), x.dtype)
+        used = jnp.array(True)
         if seen is not None:
-            (offset, covariance, volume), used = completed(point, offset, seen), jnp.any(seen, -1)
+            (offset, covariance, volume) = completed(point, offset, seen)
+            used = jnp.any(seen, -1)
         whitened = product(offset, transposed(take(point.whitening, (slice(None), 0))))
         logs = point._log_peak - uncertainty + volume - jnp.sum(whitened**2, -1) / 2
 
@@ -357,7 +367,8 @@ class NormalWishart(AbstractEmission):
         return MultivariateNormalParameters(self.emit(mean_key, narrow), whitening)
 
     def emit(self, key: PRNGKeyArray, parameters: MultivariateNormalParameters) -> Array:
-        mean, root = parameters.mean, Factors.of(parameters.precision).whitening
+        mean = parameters.mean
+        root = Factors.of(parameters.precision).whitening
         return mean + apply(transposed(root), jax.random.normal(key, mean.shape, mean.dtype))
 
     def prior_space(self, *, tied: bool = False, min_noise: Array | float = 0.0) -> AbstractPriorSpace:

@@ -68,17 +68,20 @@ class NormalWishartSpace(AbstractPriorSpace):
         return self.family(mean, jnp.exp(log_count), dof, scatter)
 
     def limits(self, like: Vector) -> tuple[Vector, Vector]:
-        size, reach = len(self.min_noise), -0.6 * math.log(jnp.finfo(like.dtype).tiny)
+        size = len(self.min_noise)
+        reach = -0.6 * math.log(jnp.finfo(like.dtype).tiny)
         upper = np.array(
             [*[np.inf] * size, *[reach] * size, *[np.inf] * len(self._below[0]), 0, 0], like.dtype
         )
         lower = -upper
-        lower[-2:], upper[-2:] = np.log([MIN_CONCENTRATION, MIN_SHAPE]), math.log(MAX_CONCENTRATION)
+        lower[-2:] = np.log([MIN_CONCENTRATION, MIN_SHAPE])
+        upper[-2:] = math.log(MAX_CONCENTRATION)
         narrowest = 2 * jnp.log(jnp.maximum(self.min_noise, math.exp(-reach / 2)))
         return jnp.asarray(lower).at[size : 2 * size].set(narrowest.astype(like.dtype)), jnp.asarray(upper)
 
     def units(self, coordinates: Vector) -> Vector:
-        noise, (rows, columns) = jnp.exp(self._parts(coordinates)[1] / 2), self._below
+        noise = jnp.exp(self._parts(coordinates)[1] / 2)
+        (rows, columns) = self._below
         ones = jnp.ones_like(coordinates)
         return jnp.concatenate([noise, ones[: len(noise)], noise[rows] / noise[columns], ones[:2]])
 
@@ -89,7 +92,8 @@ class NormalWishartSpace(AbstractPriorSpace):
 
     def match(self, posteriors: Any, weights: Float[Array, " traces"]) -> Any:
         """The mean, the covariance and the count in closed form, and then the dof by Newton's method."""
-        size, precisions = len(self.min_noise), Factors.of(posteriors.covariance).inverse
+        size = len(self.min_noise)
+        precisions = Factors.of(posteriors.covariance).inverse
         weighted = weights[:, None, None] * precisions
         covariance = Factors.of(jnp.sum(weighted, 0)).inverse
         mean = jnp.zeros_like(self.min_noise)
@@ -112,7 +116,9 @@ class NormalWishartSpace(AbstractPriorSpace):
         prior = self.decode(coordinates)
         by_mean, by_logs, by_lower, by_count, by_shape = self._parts(gradient)
         _, logs, below, _, _ = self._parts(coordinates)
-        lower, shape, shapes = below + jnp.eye(len(logs), dtype=logs.dtype), prior.dof / 2, prior._shapes
+        lower = below + jnp.eye(len(logs), dtype=logs.dtype)
+        shape = prior.dof / 2
+        shapes = prior._shapes
         turned = jnp.tril(product(transposed(lower), by_lower), -1)
         information = jnp.sum(
             trigamma_excess(shapes) + jnp.arange(len(logs), dtype=logs.dtype) / (2 * shape * shapes)

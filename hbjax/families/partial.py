@@ -54,7 +54,8 @@ class PartialEdges(eqx.Module):
         x, seen = _split(x)
         if self.by_channel:
             return self.edges.weights(x, seen)
-        (weights, peak), whole = self.edges.weights(x), seen.all(-1)
+        (weights, peak) = self.edges.weights(x)
+        whole = seen.all(-1)
         return jnp.where(whole[None], weights, 1), jnp.where(whole, peak, 0)
 
     def sums(self, x: Array, gradients: Array) -> Any:

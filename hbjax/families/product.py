@@ -78,7 +78,9 @@ class Product(AbstractEmission):
 
     def _each(self, method: str, *arguments: Sequence[Any]) -> tuple:
         """Each part's method, with that part's entry of every argument."""
-        return tuple(getattr(part, method)(*own) for part, *own in zip(self.parts, *arguments, strict=True))
+        return tuple(
+            getattr(part, method)(*of_part) for part, *of_part in zip(self.parts, *arguments, strict=True)
+        )
 
     def around(self, level: Array, spread: Array, noise: Array) -> Product:
         pieces = (split_last(array, self._channels) for array in jnp.broadcast_arrays(level, spread, noise))
@@ -117,9 +119,9 @@ class Product(AbstractEmission):
 
     @property
     def sources(self) -> np.ndarray:
-        own = self._split(np.arange(self.frame_shape[0]))
+        by_part = self._split(np.arange(self.frame_shape[0]))
         return np.hstack(
-            [np.ravel(columns)[part.sources] for part, columns in zip(self.parts, own, strict=True)]
+            [np.ravel(columns)[part.sources] for part, columns in zip(self.parts, by_part, strict=True)]
         )
 
     @property
@@ -137,7 +139,9 @@ class Product(AbstractEmission):
         return self.parts[0].rank(split_last(level, self._channels)[0])
 
     def noise_factor(self, frames: np.ndarray) -> Float[np.ndarray, " channels"]:
-        whole = [own[~np.isnan(own).reshape(len(own), -1).any(1)] for own in self._split(frames)]
+        whole = [
+            columns[~np.isnan(columns).reshape(len(columns), -1).any(1)] for columns in self._split(frames)
+        ]
         return np.hstack(self._each("noise_factor", whole))
 
     def survey(self, values: Float[np.ndarray, "traces frames columns"], num_states: int) -> Survey:
@@ -181,8 +185,8 @@ class Product(AbstractEmission):
         return functools.reduce(operator.or_, self._each("usable", self._split(seen)))
 
     def partial_log_weights(self, x: Array, seen: Array, parameters: tuple | None = None) -> Array:
-        own = parameters or [None] * len(self.parts)
-        return add_up(self._each("partial_log_weights", self._split(x), self._split(seen), own))
+        by_part = parameters or [None] * len(self.parts)
+        return add_up(self._each("partial_log_weights", self._split(x), self._split(seen), by_part))
 
     def partial_statistics(self, x: Array, seen: Array) -> tuple:
         return self._each("partial_statistics", self._split(x), self._split(seen))
@@ -219,14 +223,14 @@ class Product(AbstractEmission):
 
     def score_rows(self, x: Array, seen: Array | None, parameters: tuple | None = None) -> Scores:
         nothing = [None] * len(self.parts)
-        found = self._each(
+        by_part = self._each(
             "score_rows",
             self._split(x),
             nothing if seen is None else self._split(seen),
             parameters or nothing,
         )
-        logs = add_up(own.log_weights for own in found)
-        return Scores(logs, lambda shares: tuple(own.statistics(shares) for own in found))
+        logs = add_up(scores.log_weights for scores in by_part)
+        return Scores(logs, lambda shares: tuple(scores.statistics(shares) for scores in by_part))
 
     def _keys(self, key: PRNGKeyArray) -> list[PRNGKeyArray]:
         return list(jax.random.split(key, len(self.parts)))
@@ -251,7 +255,7 @@ class Product(AbstractEmission):
         shapes = jax.eval_shape(
             lambda: [space.encode(part) for space, part in zip(spaces, self.parts, strict=True)]
         )
-        return ProductSpace(spaces, tuple(own.shape[-1:] for own in shapes))
+        return ProductSpace(spaces, tuple(encoded.shape[-1:] for encoded in shapes))
 
 
 @final
@@ -262,7 +266,9 @@ class ProductSpace(AbstractPriorSpace):
     shapes: tuple[tuple[int, ...], ...] = eqx.field(static=True)
 
     def _each(self, method: str, *arguments: Sequence[Any]) -> list:
-        return [getattr(space, method)(*own) for space, *own in zip(self.spaces, *arguments, strict=True)]
+        return [
+            getattr(space, method)(*of_part) for space, *of_part in zip(self.spaces, *arguments, strict=True)
+        ]
 
     def _split(self, coordinates: Array) -> list[Array]:
         return split_last(coordinates, self.shapes)
@@ -289,10 +295,10 @@ class ProductSpace(AbstractPriorSpace):
     def marginal_derivatives(
         self, coordinates: Vector, statistics: tuple, weights: Float[Array, " traces"]
     ) -> tuple[Vector, Float[Array, "size size"]]:
-        found = self._each(
+        by_part = self._each(
             "marginal_derivatives", self._split(coordinates), statistics, [weights] * len(self.spaces)
         )
-        gradients, hessians = zip(*found, strict=True)
+        gradients, hessians = zip(*by_part, strict=True)
         return jnp.concatenate(gradients), block_diag(*hessians)
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:

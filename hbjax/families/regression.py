@@ -13,8 +13,7 @@ from hbjax.families.base import SHARP, AbstractPriorSpace, refuse_tied
 from hbjax.families.emission import AbstractEmission, moments
 from hbjax.families.gamma import LEAST_GAMMA, gamma_divergence
 from hbjax.families.regression_space import RegressionSpace
-from hbjax.families.regression_survey import local_slopes, survey_regression
-from hbjax.families.survey import Survey
+from hbjax.families.survey import Survey, local_slopes, survey_regression
 from hbjax.numerics import matrices
 from hbjax.numerics.draws import draw_gamma
 from hbjax.numerics.matrices import Factors, Matrix, Vector, apply, diagonal_matrix, outer, sandwich
@@ -94,11 +93,13 @@ class Regression(AbstractEmission):
                 "mean must be [..., D + 1] and count [..., D + 1, D + 1], for at least one input; got "
                 f"{m.shape} and {counts.shape}."
             )
-        batch, size = jnp.broadcast_shapes(m.shape[:-1], counts.shape[:-2], a.shape, b.shape), m.shape[-1]
-        own, dtype = ((size,), (size, size), (), (), (size - 1,)), jnp.result_type(*arrays)
+        batch = jnp.broadcast_shapes(m.shape[:-1], counts.shape[:-2], a.shape, b.shape)
+        size = m.shape[-1]
+        shapes = ((size,), (size, size), (), (), (size - 1,))
+        dtype = jnp.result_type(*arrays)
         self.mean, self.count, self.shape, self.rate, self.centre = (
             jnp.broadcast_to(array.astype(dtype), batch + axes)
-            for array, axes in zip(arrays, own, strict=True)
+            for array, axes in zip(arrays, shapes, strict=True)
         )
 
     @classmethod
@@ -136,7 +137,8 @@ class Regression(AbstractEmission):
 
     def vague_prior(self, frames: Array, weights: Array, size: int) -> Regression:
         mean, deviation = moments(frames, weights)
-        level, spread = mean.at[1:].set(0), (deviation[0] / deviation).at[0].set(deviation[0])
+        level = mean.at[1:].set(0)
+        spread = (deviation[0] / deviation).at[0].set(deviation[0])
         return self.around(level, spread, deviation[0] / size, centre=mean[1:])
 
     def survey(self, values: Float[np.ndarray, "traces frames columns"], num_states: int) -> Survey:
@@ -234,16 +236,19 @@ class Regression(AbstractEmission):
     def _changes(self, statistics: RegressionStatistics) -> tuple[Vector, Array]:
         """What statistics about the same centre add to the mean and to the rate, as in `NormalGamma`."""
         gram, first, second, origin, _ = statistics
-        offset, inverse = origin - self.mean, matrices.inverse(self.count + gram)
+        offset = origin - self.mean
+        inverse = matrices.inverse(self.count + gram)
         move = apply(inverse, first + apply(gram, offset))
         miss = apply(inverse, first - apply(self.count, offset))
         scatter = second - _dot(miss, 2 * first - apply(gram, miss))
         return move, (jnp.where(scatter < 0, 0, scatter) + _dot(move, apply(self.count, move))) / 2
 
     def update(self, statistics: RegressionStatistics) -> Regression:
-        prior, gram = self._about(statistics.centre), statistics.gram
+        prior = self._about(statistics.centre)
+        gram = statistics.gram
         move, added_rate = prior._changes(statistics)
-        shape, rate = prior.shape + gram[..., 0, 0] / 2, prior.rate + added_rate
+        shape = prior.shape + gram[..., 0, 0] / 2
+        rate = prior.rate + added_rate
         return Regression(prior.mean + move, prior.count + gram, shape, rate, prior.centre)._about(
             self.centre
         )
@@ -253,7 +258,8 @@ class Regression(AbstractEmission):
         return log_gamma(self.shape) - self.shape * jnp.log(self.rate) + volume / 2
 
     def log_marginal(self, statistics: RegressionStatistics) -> Float[Array, "*batch"]:
-        prior, gram = self._about(statistics.centre), statistics.gram
+        prior = self._about(statistics.centre)
+        gram = statistics.gram
         _, added_rate = prior._changes(statistics)
         return (
             log_gamma_ratio(prior.shape, gram[..., 0, 0] / 2, prior.rate + added_rate)
@@ -262,7 +268,8 @@ class Regression(AbstractEmission):
         )
 
     def kl(self, other: Self) -> Float[Array, "*batch"]:
-        prior, precision = other._about(self.centre), self.shape / self.rate
+        prior = other._about(self.centre)
+        precision = self.shape / self.rate
         trace, log_determinant = matrices.relative_change(self.count, prior.count - self.count)
         offset = self.mean - prior.mean
         normal = trace - log_determinant + precision * _dot(offset, apply(prior.count, offset))
@@ -274,7 +281,8 @@ class Regression(AbstractEmission):
         return (jnp.log(precision) - LOG_TWO_PI - precision * residual**2) / 2
 
     def log_density(self, parameters: RegressionParameters) -> Float[Array, "*batch"]:
-        prior, precision = self._about(parameters.centre), parameters.precision
+        prior = self._about(parameters.centre)
+        precision = parameters.precision
         offset = parameters.coefficients - prior.mean
         rate = prior.rate + _dot(offset, apply(prior.count, offset)) / 2
         power = prior.shape - 1 + offset.shape[-1] / 2

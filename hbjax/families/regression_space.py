@@ -58,7 +58,8 @@ class RegressionSpace(AbstractPriorSpace):
         return self.family(mean, count, jnp.exp(log_shape), jnp.exp(log_shape + log_variance), self.centre)
 
     def limits(self, like: Vector) -> tuple[Vector, Vector]:
-        widest, cap = -0.9 * math.log(jnp.finfo(like.dtype).tiny), math.log(MAX_CONCENTRATION)
+        widest = -0.9 * math.log(jnp.finfo(like.dtype).tiny)
+        cap = math.log(MAX_CONCENTRATION)
         lower = [*np.repeat([-np.inf, math.log(MIN_CONCENTRATION)], self._size), 0, math.log(MIN_SHAPE)]
         upper = [*np.repeat([np.inf, cap], self._size), widest, cap]
         narrowest = 2 * jnp.log(jnp.maximum(self.min_noise, math.exp(-widest / 2))).astype(like.dtype)
@@ -81,7 +82,8 @@ class RegressionSpace(AbstractPriorSpace):
         return match_by_newton(self, posteriors, weights)
 
     def fisher_norm(self, coordinates: Vector, gradient: Vector) -> Float[Array, ""]:
-        prior, (by_mean, by_counts, by_variance, by_shape) = self.decode(coordinates), self._parts(gradient)
+        prior = self.decode(coordinates)
+        (by_mean, by_counts, by_variance, by_shape) = self._parts(gradient)
         identity = jnp.eye(self._size, dtype=gradient.dtype)
         information = (identity + self.correlation * matrices.inverse(self.correlation)) / 4
         return (

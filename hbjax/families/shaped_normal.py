@@ -49,15 +49,19 @@ class ShapedNormal(eqx.Module):
     def statistics(self, x: Array) -> tuple[Array, Array, Array]:
         """What takes the place of 1, x - m and (x - m)^2."""
         log_core, log_tail = self._log_weights(x, self.expected_parameters())
-        in_tail, (core, tail) = jax.nn.sigmoid(log_tail - log_core), self._distances(x)
-        from_core, from_tail = (1 - in_tail) * core, in_tail * tail * self.shape.width**-2
+        in_tail = jax.nn.sigmoid(log_tail - log_core)
+        (core, tail) = self._distances(x)
+        from_core = (1 - in_tail) * core
+        from_tail = in_tail * tail * self.shape.width**-2
         return jnp.ones_like(core), from_core + from_tail, from_core * core + from_tail * tail
 
     def drawn_statistics(self, x: Array, uniform: Array) -> tuple[Array, Array, Array, Array]:
         """The sums of `WeightedStatistics`, once each frame has been drawn into the core or the tail."""
         log_core, log_tail = self._log_weights(x, self.expected_parameters())
-        in_tail, (core, tail) = uniform < jax.nn.sigmoid(log_tail - log_core), self._distances(x)
-        weight, distance = jnp.where(in_tail, self.shape.width**-2, 1), jnp.where(in_tail, tail, core)
+        in_tail = uniform < jax.nn.sigmoid(log_tail - log_core)
+        (core, tail) = self._distances(x)
+        weight = jnp.where(in_tail, self.shape.width**-2, 1)
+        distance = jnp.where(in_tail, tail, core)
         return weight, weight * distance, weight * distance**2, jnp.ones_like(weight)
 
     def blurred_frames(self, same_level: Bool[np.ndarray, "states states"]) -> GaussianEdges:

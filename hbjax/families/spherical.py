@@ -72,8 +72,10 @@ class SphericalNormalGamma(AbstractEmission):
         return Independent(self._each).score_rows(x, seen, parameters)
 
     def update(self, statistics: NormalStatistics) -> Self:
-        (move, added), count = self._each._changes(statistics), statistics.weight
-        shape, rate = self.shape + jnp.sum(count, -1) / 2, self.rate + jnp.sum(added, -1)
+        (move, added) = self._each._changes(statistics)
+        count = statistics.weight
+        shape = self.shape + jnp.sum(count, -1) / 2
+        rate = self.rate + jnp.sum(added, -1)
         return SphericalNormalGamma(self.mean + move, self.count + count, shape, rate)
 
     def log_partition(self) -> Float[Array, "*batch"]:
@@ -88,7 +90,8 @@ class SphericalNormalGamma(AbstractEmission):
         return NormalParameters(mean, jnp.broadcast_to(precision[..., None], mean.shape))
 
     def log_density(self, parameters: NormalParameters) -> Float[Array, "*batch"]:
-        precision, power = parameters.precision[..., 0], self.shape - 1 + self.mean.shape[-1] / 2
+        precision = parameters.precision[..., 0]
+        power = self.shape - 1 + self.mean.shape[-1] / 2
         rate = self.rate + jnp.sum(self.count * (parameters.mean - self.mean) ** 2, -1) / 2
         return power * jnp.log(precision) - rate * precision - self.log_partition()
 

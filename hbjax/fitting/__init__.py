@@ -1,9 +1,7 @@
-"""From traces to a `Fit`: what to fit, how the data are laid out, and the search for the best optimum."""
+"""The one way from traces and a model to a `Fit`, and the entry points that take it."""
 
-from hbjax.fitting.discovery.discover import discover
 from hbjax.fitting.fitting import default_prior, fit
 from hbjax.fitting.result import Fit
-from hbjax.fitting.selection import select
 from hbjax.fitting.training import train_prior
 
-__all__ = ["Fit", "default_prior", "discover", "fit", "select", "train_prior"]
+__all__ = ["Fit", "default_prior", "fit", "train_prior"]

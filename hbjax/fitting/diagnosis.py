@@ -8,12 +8,16 @@ from jaxtyping import Float
 
 from hbjax.ensemble.traces import count_observed
 from hbjax.families import GammaPoisson, NormalGamma
-from hbjax.fitting.blur_signs import shows_blur
-from hbjax.fitting.preparation import Prepared
+from hbjax.inference.data import FitData
 from hbjax.kinetics.rates import generator
+from hbjax.model.description import Model
+from hbjax.model.links import ModuleLink
 from hbjax.numerics import Status
+from hbjax.numerics.ragged import Ragged
+from hbjax.results.dependence import Dependence
 from hbjax.results.record import FitRecord
-from hbjax.results.snapshot import Snapshot
+from hbjax.results.states import Snapshot
+from hbjax.support.notes import Note, NoteKind
 from hbjax.support.text import count, some_names
 
 MIN_SEPARATION = 0.5
@@ -40,126 +44,243 @@ BRIEF = 2
 MANY_OUTLIERS = 0.5
 """A trace in which more than this fraction of the frames are outliers gets a note."""
 
-REFINE = "fit.refine() samples the exact posterior instead."
-"""The end of every note that sampling would answer."""
+MIN_GAP = 3.0
+"""Levels that are fewer noises apart than this cannot show blur."""
 
-NO_SPREAD = "No spread detected: the levels are the same in every trace, as far as these data can tell."
+MIN_EXCESS = 0.02
+"""The least mean excess of u (1 - u) that counts. A full exposure gives about 0.08."""
 
-ADVICE = {
-    Status.OUT_OF_STEPS: "The fit had not converged when its steps ran out. Allow more with max_steps.",
-    Status.NOT_FINITE: "The bound is not finite, so the result means nothing. Look for extreme values.",
-    Status.BOUND_FELL: "The bound fell by more than rounding explains. Try float64 (jax_enable_x64).",
+MIN_SIGNIFICANCE = 3.5
+"""The least size of that mean, in standard errors."""
+
+MIN_JUMPS = 20
+"""With fewer jumps than this, their standard error is not to be trusted."""
+
+MAX_NAMED = 8
+"""A note names this many of the numbers that the data leave free."""
+
+ANSWERED_BY_SAMPLING: tuple[NoteKind, ...] = "overlap", "uncertain intervals"
+"""The kinds of note that put a variational fit in doubt."""
+
+_ENDINGS = {
+    Status.OUT_OF_STEPS: (
+        "The fit had not converged when its steps ran out.",
+        "Allow more with `max_steps`.",
+    ),
+    Status.NOT_FINITE: ("The bound is not finite, so the result means nothing.", "Look for extreme values."),
+    Status.BOUND_FELL: ("The bound fell by more than rounding explains.", "Try float64 (`jax_enable_x64`)."),
 }
 
 
-def about_states(fit: FitRecord) -> Iterator[str]:
-    states, used, rank = fit.states, np.flatnonzero(fit.states.used), fit.prior.level_index
-    if len(used) < fit.num_states:
-        yield f"{count(fit.num_states - len(used), 'state')} went unused. {len(used)} would do."
-    for k in used[states.frames[used] < FEW_FRAMES]:
-        held = count(round(states.frames[k]), "frame")
-        yield f"State {k} holds only {held}: outliers, or one state too many."
-    ordered = used[np.argsort(fit.prior.emission.rank(states.level)[used], kind="stable")]
+def shows_blur(
+    signal: Ragged,
+    levels: Float[np.ndarray, "traces levels"],
+    noises: Float[np.ndarray, "traces levels"],
+) -> bool:
+    """Whether the frames at jumps lie between the levels, as camera blur would put them.
+
+    Take five frames of which the first two are nearest to one level and the last two to a neighbouring one,
+    and let u be the position of the middle frame, from 0 on one level to 1 on the other. That frame had no
+    part in the choice. So if it is on either level, u (1 - u) has the mean -(noise / gap)^2, whereas a jump
+    at an even time within it adds 1/6. Only neighbouring levels are used, since a real state may lie between
+    others.
+
+    `signal` is NaN where unobserved. `levels` and `noises` are each trace's own.
+    """
+    order = np.argsort(levels, 1)
+    levels, noises = (np.take_along_axis(part, order, 1) for part in (levels, noises))
+    values = signal.flat
+    nearest = np.zeros(values.shape, np.int8)
+    for border in ((levels[:, 1:] + levels[:, :-1]) / 2).T:
+        nearest += values > np.repeat(border, signal.lengths)
+    nearest[np.isnan(values)] = -9
+    before = nearest[1:-3]
+    after = nearest[3:-1]
+    steady = (nearest[:-4] == before) & (nearest[4:] == after) & (nearest[2:-2] >= 0)
+    in_one_trace = signal.time[4:] >= 4
+    first = np.flatnonzero(steady & in_one_trace & (np.abs(after - before) == 1))
+    trace = signal.owner[first]
+    i = before[first]
+    j = after[first]
+    gap = levels[trace, j] - levels[trace, i]
+    variance = (noises[trace, i] ** 2 + noises[trace, j] ** 2) / 2
+    clear = gap**2 > MIN_GAP**2 * variance
+    if clear.sum() < MIN_JUMPS:
+        return False
+    # Clipped far from both levels, so that no outlier decides.
+    u = np.clip((values[first + 2] - levels[trace, i])[clear] / gap[clear], -1, 2)
+    excess = u * (1 - u) + variance[clear] / gap[clear] ** 2
+    return bool(excess.mean() > max(MIN_EXCESS, MIN_SIGNIFICANCE * excess.std() / np.sqrt(len(excess))))
+
+
+def _sampling_remedy(model: Model) -> str:
+    can_be_sampled = not model.exact_blur and not (model.link and model.link.is_driven)
+    return "`fit.refine()` samples the exact posterior instead." if can_be_sampled else ""
+
+
+def _about_pair(fit: FitRecord, model: Model, lower: int, upper: int) -> Iterator[Note]:
+    """Notes on two states in use, of which the first has the lower level."""
+    states = fit.states
+    pair = [lower, upper]
+    ranks = fit.prior.level_index[pair]
+    if ranks[0] == ranks[1]:
+        return
+    gap = states.level[upper] - states.level[lower]
+    noises = states.noise[pair]
+    rank = fit.prior.emission.rank
+    # Levels that tie in the channel that orders them, as in a silent one, are in no wrong order. And a module
+    # numbers its levels as it likes.
+    is_ranked = fit.scheme is not None and not isinstance(model.link, ModuleLink)
+    if is_ranked and ranks[0] > ranks[1] and rank(gap) > 1e-3 * abs(rank(noises.max(0))):
+        statement = f"State {lower} ended below state {upper}, against the scheme."
+        yield Note("states", statement, "The scheme may not suit these data.")
+
+    both = f"States {lower} and {upper}"
+    overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
     visits = states.frames * (1 - np.diag(states.transition_matrix)) / len(fit.traces)
-    for i, j in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):
-        gap, noises = states.level[j] - states.level[i], states.noise[[i, j]]
-        overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
-        if rank[i] == rank[j]:
-            continue
-        # Levels that tie in the channel that orders them, as in a silent one, are in no wrong order.
-        ordering = fit.prior.emission.rank
-        if (
-            fit.scheme is not None
-            and rank[i] > rank[j]
-            and ordering(gap) > 1e-3 * abs(ordering(noises.max(0)))
-        ):
-            yield f"State {i} ended below state {j}, against the scheme. The scheme may not suit these data."
-        if np.linalg.norm(gap / noises.min(0)) < MIN_SEPARATION:
-            yield f"States {i} and {j} have nearly the same level. Try fewer states."
-        elif overlap and states.transition_matrix[[i, j], [j, i]].max() > FLICKER:
-            yield (
-                f"States {i} and {j} overlap and trade places from frame to frame. They are probably one "
-                "state whose noise is not of the kind that was fitted. Try fewer states."
-            )
-        elif overlap and fit.model != "shared" and visits[[i, j]].min() < FEW_VISITS:
-            yield (
-                f"States {i} and {j} overlap. In short traces their rates can then be too low by more "
-                f"than the intervals allow. {REFINE}"
-            )
+    if np.linalg.norm(gap / noises.min(0)) < MIN_SEPARATION:
+        yield Note("states", f"{both} have nearly the same level.", "Try fewer states.")
+    elif overlap and states.transition_matrix[pair, pair[::-1]].max() > FLICKER:
+        statement = (
+            f"{both} overlap and trade places from frame to frame. They are probably one state whose noise "
+            "is not of the kind that was fitted."
+        )
+        yield Note("states", statement, "Try fewer states.")
+    elif overlap and fit.model != "shared" and visits[pair].min() < FEW_VISITS:
+        consequence = "In short traces their rates can then be too low by more than the intervals allow."
+        yield Note("overlap", f"{both} overlap.", f"{consequence} {_sampling_remedy(model)}".strip())
+
+
+def _about_states(fit: FitRecord, model: Model) -> Iterator[Note]:
+    states = fit.states
+    used = np.flatnonzero(states.used)
+    if len(used) < fit.num_states:
+        yield Note(
+            "states", f"{count(fit.num_states - len(used), 'state')} went unused.", f"{len(used)} would do."
+        )
+    for state in used[states.frames[used] < FEW_FRAMES]:
+        held = count(round(states.frames[state]), "frame")
+        yield Note("states", f"State {state} holds only {held}: outliers, or one state too many.")
+    ordered = used[np.argsort(fit.prior.emission.rank(states.level)[used], kind="stable")]
+    # With one channel, only neighbours can overlap.
+    for pair in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):
+        yield from _about_pair(fit, model, *pair)
     if fit.model == "hierarchical" and not states.spread[used].any():
-        yield NO_SPREAD
+        statement = (
+            "No spread detected: the levels are the same in every trace, as far as these data can tell."
+        )
+        yield Note("no spread", statement)
 
 
-def about_traces(fit: FitRecord, now: Snapshot, data: Prepared) -> Iterator[str]:
-    family = data.design.family
+def _about_traces(fit: FitRecord, now: Snapshot, data: FitData) -> Iterator[Note]:
+    family = data.model.family
     if num_empty := int(np.sum(count_observed(fit.traces) == 0)):
-        yield f"{count(num_empty, 'trace')} with no observed frame had no part in the fit."
-    quiet = (now.noise < CONSTANT_NOISE * data.survey.noise) & (
-        np.ravel(data.survey.min_noise)[family.sources] > 0
-    )
+        yield Note("traces", f"{count(num_empty, 'trace')} with no observed frame had no part in the fit.")
+    has_floor = np.ravel(data.survey.min_noise)[family.sources] > 0
+    quiet = (now.noise < CONSTANT_NOISE * data.survey.noise) & has_floor
     constant = np.flatnonzero((quiet.reshape(*now.frames.shape, -1).any(-1) & (now.frames > 2)).any(1))
     if len(constant):
         where = some_names(fit.traces.names, constant)
-        yield f"In {where} a state sits on constant values. If those are not signal, set them to NaN."
+        yield Note(
+            "traces",
+            f"In {where} a state sits on constant values.",
+            "If those are not signal, set them to NaN.",
+        )
     if fit.posterior.outliers is not None:
         shares = np.asarray(fit.posterior.outliers.shares.concentration)
         if len(wild := np.flatnonzero(shares[:, 0] < (1 - MANY_OUTLIERS) * shares.sum(1))):
             where = some_names(fit.traces.names, wild)
-            yield f"In {where} most frames count as outliers. A state may be missing."
+            yield Note("traces", f"In {where} most frames count as outliers.", "A state may be missing.")
     used = np.unique(fit.prior.level_index[fit.states.used])
-    if (
-        family.has_blur
-        and not fit.prior.blur
-        and not family.sources.ndim
-        and shows_blur(data.values.through(family.signal), now.level[:, used], now.noise[:, used])
+    might_be_blurred = family.has_blur and not fit.prior.blur and not family.sources.ndim
+    if might_be_blurred and shows_blur(
+        data.values.through(family.signal), now.level[:, used], now.noise[:, used]
     ):
-        yield (
+        statement = (
             "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "
-            "states and wrong rates. Fit with blur=True (--blur)."
+            "states and wrong rates."
         )
+        yield Note("measurement", statement, "Fit with `blur=True`.")
 
 
-def about_brief_states(fit: FitRecord, leaving: Float[np.ndarray, " states"]) -> Iterator[str]:
-    """`leaving` is the probability that each state is left in a frame."""
+def _about_rates(fit: FitRecord, now: Snapshot, model: Model, underflow: float) -> Iterator[Note]:
+    """`underflow` is the expected number of jumps that the scheme forbids."""
+    if model.link is None:
+        tables = [population.states for population in fit.populations]
+        if not all(generator(states.transition_matrix, states.used, model.allowed)[1] for states in tables):
+            cause = "No continuous-time process gives these switching probabilities"
+            yield Note("rates", f"{cause}, so the rates are approximate.")
+        if underflow > 0.5 and not model.allowed.all():
+            jumps = count(round(underflow), "jump")
+            yield Note("rates", f"The data hold about {jumps} that the scheme forbids. No rate has them.")
+        leaving = np.max([(1 - np.diag(states.transition_matrix)) * states.used for states in tables], 0)
+    else:  # The fastest condition counts.
+        staying = np.diagonal(now.prior_transition, 0, 1, 2) / now.prior_transition.sum(2)
+        leaving = np.where(now.state_frames > FEW_FRAMES, 1 - staying, 0).max(0)
+
     brief = np.flatnonzero(
         fit.states.used & (fit.states.frames >= FEW_FRAMES) & (leaving > 1 - np.exp(-1 / BRIEF))
     )
-    if len(brief) and fit.num_states > 1 and isinstance(fit.prior.emission, NormalGamma | GammaPoisson):
+    could_be_exact = isinstance(model.family, NormalGamma | GammaPoisson) and not isinstance(
+        model.link, ModuleLink
+    )
+    if len(brief) and fit.num_states > 1 and could_be_exact and not model.exact_blur:
         which = f"State {brief[0]} lasts" if len(brief) == 1 else f"States {', '.join(map(str, brief))} last"
-        yield (
-            f"{which} under {BRIEF} frames, so a frame often holds several jumps. If frames average over "
-            'their exposure, fit with blur="exact" (--exact-blur).'
+        statement = f"{which} under {BRIEF} frames, so a frame often holds several jumps."
+        yield Note(
+            "measurement", statement, 'If frames average over their exposure, fit with `blur="exact"`.'
         )
 
 
-def _about_rates(fit: FitRecord, underflow: float) -> Iterator[str]:
-    allowed = fit.scheme.allowed if fit.scheme else np.ones((fit.num_states,) * 2, bool)
-    if not all(generator(p.states.transition_matrix, p.states.used, allowed)[1] for p in fit.populations):
-        yield "No continuous-time process gives these switching probabilities, so the rates are approximate."
-    if underflow > 0.5 and not allowed.all():
-        jumps = count(round(underflow), "jump")
-        yield f"The data hold about {jumps} that the scheme forbids. No rate has them."
+def _about_link(fit: FitRecord, dependence: Dependence) -> Iterator[Note]:
+    ranks = fit.prior.emission.rank(fit.means)[fit.states.used]
+    if dependence.table is not None and fit.scheme is None and np.any(np.diff(ranks) < 0):
+        yield Note("laws", "The levels no longer ascend, so the laws may be on other jumps than were meant.")
+    names = []
+    for each in dependence.coefficients:
+        free = dependence.errors.leave_free(each.jacobian)
+        if free.all():
+            names.append(each.name)
+        elif free.sum() > 3:
+            names.append(f"{free.sum()} entries of {each.name}")
+        else:
+            names += [f"{each.name}{place}" for place in np.argwhere(free).tolist()] if free.any() else []
+    if names:
+        shown = ", ".join(names[:MAX_NAMED]) + ", ..." * (len(names) > MAX_NAMED)
+        yield Note(
+            "laws",
+            f"The data leave these numbers free, alone or in some combination: {shown}. Their values are "
+            "arbitrary. Results that do not depend on them keep their intervals.",
+        )
+    if dependence.errors.profiles is not None:
+        yield Note(
+            "rates",
+            "Some rates are poorly known at so many jumps a frame, and their intervals also cover profiles "
+            "of the likelihood. Those of the levels come from its curvature alone, and may be too narrow.",
+        )
 
 
 def diagnose(
-    fit: FitRecord, now: Snapshot, data: Prepared, underflow: float, doubts: Sequence[str]
-) -> Iterator[str]:
+    fit: FitRecord, now: Snapshot, data: FitData, underflow: float, doubts: Sequence[str]
+) -> Iterator[Note]:
     """A note for each thing that looks wrong.
 
-    `now` has a row for each trace, and `doubts` are those of the intervals.
+    Args:
+        fit: with all its results.
+        now: the snapshot of each trace's likeliest chain.
+        data: the traces and the model.
+        underflow: the expected number of jumps that the scheme forbids.
+        doubts: the assumptions of the intervals that do not hold.
     """
-    if fit.status in ADVICE:
-        yield ADVICE[fit.status]
+    if fit.status in _ENDINGS:
+        yield Note("not converged", *_ENDINGS[fit.status])
     if np.isfinite(fit.elbo):
-        yield from itertools.chain(
-            about_states(fit), about_traces(fit, now, data), _about_rates(fit, underflow)
-        )
-        leaving = [(1 - np.diag(own.states.transition_matrix)) * own.states.used for own in fit.populations]
-        yield from about_brief_states(fit, np.max(leaving, 0))
-    if doubts:
-        yield f"The intervals are in doubt: {', and '.join(doubts)}. {REFINE}"
-
-
-def is_in_doubt(fit: FitRecord) -> bool:
-    """Whether a variational fit has a note that sampling would answer."""
-    return any(note.endswith(REFINE) for note in fit.notes)
+        yield from _about_states(fit, data.model)
+        yield from _about_traces(fit, now, data)
+        yield from _about_rates(fit, now, data.model, underflow)
+    if fit._dependence is not None:
+        yield from _about_link(fit, fit._dependence)
+    # Profiles have taken the place of a curvature that cannot be trusted.
+    if doubts and not (fit._dependence and fit._dependence.errors.profiles):
+        statement = f"The intervals are in doubt: {', and '.join(doubts)}."
+        yield Note("uncertain intervals", statement, _sampling_remedy(data.model))

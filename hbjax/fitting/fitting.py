@@ -1,38 +1,27 @@
-"""`hb.fit`: from traces to states, rates and paths.
-
-This file checks the options. `running.py` has the stages of a fit, and `ensemble/em.py` the loop that all of
-them run: an E-step, an update of the prior and an M-step.
-"""
+"""`hb.fit` and `hb.default_prior`. They check their options, and `pipeline.py` does the rest."""
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any, Literal
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import HMMDistribution, Traces
-from hbjax.ensemble.traces import FrameTime, count_observed
+from hbjax.ensemble.traces import FrameTime
 from hbjax.families.choosing import Emission
-from hbjax.fitting import options
-from hbjax.fitting.design import Design
-from hbjax.fitting.global_fit import request as requests
-from hbjax.fitting.global_fit.running import run_global
-from hbjax.fitting.preparation import Data, as_traces, prepare, rescale
-from hbjax.fitting.processes import ProcessGroup
+from hbjax.fitting.pipeline import fit_model
 from hbjax.fitting.result import Fit
-from hbjax.fitting.running import run_fit
-from hbjax.fitting.search import Effort
-from hbjax.fitting.starts import vague_prior
-from hbjax.fitting.stuck import mask_stuck_values
+from hbjax.inference.data import prepare, rescale
+from hbjax.inference.processes import ProcessGroup
+from hbjax.inference.starts import vague_prior
 from hbjax.kinetics.rate_table import Laws
 from hbjax.kinetics.scheme import Scheme
-from hbjax.results.record import Model
-from hbjax.support import checks
+from hbjax.model.data_checks import Data, as_traces, usable_traces
+from hbjax.model.options import Effort, Options, describe_model, trace_model
+from hbjax.support.checks import check_switches
+from hbjax.support.devices import running_on
 from hbjax.support.files.atomic import PathLike
-from hbjax.support.placement import running_on
 from hbjax.support.progress import progress_bar
 
 
@@ -108,7 +97,7 @@ def fit(
             is not given is taken from `traces.metadata`.
         laws: how rates depend on the covariates, as a dict from transitions `(from, to)` to laws of
             `hb.laws`, such as `{(0, 1): hb.laws.Proportional("dose")}`. This makes a global fit, one model
-            for all conditions, which takes no `groups`, `num_populations` or `prior`.
+            for all conditions. Groups and populations each get coefficients of their own.
         detailed_balance: require that the rates around every cycle multiply to the same in both directions,
             as at equilibrium. This makes the fit global.
         model: for a global fit of your own, in place of `laws`, an `equinox.Module` that maps one trace's
@@ -118,7 +107,8 @@ def fit(
         start: an `HMMDistribution` to begin from, in place of the default starts. Like `prior`, it brings its
             own blur, outliers, scheme and shape of the noise.
         shared: give all traces the same parameters, as for identical molecules, under `prior` or a vague one.
-            A single trace with no `prior` is always fitted this way.
+            With groups or populations, each has one set. A single trace with no `prior` is always fitted this
+            way.
         tied: learn the Normal-Gamma prior under the constraint `beta = 2a - 1`, so that one number sets how
             sure it is of both the level and the noise. A `start` is moved onto that constraint.
         emission: the family of distributions of the signal, such as `hb.GammaPoisson` for photon counts, or a
@@ -151,123 +141,31 @@ def fit(
         >>> fit.paths()[0].shape  # The first trace's state at each frame.
         (120,)
     """
-    group = ProcessGroup.of(devices)
-    with group.together():
-        effort = Effort(
-            checks.check_whole_number("search_rounds", search_rounds, 0),
-            checks.check_whole_number("max_steps", max_steps, 1),
-            checks.check_tolerance(tolerance),
-        )
-        options.check_one_process(group.size, groups=groups, replicates=replicates, checkpoint=checkpoint)
-        checks.check_switches(detailed_balance=detailed_balance)
-        traces, (blurred, exact), request = as_traces(traces, dt), requests.check_blur(blur), None
-        asked = covariates, laws, model, traces.frame_times, exact or None, detailed_balance or None
-        if is_global := any(option is not None for option in asked):
-            options.check_one_process(group.size, **{"A global fit": True})
-            several = None if num_populations == 1 else num_populations
-            cause = "In a global fit, each trace's one prior follows from its covariates and its frame time"
-            requests.refuse(cause, groups=groups, num_populations=several, prior=prior)
-        if model is not None:
-            given = {
-                "laws": laws,
-                "detailed_balance": detailed_balance,
-                'blur="exact"': exact,
-                "scheme": scheme,
-            }
-            requests.refuse(
-                "A model gives each trace's whole prior", **given, shared=shared, tied=tied, start=start
-            )
-            request = requests.for_module(traces, num_states, model, covariates)
-            scheme, emission, blurred, outliers = request.with_options(emission, blurred, outliers)
-        traces, design, notes = checked_design(
-            traces,
-            num_states,
-            group,
-            blur=blurred,
-            outliers=outliers,
-            noise_shape=noise_shape,
-            emission=emission,
-            num_populations=num_populations,
-            groups=groups,
-            share=share,
-            shared=shared or exact,
-            tied=tied,
-            keep_constant=keep_constant,
-            scheme=scheme,
-            prior=prior,
-            start=start,
-        )
-        if is_global and request is None:
-            request = requests.for_laws(traces, design, covariates, laws, detailed_balance, exact)
-    with running_on(group.local[0]), progress_bar(progress if group.rank == 0 else False) as report:
-        rest: dict[str, Any] = {
-            "start": start,
-            "notes": notes,
-            "folder": checkpoint,
-            "replicates": replicates,
-        }
-        if request is not None:
-            return Fit._of(run_global(traces, design, request, effort, key, report, group, **rest))
-        return Fit._of(run_fit(traces, design, effort, key, report, group, prior=prior, **rest))
+    options = Options.among(locals())
+    return fit_with(as_traces_together(traces, dt, options), num_states, options)
 
 
-def checked_design(
-    traces: Traces,
-    num_states: int,
-    group: ProcessGroup,
-    *,
-    blur: bool,
-    outliers: bool,
-    noise_shape: bool,
-    emission: Emission | None,
-    num_populations: int,
-    groups: Sequence[Hashable] | None,
-    share: Collection[str] | None,
-    shared: bool,
-    tied: bool,
-    keep_constant: bool,
-    scheme: Scheme | None = None,
-    prior: HMMDistribution | None = None,
-    start: HMMDistribution | None = None,
-) -> tuple[Traces, Design, list[str]]:
-    """From the options of `fit`: the traces without stuck values, the model, and notes on it."""
-    checks.check_switches(
-        blur=blur,
-        outliers=outliers,
-        noise_shape=noise_shape,
-        shared=shared,
-        tied=tied,
-        keep_constant=keep_constant,
-    )
-    design = options.chain_design(
-        traces, num_states, emission, scheme, blur, outliers, prior=prior, start=start
-    )
-    traces = options.without_unusable(traces, design.family)
-    options.check_data(traces, design.family, needs_variation=prior is None)
-    design = options.with_noise_shape(design, noise_shape, prior, start)
-    if tied:
-        options.check_tied(design.family)
-    if prior is None and not keep_constant:
-        traces = mask_stuck_values(traces, design.family.continuous)
-    if np.asarray(traces.lengths).max() < 2 and num_states > 1 and prior is None:
-        raise ValueError(
-            "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
-            "traces; if this is one trace y, pass [y]."
-        )
-    design = options.with_populations(
-        dataclasses.replace(design, tied=tied), traces, num_populations, groups, share
-    )
+def as_traces_together(traces: Data, dt: FrameTime, options: Options) -> Traces:
+    """`as_traces`. If it fails in one of the processes that share a fit, it fails in all."""
+    with ProcessGroup.of(options.devices).together():
+        return as_traces(traces, dt)
 
-    model: Model = "shared" if shared else "hierarchical" if prior is None else "fixed prior"
-    alone = model == "hierarchical" and group.size == np.count_nonzero(count_observed(traces)) == 1
-    for name, asked in (("tied", tied), ("num_populations", design.copies > 1), ("groups", design.groups)):
-        if asked and (alone or model != "hierarchical"):
-            cause = (
-                "one trace is too few to learn one" if alone else "with prior= or shared=True none is learned"
-            )
-            raise ValueError(f"{name} applies to a learned prior, but {cause}. Drop it.")
-    notes = ["One trace is too few to learn a prior from, so a vague prior was used."] if alone else []
-    return traces, dataclasses.replace(design, model="shared" if alone else model), notes
+
+def fit_with(traces: Traces, num_states: int, options: Options) -> Fit:
+    """`fit`, with its options as one object."""
+    processes = ProcessGroup.of(options.devices)
+    with processes.together():
+        _ = options.effort
+        # Each of these needs to know something of every trace, and a process knows only its own.
+        by_trace = {name: getattr(options, name) for name in ("groups", "replicates", "checkpoint")}
+        processes.refuse(**by_trace)
+        traces, model, notes = describe_model(traces, num_states, options, processes.size)
+        processes.refuse(**{"A global fit": model.link})
+    with (
+        running_on(processes.local[0]),
+        progress_bar(options.progress if processes.rank == 0 else False) as report,
+    ):
+        return Fit._of(fit_model(traces, model, options, report, notes))
 
 
 def default_prior(
@@ -295,10 +193,9 @@ def default_prior(
     Returns:
         One prior for all traces, in the signal's units.
     """
-    checks.check_switches(blur=blur, outliers=outliers)
+    check_switches(blur=blur)
+    options = Options.among(locals())
     traces = as_traces(traces, None)
-    design = options.chain_design(traces, num_states, emission, scheme, blur, outliers)
-    traces = options.without_unusable(traces, design.family)
-    options.check_data(traces, design.family, needs_variation=True)
-    data = prepare(traces, design, ProcessGroup.of(None))
+    model = trace_model(traces, num_states, options)
+    data = prepare(usable_traces(traces, model.family, needs_variation=True), model)
     return rescale(vague_prior(data), *data.units)

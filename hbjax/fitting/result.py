@@ -9,22 +9,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from hbjax.families.choosing import family_for
-from hbjax.fitting import options
-from hbjax.fitting.design import Design
-from hbjax.fitting.diagnosis import REFINE, is_in_doubt
-from hbjax.fitting.global_fit.decoding import decode_global
-from hbjax.fitting.global_fit.request import refuse
-from hbjax.fitting.preparation import Data, as_traces
-from hbjax.fitting.processes import ProcessGroup
-from hbjax.fitting.running import run_fit
-from hbjax.fitting.sampling.chains import WARM_UP
-from hbjax.fitting.sampling.refining import MIN_SWEEPS, REFINED, run_sampler
-from hbjax.fitting.search import Effort
-from hbjax.numerics.trees import seed_of, take_on_host
+from hbjax.fitting import decoding, refinement
+from hbjax.fitting.diagnosis import ANSWERED_BY_SAMPLING
+from hbjax.fitting.refinement import MIN_SWEEPS
+from hbjax.inference.sampler import WARM_UP
+from hbjax.model.data_checks import Data, as_traces
+from hbjax.model.options import Options
 from hbjax.results.record import FitRecord
 from hbjax.results.summary import summarize
 from hbjax.support.checks import check_whole_number
+from hbjax.support.notes import Note, of_kind
 from hbjax.support.progress import progress_bar
 from hbjax.support.text import as_html, as_text
 
@@ -47,7 +41,8 @@ class Fit(FitRecord):
       molecules, and not an error bar.
     - Each trace: `paths`, `state_probabilities`, `dwells`, `transition_matrices` and `outlier_probabilities`.
     - Groups and sub-populations: `groups`, `contrast`, `populations`, `weights` and `memberships`.
-    - A global fit, which has `laws` or a `model`: `coefficients`, `covariates`, `reference` and `module`.
+    - A global fit, which has `laws` or a `model`: `coefficients`, `at`, `covariates`, `reference` and
+      `module`.
     - Checks: `converged`, `notes` and `predictive_check`.
     - Sampling: `refine`, and then `convergence`, `draws`, `to_arviz`, `trace_levels` and `trace_rates`.
     - New traces: `decode`.
@@ -77,7 +72,7 @@ class Fit(FitRecord):
         status: why the iterations ended, as a `Status`.
         gradient_check: a `GradientCheck`, which tests by automatic differentiation that the fit is an optimum
             of the bound.
-        notes: what was assumed, skipped or masked, and any warnings.
+        notes: what was assumed, skipped or masked, and any warnings, each as a `Note`.
     """
 
     @classmethod
@@ -118,7 +113,8 @@ class Fit(FitRecord):
             >>> print(new.paths()[0][:12])  # The first new trace's state in its first frames.
             [0 0 0 0 0 1 1 1 0 0 0 0]
         """
-        return _decode(self, traces, dt=dt, groups=groups, covariates=covariates, key=key, progress=progress)
+        options = Options.among(locals())
+        return Fit._of(decoding.decode(self, as_traces(traces, dt), options))
 
     def refine(
         self,
@@ -134,7 +130,8 @@ class Fit(FitRecord):
         `hb.fit` is variational: it approximates the posterior. Where levels overlap and traces are short,
         that understates the rates and their spread between molecules. Sampling the paths, the traces'
         parameters and the prior has no such bias. The chains explore this fit's optimum and do not search for
-        another. A global fit cannot be refined.
+        another. In a global fit the coefficients are sampled too, unless it has the exact blur or rates that
+        change from frame to frame.
 
         In the refined fit:
 
@@ -150,8 +147,8 @@ class Fit(FitRecord):
         Args:
             key: an integer or a JAX key, which seeds the chains.
             effective_draws: the effective sample size to reach for every rate and level. Other results need a
-                quarter of it, and every R-hat must be under 1.05. With 400, the end of a 95% interval is good
-                to about 3% of its width.
+                quarter of it, and every R-hat must be under 1.01. With 400, the end of a 95% interval is good
+                to about 3% of its width. Fewer allow a larger R-hat in proportion, such as 1.04 for 100.
             num_chains: how many chains to run, at least 2. They share the cores of a CPU, or one GPU.
             max_sweeps: the most sweeps (updates of all unknowns) of each chain, at least 200. If they run
                 out, `converged` is False and a note names the results at fault.
@@ -170,20 +167,15 @@ class Fit(FitRecord):
             >>> refined.trace_rates().value.shape  # Each molecule's own rates.
             (30, 2, 2)
         """
-        if self._dependence is not None:
-            raise ValueError(
-                "The sampler has no moves for the numbers of a global fit. To check its conditions by "
-                "sampling, refine a fit with groups=, a label for each condition."
-            )
-        if not np.isfinite(self.elbo):
-            raise ValueError("This fit's bound is not finite, so it is no start for sampling. See its notes.")
+        if refusal := refinement.sampling_refusal(self):
+            raise ValueError(refusal)
         effort = (
             check_whole_number("num_chains", num_chains, 2),
             check_whole_number("effective_draws", effective_draws, 1),
             check_whole_number("max_sweeps", max_sweeps, 2 * WARM_UP),
         )
         with progress_bar(progress, unit="sweeps") as report:
-            return Fit._of(run_sampler(self, key, *effort, report))
+            return Fit._of(refinement.refine(self, key, *effort, report))
 
     def __repr__(self) -> str:
         return as_text(summarize(self), self.notes)
@@ -194,93 +186,19 @@ class Fit(FitRecord):
 
 def refined_as_asked(fit: Fit, refine: bool | None, key: int | PRNGKeyArray, progress: bool | None) -> Fit:
     """The fit, refined if `refine` is True or, if that is None, if it converged and is still in doubt."""
-    wanted = fit.converged and is_in_doubt(fit) if refine is None else refine
-    if not wanted or not np.isfinite(fit.elbo):
+    if refine is not None:
+        return fit.refine(key=key, progress=progress) if refine and np.isfinite(fit.elbo) else fit
+    doubts = of_kind(fit.notes, *ANSWERED_BY_SAMPLING)
+    if not (fit.converged and doubts) or refinement.sampling_refusal(fit):
         return fit
-    if refine:
-        return fit.refine(key=key, progress=progress)
     most = int(np.clip(UNASKED_FRAMES / np.sum(fit.traces.lengths), MIN_SWEEPS, MAX_SWEEPS))
     try:
         refined = fit.refine(key=key, max_sweeps=most, progress=progress)
     except NotImplementedError:  # A user's family may have no sampler.
         return fit
-    reason = next(note for note in fit.notes if note.endswith(REFINE)).partition(". ")[0]
-    note = (
-        f"{REFINED}, because the variational fit was in doubt: {reason[0].lower()}{reason[1:]}. To keep "
-        "that fit, set refine=False (--no-refine)."
+    reason = doubts[0].statement
+    statement = (
+        f"Refined by sampling, because the variational fit was in doubt: {reason[0].lower()}{reason[1:]}"
     )
+    note = Note("sampling", statement, "To keep that fit, set `refine=False`.")
     return dataclasses.replace(refined, notes=(*refined.notes, note))
-
-
-def _decode(
-    source: Fit,
-    traces: Data,
-    *,
-    dt: float | None,
-    groups: Sequence[Hashable] | None,
-    covariates: Any,
-    key: int | PRNGKeyArray,
-    progress: bool | None,
-) -> Fit:
-    """`Fit.decode`."""
-    traces = as_traces(traces, dt)
-    if traces.dt is None and source.traces.frame_times is not None:
-        raise ValueError("The fit's traces differ in their frame time, so give that of the new ones as dt.")
-    if traces.dt is None:
-        traces = as_traces(traces, source.traces.dt)
-    family = family_for(source.prior.emission, traces._unpadded("values").flat)
-    traces = options.without_unusable(traces, family)
-    options.check_data(traces, family, needs_variation=False)
-    if source._dependence is not None:
-        refuse("This fit has no groups", groups=groups)
-        if (traces.dt is None) != (source.traces.dt is None):
-            raise ValueError("The fit's rates are per frame, so it cannot take a frame time. Drop dt.")
-        outliers = source.prior.outliers is not None
-        design = Design(
-            source.num_states, family, "fixed prior", False, source.prior.blur, outliers, source.scheme
-        )
-        return Fit._of(decode_global(source, traces, covariates, design, np.random.default_rng(seed_of(key))))
-    refuse("This fit has no laws and no model", covariates=covariates)
-    if traces.frame_times is not None or not np.isclose(
-        traces.dt or 0, source.traces.dt or traces.dt or 0, 1e-3, 0
-    ):
-        raise ValueError(
-            f"The new traces have frames of {traces._own_dt.max()} s but the fit's were {source.traces.dt} "
-            "s, so its switching probabilities do not apply to them. Fit them on their own."
-        )
-    # What a shared fit has learned is in its posterior.
-    prior = take_on_host(source.posterior, 0) if source.model == "shared" else source.prior
-    known, found = list(source.groups), None if groups is None else options.check_groups(groups, traces)
-    if bool(known) != bool(found) or (found and not set(found.labels) <= set(known)):
-        raise ValueError(
-            f"This fit has the groups {known}. Pass groups= with one of those labels for each new trace."
-            if known
-            else "This fit has no groups. Drop groups=."
-        )
-    weights = source.weights.reshape(-1, source._copies)
-    if found:
-        rows = np.arange(weights.size).reshape(weights.shape)[[known.index(label) for label in found.labels]]
-        prior, weights = take_on_host(prior, rows.ravel()), weights.ravel()[rows]
-    design = Design(
-        source.num_states,
-        family,
-        "fixed prior",
-        blur=prior.blur,
-        outliers=prior.outliers is not None,
-        scheme=source.scheme,
-        copies=weights.shape[1],
-        groups=found,
-        share=(),
-    )
-    with progress_bar(progress) as report:
-        record = run_fit(
-            traces,
-            design,
-            Effort(),
-            key,
-            report,
-            ProcessGroup.of(None),
-            prior=prior,
-            weights=(weights / weights.sum(1, keepdims=True)).ravel(),
-        )
-    return Fit._of(record)

@@ -12,8 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, PyTree
 
 from hbjax.ensemble import HMMDistribution, Traces, from_unconstrained, log_evidence, to_unconstrained
 from hbjax.ensemble.unconstrained import parameter_box
-from hbjax.fitting import options
-from hbjax.fitting.preparation import Data, as_traces
+from hbjax.model.data_checks import NOTHING_OBSERVED, Data, as_traces, check_distribution
 from hbjax.numerics import Solution, Status
 from hbjax.numerics.trees import seed_of, take
 from hbjax.support import checks
@@ -22,7 +21,7 @@ from hbjax.support.progress import progress_bar
 if TYPE_CHECKING:
     import optax
 
-Model = TypeVar("Model")
+Trained = TypeVar("Trained")
 
 LEARNING_RATE = 0.1
 """The default optimiser's first step in each parameter, in natural units. It decays to zero."""
@@ -48,7 +47,8 @@ class _Task(eqx.Module):
     @property
     def limits(self) -> tuple[PyTree[Array], PyTree[Array]]:
         """The offsets of each parameter's floor and of its cap."""
-        origins, (lower, upper, units) = to_unconstrained(self.start), parameter_box(self.start)
+        origins = to_unconstrained(self.start)
+        (lower, upper, units) = parameter_box(self.start)
 
         def offsets_of(limits: PyTree[Array]) -> PyTree[Array]:
             return jax.tree.map(lambda limit, origin, unit: (limit - origin) / unit, limits, origins, units)
@@ -57,7 +57,8 @@ class _Task(eqx.Module):
 
     def loss(self, offsets: PyTree[Array], batch: Int[ArrayLike, " batch"]) -> Float[Array, ""]:
         """Minus the mean bound of the traces in the batch."""
-        model, traces = self.model(offsets), self.traces
+        model = self.model(offsets)
+        traces = self.traces
         prior = model if self.covariates is None else jax.vmap(model)(take(self.covariates, batch))
         chosen = Traces(*take((traces.values, traces.mask, traces.lengths), batch))
         return -jnp.mean(log_evidence(prior, chosen))
@@ -93,7 +94,7 @@ def _checked(model: Any, traces: Traces, covariates: Any) -> _Task:
                 f"Without covariates, the model must be an hb.HMMDistribution; got {type(model).__name__}. "
                 "Pass covariates= to train a module that maps them to a prior."
             )
-        options.check_distribution("The prior", model, model.num_states)
+        check_distribution("The prior", model, model.num_states)
         return _Task(model, traces, None)
     if not callable(model):
         raise TypeError(
@@ -120,7 +121,7 @@ def _checked(model: Any, traces: Traces, covariates: Any) -> _Task:
 
 
 def train_prior(
-    model: Model,
+    model: Trained,
     traces: Data,
     covariates: PyTree[ArrayLike] | None = None,
     *,
@@ -130,7 +131,7 @@ def train_prior(
     tolerance: float = 1e-3,
     key: int | PRNGKeyArray = 0,
     progress: bool | None = None,
-) -> Solution[Model]:
+) -> Solution[Trained]:
     """Learn a prior, or a model that gives each trace its prior, by gradient ascent with optax.
 
     It maximises the sum of `hb.log_evidence` over the traces. `hb.fit` reaches the same prior faster, so this
@@ -175,8 +176,9 @@ def train_prior(
 
     traces = as_traces(traces, None)
     if not np.any(traces.mask):
-        raise ValueError(options.NOTHING_OBSERVED)
-    task, num_traces = _checked(model, traces, covariates), len(traces)
+        raise ValueError(NOTHING_OBSERVED)
+    task = _checked(model, traces, covariates)
+    num_traces = len(traces)
     max_steps = checks.check_whole_number("max_steps", max_steps, 1)
     tolerance = checks.check_tolerance(tolerance)
     size = (
@@ -197,7 +199,9 @@ def train_prior(
         return loss, gradients, num_traces * np.abs(entries).max() if np.isfinite(loss) else np.nan
 
     offsets = trial = jax.tree.map(jnp.zeros_like, to_unconstrained(model))
-    state, history, status = optimizer.init(offsets), [], Status.OUT_OF_STEPS
+    state = optimizer.init(offsets)
+    history = []
+    status = Status.OUT_OF_STEPS
     with progress_bar(progress, 0.0, "steps") as report:
         for step in range(max_steps):
             batch = np.sort(rng.permutation(num_traces)[:size])

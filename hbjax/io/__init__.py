@@ -2,9 +2,8 @@
 
 from hbjax.cleaning import clean
 from hbjax.io import export
-from hbjax.io.fret import fret_traces
 from hbjax.io.priors import read_prior
-from hbjax.io.reading import read
+from hbjax.io.reading import fret_traces, read
 from hbjax.io.saving import load, save
 from hbjax.io.tracks import read_tracks
 

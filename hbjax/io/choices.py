@@ -12,8 +12,8 @@ from hbjax.numerics.ragged import Ragged
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.conventions import CHOICES_FORMAT
 from hbjax.support.files.errors import FileError, blamed_on
-from hbjax.support.files.json import load_json
 from hbjax.support.files.source import Source
+from hbjax.support.files.text import load_json
 from hbjax.support.text import count, some
 
 _REJECTED = "reject"
@@ -29,14 +29,14 @@ def _entries(source: Source) -> list[dict[str, Any]]:
         )
     entries = content.get("traces")
     if not isinstance(entries, list) or not all(
-        isinstance(own, dict) and isinstance(own.get("name"), str) for own in entries
+        isinstance(entry, dict) and isinstance(entry.get("name"), str) for entry in entries
     ):
         raise FileError(source, 'its "traces" must be a list of entries that each have a "name". Correct it.')
     for entry in entries:
         for key in {"crop", "within"} & set(entry):
             frames = entry[key]
             if np.shape(frames) != (2,) or not all(
-                isinstance(own, int | float) and own % 1 == 0 for own in frames
+                isinstance(frame, int | float) and frame % 1 == 0 for frame in frames
             ):
                 raise FileError(
                     source, f"the {key} of {entry['name']} must be two whole numbers. Correct it."
@@ -63,7 +63,7 @@ def _apply(source: Source, traces: Traces, kept: Ragged, said: list[str | None])
     pairs = list(zip(entries, owners, strict=True))
     values = traces._unpadded("donor" if traces._has_channels else "values")
     if strangers := [
-        own["name"] for own, n in pairs if n is None or not _is_same_trace(values[n], own.get("check"))
+        entry["name"] for entry, n in pairs if n is None or not _is_same_trace(values[n], entry.get("check"))
     ]:
         raise FileError(
             source,
@@ -71,7 +71,8 @@ def _apply(source: Source, traces: Traces, kept: Ragged, said: list[str | None])
             f"{some(strangers)}. Read the same files with the same options.",
         )
     for entry, n in ((entry, n) for entry, n in pairs if n is not None):
-        choice, length = entry.get(CHOICE), len(kept[n])
+        choice = entry.get(CHOICE)
+        length = len(kept[n])
         if choice not in (None, ACCEPTED, _REJECTED):
             raise FileError(source, f"the choice for {entry['name']} is {choice!r}. Write accept or reject.")
         first, last = entry.get("within") or (0, length + 1)  # A last cycle of two lasers may lack a frame.
@@ -97,7 +98,11 @@ def with_choices(traces: Traces, paths: list[PathLike]) -> Traces:
         with blamed_on(source, "choices"):
             _apply(source, traces, kept, said)
     frames = [np.flatnonzero(row) for row in kept]
-    pieces = [(n, slice(own[0], own[-1] + 1)) for n, own in enumerate(frames) if len(own)]
+    pieces = [
+        (n, slice(its_frames[0], its_frames[-1] + 1))
+        for n, its_frames in enumerate(frames)
+        if len(its_frames)
+    ]
     if not pieces:
         raise FileError(paths[-1], "these choices reject every trace. Keep at least one.")
     num_kept = kept.reduce(np.add)
@@ -107,10 +112,11 @@ def with_choices(traces: Traces, paths: list[PathLike]) -> Traces:
     note = f"The choices left out {count(len(gone), 'trace')}{named} and cropped {count(cropped, 'frame')}."
     # A rejected visit of a binding assay lies between frames that stay.
     channels = {
-        name: own.like(np.where(kept.flat, own.flat, np.nan)) for name, own in channels_of(traces).items()
+        name: channel.like(np.where(kept.flat, channel.flat, np.nan))
+        for name, channel in channels_of(traces).items()
     }
     metadata = traces.metadata | (
-        {CHOICE: [own if own == ACCEPTED else None for own in said]} if ACCEPTED in said else {}
+        {CHOICE: [choice if choice == ACCEPTED else None for choice in said]} if ACCEPTED in said else {}
     )
     chosen = traces.replace(mask=mask.like(mask.flat & kept.flat), metadata=metadata, **channels)
     return cut(chosen, pieces, [*traces.notes, note])

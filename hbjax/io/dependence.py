@@ -1,5 +1,6 @@
 """What a global fit adds to a `Fit`, as a tree of arrays, and back. It holds no code."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -8,17 +9,17 @@ import jax
 import numpy as np
 
 from hbjax.ensemble import Traces
-from hbjax.io.populations import read_profiles, require, with_profiles
+from hbjax.io.populations import decode_errors, encode_errors, require
 from hbjax.kinetics.laws import Feature, Term
 from hbjax.kinetics.miscounts import DoubleJumps
 from hbjax.kinetics.rate_table import RateTable
 from hbjax.numerics import Interval
-from hbjax.results.coefficients import Coefficient, NumberErrors
-from hbjax.results.dependence import Conditions, Covariates, Dependence
-from hbjax.results.sources import LawSource, ModuleSource
+from hbjax.results.dependence import Conditions, Covariates, Dependence, LawSource, ModuleSource
+from hbjax.results.errors import Coefficient
 from hbjax.support.files.hdf5 import Tree, in_order, numbered
 
 _TABLE_ARRAYS = "given", "effects", "jumps", "origin", "directions"
+_LAW_NUMBERS = "values", "nuisance", "seconds"
 
 
 class OtherModuleError(TypeError):
@@ -37,7 +38,7 @@ def _encode_laws(source: LawSource) -> Tree:
     table = source.table
     form = {"features": table.features, "terms": table.terms, "domains": table.domains}
     arrays = {name: getattr(table, name) for name in _TABLE_ARRAYS}
-    fitted = {name: getattr(source, name) for name in ("values", "nuisance", "seconds")}
+    fitted = {name: getattr(source, name) for name in _LAW_NUMBERS}
     return {"form": [json.dumps(form)], "description": list(table.description), **arrays, **fitted}
 
 
@@ -58,10 +59,11 @@ def _decode_laws(tree: Tree, num_states: int, double_jumps: DoubleJumps | None) 
 
 
 def _decode_module(tree: Tree, like: Any, double_jumps: DoubleJumps | None) -> ModuleSource:
-    arrays, module = tuple(map(np.asarray, in_order(tree["arrays"]))), None
+    arrays = tuple(map(np.asarray, in_order(tree["arrays"])))
+    module = None
     if like is not None:
-        own, rest = eqx.partition(like, eqx.is_array)
-        leaves, structure = jax.tree.flatten(own)
+        template, rest = eqx.partition(like, eqx.is_array)
+        leaves, structure = jax.tree.flatten(template)
         shapes = [[np.shape(leaf) for leaf in listed] for listed in (leaves, arrays)]
         if type(like).__name__ != tree["name"] or shapes[0] != shapes[1]:
             raise OtherModuleError(
@@ -72,28 +74,31 @@ def _decode_module(tree: Tree, like: Any, double_jumps: DoubleJumps | None) -> M
     return ModuleSource(module, tree["name"], arrays, tuple(tree["needs"]), bool(tree["bare"]), double_jumps)
 
 
-def encode_dependence(found: Dependence) -> Tree:
-    source, conditions = found.source, found.conditions
+def encode_dependence(dependence: Dependence) -> Tree:
+    source = dependence.sources[0]
+    conditions = dependence.conditions
     if isinstance(source, LawSource):
-        fitted = {"laws": _encode_laws(source)}
+        # The populations have the same laws, and differ only in their numbers.
+        further = [{name: getattr(each, name) for name in _LAW_NUMBERS} for each in dependence.sources[1:]]
+        fitted = {"laws": _encode_laws(source), "further_laws": numbered(further) if further else None}
     else:
         words = {"name": source.name, "needs": list(source.needs), "bare": source.bare}
         fitted = {"module": {**words, "arrays": numbered(list(source.arrays))}}
     return {
-        "covariates": _encode_covariates(found.covariates),
-        "reference": _encode_covariates(found.reference),
+        "covariates": _encode_covariates(dependence.covariates),
+        "reference": _encode_covariates(dependence.reference),
         **fitted,
         "double_jumps": source.double_jumps and source.double_jumps._asdict(),
-        "errors": with_profiles(found.errors),
-        "coefficients": numbered([each._asdict() for each in found.coefficients]),
+        "errors": encode_errors(dependence.errors),
+        "coefficients": numbered([each._asdict() for each in dependence.coefficients]),
         "conditions": conditions
         and {
             "covariates": _encode_covariates(conditions.covariates),
             "fitted": conditions.fitted,
             **vars(conditions.own),
         },
-        "exact_blur": found.exact_blur,
-        "steps": found.steps,
+        "exact_blur": dependence.exact_blur,
+        "steps": dependence.steps,
     }
 
 
@@ -105,26 +110,34 @@ def decode_dependence(tree: Tree, traces: Traces, num_states: int, module: Any) 
         if "laws" in tree
         else _decode_module(tree["module"], module, jumps)
     )
-    covariates, errors = (
-        _decode_covariates(tree["covariates"]),
-        NumberErrors(**read_profiles({"replicates": None} | tree["errors"])),
-    )
+    further = [dataclasses.replace(source, **numbers) for numbers in in_order(tree.get("further_laws", {}))]
+    covariates = _decode_covariates(tree["covariates"])
+    errors = decode_errors(tree["errors"])
     coefficients = tuple(
-        Coefficient(**own | {"value": np.asarray(own["value"])}) for own in in_order(tree["coefficients"])
+        Coefficient(**fields | {"value": np.asarray(fields["value"])})
+        for fields in in_order(tree["coefficients"])
     )
-    steps, conditions = tree.get("steps"), tree.get("conditions")
+    steps = tree.get("steps")
+    conditions = tree.get("conditions")
     require(all(len(values) == len(traces) for values in covariates.values()), "covariates and traces")
     require(
-        all(own.jacobian.shape == (*own.value.shape, errors.model.shape[1]) for own in coefficients),
+        all(each.jacobian.shape == (*each.value.shape, errors.model.shape[1]) for each in coefficients),
         "coefficients",
     )
     require(
         steps is None or steps.shape == (len(traces), np.max(traces.lengths), num_states, num_states), "steps"
     )
     if conditions is not None:
-        own = Interval(*(conditions[name] for name in ("value", "lower", "upper")))
-        conditions = Conditions(_decode_covariates(conditions["covariates"]), conditions["fitted"], own)
+        own_rates = Interval(*(conditions[name] for name in ("value", "lower", "upper")))
+        conditions = Conditions(_decode_covariates(conditions["covariates"]), conditions["fitted"], own_rates)
     reference = _decode_covariates(tree["reference"])
     return Dependence(
-        covariates, reference, source, errors, coefficients, conditions, bool(tree["exact_blur"]), steps
+        covariates,
+        reference,
+        (source, *further),
+        errors,
+        coefficients,
+        conditions,
+        bool(tree["exact_blur"]),
+        steps,
     )

@@ -13,21 +13,23 @@ from hbjax.ensemble.pieces import CUT_AT, split_name
 from hbjax.ensemble.traces import CHANNELS
 from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, NoiseShape, Product
 from hbjax.fitting import Fit
-from hbjax.fitting.options import MAX_STATES
 from hbjax.io.dependence import decode_dependence, encode_dependence
 from hbjax.io.populations import (
+    decode_notes,
     decode_population,
     decode_sampling,
+    encode_notes,
     encode_population,
     encode_sampling,
     require,
 )
 from hbjax.kinetics import Scheme
+from hbjax.model.description import MAX_STATES
 from hbjax.numerics import Status
 from hbjax.numerics.ragged import Ragged
-from hbjax.results.intervals import LevelRange
+from hbjax.results.errors import LevelRange
+from hbjax.support.devices import on_host_unrounded
 from hbjax.support.files.hdf5 import Tree, in_order, numbered
-from hbjax.support.placement import on_host_unrounded
 
 Module = TypeVar("Module")
 
@@ -73,9 +75,11 @@ def _assembled(kind: type[Module], arrays: Tree, **others: Any) -> Module:
 
 def encode_traces(traces: Traces) -> Tree:
     """The arrays are padded or end to end, as the traces hold them."""
-    arrays = {name: own.flat if isinstance(own, Ragged) else own for name, own in traces._arrays.items()}
+    arrays = {
+        name: array.flat if isinstance(array, Ragged) else array for name, array in traces._arrays.items()
+    }
     arrays["lengths"] = traces.lengths
-    words = {"names": list(traces.names), "notes": list(traces.notes), "label": traces.label}
+    words = {"names": list(traces.names), "label": traces.label} | encode_notes(traces.notes)
     words |= {"metadata": [json.dumps(traces.metadata)]} if traces.metadata else {}
     return jax.device_get(arrays) | words | {"dt": traces.dt, "frame_times": traces.frame_times}
 
@@ -114,7 +118,7 @@ def decode_traces(tree: Tree, version: int) -> Traces:
         lengths=_placed(tree["lengths"]),
         dt=dt,
         names=names,
-        notes=tuple(tree["notes"]),
+        notes=decode_notes(tree),
         label=tree["label"],
         frame_times=times,
         partial=tree["values"].ndim == tree["mask"].ndim + 1 and bool(np.isnan(tree["values"]).any()),
@@ -195,7 +199,7 @@ def encode_fit(fit: Fit) -> Tree:
             "posterior": _encode_distribution(check.posterior),
             **{name: np.asarray(getattr(check, name)) for name in _GAINS},
         },
-        "notes": list(fit.notes),
+        **encode_notes(fit.notes),
     }
 
 
@@ -212,7 +216,8 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
 
     scheme = Scheme(**tree["scheme"]) if "scheme" in tree else None
     allowed = scheme.allowed if scheme else np.ones((size, size), bool)
-    posterior, check = distribution(tree["posterior"]), tree["gradient_check"]
+    posterior = distribution(tree["posterior"])
+    check = tree["gradient_check"]
     require(posterior.batch_shape == (len(traces),), "posteriors and traces")
     require(posterior.emission.frame_shape == traces._shape[2:], "emissions and frames")
     limits = LevelRange.of(posterior.emission, traces)
@@ -220,7 +225,8 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
         [decode_population(each, traces.dt, allowed, limits) for each in trees]
         for trees in ([tree["ensemble"]], in_order(tree["populations"]), in_order(tree.get("groups", {})))
     )
-    everyone, refined = [ensemble, *populations, *groups], "sampling" in tree
+    everyone = [ensemble, *populations, *groups]
+    refined = "sampling" in tree
     require(len({each._errors is None for each in everyone}) == 1, "errors")
     require(all((each._draws is not None) == refined for each in everyone), "draws")
     require(tree["memberships"].shape == (len(traces), len(populations)), "memberships and traces")
@@ -248,7 +254,7 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
             fixed_prior=tree["model"] == "fixed prior"
             or (tree["model"] == "shared" and "dependence" not in tree),
         ),
-        notes=tuple(tree["notes"]),
+        notes=decode_notes(tree),
         _sampling=decode_sampling(tree["sampling"], len(traces), ensemble.states) if refined else None,
         _dependence=decode_dependence(tree["dependence"], traces, size, module)
         if "dependence" in tree

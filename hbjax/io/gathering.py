@@ -169,10 +169,11 @@ def _mark(recording: Recording) -> tuple | None:
     return tuple(f"{value:.4g}" for value in tail) if is_varied else None
 
 
-def _with_halves_joined(found: list[Found[Contents]]) -> list[Found[Contents]]:
+def _with_halves_joined(files: list[Found[Contents]]) -> list[Found[Contents]]:
     """MASH-FRET may write a molecule's intensities and its FRET to two files, which then make one trace."""
-    exports = {file.path: file for file in found if file.contents.format == "mash"}
-    joined, used = {}, set()
+    exports = {file.path: file for file in files if file.contents.format == "mash"}
+    joined = {}
+    used = set()
     for path, file in exports.items():
         other = path.with_name(path.name.replace("_FRET.", "_I."))
         if other == path or other not in exports:
@@ -184,7 +185,7 @@ def _with_halves_joined(found: list[Found[Contents]]) -> list[Found[Contents]]:
             note = "Each _I file and its _FRET file were read as one molecule."
             joined[path] = dataclasses.replace(file, contents=contents.noted(note))
             used.add(other)
-    return [joined.get(file.path, file) for file in found if file.path not in used]
+    return [joined.get(file.path, file) for file in files if file.path not in used]
 
 
 def gather(paths: Paths, options: Options) -> tuple[list[Found[Contents]], list[str]]:
@@ -204,10 +205,10 @@ def gather(paths: Paths, options: Options) -> tuple[list[Found[Contents]], list[
         return digest_of(series for recording in contents.recordings for series in recording.series.values())
 
     def repeats(contents: Contents) -> bool:
-        own = [mark for mark in map(_mark, contents.recordings) if mark]
-        is_repeat = len(own) > 1 and bool(np.mean([mark in marks for mark in own]) > 0.9)
-        marks.update(own)
+        its_marks = [mark for mark in map(_mark, contents.recordings) if mark]
+        is_repeat = len(its_marks) > 1 and bool(np.mean([mark in marks for mark in its_marks]) > 0.9)
+        marks.update(its_marks)
         return is_repeat
 
-    found, notes = gather_files(paths, "traces", read, digest, repeats)
-    return _with_halves_joined(found), notes
+    files, notes = gather_files(paths, "traces", read, digest, repeats)
+    return _with_halves_joined(files), notes

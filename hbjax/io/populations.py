@@ -2,21 +2,33 @@
 
 import dataclasses
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hbjax.results import Convergence, Population, States
-from hbjax.results.draws import Draws, Sampling
-from hbjax.results.errors import Errors
-from hbjax.results.intervals import LevelRange
+from hbjax.results.convergence import LAXEST_R_HAT
+from hbjax.results.draws import SCORES, Draws, Quantiles, Sampling, Spreads
+from hbjax.results.errors import Errors, LevelRange, Profiles
 from hbjax.results.population import LawRates
-from hbjax.results.profiles import Profiles
-from hbjax.results.quantiles import SCORES, Quantiles
-from hbjax.results.spreads import Spreads
 from hbjax.results.states import Measures
 from hbjax.support.files.hdf5 import Tree
+from hbjax.support.notes import Note, NoteKind
+
+_KINDS_BEFORE_VERSION_4: tuple[tuple[str, NoteKind], ...] = (
+    ("Refined by sampling", "sampling"),
+    ("The chains have not converged", "sampling"),
+    ("In short traces their rates can then be too low", "overlap"),
+    ("The intervals are in doubt", "uncertain intervals"),
+    ("No spread detected", "no spread"),
+    ("Clean-up: ", "corrections"),
+    ("as a dark acceptor gives", "acceptor blinks"),
+    ("where donor + acceptor is 0 or less", "no light"),
+    ("where FRET is outside", "out of range"),
+    ("These traces look raw", "looks raw"),
+)
+"""Older files hold only the words of a note. These migrate the notes whose kind any code asks for."""
 
 
 def require(agree: Any, what: str) -> None:
@@ -40,20 +52,34 @@ def _decode_label(value: Any) -> Hashable:
     return tuple(map(_decode_label, value)) if isinstance(value, list) else value
 
 
-def _encode_errors(errors: Errors) -> Tree:
-    return {
-        "model": errors.model._asdict(),
-        "sample": errors.sample._asdict(),
-        "freedom": float(errors.freedom),
-        "replicates": errors.replicates and errors.replicates._asdict(),
-        "replicate_freedom": float(errors.replicate_freedom),
+def encode_errors(errors: Errors) -> Tree:
+    """The errors of a population's measures, or of a global fit's numbers."""
+    fields = {
+        name: part._asdict() if hasattr(part, "_asdict") else part for name, part in errors._asdict().items()
     }
+    return fields | {"freedom": float(errors.freedom), "replicate_freedom": float(errors.replicate_freedom)}
 
 
-def _decode_errors(tree: Tree) -> Errors:
-    replicates = Measures(**tree["replicates"]) if "replicates" in tree else None
-    model, sample = Measures(**tree["model"]), Measures(**tree["sample"])
-    return Errors(model, sample, float(tree["freedom"]), replicates, float(tree.get("replicate_freedom", 0)))
+def decode_errors(tree: Tree) -> Errors:
+    fields: dict[str, Any] = {
+        name: Measures(**part) if isinstance(part, dict) else part
+        for name, part in read_profiles(tree).items()
+    }
+    return Errors(**fields)
+
+
+def encode_notes(notes: Sequence[Note]) -> Tree:
+    """The notes as text for anyone who opens the file, and in their parts for hbjax."""
+    parts = [json.dumps([note.kind, note.statement, note.remedy]) for note in notes]
+    return {"notes": list(map(str, notes)), "note_parts": parts}
+
+
+def decode_notes(tree: Tree) -> tuple[Note, ...]:
+    """The notes of a file of any version."""
+    if "note_parts" in tree:
+        return tuple(Note(*json.loads(parts)) for parts in tree["note_parts"])
+    kinds = ((kind for words, kind in _KINDS_BEFORE_VERSION_4 if words in text) for text in tree["notes"])
+    return tuple(Note(next(kind, "unknown"), text) for kind, text in zip(kinds, tree["notes"], strict=True))
 
 
 def with_profiles(record: Any) -> Tree:
@@ -72,7 +98,7 @@ def encode_population(population: Population) -> Tree:
         "name": _encode_label(population.name),
         "weight": population.weight,
         "states": vars(population.states),
-        "errors": population._errors and _encode_errors(population._errors),
+        "errors": population._errors and encode_errors(population._errors),
         "spreads": spreads and {name: quantiles.table for name, quantiles in spreads._asdict().items()},
         "draws": population._draws and population._draws._asdict(),
         "rates": population._rates and with_profiles(population._rates),
@@ -89,7 +115,8 @@ def decode_population(tree: Tree, dt: float | None, allowed: np.ndarray, limits:
     shapes = [tree["states"][field.name].shape for field in dataclasses.fields(States)]
     level = (len(allowed), *limits.lowest.shape)
     require(shapes == [level, level, level, level[:1], allowed.shape, allowed.shape], "states")
-    spreads, draws = tree.get("spreads"), Draws(**tree["draws"]) if "draws" in tree else None
+    spreads = tree.get("spreads")
+    draws = Draws(**tree["draws"]) if "draws" in tree else None
     if draws is not None:
         require(
             [part.shape for part in draws] == [draws.weight.shape + shape for shape in (*shapes, ())], "draws"
@@ -101,7 +128,7 @@ def decode_population(tree: Tree, dt: float | None, allowed: np.ndarray, limits:
         float(tree["weight"]),
         States(**tree["states"]),
         float(tree["dt"]) if "dt" in tree else dt,
-        _decode_errors(tree["errors"]) if "errors" in tree else None,
+        decode_errors(tree["errors"]) if "errors" in tree else None,
         allowed,
         limits,
         Spreads(_quantiles(spreads["level"], level), _quantiles(spreads["relative_rate"], allowed.shape))
@@ -118,17 +145,22 @@ def encode_sampling(sampling: Sampling) -> Tree:
         "results": list(convergence.r_hat),
         "r_hat": np.array(list(convergence.r_hat.values())),
         "effective_draws": np.array(list(convergence.effective_draws.values())),
+        "tail_draws": np.array(list(convergence.tail_draws.values())) if convergence.tail_draws else None,
         "levels": sampling.levels.table,
         "rates": sampling.rates.table,
     }
 
 
 def decode_sampling(tree: Tree, num_traces: int, states: States) -> Sampling:
-    r_hat, effective = (
-        dict(zip(tree["results"], tree[name].tolist(), strict=True)) for name in ("r_hat", "effective_draws")
-    )
+    by_result: dict[str, Any] = {
+        name: dict(zip(tree["results"], tree[name].tolist(), strict=True))
+        for name in ("r_hat", "effective_draws", "tail_draws")
+        if name in tree
+    }
+    effort: dict[str, Any] = {name: int(tree[name]) for name in ("wanted", "num_chains", "num_sweeps")}
+    effort["max_r_hat"] = float(tree.get("max_r_hat", LAXEST_R_HAT))  # Before version 4 that one applied.
     return Sampling(
-        Convergence(r_hat, effective, *(int(tree[name]) for name in ("wanted", "num_chains", "num_sweeps"))),
+        Convergence(**by_result, **effort),
         _quantiles(tree["levels"], (num_traces, *states.level.shape)),
         _quantiles(tree["rates"], (num_traces, *states.transition_matrix.shape)),
     )

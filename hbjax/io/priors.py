@@ -8,14 +8,15 @@ import numpy as np
 
 from hbjax.ensemble import HMMDistribution
 from hbjax.families import Dirichlet, NormalGamma
-from hbjax.fitting.options import MAX_STATES, check_distribution
 from hbjax.io.formats.detection import unpacked
 from hbjax.io.formats.ebfret import PRIOR_FIELDS, saved_priors
+from hbjax.model.data_checks import check_distribution
+from hbjax.model.description import MAX_STATES
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.errors import FileError, blamed_on
-from hbjax.support.files.json import load_json
 from hbjax.support.files.matlab import is_mat, load_mat
 from hbjax.support.files.source import Source
+from hbjax.support.files.text import load_json
 
 
 def read_prior(path: PathLike, num_states: int | None = None) -> HMMDistribution:

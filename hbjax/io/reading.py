@@ -1,16 +1,20 @@
-"""`hb.read`: from files and folders to `Traces`."""
+"""`hb.read` and `hb.fret_traces`: traces from files, and from intensities that are already in memory."""
 
 from __future__ import annotations
 
 import collections
 import os
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike
 
 from hbjax.ensemble import Traces
 from hbjax.ensemble.pieces import origins
-from hbjax.ensemble.traces import traces_of
+from hbjax.ensemble.traces import traces_of, with_channels
 from hbjax.io.choices import with_choices
 from hbjax.io.gathering import Found, Paths, gather, listed_paths
 from hbjax.support.checks import check_frame_time, is_data_frame
@@ -20,7 +24,7 @@ from hbjax.support.files.errors import SavedResultError
 from hbjax.tables import data_frames
 from hbjax.tables.options import Columns, Options
 from hbjax.tables.pooling import GIVEN_LATER, pooled
-from hbjax.tables.ratios import Ratios
+from hbjax.tables.ratios import FRET, Ratios
 
 
 class Reading(NamedTuple):
@@ -34,7 +38,8 @@ def _names(files: list[Found]) -> list[str]:
     """Each trace's own name. Files of one name get their folders, and what still repeats gets a number."""
     shared = collections.Counter(file.path.name for file in files)
     root = os.path.commonpath([file.path.absolute().parent for file in files])
-    names, seen = [], collections.Counter[str]()
+    names = []
+    seen = collections.Counter[str]()
     for file in files:
         folder = file.path.absolute().parent.relative_to(root).as_posix()
         prefix = f"{folder}/" if shared[file.path.name] > 1 and folder != "." else ""
@@ -50,10 +55,8 @@ def read_files(
     checked = dt if isinstance(dt, str) and dt in ("each", GIVEN_LATER) else check_frame_time(dt)
     ratios = Ratios(fret_range)
     if is_data_frame(paths):
-        files, skipped = (
-            [Found(Path(data_frames.NAME), 0, data_frames.contents_of(paths, options))],
-            list[str](),
-        )
+        files = [Found(Path(data_frames.NAME), 0, data_frames.contents_of(paths, options))]
+        skipped = list[str]()
     else:
         files, skipped = gather(paths, options)
     contents = [file.contents for file in files]
@@ -129,3 +132,62 @@ def read(
     """
     traces = read_files(paths, dt, fret_range, Options.checked(format, columns, encoding, decimal)).traces
     return traces if choices is None else with_choices(traces, listed_paths(choices))
+
+
+def fret_traces(
+    donor: Iterable[ArrayLike | Sequence[Any]],
+    acceptor: Iterable[ArrayLike | Sequence[Any]],
+    dt: float | None = None,
+    *,
+    fret_range: tuple[float, float] = FRET_RANGE,
+    names: Sequence[str] = (),
+    notes: Sequence[str] = (),
+) -> Traces:
+    """Compute FRET traces, `acceptor / (donor + acceptor)`, from intensities that are already in memory.
+
+    No correction is applied, which `hb.clean` does. A frame becomes missing if its total intensity is zero or
+    less, or if its ratio lies outside `fret_range`. The traces' `notes` count both kinds.
+
+    Args:
+        donor: the donor's intensities, as a list with one array for each trace or as an `[N, T]` array. NaN
+            marks a missing frame.
+        acceptor: the acceptor's intensities, with the same shapes and units.
+        dt: the frame time in seconds. With None, a fit gives its rates per frame.
+        fret_range: the lowest and the highest FRET to keep.
+        names: a name for each trace, if they have any.
+        notes: remarks to keep with the traces, which a fit repeats.
+
+    Returns:
+        `Traces` of FRET, which keep the intensities as `donor` and `acceptor`.
+
+    Example:
+        >>> import hbjax as hb
+        >>> traces = hb.fret_traces(donor=[[75, 25, 0, 50]], acceptor=[[25, 75, 0, 50]], dt=0.1)
+        >>> print(traces.to_list()[0])
+        [0.25 0.75  nan 0.5 ]
+    """
+    ratios = Ratios(fret_range)
+    donors = list(donor)
+    acceptors = list(acceptor)
+    if len(donors) != len(acceptors):
+        raise ValueError(
+            f"There are {len(donors)} donor traces but {len(acceptors)} acceptor traces. Pair them up."
+        )
+    channels = []
+    for n, pair in enumerate(zip(donors, acceptors, strict=True)):
+        first, second = (np.ma.filled(np.ma.asarray(channel, np.float64), np.nan) for channel in pair)
+        if first.ndim != 1 or first.shape != second.shape:
+            raise ValueError(
+                f"Trace {n} has a donor of shape {first.shape} and an acceptor of shape {second.shape}. "
+                "Pass two lists of one-dimensional arrays, of equal length within each pair."
+            )
+        if np.isinf(first).any() or np.isinf(second).any():
+            raise ValueError(
+                f"Trace {names[n] if names else n} has an infinite intensity. Mark it missing with NaN."
+            )
+        channels.append((first, second))
+    signals = [ratios.of(*pair) for pair in channels]
+    traces = Traces.from_list(signals, dt, names=names, notes=(*notes, *ratios.notes), label=FRET)
+    return with_channels(
+        traces, donor=[pair[0] for pair in channels], acceptor=[pair[1] for pair in channels]
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,20 +14,25 @@ from hbjax import families
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import observed_values
 from hbjax.families import AbstractEmission
-from hbjax.fitting.selection import Result, best_of
+from hbjax.fitting import Fit
 from hbjax.io import encoding
 from hbjax.io.dependence import OtherModuleError
+from hbjax.io.encoding import encode_scheme
+from hbjax.io.populations import decode_notes, encode_notes
 from hbjax.io.reading import check_not_input
-from hbjax.io.selections import decode_selection, encode_choice
+from hbjax.kinetics import Scheme
+from hbjax.results import Findings, LevelTrial, SchemeTrial
+from hbjax.selection.comparison import Result, best_of, compare, of_discovery
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike, check_path, check_target
 from hbjax.support.files.errors import FileError
+from hbjax.support.files.hdf5 import Tree, in_order, numbered
 from hbjax.support.files.source import Source
 from hbjax.support.selection import Selection
 
 FORMAT = "hbjax"
 
-VERSION = 3
+VERSION = 4
 """Raise it with any change that an older release would misread, and keep reading every older version."""
 
 FAMILIES = (
@@ -138,3 +144,54 @@ def load(
         except OtherModuleError as error:
             raise FileError(source, str(error)) from None
         return decode_selection(fits, tree.get("choice")) if tree["kind"] == "selection" else fits[0]
+
+
+def _encode_findings(findings: Findings) -> Tree:
+    return {
+        "discrete": findings.discrete,
+        "account": list(findings.account),
+        **encode_notes(findings.notes),
+        "levels": numbered(list(map(vars, findings.levels))),
+        "schemes": numbered(
+            [vars(each) | {"scheme": encode_scheme(each.scheme)} for each in findings.schemes]
+        ),
+    }
+
+
+def _decode_findings(tree: Tree) -> Findings:
+    levels = [
+        LevelTrial(int(each["num_levels"]), float(each["criterion"]), float(each["wander"]), each["flaw"])
+        for each in in_order(tree["levels"])
+    ]
+    schemes = [
+        SchemeTrial(Scheme(**each["scheme"]), each["rates"], float(each["criterion"]), bool(each["tied"]))
+        for each in in_order(tree["schemes"])
+    ]
+    return Findings(
+        bool(tree["discrete"]), tuple(tree["account"]), tuple(levels), tuple(schemes), decode_notes(tree)
+    )
+
+
+def encode_choice(selection: Selection) -> Tree:
+    """The choice itself is kept, so that a file says the same whatever rule a later release chooses by."""
+    return {
+        "best": selection._place,
+        "ties": np.array(selection._tied, int),
+        "remarks": list(selection._remarks),
+        "findings": selection.findings and _encode_findings(selection.findings),
+    }
+
+
+def decode_selection(fits: Sequence[Fit], choice: Tree | None) -> Selection[Fit]:
+    """Version 1 has no `choice`. Its best fit has the highest criterion, whether or not its states last."""
+    if choice is None:
+        return compare(fits, lasting=False)
+    best = int(choice["best"])
+    ties = tuple(choice["ties"].tolist())
+    remarks = tuple(choice["remarks"])
+    if not {best, *ties} <= set(range(len(fits))) or len(remarks) != len(fits):
+        raise ValueError("its fits and the choice among them do not fit together")
+    findings = (
+        of_discovery(fits, _decode_findings(choice["findings"])) if "findings" in choice else compare(fits)
+    )
+    return dataclasses.replace(findings, _place=best, _tied=ties, _remarks=remarks)

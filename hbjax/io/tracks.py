@@ -21,10 +21,9 @@ from hbjax.io.gathering import Paths, digest_of, gather_files
 from hbjax.support.checks import check_frame_time, check_whole_number, is_data_frame
 from hbjax.support.files import hdf5
 from hbjax.support.files.errors import OtherFileError, blamed_on
-from hbjax.support.files.json import load_json
 from hbjax.support.files.matlab import is_mat, load_mat
 from hbjax.support.files.source import Source
-from hbjax.support.files.text import beginning, decoded
+from hbjax.support.files.text import beginning, decoded, load_json
 from hbjax.tables import data_frames
 from hbjax.tables.options import Columns, Options
 from hbjax.tables.parsing import parse_table
@@ -126,9 +125,10 @@ def read_tracks(
          [1.1 2.2]
          [1.3 2.1]]
     """
-    dt, options = check_frame_time(dt), Options.checked(None, None, encoding, decimal)
+    dt = check_frame_time(dt)
+    options = Options.checked(None, None, encoding, decimal)
     size = None if dimensions is None else check_whole_number("dimensions", dimensions, 1, len(AXES))
     roles = {} if columns is None else checked_columns(columns)
     options = dataclasses.replace(options, columns=roles)
-    found, notes = _gather(paths, options, functools.partial(read_spots, columns=roles, dimensions=size))
-    return calibrated(found, dt, pixel_size, notes)
+    files, notes = _gather(paths, options, functools.partial(read_spots, columns=roles, dimensions=size))
+    return calibrated(files, dt, pixel_size, notes)

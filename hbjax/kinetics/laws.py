@@ -241,9 +241,11 @@ class Bell(AbstractLaw):
     @property
     def _terms(self) -> tuple[Term, ...]:
         if isinstance(self.temperature, str):
-            feature, factor = Feature(self.force, temperature=self.temperature), 1 / BOLTZMANN
+            feature = Feature(self.force, temperature=self.temperature)
+            factor = 1 / BOLTZMANN
         else:
-            feature, factor = Feature(self.force), 1 / (BOLTZMANN * self.temperature)
+            feature = Feature(self.force)
+            factor = 1 / (BOLTZMANN * self.temperature)
         return constant("zero_force_rate"), Term(feature, factor, "distance", "nm")
 
     @property

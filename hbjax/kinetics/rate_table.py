@@ -77,14 +77,20 @@ def _check_exists(jump: Jump, allowed: Allowed, subject: str) -> None:
         )
 
 
+def as_list(laws: Any) -> list:
+    """The laws of one jump, which may be given as one law or as a list."""
+    return list(laws) if isinstance(laws, list | tuple) else [laws]
+
+
 def _checked(laws: Any, allowed: Allowed) -> dict[Jump, list[AbstractLaw]]:
     if not isinstance(laws, Mapping):
         raise TypeError(
             f'laws must be a dict, such as {{(0, 1): hb.laws.Proportional("dose")}}; got {laws!r}.'
         )
-    found = {}
+    by_jump = {}
     for key, given in laws.items():
-        jump, listed = check_jump(key), list(given) if isinstance(given, list | tuple) else [given]
+        jump = check_jump(key)
+        listed = as_list(given)
         _check_exists(jump, allowed, "There is a law for")
         if not listed or not all(isinstance(law, AbstractLaw) for law in listed):
             raise TypeError(
@@ -99,8 +105,8 @@ def _checked(laws: Any, allowed: Allowed) -> dict[Jump, list[AbstractLaw]]:
         for law in listed:
             if isinstance(law, SameAs):
                 _check_exists(law.jump, allowed, f"The rate of {_words(jump)} is tied to")
-        found[jump] = listed
-    return found
+        by_jump[jump] = listed
+    return by_jump
 
 
 def _terms(laws: list[AbstractLaw]) -> list[Term]:
@@ -131,7 +137,8 @@ def _cycles(jumps: Allowed) -> Iterator[Float[np.ndarray, "states states"]]:
             "Detailed balance needs the reverse of every jump, but the scheme has "
             f"{_words(np.argwhere(one_way)[0])} alone. Allow its reverse, or drop detailed_balance."
         )
-    links, identity = np.argwhere(np.triu(jumps)), np.eye(len(jumps))
+    links = np.argwhere(np.triu(jumps))
+    identity = np.eye(len(jumps))
     for around in (
         scipy.linalg.null_space((identity[links[:, 0]] - identity[links[:, 1]]).T).T if len(links) else ()
     ):
@@ -149,10 +156,8 @@ def _balanced(table: RateTable) -> RateTable:
     target = -np.einsum("nij,ijf->nf", flows, table.given)
     sizes = np.abs([term.factor for term in table.terms])
     system = np.where(np.abs(system / sizes) < 1e-9, 0, system / sizes)
-    origin, directions = (
-        np.linalg.lstsq(system, target.ravel(), 1e-9)[0],
-        scipy.linalg.null_space(system, 1e-9),
-    )
+    origin = np.linalg.lstsq(system, target.ravel(), 1e-9)[0]
+    directions = scipy.linalg.null_space(system, 1e-9)
     unmet = np.abs(system @ origin - target.ravel()).reshape(target.shape).max(0) > 1e-6
     decided = np.abs(directions).max(1, initial=0) < 1e-9
     # A law on one jump of a cycle would be left with no slope at all.
@@ -172,18 +177,18 @@ def _balanced(table: RateTable) -> RateTable:
 def rate_table(laws: Laws | None, allowed: Allowed, *, detailed_balance: bool, timed: bool) -> RateTable:
     """From the options of `hb.fit`. A jump with no law has one rate in all conditions."""
     jumps = allowed & ~np.eye(len(allowed), dtype=bool)
-    found = _checked({} if laws is None else laws, jumps)
-    every = [law for listed in found.values() for law in listed]
+    by_jump = _checked({} if laws is None else laws, jumps)
+    every = [law for listed in by_jump.values() for law in listed]
     if not timed and any(isinstance(law, Eyring) for law in every):
         raise ValueError("Eyring's law gives a rate per second, but the traces have no frame time. Set dt.")
-    own = {(i, j): _terms(found.get((i, j), [])) for i, j in np.argwhere(jumps).tolist()}
-    features = list(dict.fromkeys([ONE, *(term.feature for terms in own.values() for term in terms)]))
-    named = [(jump, term) for jump, terms in own.items() for term in terms if term.name]
+    terms_of = {(i, j): _terms(by_jump.get((i, j), [])) for i, j in np.argwhere(jumps).tolist()}
+    features = list(dict.fromkeys([ONE, *(term.feature for terms in terms_of.values() for term in terms)]))
+    named = [(jump, term) for jump, terms in terms_of.items() for term in terms if term.name]
     given = np.zeros((*jumps.shape, len(features)))
     effects = np.zeros((*given.shape, len(named)))
-    for jump in own:
-        for source in _tied_to(jump, found):
-            for term in own[source]:
+    for jump in terms_of:
+        for source in _tied_to(jump, by_jump):
+            for term in terms_of[source]:
                 place = (*jump, features.index(term.feature))
                 if term.name:
                     effects[*place, named.index((source, term))] += term.factor
@@ -198,7 +203,8 @@ def rate_table(laws: Laws | None, allowed: Allowed, *, detailed_balance: bool, t
         terms.append(term._replace(name=name, unit=term.unit.replace("{time}", "s" if timed else "frame")))
     domains = dict(sorted((item for law in every for item in law._domains.items()), key=lambda item: item[1]))
     lines = [
-        f"{_words(jump)}: {' and '.join(law._description for law in found[jump])}" for jump in sorted(found)
+        f"{_words(jump)}: {' and '.join(law._description for law in by_jump[jump])}"
+        for jump in sorted(by_jump)
     ]
     lines += ["detailed balance around every cycle"] if detailed_balance else []
     table = RateTable(

@@ -1,11 +1,16 @@
-"""Rate constants from the probabilities of switching within one frame."""
+"""Rates in continuous time: from transition matrices, and to the occupancies, dwells and paths they give.
 
+A matrix of rates is `[K, K]`, with rows that sum to zero.
+"""
+
+import itertools
 import warnings
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
+from hbjax.kinetics.scheme import Scheme
 from hbjax.numerics.trees import AnyArray
 
 Matrix = Float[np.ndarray, "*batch states states"]
@@ -29,7 +34,8 @@ def _among(transition: Matrix, used: Bool[np.ndarray, " states"]) -> np.ndarray:
 def _logm(matrices: Float[np.ndarray, "batch states states"]) -> np.ndarray:
     """By eigenvectors unless they nearly coincide. Intervals need many, and SciPy's is slow."""
     values, vectors = np.linalg.eig(matrices)
-    sound, logs = np.linalg.cond(vectors) < 1e4, np.empty(matrices.shape)
+    sound = np.linalg.cond(vectors) < 1e4
+    logs = np.empty(matrices.shape)
     logs[sound] = ((vectors[sound] * np.log(values[sound])[:, None]) @ np.linalg.inv(vectors[sound])).real
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # SciPy's doubts are about the 13th digit.
@@ -46,7 +52,8 @@ def has_logarithm(transition: Matrix, used: Bool[np.ndarray, " states"]) -> Bool
 
 def logarithm(transition: Matrix, used: Bool[np.ndarray, " states"]) -> Matrix:
     """logm(P) over the states in use. With no real logarithm, the rates for at most one jump in a frame."""
-    value, block = np.zeros(transition.shape), _among(transition, used)
+    value = np.zeros(transition.shape)
+    block = _among(transition, used)
     if not used.any():
         return value
     staying = np.clip(np.diagonal(block, 0, -2, -1), 1e-12, 1 - 1e-12)
@@ -97,3 +104,85 @@ def relative_variance(leaving: AnyArray) -> AnyArray:
     xp = leaving.__array_namespace__()
     leaving = xp.clip(leaving, 1e-12, MAX_LEAVING)
     return (1 - leaving) * xp.log1p(-leaving) ** 2 / leaving
+
+
+def with_diagonal(rates: Float[np.ndarray, "*batch states states"]) -> np.ndarray:
+    """The rates between states, with the diagonal that makes each row sum to zero."""
+    identity = np.eye(rates.shape[-1])
+    between = rates * (1 - identity)
+    return between - identity * between.sum(-1, keepdims=True)
+
+
+def equilibrium(rates: Matrix) -> Float[np.ndarray, " states"]:
+    """The long-run occupancies."""
+    size = len(rates)
+    system = np.vstack([rates.T / max(np.abs(rates).max(), 1e-300), np.ones(size)])
+    return np.maximum(np.linalg.lstsq(system, np.eye(size + 1)[-1], rcond=None)[0], 1e-12)
+
+
+def relaxation_times(rates: Matrix) -> Float[np.ndarray, " states-1"]:
+    """The time constants with which a disturbed ensemble returns to equilibrium, from short to long."""
+    return 1 / np.maximum(-np.sort(np.linalg.eigvals(rates).real)[:-1], 1e-300)
+
+
+def level_occupancies(rates: Matrix, levels: Int[np.ndarray, " states"]) -> Float[np.ndarray, " levels"]:
+    """The fraction of the time spent on each level."""
+    return np.bincount(levels, equilibrium(rates))
+
+
+def level_lifetimes(rates: Matrix, levels: Int[np.ndarray, " states"]) -> Float[np.ndarray, " levels"]:
+    """The mean time from arriving on a level until leaving it."""
+    leaving = equilibrium(rates) * np.sum(rates * np.not_equal.outer(levels, levels), 1)
+    return level_occupancies(rates, levels) / np.maximum(np.bincount(levels, leaving), 1e-300)
+
+
+def level_survival(
+    rates: Matrix, levels: Int[np.ndarray, " states"], level: int, num_frames: int
+) -> Float[np.ndarray, " num_frames"]:
+    """The probability that a dwell on a level lasts longer than 0, 1, ... frames, for rates per frame."""
+    on = levels == level
+    transition = scipy.linalg.expm(rates)
+    staying = equilibrium(rates)[~on] @ transition[~on][:, on]
+    curve = []
+    for _ in range(num_frames):
+        curve.append(staying.sum())
+        staying = staying @ transition[on][:, on]
+    return np.array(curve) / (curve[0] or np.nan)
+
+
+def describe_jumps(scheme: Scheme) -> str:
+    """Such as "0-1,1to2", as the option `--links` takes them."""
+    names = []
+    for i, j in itertools.combinations(range(scheme.num_states), 2):
+        forward, backward = scheme.allowed[i, j], scheme.allowed[j, i]
+        if forward or backward:
+            names.append(f"{i}-{j}" if forward and backward else f"{i}to{j}" if forward else f"{j}to{i}")
+    return ",".join(names) or "none"
+
+
+def time_in_states(
+    rng: np.random.Generator,
+    rates: Float[np.ndarray, "traces states states"],
+    initial: Float[np.ndarray, "traces states"],
+    num_frames: int,
+) -> Float[np.ndarray, "traces frames states"]:
+    """The fraction of each frame that a random path spends in each state, for rates per frame."""
+    count, size = initial.shape
+    state = np.argmin(rng.exponential(size=initial.shape) / (initial + 1e-300), 1)
+    trace = np.arange(count)
+    time = np.zeros(count)
+    # A change of state at time t changes the frame around t by a part, and all later frames wholly.
+    steps = np.zeros((count, num_frames + 1, size))
+    steps[trace, 0, state] = 1
+    between = rates * (1 - np.eye(size)) + 1e-300
+    while len(trace):
+        waits = rng.exponential(size=(len(trace), size)) / between[trace, state]
+        time = time + waits.min(1)
+        following = waits.argmin(1)
+        trace, time, state, following = (part[time < num_frames] for part in (trace, time, state, following))
+        frame, part = np.divmod(time, 1)
+        for offset, share in (0, 1 - part), (1, part):
+            steps[trace, frame.astype(int) + offset, following] += share
+            steps[trace, frame.astype(int) + offset, state] -= share
+        state = following
+    return np.clip(np.cumsum(steps[:, :-1], 1), 0, 1)

@@ -153,10 +153,12 @@ def _begin(given: tuple[Graph, Array], key: PRNGKeyArray, size: int) -> Blocks:
 @eqx.filter_jit
 def _fit(data: Graph, key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Blocks]:
     first, second = jax.random.split(key)
-    given, count = _embedded(data, first, size), jnp.sum(data.edges.weights) + len(data.nodes) * size
+    given = _embedded(data, first, size)
+    count = jnp.sum(data.edges.weights) + len(data.nodes) * size
     begin = functools.partial(_begin, size=size)
-    run = solve(lambda model, own: _advance(model, own[0]), begin, given, second, effort, count)
-    best, order = run.value, jnp.argsort(-run.value.weights)
+    run = solve(lambda model, arguments: _advance(model, arguments[0]), begin, given, second, effort, count)
+    best = run.value
+    order = jnp.argsort(-run.value.weights)
     connections = best.connections[order][:, order]
     return run._holding(Blocks(best.weights[order], connections, best.memberships[:, order], best.directed))
 
@@ -204,8 +206,11 @@ def fit(
         >>> np.array_equal(labels == labels[0], blocks == 0)
         True
     """
-    own, effort = graph(data, **options), Effort.of(max_steps, tolerance, num_starts, trial_steps)
-    return _fit(own, as_key(key), check_whole_number("num_blocks", num_blocks, 1, len(own.nodes)), effort)
+    network = graph(data, **options)
+    effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    return _fit(
+        network, as_key(key), check_whole_number("num_blocks", num_blocks, 1, len(network.nodes)), effort
+    )
 
 
 def init(data: Any, num_blocks: int, *, key: int | PRNGKeyArray = 0, **options: Any) -> Blocks:
@@ -220,9 +225,10 @@ def init(data: Any, num_blocks: int, *, key: int | PRNGKeyArray = 0, **options: 
     Returns:
         The `Blocks`, for `step`.
     """
-    own, (first, second) = graph(data, **options), jax.random.split(as_key(key))
-    size = check_whole_number("num_blocks", num_blocks, 1, len(own.nodes))
-    return _begin(_embedded(own, first, size), second, size)
+    network = graph(data, **options)
+    (first, second) = jax.random.split(as_key(key))
+    size = check_whole_number("num_blocks", num_blocks, 1, len(network.nodes))
+    return _begin(_embedded(network, first, size), second, size)
 
 
 def step(model: Blocks, data: Any, *, mask: ArrayLike | None = None) -> tuple[Blocks, Float[Array, ""]]:
@@ -240,10 +246,10 @@ def step(model: Blocks, data: Any, *, mask: ArrayLike | None = None) -> tuple[Bl
     is_list = (
         not isinstance(data, Graph) and not hasattr(data, "is_directed") and np.shape(data) != (size, size)
     )
-    own = graph(data, directed=model.directed, num_nodes=size if is_list else None, mask=mask)
-    if len(own.nodes) != size:
-        raise ValueError(f"The model has {size} nodes, but the graph has {len(own.nodes)}.")
-    return _advance(model, own)
+    network = graph(data, directed=model.directed, num_nodes=size if is_list else None, mask=mask)
+    if len(network.nodes) != size:
+        raise ValueError(f"The model has {size} nodes, but the graph has {len(network.nodes)}.")
+    return _advance(model, network)
 
 
 def log_density(model: Blocks, data: Any, *, mask: ArrayLike | None = None) -> Float[Array, ""]:
@@ -273,7 +279,8 @@ def sample(
     Returns:
         The dense adjacency matrix, `[nodes, nodes]`, and the block of each node, `[nodes]`.
     """
-    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_nodes", num_nodes, 2)
+    (first, second) = jax.random.split(as_key(key))
+    size = check_whole_number("num_nodes", num_nodes, 2)
     labels = jax.random.categorical(first, jnp.log(model.weights), shape=(size,))
     links = jax.random.bernoulli(second, model.connections[labels][:, labels]).astype(model.weights.dtype)
     return jnp.triu(links, 1) + jnp.tril(links if model.directed else links.T, -1), labels
@@ -303,11 +310,14 @@ def select(
         An `hb.Selection`, with a `Solution` for each number in `fits`, and their criteria in `table`.
         `best.value` is the `Blocks` with the highest.
     """
-    own = graph(data, directed=directed, num_nodes=num_nodes, mask=mask)
-    nodes, ways = float(np.sum(own.nodes)), 1 if own.directed else 2
-    pairs, fits, rows = (nodes * (nodes - 1) - float(np.sum(own.unknown.weights))) / ways, [], []
+    network = graph(data, directed=directed, num_nodes=num_nodes, mask=mask)
+    nodes = float(np.sum(network.nodes))
+    ways = 1 if network.directed else 2
+    pairs = (nodes * (nodes - 1) - float(np.sum(network.unknown.weights))) / ways
+    fits = []
+    rows = []
     for size in check_sizes("num_blocks", num_blocks):
-        fits.append(run := fit(own, size, **options))
+        fits.append(run := fit(network, size, **options))
         price = (size - 1) * np.log(nodes) + size * (size + ways - 1) / ways * np.log(max(pairs, 1))
         value = float(run.objective - jnp.sum(entropy(run.value.memberships))) - price / 2
         rows.append((size, float(run.objective), value, bool(run.converged)))

@@ -89,7 +89,8 @@ def _scored(
     ones, zeros = (
         jnp.sum(rows.weights[:, None, None] * rows.observed(x), 0) for x in (rows.values, 1 - rows.values)
     )
-    prior, (of_one, of_zero) = take(priors[1], (None, None)), failing.expected_parameters()
+    prior = take(priors[1], (None, None))
+    (of_one, of_zero) = failing.expected_parameters()
     alone = prior.log_marginal((ones, zeros))
     return (
         Failures(failing, prior.update((ones, zeros)), ones * of_one + zeros * of_zero - alone, priors),
@@ -108,7 +109,7 @@ def _begin(given: tuple[Rows, Priors], key: PRNGKeyArray) -> Failures:
 def _advance(model: Failures, given: tuple[Rows, Priors]) -> tuple[Failures, Array]:
     model, counts, alone = _scored(model.failing, given)
     total, marginals, _ = chains.forward_backward(*_chain(model.log_weights))
-    failing = model.priors[0].update(jax.tree.map(lambda own: jnp.sum(marginals.T * own), counts))
+    failing = model.priors[0].update(jax.tree.map(lambda part: jnp.sum(marginals.T * part), counts))
     return _scored(failing, given)[0], alone + total - model.failing.kl(model.priors[0])
 
 
@@ -138,7 +139,7 @@ def _fit(given: tuple[Rows, Priors], key: PRNGKeyArray, effort: Effort, flat: bo
     failing = best_start(_advance_under_best_prior, _begin, held, key, effort, count).failing
     return solve(
         _advance,
-        lambda own, _: _scored(failing, own)[0],
+        lambda scored, _: _scored(failing, scored)[0],
         given,
         key,
         effort._replace(num_starts=1),
@@ -290,7 +291,8 @@ def sample(
     Returns:
         The grids, `[grids, rows, columns]`, and the path that they share, `[columns]`.
     """
-    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_grids", num_grids, 1)
+    (first, second) = jax.random.split(as_key(key))
+    size = check_whole_number("num_grids", num_grids, 1)
     path = chains.sample_path(*_chain(model.log_weights), key=first)
     probabilities = model.working.level.at[path, jnp.arange(len(path))].set(model.failing.level)
     return model.failing.emit(second, jnp.broadcast_to(probabilities, (size, *probabilities.shape))), path

@@ -114,7 +114,8 @@ def gaussian(initial: ArrayLike, transition: ArrayLike, means: ArrayLike, covari
         >>> hmm.viterbi(model, [[0.1, -0.4, 3.2, 2.7], [2.9, 3.1]]).tolist()
         [[0, 0, 1, 1], [1, 1, -1, -1]]
     """
-    (mean,), (covariance,) = as_floats(means), as_floats(covariances)
+    (mean,) = as_floats(means)
+    (covariance,) = as_floats(covariances)
     if mean.ndim not in (1, 2) or covariance.shape != mean.shape + mean.shape[1:]:
         raise ValueError(
             f"Give [K] and [K], or [K, D] and [K, D, D]; got {mean.shape} and {covariance.shape}."
@@ -149,12 +150,14 @@ def _fit(
         return _begin(data, key, model, lax.stop_gradient(min_noise), size)
 
     run = solve(advance, begin, data, key, effort, jnp.sum(data.rows.weights))
-    (initial, transition, emission), order = vars(run.value).values(), run.value.emission._ascending
+    (initial, transition, emission) = vars(run.value).values()
+    order = run.value.emission._ascending
     return run._holding(HMM(initial[order], transition[order][:, order], emission._relabelled(order)))
 
 
 def _arguments(data: Any, mask: Any, key: Any, emission: Any, min_noise: Any, num_states: int) -> tuple:
-    sequences, size = Sequences.of(data, mask).whole_frames(), check_whole_number("num_states", num_states, 1)
+    sequences = Sequences.of(data, mask).whole_frames()
+    size = check_whole_number("num_states", num_states, 1)
     return (
         sequences,
         as_key(key),
@@ -268,15 +271,17 @@ def step(model: HMM, data: Any, *, mask: ArrayLike | None = None) -> tuple[HMM, 
 
 @eqx.filter_jit
 def _each(function: Any, model: HMM, data: Sequences, *options: Any) -> Any:
-    each = jax.vmap(lambda *own: function(*model._log_chain(), *own, *options))
+    each = jax.vmap(lambda *sequence: function(*model._log_chain(), *sequence, *options))
     return each(model._log_weights(data), data.observed, data.lengths)
 
 
 def _lagged(*arguments: Any) -> Float[Array, "frames states"]:
-    chain, lag = make_chain(*arguments[:-1]), arguments[-1]
+    chain = make_chain(*arguments[:-1])
+    lag = arguments[-1]
     filtered = jnp.exp(forward(chain)[0]) * chain.active[:, None]
     joint = filtered[:, None, :] * jnp.exp(chain.log_transition).T[None]
-    back, continues = normalized(joint, 0 * joint), jnp.append(chain.active[1:], False)[:, None]
+    back = normalized(joint, 0 * joint)
+    continues = jnp.append(chain.active[1:], False)[:, None]
 
     def look_further(known: Array, _: None) -> tuple[Array, None]:
         return jnp.where(continues, jnp.sum(jnp.roll(known, -1, 0)[..., None] * back, 1), filtered), None
@@ -391,7 +396,8 @@ def forecast(model: HMM, data: Any, num_frames: int, *, mask: ArrayLike | None =
     Returns:
         A `Forecast`, with the state probabilities and the expected frames.
     """
-    sequences, size = _sequences(model, data, mask), check_whole_number("num_frames", num_frames, 1)
+    sequences = _sequences(model, data, mask)
+    size = check_whole_number("num_frames", num_frames, 1)
     last = filter(model, sequences)[jnp.arange(len(sequences.lengths)), sequences.lengths - 1]
 
     def later(probabilities: Array, _: None) -> tuple[Array, Array]:

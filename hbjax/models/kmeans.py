@@ -58,8 +58,10 @@ def seeded(rows: Rows, key: PRNGKeyArray, size: int) -> Clusters:
 
 @jax.jit
 def _advance(clusters: Clusters, rows: Rows) -> tuple[Clusters, Array]:
-    distances, seen = _distances(clusters, rows), rows.observed(jnp.ones_like(rows.values))
-    nearest, inertia = jnp.argmin(distances, 0), rows.total(jnp.min(distances, 0))
+    distances = _distances(clusters, rows)
+    seen = rows.observed(jnp.ones_like(rows.values))
+    nearest = jnp.argmin(distances, 0)
+    inertia = rows.total(jnp.min(distances, 0))
     responsibilities = jax.nn.one_hot(nearest, len(distances), dtype=seen.dtype, axis=0) * rows.weights[None]
     counts = einsum("kn,nd->kd", responsibilities, seen)
     moves = einsum("kn,nd->kd", responsibilities, seen * (rows.values - clusters.means[nearest]))
@@ -212,7 +214,8 @@ def sample(
     Returns:
         The rows, `[rows, D]`, and the cluster of each, `[rows]`.
     """
-    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_rows", num_rows, 1)
+    (first, second) = jax.random.split(as_key(key))
+    size = check_whole_number("num_rows", num_rows, 1)
     chosen = jax.random.categorical(first, jnp.log(model.weights), shape=(size,))
     means = model.means[chosen]
     return means + jnp.sqrt(model.variance) * jax.random.normal(second, means.shape, means.dtype), chosen

@@ -100,10 +100,11 @@ def _fit(
             LDS(**vars(model) | {name: getattr(given[1], name) for name in fixed}), given[0], fixed
         )
 
-    given, num_terms = (data, start), jnp.sum(data.rows.weights) * data.values.shape[-1]
+    given = (data, start)
+    num_terms = jnp.sum(data.rows.weights) * data.values.shape[-1]
     if start is None:
         return solve(held, begin, given, key, effort, num_terms)
-    run = solve(held, lambda own, _: own[1], given, key, effort._replace(num_starts=1), num_terms)
+    run = solve(held, lambda arguments, _: arguments[1], given, key, effort._replace(num_starts=1), num_terms)
     if effort.num_starts == 1:
         return run
     rival = solve(held, begin, given, key, effort._replace(num_starts=effort.num_starts - 1), num_terms)
@@ -220,7 +221,7 @@ def _filter(model: LDS, data: Sequences) -> Filtered:
 
 @jax.jit
 def _smooth(model: LDS, data: Sequences) -> Smoothed:
-    return each_sequence(lambda *own: smooth_one(model, *own)[0], data, data.lengths)
+    return each_sequence(lambda *sequence: smooth_one(model, *sequence)[0], data, data.lengths)
 
 
 def filter(model: LDS, data: Any, *, mask: ArrayLike | None = None) -> Filtered:

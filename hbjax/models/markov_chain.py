@@ -70,7 +70,8 @@ def _sequences(data: Any, mask: ArrayLike | None, num_states: int | None) -> tup
 
 
 def _counts(data: Sequences, size: int, order: int) -> Float[Array, "..."]:
-    states, length = data.values.astype(jnp.int32), max(data.values.shape[1] - order + 1, 0)
+    states = data.values.astype(jnp.int32)
+    length = max(data.values.shape[1] - order + 1, 0)
     windows = [slice(first, first + length) for first in range(order)]
     whole = jnp.all(jnp.stack([data.observed[:, window] for window in windows]), 0)
     return (
@@ -97,15 +98,17 @@ def _smooth(chain: MarkovChain, data: Sequences) -> chains.ChainPosterior:
 
 @jax.jit
 def _advance(chain: MarkovChain, given: tuple[Sequences, Array]) -> tuple[MarkovChain, Array]:
-    (data, extra), size = given, len(chain.initial)
+    (data, extra) = given
+    size = len(chain.initial)
     if data.complete:
         first = jnp.zeros_like(chain.initial).at[data.values[:, 0].astype(jnp.int32)].add(1)
         transition = _counts(data, size, 2)
         total = jnp.sum(xlogy(first, chain.initial)) + jnp.sum(xlogy(transition, chain.transition))
     else:
-        found = _smooth(chain, data)
+        smoothed = _smooth(chain, data)
         total, first, transition = (
-            jnp.sum(p, 0) for p in (found.log_normalizer, found.marginals[:, 0], found.transition_counts)
+            jnp.sum(p, 0)
+            for p in (smoothed.log_normalizer, smoothed.marginals[:, 0], smoothed.transition_counts)
         )
     total += jnp.sum(xlogy(extra, jnp.append(chain.initial, chain.transition)))
     return MarkovChain(
@@ -268,7 +271,8 @@ def ngram_counts(
     Returns:
         The counts, `[K, ..., K]`, with an axis for each of the n places in a run.
     """
-    (sequences, size), order = _sequences(data, mask, num_states), check_whole_number("order", order, 1)
+    (sequences, size) = _sequences(data, mask, num_states)
+    order = check_whole_number("order", order, 1)
     if size**order > MAX_NGRAMS:
         raise ValueError(f"{size} states have more than {MAX_NGRAMS:,} runs of {order}. Lower the order.")
     return _counts(jax.tree.map(jnp.asarray, sequences), size, order)
@@ -360,8 +364,11 @@ def period(transition: ArrayLike, *, state: int = 0) -> Int[Array, ""]:
     """
     matrix = _matrix(transition)
     matrix = jnp.roll(matrix, [-check_whole_number("state", state, 0, len(matrix) - 1)] * 2, (0, 1))
-    there, own = _distances(matrix), jnp.isfinite(_distances(matrix) + _distances(matrix.T))
-    detours = jnp.where((matrix > 0) & own[:, None] & own[None], there[:, None] + 1 - there[None], 0)
+    there = _distances(matrix)
+    in_class = jnp.isfinite(_distances(matrix) + _distances(matrix.T))
+    detours = jnp.where(
+        (matrix > 0) & in_class[:, None] & in_class[None], there[:, None] + 1 - there[None], 0
+    )
     divisors = jnp.arange(1, len(matrix) + 1)
     divides = jax.lax.map(lambda d: jnp.all(detours.astype(divisors.dtype) % d == 0), divisors)
     return jnp.where(jnp.any(detours > 0), jnp.max(divisors * divides), 0)

@@ -57,7 +57,8 @@ def _fit(
     def begin(given: tuple, key: PRNGKeyArray) -> Mixture:
         return steps.seeded(given[1], given[0], given[2], method, key)
 
-    given, some = (rows, *prior_and_floor(rows, model, min_noise, size)), steps.for_trials(rows)
+    given = (rows, *prior_and_floor(rows, model, min_noise, size))
+    some = steps.for_trials(rows)
     run = solve(_advance, begin, given, key, effort, jnp.sum(rows.weights), some and (some, *given[1:]))
     if isinstance(model, MixtureDistribution):
         return run
@@ -130,7 +131,8 @@ def fit(
         >>> np.asarray(model.means).round().tolist()
         [[4.0, 9.0], [20.0, 2.0]]
     """
-    rows, size = Rows.of(data, weights, mask), checks.check_whole_number("num_components", num_components, 1)
+    rows = Rows.of(data, weights, mask)
+    size = checks.check_whole_number("num_components", num_components, 1)
     model = checked_model(rows, size, emission, prior, method)
     effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
     return _fit(rows, model, as_floor(min_noise), as_key(key), size, method, effort)
@@ -169,7 +171,8 @@ def init(
     Returns:
         A `Mixture` whose components have equal weights.
     """
-    rows, size = Rows.of(data, weights, mask), checks.check_whole_number("num_components", num_components, 1)
+    rows = Rows.of(data, weights, mask)
+    size = checks.check_whole_number("num_components", num_components, 1)
     model = checked_model(rows, size, emission, prior, method)
     return _init(rows, model, as_floor(min_noise), as_key(key), size, method)
 

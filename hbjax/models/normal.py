@@ -79,7 +79,8 @@ def _begin(given: tuple[Rows, NormalGamma], key: PRNGKeyArray | None = None) -> 
 @jax.jit
 def _advance(q: Factorized, given: tuple[Rows, NormalGamma]) -> tuple[Factorized, Array]:
     """The bound is the evidence, less the divergence from the exact posterior."""
-    (target, evidence), tau = _exact(*given), q.shape / q.rate
+    (target, evidence) = _exact(*given)
+    tau = q.shape / q.rate
     ratio = target.count * tau / q.precision
     of_mean = (
         ratio
@@ -232,7 +233,8 @@ def sample(
     Returns:
         The values, `[rows]`, and the `hb.NormalParameters` that were drawn for them, each field `[rows]`.
     """
-    keys, shape = jax.random.split(as_key(key), 3), (check_whole_number("num_rows", num_rows, 1),)
+    keys = jax.random.split(as_key(key), 3)
+    shape = (check_whole_number("num_rows", num_rows, 1),)
     mean = model.mean + jax.random.normal(keys[0], shape, model.mean.dtype) / jnp.sqrt(model.precision)
     draws = NormalParameters(
         mean, jax.random.gamma(keys[1], model.shape, shape, model.mean.dtype) / model.rate

@@ -191,7 +191,8 @@ def fit(
         >>> bool(np.mean(labels == truth) > 0.95)  # a threshold gets about 0.84
         True
     """
-    image, effort = _image(data, mask, coupling), Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    image = _image(data, mask, coupling)
+    effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
     return _fit(image, as_key(key), _setup(image, emission, min_noise, num_classes), effort)
 
 

@@ -41,8 +41,8 @@ _begin, _expect = eqx.filter_jit(random_subspace), jax.jit(expect)
 
 @jax.jit
 def _advance(model: Subspace, rows: Rows) -> tuple[Subspace, Array]:
-    found = expect(model, rows)
-    return maximize(model, rows, found, rows.weights), rows.total(found.log_density)
+    expectation = expect(model, rows)
+    return maximize(model, rows, expectation, rows.weights), rows.total(expectation.log_density)
 
 
 @eqx.filter_jit
@@ -53,7 +53,8 @@ def _by_em(rows: Rows, key: PRNGKeyArray, size: int, effort: Effort) -> Solution
 
 def _moments(rows: Rows) -> tuple[Array, Array]:
     """The mean and the covariance."""
-    x, responsibilities = rows.values, rows.weights / jnp.sum(rows.weights)
+    x = rows.values
+    responsibilities = rows.weights / jnp.sum(rows.weights)
     if rows.seen is not None:  # A gap that could not be refused while tracing gives no answer.
         x = jnp.where(rows.seen | (responsibilities == 0)[:, None], x, jnp.nan)
     first = x[jnp.argmax(responsibilities)]
@@ -63,18 +64,22 @@ def _moments(rows: Rows) -> tuple[Array, Array]:
 
 def _moments_on_host(x: Any, weights: Any) -> tuple[Any, Any]:
     """The same, for rows that would take longer to copy to a device than to sum where they are."""
-    total, weighted, first = weights.sum(dtype=float), np.any(weights != 1), x[:BLOCK_ROWS]
+    total = weights.sum(dtype=float)
+    weighted = np.any(weights != 1)
+    first = x[:BLOCK_ROWS]
     sample = x[:: len(x) // 64 + 1]
     centre = weights @ x / weights.sum() if weighted else sample.mean(0)
     # Rows that lie about zero already lose no digits. Broadcasting one short row would be much slower.
     near = not weighted and np.all(np.abs(centre) < np.median(np.abs(sample - centre), 0))
     centres = None if near else np.tile(centre, (len(first), 1))
-    shift, squares = np.zeros(len(centre)), np.zeros((len(centre),) * 2)
+    shift = np.zeros(len(centre))
+    squares = np.zeros((len(centre),) * 2)
     for start in range(0, len(x), BLOCK_ROWS):
-        own, block = weights[start : start + BLOCK_ROWS], x[start : start + BLOCK_ROWS]
-        block = block if centres is None else block - centres[: len(own)]
-        shift += own @ block / total
-        squares += (block * own[:, None] if weighted else block).T @ block / total
+        block_weights = weights[start : start + BLOCK_ROWS]
+        block = x[start : start + BLOCK_ROWS]
+        block = block if centres is None else block - centres[: len(block_weights)]
+        shift += block_weights @ block / total
+        squares += (block * block_weights[:, None] if weighted else block).T @ block / total
     mean = shift if near else centre + shift
     return mean.astype(x.dtype), (squares - np.outer(shift, shift)).astype(x.dtype)
 
@@ -137,8 +142,10 @@ def fit(
         >>> np.asarray(ppca.impute(model, [[np.nan, 4.0, 6.0]])).round().tolist()
         [[2.0, 4.0, 6.0]]
     """
-    rows, effort = Rows.table(data, weights, mask), Effort.of(max_steps, tolerance)
-    size, method = check_latents(rows, num_latents), method or ("closed" if rows.seen is None else "em")
+    rows = Rows.table(data, weights, mask)
+    effort = Effort.of(max_steps, tolerance)
+    size = check_latents(rows, num_latents)
+    method = method or ("closed" if rows.seen is None else "em")
     check_choice("method", method, ("closed", "em"))
     if method == "closed" and rows.seen is not None and not is_traced(rows):
         raise ValueError('The closed form needs complete rows. Use method="em".')
@@ -255,6 +262,7 @@ def sample(
     Returns:
         The rows, `[rows, D]`, and their latent variables, `[rows, Q]`.
     """
-    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_rows", num_rows, 1)
+    (first, second) = jax.random.split(as_key(key))
+    size = check_whole_number("num_rows", num_rows, 1)
     z = jax.random.normal(first, (size, model.loadings.shape[1]), model.mean.dtype)
     return repeat(model, size)._emit(second, z), z

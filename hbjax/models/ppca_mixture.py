@@ -57,17 +57,21 @@ def _begin(rows: Rows, key: PRNGKeyArray, size: int, num_latents: int) -> Subspa
 
 @jax.jit
 def _expect(model: SubspaceMixture, rows: Rows) -> tuple[Array, Float[Array, "components rows"], Latents]:
-    found = jax.vmap(expect, (0, None))(model.components, rows)
-    total, responsibilities = share_out(found.log_density + jnp.log(model.weights)[:, None])
+    expectation = jax.vmap(expect, (0, None))(model.components, rows)
+    total, responsibilities = share_out(expectation.log_density + jnp.log(model.weights)[:, None])
     used = rows.weights > 0
-    return jnp.where(used, total, 0), jnp.where(used[None], responsibilities, model.weights[:, None]), found
+    return (
+        jnp.where(used, total, 0),
+        jnp.where(used[None], responsibilities, model.weights[:, None]),
+        expectation,
+    )
 
 
 @jax.jit
 def _advance(model: SubspaceMixture, rows: Rows) -> tuple[SubspaceMixture, Array]:
-    total, responsibilities, found = _expect(model, rows)
+    total, responsibilities, expectation = _expect(model, rows)
     responsibilities = responsibilities * rows.weights[None]
-    components = jax.vmap(maximize, (0, None, 0, 0))(model.components, rows, found, responsibilities)
+    components = jax.vmap(maximize, (0, None, 0, 0))(model.components, rows, expectation, responsibilities)
     return SubspaceMixture(jnp.sum(responsibilities, 1) / jnp.sum(responsibilities), components), rows.total(
         total
     )
@@ -129,7 +133,8 @@ def fit(
         >>> np.abs(np.asarray(found.loadings))[:, :, 0].round().tolist()
         [[1.0, 0.0], [0.0, 1.0]]
     """
-    rows, effort = Rows.table(data, weights, mask), Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    rows = Rows.table(data, weights, mask)
+    effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
     return _fit(rows, as_key(key), _sizes(rows, num_components, num_latents), effort)
 
 
@@ -229,7 +234,8 @@ def sample(
     Returns:
         The rows, `[rows, D]`, and the component of each, `[rows]`.
     """
-    keys, size = jax.random.split(as_key(key), 3), check_whole_number("num_rows", num_rows, 1)
+    keys = jax.random.split(as_key(key), 3)
+    size = check_whole_number("num_rows", num_rows, 1)
     labels = jax.random.categorical(keys[0], jnp.log(model.weights), shape=(size,))
     z = jax.random.normal(keys[1], (size, model.components.loadings.shape[-1]), model.weights.dtype)
     return take(model.components, labels)._emit(keys[2], z), labels

@@ -83,8 +83,9 @@ def _advance(tree: Tree, rows: Rows) -> tuple[Tree, Array]:
 
 @eqx.filter_jit
 def _fit(given: tuple[Rows, Array], key: PRNGKeyArray, size: int, effort: Effort) -> Solution[Tree]:
-    begin, count = functools.partial(_begin, size=size), jnp.sum(given[0].weights) * len(given[1])
-    return solve(lambda tree, own: _advance(tree, own[0]), begin, given, key, effort, count)
+    begin = functools.partial(_begin, size=size)
+    count = jnp.sum(given[0].weights) * len(given[1])
+    return solve(lambda tree, arguments: _advance(tree, arguments[0]), begin, given, key, effort, count)
 
 
 def _arguments(rows: Rows, parents: ArrayLike, key: int | PRNGKeyArray, num_outcomes: int | None) -> tuple:
@@ -236,9 +237,10 @@ def _parities(tree: Tree) -> tuple[Float[Array, "nodes+1 outcomes 2"], Array, Ar
 
     def merge(inside: Array, node: Array) -> tuple[Array, Array]:
         parent = tree.parents[node]
-        own, before = jnp.sum(tree.tables[node][..., None] * inside[node][None], 1), inside[parent]
-        merged = before * own[:, :1] + before[:, ::-1] * own[:, 1:]
-        return inside.at[parent].set(merged), jnp.stack([own, before])
+        of_node = jnp.sum(tree.tables[node][..., None] * inside[node][None], 1)
+        before = inside[parent]
+        merged = before * of_node[:, :1] + before[:, ::-1] * of_node[:, 1:]
+        return inside.at[parent].set(merged), jnp.stack([of_node, before])
 
     parity = jnp.append(tree.leaves, False)[:, None] * (jnp.arange(tree.tables.shape[-1]) % 2)[None]
     inside, parts = lax.scan(merge, jax.nn.one_hot(parity, 2, dtype=tree.tables.dtype), tree._upward)
@@ -260,11 +262,13 @@ def probability_odd(model: Tree) -> Float[Array, ""]:
 
 @jax.jit
 def _sample_odd(tree: Tree, keys: PRNGKeyArray) -> Array:
-    (inside, own, before), size = _parities(tree), len(tree.parents)
+    (inside, of_node, before) = _parities(tree)
+    size = len(tree.parents)
 
     def choose(state: tuple[Array, Array], turn: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
         (values, owed), (node, mine, others, key) = state, turn
-        parent, (first, second) = tree.parents[node], jax.random.split(key)
+        parent = tree.parents[node]
+        (first, second) = jax.random.split(key)
         above = values[parent]
         parity = choice(first, mine[above] * jnp.roll(others[above], owed[parent]))
         value = choice(second, tree.tables[node, above] * inside[node, :, parity])
@@ -273,7 +277,7 @@ def _sample_odd(tree: Tree, keys: PRNGKeyArray) -> Array:
 
     def one(key: PRNGKeyArray) -> Array:
         start = jnp.zeros(size + 1, jnp.int32), jnp.ones(size + 1, jnp.int32)
-        turns = tree._upward, own, before, jax.random.split(key, size)
+        turns = tree._upward, of_node, before, jax.random.split(key, size)
         (values, _), _ = lax.scan(choose, start, turns, reverse=True)
         return values[:-1]
 

@@ -80,7 +80,7 @@ def _pair_counts(tree: Tree, evidence: Evidence, weights: Float[Array, " rows"],
 
     def marginals(tilt: Float[Array, "nodes outcomes"]) -> Evidence:
         tilted = evidence * jnp.exp(tilt)[..., None]
-        return tilted * jax.grad(lambda own: jnp.sum(log_likelihood(tree, own)))(tilted)
+        return tilted * jax.grad(lambda tilts: jnp.sum(log_likelihood(tree, tilts)))(tilted)
 
     means, linear = jax.linearize(marginals, jnp.zeros_like(evidence[..., 0]))
     tilts = jnp.eye(means[..., 0].size, dtype=means.dtype).reshape(-1, *means.shape[:2])
@@ -92,7 +92,8 @@ def _chow_liu(counts: Pairs) -> Tree:
     """The spanning tree of the greatest mutual information, by Prim's algorithm."""
     total = jnp.maximum(jnp.sum(counts[0, :, 0]), jnp.finfo(counts.dtype).tiny ** 0.5)
     joint = jnp.maximum(counts / total, MIN_PROBABILITY)
-    first, second = jnp.sum(joint, 3, keepdims=True), jnp.sum(joint, 1, keepdims=True)
+    first = jnp.sum(joint, 3, keepdims=True)
+    second = jnp.sum(joint, 1, keepdims=True)
     information = lax.stop_gradient(jnp.sum(joint * jnp.log(joint / first / second), (1, 3)))
 
     def attach(_: Array, state: tuple[Bool[Array, " nodes"], Array, Array]) -> tuple[Array, Array, Array]:
@@ -104,7 +105,8 @@ def _chow_liu(counts: Pairs) -> Tree:
 
     nodes = jnp.arange(len(joint), dtype=jnp.int32)
     start = nodes == 0, jnp.where(nodes == 0, nodes - 1, 0), information[0]
-    parents, root = lax.fori_loop(1, len(joint), attach, start)[1], joint[0, :, 0]
+    parents = lax.fori_loop(1, len(joint), attach, start)[1]
+    root = joint[0, :, 0]
     tables = joint[parents, :, nodes].at[0].set(jnp.broadcast_to(jnp.diag(root), root.shape))
     return Tree(parents, tables / jnp.sum(tables, -1, keepdims=True))
 
@@ -117,21 +119,20 @@ def _expect(model: TreeMixture, rows: Rows) -> tuple[Float[Array, " rows"], Floa
 
 @jax.jit
 def _advance(model: TreeMixture, rows: Rows) -> tuple[TreeMixture, Array]:
-    (total, responsibilities), evidence = (
-        _expect(model, rows),
-        evidence_of(rows, model.trees.tables.shape[-1]),
-    )
+    (total, responsibilities) = _expect(model, rows)
+    evidence = evidence_of(rows, model.trees.tables.shape[-1])
     responsibilities = responsibilities * rows.weights[None]
-    trees = jax.vmap(lambda tree, own: _chow_liu(_pair_counts(tree, evidence, own, rows.seen is None)))(
-        model.trees, responsibilities
-    )
+    trees = jax.vmap(
+        lambda tree, weights: _chow_liu(_pair_counts(tree, evidence, weights, rows.seen is None))
+    )(model.trees, responsibilities)
     return TreeMixture(jnp.sum(responsibilities, 1) / jnp.sum(responsibilities), trees), rows.total(total)
 
 
 def _shaken(model: TreeMixture, rows: Rows, key: PRNGKeyArray) -> TreeMixture:
     """After EM on small resamples. On all rows a wrong edge attracts those that bear it out, and so stays."""
     size, num_nodes, num_outcomes, _ = model.trees.tables.shape
-    dtype, most = model.weights.dtype, SHAKEN_ROWS[1] * size
+    dtype = model.weights.dtype
+    most = SHAKEN_ROWS[1] * size
     same = jnp.eye(num_nodes, dtype=bool)[:, None, :, None]
     even = jnp.where(same, jnp.eye(num_outcomes, dtype=dtype)[None, :, None], 1 / num_outcomes)
 
@@ -142,7 +143,7 @@ def _shaken(model: TreeMixture, rows: Rows, key: PRNGKeyArray) -> TreeMixture:
         )
         evidence = evidence_of(some, num_outcomes)
         evidence /= jnp.sum(evidence, 1, keepdims=True)
-        trees = jax.vmap(lambda own: _chow_liu(_products(evidence, own) + even))(responsibilities)
+        trees = jax.vmap(lambda weights: _chow_liu(_products(evidence, weights) + even))(responsibilities)
         return TreeMixture(model.weights, trees), None
 
     counts = size * np.geomspace(*SHAKEN_ROWS, NUM_SHAKES, dtype=dtype)
@@ -151,7 +152,8 @@ def _shaken(model: TreeMixture, rows: Rows, key: PRNGKeyArray) -> TreeMixture:
 
 @eqx.filter_jit
 def _begin(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int]) -> TreeMixture:
-    (size, num_outcomes), keys = sizes, jax.random.split(key, 3)
+    (size, num_outcomes) = sizes
+    keys = jax.random.split(key, 3)
     nodes = jnp.arange(rows.values.shape[1], dtype=jnp.int32)[None]
     parents = jnp.where(nodes > 0, jax.random.randint(keys[0], (size, nodes.size), 0, nodes, jnp.int32), -1)
     tables = random_tables(keys[1], (*parents.shape, num_outcomes, num_outcomes), rows.values.dtype)
@@ -160,7 +162,8 @@ def _begin(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int]) -> TreeMixture
 
 @eqx.filter_jit
 def _fit(rows: Rows, key: PRNGKeyArray, sizes: tuple[int, int], effort: Effort) -> Solution[TreeMixture]:
-    begin, count = functools.partial(_begin, sizes=sizes), jnp.sum(rows.weights) * rows.values.shape[1]
+    begin = functools.partial(_begin, sizes=sizes)
+    count = jnp.sum(rows.weights) * rows.values.shape[1]
     run = solve(_advance, begin, rows, key, effort, count, for_trials(rows))
     return run._holding(take(run.value, jnp.argsort(-run.value.weights)))
 
@@ -220,7 +223,8 @@ def fit(
         >>> tree_mixture.robinson_foulds(model.trees.parents[0], [-1, 0, 1, 2])
         0
     """
-    rows, effort = Rows.table(data, weights, mask), Effort.of(max_steps, tolerance, num_starts, trial_steps)
+    rows = Rows.table(data, weights, mask)
+    effort = Effort.of(max_steps, tolerance, num_starts, trial_steps)
     return _fit(rows, as_key(key), _sizes(rows, num_components, num_outcomes), effort)
 
 
@@ -313,7 +317,8 @@ def sample(
     Returns:
         The outcomes, `[rows, V]`, and the component of each row, `[rows]`.
     """
-    (first, second), size = jax.random.split(as_key(key)), check_whole_number("num_rows", num_rows, 1)
+    (first, second) = jax.random.split(as_key(key))
+    size = check_whole_number("num_rows", num_rows, 1)
     labels = jax.random.categorical(first, jnp.log(model.weights), shape=(size,))
     return jax.vmap(draw)(take(model.trees, labels), jax.random.split(second, size)), labels
 
@@ -325,7 +330,7 @@ def _splits(parents: np.ndarray, labelled: frozenset[int]) -> set[frozenset[froz
         while node >= 0:
             below[node].add(start)
             node = parents[node]
-    sides = (frozenset(own) for own, parent in zip(below, parents, strict=True) if parent >= 0)
+    sides = (frozenset(nodes) for nodes, parent in zip(below, parents, strict=True) if parent >= 0)
     return {frozenset((side, labelled - side)) for side in sides if side and side != labelled}
 
 

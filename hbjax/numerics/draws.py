@@ -61,15 +61,18 @@ class Streams(NamedTuple):
 def draw_gamma(key: PRNGKeyArray, shape: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     """Draws of unit scale, by Marsaglia and Tsang's method. With a tiny shape they underflow to zero."""
     # On a flat array, since XLA vectorises along the last axis only.
-    batch, shape = shape.shape, lax.optimization_barrier(shape.ravel())
-    streams, dtype = Streams.of_shape(key, shape.shape), shape.dtype
+    batch = shape.shape
+    shape = lax.optimization_barrier(shape.ravel())
+    streams = Streams.of_shape(key, shape.shape)
+    dtype = shape.dtype
     # A Gamma of shape a is one of shape a + 1, times a uniform number to the power 1 / a.
     centre = shape + 2 / 3
     ratio = jnp.ones_like(shape)
     for attempt in range(GAMMA_ATTEMPTS):  # A later proposal that passes replaces an earlier one.
         normal = streams.normal(2 * attempt, dtype)
         step = jnp.maximum(normal * lax.rsqrt(9 * centre), -0.999)
-        proposal, growth = (1 + step) ** 3, step * (3 + step * (3 + step))
+        proposal = (1 + step) ** 3
+        growth = step * (3 + step * (3 + step))
         log_odds = normal**2 / 2 - centre * log_gap(jnp.ones_like(step), proposal, -growth)
         passes = attempt == 0 or jnp.log(streams.uniform(2 * attempt + 1, dtype)) < log_odds
         ratio = jnp.where(passes, proposal, ratio)

@@ -94,7 +94,8 @@ def _follow_root(
 
     @attach.def_jvp
     def _(primals: tuple, tangents: tuple) -> tuple:
-        inputs, root = primals[0], attach(*primals)
+        inputs = primals[0]
+        root = attach(*primals)
         held = lax.stop_gradient((root, inputs))
         inverse = invert(jacobian(*held), *held)
         # Higher derivatives use this same inverse, so no factorisation is ever differentiated.

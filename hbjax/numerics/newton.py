@@ -36,7 +36,8 @@ def _ascent(gradient: Vector, hessian: Matrix, free: Bool[Array, " size"], reach
     Elimination gives conjugate axes, along each of which the step is a gradient over a curvature. Unlike an
     eigendecomposition it has a fixed length, so a GPU does it without waiting for the host.
     """
-    precision, position = jnp.finfo(gradient.dtype), jnp.arange(len(gradient))
+    precision = jnp.finfo(gradient.dtype)
+    position = jnp.arange(len(gradient))
     scale = jnp.where(free, lax.rsqrt(jnp.abs(jnp.diag(hessian)) + precision.tiny**0.5), 0)
 
     def eliminate(index: Array, state: tuple[Matrix, Vector]) -> tuple[Matrix, Vector]:
@@ -145,14 +146,19 @@ def maximize(
             enough = is_sufficient(jnp.sum(trial_terms - terms), jnp.sum(gradient * (trial - x)), rounding)
             return fraction / 2, enough, trial, trial_terms
 
-        _, found, trial, trial_terms = lax.while_loop(
+        _, has_improved, trial, trial_terms = lax.while_loop(
             lambda search: ~search[1] & (search[0] >= 0.5**MAX_HALVINGS) & (promise > tolerance),
             halve,
             (jnp.ones((), x.dtype), jnp.array(False), x, terms),
         )
         # A step whose promise is below rounding is still taken: it squares the remaining error.
-        going = found & (promise > rounding)
-        return count + 1, going, jnp.where(found, trial, x), jnp.where(found, trial_terms, terms)
+        going = has_improved & (promise > rounding)
+        return (
+            count + 1,
+            going,
+            jnp.where(has_improved, trial, x),
+            jnp.where(has_improved, trial_terms, terms),
+        )
 
     first = jnp.clip(start, lower, upper)
     state = (0, jnp.array(True), first, objective(first))

@@ -47,9 +47,11 @@ def _recurrence(x: Float[Array, "*shape"], order: int, shift: int) -> Float[Arra
         product = functools.reduce(lax.mul, [x + i for i in range(1, shift)])
         return (x + 0.5) * lax.log(y / x) + lax.log(y ** (shift - 1) / product) - shift
     # The sum of (x + i)^-order, with half weight at both ends, as one fraction.
-    numerator, denominator = (x**order + y**order) / 2, (x * y) ** order
+    numerator = (x**order + y**order) / 2
+    denominator = (x * y) ** order
     for power in ((x + i) ** order for i in range(1, shift)):
-        numerator, denominator = numerator * power + denominator, denominator * power
+        numerator = numerator * power + denominator
+        denominator = denominator * power
     poles = numerator / denominator
     if order == 1:
         return lax.log(y / x) - poles
@@ -174,7 +176,8 @@ def shape_gap(x: Array, y: Array) -> Array:
 
 def log_poisson(count: Array, mean: Array) -> Array:
     """ln(mean^count exp(-mean) / count!), with no term as large as the count."""
-    above, mean = count + 1, jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.75)
+    above = count + 1
+    mean = jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.75)
     spread = (jnp.log(above) + LOG_TWO_PI) / 2 + stirling_remainder(above)
     return count * log_ratio(mean, above, mean - above) + (above - mean) - spread
 

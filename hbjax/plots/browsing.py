@@ -15,8 +15,9 @@ from hbjax.fitting import Fit
 from hbjax.numerics.ragged import Ragged
 from hbjax.plots.style import COLOURS, signal_edges, signal_label
 from hbjax.results import summary
-from hbjax.results.per_trace import one_channel, own_levels, signal_of
+from hbjax.results.tables import one_channel, signal_of, trace_levels
 from hbjax.support.files.conventions import CHOICES_FORMAT
+from hbjax.support.notes import of_kind
 from hbjax.tables.ratios import FRET
 
 MAX_FRAMES = 2_000_000
@@ -33,7 +34,7 @@ def _signal(traces: Traces, fit: Fit | None) -> Ragged:
 
 def _checks(traces: Traces, signal: Ragged) -> list[dict | None]:
     """A value of each trace as it was read, by which choices know their data. A clean trace has none."""
-    if any(note.startswith("Clean-up") for note in traces.notes):
+    if of_kind(traces.notes, "corrections"):
         return [None] * len(traces)
     values = traces._unpadded("donor") if traces._has_channels else signal
     known = values.like(traces._unpadded("mask").flat & np.isfinite(values.flat) & (values.flat != 0))
@@ -65,8 +66,10 @@ def _about_paths(fit: Fit, pieces: list[tuple[int, slice]], rows: Ragged) -> tup
     levels = rows.like(np.full(len(rows.flat), np.nan, np.float32))
     owners = [""] * len(rows)
     titles = [summary.population_title(fit, population) for population in fit.populations]
-    own = zip(pieces, fit.paths(), one_channel(fit, own_levels(fit)), fit.memberships.argmax(1), strict=True)
-    for (n, span), path, level, population in own:
+    by_trace = zip(
+        pieces, fit.paths(), one_channel(fit, trace_levels(fit)), fit.memberships.argmax(1), strict=True
+    )
+    for (n, span), path, level, population in by_trace:
         states[n][span] = path
         levels[n][span] = level[path]
         owners[n] = titles[population] if len(titles) > 1 else ""
@@ -77,8 +80,11 @@ def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> d
     """With a screening, a row is a whole molecule. Otherwise it is a trace."""
     pieces = [(n, slice(length)) for n, length in enumerate(np.asarray(traces.lengths))]
     if screening is None:
-        shown, signal = traces, _signal(traces, fit)
-        checks, quality, arrays = _checks(traces, signal), _quality(traces, signal), {}
+        shown = traces
+        signal = _signal(traces, fit)
+        checks = _checks(traces, signal)
+        quality = _quality(traces, signal)
+        arrays = {}
     else:
         if traces.names != screening.traces.names or not np.array_equal(
             traces.lengths, screening.traces.lengths
@@ -86,29 +92,34 @@ def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> d
             raise ValueError(
                 "The fit is not of this screening's traces. Fit screening.traces, or drop screening."
             )
-        shown, pieces, signal = screening.molecules, screening._pieces, _signal(screening.molecules, None)
-        own = _signal(traces, fit)
-        for row, (n, span) in zip(own, pieces, strict=True):
+        shown = screening.molecules
+        pieces = screening._pieces
+        signal = _signal(screening.molecules, None)
+        signals = _signal(traces, fit)
+        for row, (n, span) in zip(signals, pieces, strict=True):
             signal[n][span] = np.where(np.isnan(row), signal[n][span], row)
         checks = _checks(screening._source, _signal(screening._source, None))
-        quality, arrays = screening.quality, {"reasons": Ragged.of_padded(screening._reasons, signal.lengths)}
+        quality = screening.quality
+        arrays = {"reasons": Ragged.of_padded(screening._reasons, signal.lengths)}
     arrays |= {"signal": signal} | channels_of(shown)
     paths, owners = ({}, [""] * len(shown)) if fit is None else _about_paths(fit, pieces, signal)
 
-    lengths, names = np.asarray(shown.lengths), shown.names or tuple(f"Trace {n}" for n in range(len(shown)))
+    lengths = np.asarray(shown.lengths)
+    names = shown.names or tuple(f"Trace {n}" for n in range(len(shown)))
     size = max(int(np.searchsorted(np.cumsum(lengths), MAX_FRAMES, "right")), 1)
     shown_lengths = np.minimum(lengths[:size], MAX_FRAMES)
     packed = {
         name: base64.b64encode(
-            own.flat[: shown_lengths.sum()].astype("u1" if own.dtype == np.uint8 else "<f4").tobytes()
+            array.flat[: shown_lengths.sum()].astype("u1" if array.dtype == np.uint8 else "<f4").tobytes()
         ).decode()
-        for name, own in (arrays | paths).items()
+        for name, array in (arrays | paths).items()
     }
     molecules, offsets = zip(*origins(shown), strict=True)
     verdicts = [""] * len(shown) if screening is None else list(screening.verdicts.values())
     low, high = np.nanquantile(_signal(traces, None).flat, [0.001, 0.999]) if fit is None else (0, 0)
     if traces.label == FRET:  # A dark acceptor must stay in view.
-        low, high = min(low, 0), max(high, 1)
+        low = min(low, 0)
+        high = max(high, 1)
     margin = (high - low) / 10 or 1
     columns = {
         "names": names,
@@ -121,7 +132,7 @@ def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> d
         "owners": owners,
     }
     return (
-        {name: list(own[:size]) for name, own in columns.items()}
+        {name: list(column[:size]) for name, column in columns.items()}
         | packed
         | {
             "total": len(shown),

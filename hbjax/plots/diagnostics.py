@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.discovery import schemes_tried
 from hbjax.plots.style import axes, colour
-from hbjax.results.named_draws import draws_of
+from hbjax.results.population import draws_of
+from hbjax.selection.comparison import Result, best_of
 from hbjax.support.selection import Selection
 
 if TYPE_CHECKING:
@@ -28,7 +28,8 @@ def convergence(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    fit, ax = best_of(result), axes(ax)
+    fit = best_of(result)
+    ax = axes(ax)
     ax.plot(
         np.arange(1, len(fit.history) + 1),
         np.maximum(fit.elbo - fit.history, 0),
@@ -56,8 +57,10 @@ def chains(result: Result, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    fit, ax = best_of(result), axes(ax)
-    convergence, lifetimes = fit._sampled().convergence, draws_of(fit.ensemble)["lifetimes"]
+    fit = best_of(result)
+    ax = axes(ax)
+    convergence = fit._sampled().convergence
+    lifetimes = draws_of(fit.ensemble)["lifetimes"]
     for k in np.flatnonzero(fit.states.used).tolist():
         ax.plot(lifetimes[..., k].ravel(), color=colour(k), linewidth=0.5, label=f"State {k}")
     for end in range(1, len(lifetimes)):
@@ -86,11 +89,14 @@ def selection(result: Selection, *, ax: Axes | None = None) -> Axes:
         raise TypeError(f"Expected the result of hb.select; got {type(result).__name__}.")
     if result.findings is not None:
         return schemes_tried(result.findings, axes(ax))
-    table, best, ax = result.table, result._place, axes(ax)
+    table = result.table
+    best = result._place
+    ax = axes(ax)
     sizes = table[result._size_column]
     copies = table.get("num_populations", np.ones_like(sizes))
     for n, each in enumerate(np.unique(copies)):
-        rows, suffix = copies == each, f", M = {each}" * bool(np.ptp(copies))
+        rows = copies == each
+        suffix = f", M = {each}" * bool(np.ptp(copies))
         for column, style, label in ("criterion", "o-", "Criterion"), ("elbo", ".:", "Bound"):
             behind = table[column][rows] - table[column][best]
             ax.plot(sizes[rows], behind, style, color=colour(n), label=label + suffix)

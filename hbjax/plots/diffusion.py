@@ -31,26 +31,27 @@ def jumps(result: Any, *, bins: int = 60, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    found = diffusion_of(result)
-    every = found.tracks._jumps
+    diffusion = diffusion_of(result)
+    every = diffusion.tracks._jumps
     lengths = np.sqrt(every.squares[every.frames == 1])
     if not lengths.any():
         raise ValueError(
             "No jump takes just one frame, so there is nothing to draw. Check the frame numbers."
         )
     low, high = np.quantile(lengths[lengths > 0], [0.002, 1])
-    edges, ax = np.geomspace(low / 1.2, high * 1.2, check_whole_number("bins", bins, 1) + 1), axes(ax)
+    edges = np.geomspace(low / 1.2, high * 1.2, check_whole_number("bins", bins, 1) + 1)
+    ax = axes(ax)
     ax.stairs(
         np.histogram(lengths, edges)[0], edges, fill=True, color="#dddddd", label=count(len(lengths), "jump")
     )
-    below = chdtr(found.tracks.dimensions, edges**2 / found._variances().value[:, None])
-    curves = len(lengths) * found._jump_shares()[:, None] * np.diff(below)
+    below = chdtr(diffusion.tracks.dimensions, edges**2 / diffusion._variances().value[:, None])
+    curves = len(lengths) * diffusion._jump_shares()[:, None] * np.diff(below)
     centres = np.sqrt(edges[1:] * edges[:-1])
     for k, curve in enumerate(curves):
-        label = f"{figure(found.diffusion[k])} {MICRO}\N{SUPERSCRIPT TWO}/s: {found.occupancy[k]:.0%}"
+        label = f"{figure(diffusion.diffusion[k])} {MICRO}\N{SUPERSCRIPT TWO}/s: {diffusion.occupancy[k]:.0%}"
         ax.plot(centres, curve, color=colour(k), linewidth=1.5, label=label)
     ax.plot(centres, curves.sum(0), "--", color="black", linewidth=1, label="Model")
-    ax.set(xscale="log", xlabel=f"Jump length in {found.tracks.dt:g} s ({MICRO})", ylabel="Jumps")
+    ax.set(xscale="log", xlabel=f"Jump length in {diffusion.tracks.dt:g} s ({MICRO})", ylabel="Jumps")
     ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
     ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False, ncols=2, loc="upper left", fontsize="small")

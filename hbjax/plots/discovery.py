@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hbjax.kinetics.schemes import level_survival
+from hbjax.kinetics.rates import level_survival
 from hbjax.plots.style import GREY, axes, colour, time_unit
 from hbjax.results import Findings, SchemeTrial
 from hbjax.support.checks import check_whole_number
@@ -23,10 +23,11 @@ FEW_DWELLS = 5
 def _shown(findings: Findings, level: int) -> list[tuple[str, SchemeTrial]]:
     """The best scheme, the best with each smaller number of states on this level, and the next graph."""
     best = findings.schemes[0]
-    size, shown = best.scheme.levels.count(level), {"Best scheme": best}
+    size = best.scheme.levels.count(level)
+    shown = {"Best scheme": best}
     for each in findings.schemes[1:]:
-        if (own := each.scheme.levels.count(level)) < size:
-            shown.setdefault(f"{count(own, 'state')} here", each)
+        if (num_on_level := each.scheme.levels.count(level)) < size:
+            shown.setdefault(f"{count(num_on_level, 'state')} here", each)
         elif sorted(each.scheme.levels) == sorted(best.scheme.levels) and not each.tied:
             shown.setdefault("Next graph", each)
     return list(shown.items())
@@ -48,11 +49,13 @@ def rivals(result: Selection, level: int = 0, *, ax: Axes | None = None) -> Axes
     if not isinstance(result, Selection) or result.findings is None:
         raise TypeError(f"Expected the result of hb.discover; got {type(result).__name__} with no findings.")
     fit = result.best
-    level, ax = check_whole_number("level", level, 0, fit.prior.num_levels - 1), axes(ax)
+    level = check_whole_number("level", level, 0, fit.prior.num_levels - 1)
+    ax = axes(ax)
     curve = fit.dwells(by_level=True).survival(level)
     end = int(np.sum(curve.at_risk >= FEW_DWELLS))
     if end > 2 and curve.probability[1] > 0:
-        time, seen = curve.time[1:end], curve.probability[1:end] / curve.probability[1]
+        time = curve.time[1:end]
+        seen = curve.probability[1:end] / curve.probability[1]
         ax.step(time, seen, where="mid", color=GREY, linewidth=3, label=f"{curve.at_risk[0]:,} dwells")
         for n, (name, each) in enumerate(_shown(result.findings, level)):
             model = level_survival(each.rates, np.array(each.scheme.levels), level, end)

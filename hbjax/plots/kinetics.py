@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hbjax.fitting import Fit
-from hbjax.fitting.selection import Result, best_of
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
 from hbjax.results import Population
-from hbjax.results.per_trace import frames_in_states, one_channel
 from hbjax.results.summary import population_title
+from hbjax.results.tables import frames_in_states, one_channel
+from hbjax.selection.comparison import Result, best_of
 from hbjax.support.checks import check_whole_number
 from hbjax.support.text import figure
 
@@ -39,8 +39,10 @@ def transition_density(result: Result, *, bins: int = 50, ax: Axes | None = None
         The axes.
     """
     fit = best_of(result)
-    used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1))
-    counts, ax = fit.dwells().transition_density(bins=edges).counts, axes(ax)
+    used = used_states(fit)
+    edges = signal_edges(fit, check_whole_number("bins", bins, 1))
+    counts = fit.dwells().transition_density(bins=edges).counts
+    ax = axes(ax)
     image = ax.pcolormesh(
         edges, edges, np.ma.masked_equal(counts.T, 0), cmap="viridis", vmin=0, vmax=max(counts.max(), 1)
     )
@@ -66,7 +68,9 @@ def model_survival(fit: Fit, level: int, num_frames: int) -> np.ndarray:
     visits = frames_in_states(fit)[owners]
     staying = np.einsum("ni,nij->nj", visits[:, ~on], transition[:, ~on][:, :, on])
     # Time goes by the shortest frames, and a longer one takes its step when it ends.
-    within, pace, curve = transition[:, on][:, :, on], (fit.traces.dt or 1) / fit.traces._own_dt[owners], []
+    within = transition[:, on][:, :, on]
+    pace = (fit.traces.dt or 1) / fit.traces._own_dt[owners]
+    curve = []
     for frame in range(num_frames):
         curve.append(staying.sum())
         stepping = np.floor((frame + 1) * pace + 1e-6) > np.floor(frame * pace + 1e-6)
@@ -87,10 +91,13 @@ def survival(result: Result, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     fit = best_of(result)
-    levels, dwells, ax = fit.prior.level_index[used_states(fit)], fit.dwells(by_level=True), axes(ax)
+    levels = fit.prior.level_index[used_states(fit)]
+    dwells = fit.dwells(by_level=True)
+    ax = axes(ax)
     most = 10
     for level in np.unique(levels):
-        curve, members = dwells.survival(int(level)), np.flatnonzero(fit.prior.level_index == level)
+        curve = dwells.survival(int(level))
+        members = np.flatnonzero(fit.prior.level_index == level)
         if curve.at_risk[0]:
             name = (
                 f"State{'s' * (len(members) > 1)} {', '.join(map(str, members))}: {curve.at_risk[0]:,} dwells"
@@ -137,8 +144,11 @@ def scheme(result: Result, *, population: Population | None = None, ax: Axes | N
     fit = best_of(result)
     if not isinstance(population, Population | None):
         raise TypeError(f"population must be one of fit.populations or fit.groups; got {population!r}.")
-    used, whom, ax = used_states(fit), population or fit.ensemble, axes(ax)
-    rates, states = whom.rates(), whom.states
+    used = used_states(fit)
+    whom = population or fit.ensemble
+    ax = axes(ax)
+    rates = whom.rates()
+    states = whom.states
     # Clockwise from the left, or from the lower left.
     first = np.pi if len(used) < 3 else 1.5 * np.pi - np.pi / len(used)
     angles = first - 2 * np.pi * np.arange(len(used)) / len(used)
@@ -174,7 +184,8 @@ def scheme(result: Result, *, population: Population | None = None, ax: Axes | N
                 arrowprops=arrow | {"shrinkA": size / 2 + 3, "shrinkB": size / 2 + 3},
             )
             # Off the middle if there are diagonals, or their labels would meet where they cross.
-            along, way = 0.5 if len(used) < 4 else 0.36, places[j] - places[i]
+            along = 0.5 if len(used) < 4 else 0.36
+            way = places[j] - places[i]
             spot = places[i] + along * way + 2 * along * (1 - along) * _BEND * np.array([way[1], -way[0]])
             box = {"facecolor": "white", "edgecolor": "none", "pad": 0.8}
             ax.text(
@@ -189,7 +200,8 @@ def scheme(result: Result, *, population: Population | None = None, ax: Axes | N
             )
     title = literal(population_title(fit, whom)) if whom.name is not None else ""
     owner = title and f"{title[0].upper()}{title[1:]}: "
-    low, high = np.min(list(places.values()), 0) - 0.4, np.max(list(places.values()), 0) + 0.4
+    low = np.min(list(places.values()), 0) - 0.4
+    high = np.max(list(places.values()), 0) + 0.4
     ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     where = f" at {literal(fit._dependence.place)}" if fit._dependence and fit._dependence.place else ""
     ax.set_title(f"{owner}{'r' if owner else 'R'}ates per {rates.unit}{where}", fontsize="medium")

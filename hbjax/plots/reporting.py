@@ -16,11 +16,11 @@ import numpy as np
 from hbjax.cleaning import Screening
 from hbjax.ensemble import Traces
 from hbjax.fitting import Fit
-from hbjax.fitting.selection import Result, best_of
 from hbjax.plots import conditions, diagnostics, discovery, kinetics, signal
 from hbjax.plots.browsing import browsable
 from hbjax.plots.style import as_png
 from hbjax.results import Findings, summary
+from hbjax.selection.comparison import Result, best_of
 from hbjax.support.files.atomic import PathLike, check_target, write_bytes
 from hbjax.support.selection import Selection
 from hbjax.support.text import as_html
@@ -48,7 +48,8 @@ def _scheme_drawings(result: Result) -> Iterator[Drawing]:
 
 def _rival_drawings(result: Result) -> Iterator[Drawing]:
     """What tells a discovery's scheme from the others."""
-    findings, fit = _findings(result), best_of(result)
+    findings = _findings(result)
+    fit = best_of(result)
     if isinstance(result, Selection) and findings and len(findings.schemes) > 1 and np.isfinite(fit.elbo):
         for level in range(fit.prior.num_levels):
             yield (
@@ -175,11 +176,16 @@ def page(
         (folder / name).read_text("utf-8")
         for name in ("report.html", "report.css", "browser.js", "choices.js")
     )
-    script, screening = "\n".join(scripts), source if isinstance(source, Screening) else screening
+    script = "\n".join(scripts)
+    screening = source if isinstance(source, Screening) else screening
     if isinstance(source, Screening | Traces):
-        fit, traces, parts = None, source if isinstance(source, Traces) else source.traces, {}
+        fit = None
+        traces = source if isinstance(source, Traces) else source.traces
+        parts = {}
     else:
-        fit, traces, parts = best_of(source), best_of(source).traces, _about_fit(source)
+        fit = best_of(source)
+        traces = best_of(source).traces
+        parts = _about_fit(source)
     text = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined).render(
         parts,
         fitted=fit is not None,

@@ -8,10 +8,10 @@ import numpy as np
 
 from hbjax.families import Independent, NormalGamma, NormalWishart
 from hbjax.families.noise_shape import Component
-from hbjax.fitting.selection import Result, best_of
 from hbjax.numerics.trees import take_on_host
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
-from hbjax.results.per_trace import frames_in_states, one_channel, own_levels, own_noises, signal_of
+from hbjax.results.tables import frames_in_states, one_channel, signal_of, trace_levels, trace_noises
+from hbjax.selection.comparison import Result, best_of
 from hbjax.support.checks import check_whole_number
 
 if TYPE_CHECKING:
@@ -49,8 +49,9 @@ def trace(
     )
     path = fit.paths()[n]
     signal = signal_of(fit, channel)[n]
-    ideal = one_channel(fit, own_levels(fit)[n, path], channel)
-    time, ax = np.arange(len(path)) * data._own_dt[n], axes(ax, (9, 2.8))
+    ideal = one_channel(fit, trace_levels(fit)[n, path], channel)
+    time = np.arange(len(path)) * data._own_dt[n]
+    ax = axes(ax, (9, 2.8))
     ax.plot(
         time, signal, ".-" if len(time) < 200 else "-", color=GREY, linewidth=0.6, markersize=2, label="Data"
     )
@@ -97,8 +98,10 @@ def histogram(result: Result, *, bins: int = 80, channel: int | None = None, ax:
         'FRET'
     """
     fit = best_of(result)
-    used, edges = used_states(fit), signal_edges(fit, check_whole_number("bins", bins, 1), channel)
-    paths, ax = fit.paths(), axes(ax)
+    used = used_states(fit)
+    edges = signal_edges(fit, check_whole_number("bins", bins, 1), channel)
+    paths = fit.paths()
+    ax = axes(ax)
     signals = signal_of(fit, channel)
     signal = signals.flat
     path = np.concatenate(paths)
@@ -114,7 +117,8 @@ def histogram(result: Result, *, bins: int = 80, channel: int | None = None, ax:
         ax.stairs(
             counts, edges, color=colour(k), linewidth=1.5, label=f"State {k}: {fit.states.occupancy[k]:.0%}"
         )
-    family, averaged = fit.posterior.emission, fit._dependence is not None and fit._dependence.exact_blur
+    family = fit.posterior.emission
+    averaged = fit._dependence is not None and fit._dependence.exact_blur
     if not averaged and isinstance(
         family.channels if isinstance(family, Independent) else family, NormalGamma | NormalWishart
     ):
@@ -126,7 +130,7 @@ def histogram(result: Result, *, bins: int = 80, channel: int | None = None, ax:
                 for x, z in zip(signals, paths, strict=True)
             ]
         )
-        level, noise = (one_channel(fit, own(fit), channel) for own in (own_levels, own_noises))
+        level, noise = (one_channel(fit, measure(fit), channel) for measure in (trace_levels, trace_noises))
         parts: tuple[Component, ...] = (Component(1.0, 0.0, 1.0),)
         if (shape := fit.posterior.noise_shape) is not None:
             parts = take_on_host(fit.posterior.for_each_state(shape), ...).components
@@ -168,20 +172,21 @@ def spread(
     fit = best_of(result)
     if quantity not in ("level", "lifetime"):
         raise ValueError(f'quantity must be "level" or "lifetime"; got {quantity!r}.')
-    used, ax = used_states(fit), axes(ax)
+    used = used_states(fit)
+    ax = axes(ax)
     visits = frames_in_states(fit)
     staying = np.diagonal(np.asarray(fit.posterior.transition.mean, float), axis1=1, axis2=2)
     with np.errstate(divide="ignore"):
-        own = (
-            one_channel(fit, own_levels(fit), channel)
+        by_trace = (
+            one_channel(fit, trace_levels(fit), channel)
             if quantity == "level"
             else fit.traces._own_dt[:, None] / np.abs(np.log(staying))
         )
     centres = one_channel(fit, fit.means, channel) if quantity == "level" else fit.lifetimes().value
-    offsets = (np.arange(len(own)) * 0.618 % 1 - 0.5) / 2
+    offsets = (np.arange(len(by_trace)) * 0.618 % 1 - 0.5) / 2
     for k in used:
         shown = visits[:, k] >= MIN_VISIT
-        ax.plot(k + offsets[shown], own[shown, k], ".", color=colour(k), alpha=0.5, markeredgewidth=0)
+        ax.plot(k + offsets[shown], by_trace[shown, k], ".", color=colour(k), alpha=0.5, markeredgewidth=0)
     ax.hlines(centres[used], np.subtract(used, 0.35), np.add(used, 0.35), "black", label="Ensemble")
     if quantity == "level" and fit.model != "shared":
         ax.errorbar(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hbjax.fitting import Fit
-from hbjax.results.per_trace import signal_of
+from hbjax.results.tables import signal_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +40,8 @@ def as_png(draw: Callable[..., Any]) -> bytes:
     """What `draw(ax=...)` draws, with no window and no global state."""
     from matplotlib.figure import Figure
 
-    figure, stream = Figure(figsize=(5.2, 3.8), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(5.2, 3.8), layout="constrained")
+    stream = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw(ax=figure.add_subplot())

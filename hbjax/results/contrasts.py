@@ -1,5 +1,6 @@
 """How two groups differ: the ratios of their rates, and the differences of their levels and occupancies."""
 
+import operator
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -33,16 +34,17 @@ class _Side(NamedTuple):
 
 
 def _side(group: Population, of: Compared, confidence: float) -> _Side:
-    errors, draws, alone = group._errors, group._draws, group._without_replicates()
+    errors = group._errors
+    draws = group._draws
+    alone = group._without_replicates()
     read: Callable[[Measures], np.ndarray]
     if of == "levels":
-        interval, read, drawn = (
-            alone.levels(confidence=confidence),
-            lambda at: at.level,
-            draws and draws.level,
-        )
+        interval = alone.levels(confidence=confidence)
+        read = operator.attrgetter("level")
+        drawn = draws and draws.level
     elif of == "occupancies":
-        interval, read = alone.occupancies(confidence=confidence), lambda at: at.occupancy
+        interval = alone.occupancies(confidence=confidence)
+        read = operator.attrgetter("occupancy")
         drawn = draws and draws.occupancy
     else:
         rates = alone._per_frame(confidence)[0]
@@ -73,23 +75,26 @@ def _between_replicates(a: _Side, b: _Side, confidence: float) -> np.ndarray | f
 def _difference(a: _Side, b: _Side, confidence: float) -> Interval:
     """Each end combines the two groups' own margins on that side, so it is as lopsided as they are."""
     first, second = a.interval, b.interval
-    value, least = first.value - second.value, _between_replicates(a, b, confidence)
+    value = first.value - second.value
+    least = _between_replicates(a, b, confidence)
     below = np.hypot(first.value - first.lower, second.upper - second.value)
     above = np.hypot(first.upper - first.value, second.value - second.lower)
     # A rate of zero has no margins on the scale of logarithms, only its upper end.
     lower = np.where(np.isfinite(value), value - np.maximum(below, least), first.lower - second.upper)
     upper = np.where(np.isfinite(value), value + np.maximum(above, least), first.upper - second.lower)
-    found = Interval(value, lower, upper)
-    return found if a.draws is None or b.draws is None else covering(found, a.draws - b.draws, confidence)
+    interval = Interval(value, lower, upper)
+    return (
+        interval if a.draws is None or b.draws is None else covering(interval, a.draws - b.draws, confidence)
+    )
 
 
 def contrast(a: Population, b: Population, of: Compared, confidence: float) -> Interval:
     """a over b for rates and lifetimes, and a minus b for levels and occupancies."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        found = _difference(_side(a, of, confidence), _side(b, of, confidence), confidence)
+        interval = _difference(_side(a, of, confidence), _side(b, of, confidence), confidence)
         if of in ("levels", "occupancies"):
-            return found
-        value, lower, upper = np.exp([found.value, found.lower, found.upper])
+            return interval
+        value, lower, upper = np.exp([interval.value, interval.lower, interval.upper])
         if of == "lifetimes":
             return Interval(*(1 / np.diag(part) for part in (value, upper, lower)))
         return Interval(value, lower, upper)

@@ -8,8 +8,9 @@ from typing import final
 import numpy as np
 from jaxtyping import Float
 
-from hbjax.kinetics import schemes
+from hbjax.kinetics import rates as kinetics
 from hbjax.kinetics.scheme import Scheme
+from hbjax.support.notes import Note
 from hbjax.support.text import Block, figure
 
 MAX_LISTED = 12
@@ -76,7 +77,7 @@ class Findings:
     account: tuple[str, ...]
     levels: tuple[LevelTrial, ...]
     schemes: tuple[SchemeTrial, ...]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     def _tables(self) -> list[Block]:
         """The numbers of levels, and the leading schemes."""
@@ -87,8 +88,8 @@ class Findings:
             levels.append([trial.num_levels, *(f"{number:z.1f}" for number in numbers), trial.flaw])
         rows: list[list[object]] = [["states on levels", "jumps", "behind", "relaxation times in frames", ""]]
         for n, each in enumerate(self.schemes[:MAX_LISTED]):
-            times = ", ".join(map(figure, schemes.relaxation_times(each.rates)))
+            times = ", ".join(map(figure, kinetics.relaxation_times(each.rates)))
             remark = "tied" * each.tied if n else "best"
-            described = ",".join(map(str, each.scheme.levels)), schemes.describe_jumps(each.scheme)
+            described = ",".join(map(str, each.scheme.levels)), kinetics.describe_jumps(each.scheme)
             rows.append([*described, f"{-each.criterion:z.1f}", times, remark])
         return [table for table in (levels, rows) if len(table) > 2]

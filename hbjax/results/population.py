@@ -4,22 +4,18 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import NamedTuple, final
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hbjax.kinetics import rates
-from hbjax.kinetics.schemes import with_diagonal
+from hbjax.kinetics.rates import with_diagonal
 from hbjax.numerics.interval import CONFIDENCE, Interval, tails
 from hbjax.numerics.trees import align
-from hbjax.results.draws import Draws, covering
-from hbjax.results.errors import Errors
-from hbjax.results.intervals import LevelRange, count_interval, fraction_interval
-from hbjax.results.profiles import Profiles
-from hbjax.results.quantiles import Quantiles
-from hbjax.results.spreads import Spreads, relative_spread
+from hbjax.results.draws import Draws, Quantiles, Spreads, covering, relative_spread
+from hbjax.results.errors import Errors, LevelRange, Profiles, count_interval, effects, fraction_interval
 from hbjax.results.states import Measures, States
 
 NEVER = 0.01
@@ -78,10 +74,12 @@ class LawRates(NamedTuple):
         # A jump that was hardly seen is free only downward.
         counted = count_interval(value, 0 * value, np.clip(exposure, 1e-30, 1e30), confidence).upper
         unseen = free & (exposure > 0) & (value * np.minimum(exposure, 1e30) < 1)
-        lower, upper = value / factor, np.where(unseen, counted, value * np.where(value > 0, factor, 1))
+        lower = value / factor
+        upper = np.where(unseen, counted, value * np.where(value > 0, factor, 1))
         if self.profiles is not None:
             passing = np.abs(with_diagonal(self.value * np.exp(self.profiles.within(confidence))))
-            lower, upper = np.minimum(lower, passing.min(0)), np.maximum(upper, passing.max(0))
+            lower = np.minimum(lower, passing.min(0))
+            upper = np.maximum(upper, passing.max(0))
         return Interval(value, lower, upper)
 
 
@@ -125,15 +123,12 @@ class Population:
         return Measures(states.level, states.occupancy, kinetics, np.array(self.weight))
 
     def _half_width(self, function: Callable[[Measures], np.ndarray], confidence: float) -> np.ndarray:
-        tails(confidence)
         if self._errors is None:
             raise ValueError("This fit's bound is not finite, so it has no results. See its notes.")
-        return self._errors.half_width(function, self._measures, confidence)
+        return self._errors.half_width(functools.partial(effects, function, self._measures), confidence)
 
     def _without_replicates(self) -> Population:
-        return dataclasses.replace(
-            self, _errors=self._errors and dataclasses.replace(self._errors, replicates=None)
-        )
+        return dataclasses.replace(self, _errors=self._errors and self._errors._replace(replicates=None))
 
     def _covering(
         self, interval: Interval, read: Callable[[Draws], np.ndarray], confidence: float
@@ -141,6 +136,9 @@ class Population:
         return interval if self._draws is None else covering(interval, read(self._draws), confidence)
 
     def _logarithm(self, at: Measures) -> np.ndarray:
+        """The matrix of rates per frame that goes with some measures."""
+        if self._rates is not None:
+            return with_diagonal(at.transition_matrix)
         return rates.logarithm(at.transition_matrix, self.states.used)
 
     @functools.cached_property
@@ -151,21 +149,23 @@ class Population:
 
     def _per_frame(self, confidence: float) -> tuple[Interval, bool]:
         """The rates, and whether they are exact. The diagonal is positive."""
-        if self._rates is not None:
-            width = self._half_width(lambda at: with_diagonal(at.transition_matrix), confidence)
-            return self._rates.interval(width, confidence), True
-        states, allowed = self.states, self._allowed
-        used, matrix = states.used, states.transition_matrix
         width = self._half_width(self._logarithm, confidence)
-        value, exact = rates.generator(matrix, used, allowed)
-        exposure = states.frames[:, None] + 1e-30
+        if self._rates is not None:
+            interval = self._rates.interval(width, confidence)
+            return self._covering(interval, lambda _: self._drawn_rates, confidence), True
+        used = self.states.used
+        matrix = self.states.transition_matrix
+        value, exact = rates.generator(matrix, used, self._allowed)
+        exposure = self.states.frames[:, None] + 1e-30
         value = np.where(value * exposure > NEVER, value, 0)
         value += np.diag(value.sum(1))
-        found = count_interval(value, width, exposure, confidence)
-        found = self._covering(found, lambda _: self._drawn_rates, confidence)
-        upper = np.where(rates.has_logarithm(matrix, used), found.upper, np.inf)
-        possible = allowed & np.outer(used, used) & ~np.eye(len(used), dtype=bool)
-        return Interval(value, *np.where(possible | np.diag(possible.any(1)), [found.lower, upper], 0)), exact
+        interval = count_interval(value, width, exposure, confidence)
+        interval = self._covering(interval, lambda _: self._drawn_rates, confidence)
+        upper = np.where(rates.has_logarithm(matrix, used), interval.upper, np.inf)
+        possible = self._allowed & np.outer(used, used) & ~np.eye(len(used), dtype=bool)
+        return Interval(
+            value, *np.where(possible | np.diag(possible.any(1)), [interval.lower, upper], 0)
+        ), exact
 
     def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
         """Estimate the rate constants between states, with confidence intervals.
@@ -177,8 +177,8 @@ class Population:
             `Rates`, whose `value`, `lower` and `upper` are `[K, K]`, with the rate from state i to state j at
             `[i, j]`. They are per second, or per frame if the traces have no frame time.
         """
-        found, exact = self._per_frame(confidence)
-        value, lower, upper = found.value, found.lower, found.upper
+        interval, exact = self._per_frame(confidence)
+        value, lower, upper = interval.value, interval.lower, interval.upper
         spread = value * relative_spread(self.states.transition_matrix, self.states.transition_spread)
         signed = np.where(
             np.eye(len(value), dtype=bool), 0 - np.array([value, upper, lower]), [value, lower, upper]
@@ -196,11 +196,11 @@ class Population:
             An `Interval` of `[K]`, in seconds, or in frames if the traces have no frame time. It is NaN for
             an unused state.
         """
-        found, _ = self._per_frame(confidence)
+        interval, _ = self._per_frame(confidence)
         with np.errstate(divide="ignore"):
             times = (
                 np.where(self.states.used, (self.dt or 1) / np.diag(rate), np.nan)
-                for rate in (found.value, found.upper, found.lower)
+                for rate in (interval.value, interval.upper, interval.lower)
             )
             return Interval(*times)
 
@@ -213,10 +213,11 @@ class Population:
         Returns:
             An `Interval` of `[K]` or `[K, channels]`, in the signal's units.
         """
-        states, width = self.states, self._half_width(lambda at: at.level, confidence)
+        states = self.states
+        width = self._half_width(lambda at: at.level, confidence)
         width = np.where(align(states.used, width), width, np.inf)
-        found = self._range.interval(states.level, width, states.frames, confidence)
-        return self._covering(found, lambda draws: draws.level, confidence)
+        interval = self._range.interval(states.level, width, states.frames, confidence)
+        return self._covering(interval, lambda draws: draws.level, confidence)
 
     def level_spreads(self, *, confidence: float = CONFIDENCE) -> Interval:
         """Estimate the standard deviation of each level between molecules, with confidence intervals.
@@ -243,16 +244,16 @@ class Population:
             An `Interval` of `[K, K]`, with the layout and the units of `rates`. If it starts at 0, no
             variation was detected.
         """
-        found = self.rates(confidence=confidence)
+        interval = self.rates(confidence=confidence)
         if self._spreads is None:
-            return _unbounded(found.spread, confidence)
-        sizes = np.abs(found.value)
+            return _unbounded(interval.spread, confidence)
+        sizes = np.abs(interval.value)
         if self._draws is None:
             quantiles = Quantiles(self._spreads.relative_rate.table * sizes)
         else:
             drawn = self._drawn_rates * self._draws.relative_rate_spread / (self.dt or 1)
             quantiles = Quantiles.of_draws(np.concatenate(drawn) * (sizes > 0))
-        return quantiles.spread_interval(found.spread, confidence)
+        return quantiles.spread_interval(interval.spread, confidence)
 
     def _stationary(self, at: Measures | Draws) -> np.ndarray:
         matrix = at.transition_matrix
@@ -270,10 +271,10 @@ class Population:
         Returns:
             An `Interval` of `[K]`, whose values sum to 1.
         """
-        found = fraction_interval(
+        interval = fraction_interval(
             self._stationary(self._measures), self._half_width(self._stationary, confidence)
         )
-        return self._covering(found, self._stationary, confidence)
+        return self._covering(interval, self._stationary, confidence)
 
     def occupancies(self, *, confidence: float = CONFIDENCE) -> Interval:
         """Estimate the fraction of its frames that is spent in each state, with confidence intervals.
@@ -287,10 +288,12 @@ class Population:
         width = self._half_width(lambda at: at.occupancy, confidence)
         # One trace has no others to differ from, but its dwells scatter.
         if self._errors is not None and self._errors.freedom < 1:
-            found = fraction_interval(self.states.occupancy, self._half_width(self._stationary, confidence))
-            return self._covering(found, self._stationary, confidence)
-        found = fraction_interval(self.states.occupancy, width)
-        return self._covering(found, lambda draws: draws.occupancy, confidence)
+            interval = fraction_interval(
+                self.states.occupancy, self._half_width(self._stationary, confidence)
+            )
+            return self._covering(interval, self._stationary, confidence)
+        interval = fraction_interval(self.states.occupancy, width)
+        return self._covering(interval, lambda draws: draws.occupancy, confidence)
 
     def fraction(self, *, confidence: float = CONFIDENCE) -> Interval:
         """Estimate the fraction of all traces that is in this population, with a confidence interval.
@@ -306,11 +309,63 @@ class Population:
     def _share_of(self, whole: float, confidence: float) -> Interval:
         """Its fraction of a group that has this weight."""
         width = self._half_width(lambda at: np.array(at.weight), confidence)
-        found = fraction_interval(np.minimum(self.weight / whole, 1), width / whole)
-        return self._covering(found, lambda draws: draws.weight / whole, confidence)
+        interval = fraction_interval(np.minimum(self.weight / whole, 1), width / whole)
+        return self._covering(interval, lambda draws: draws.weight / whole, confidence)
 
 
 def _unbounded(spread: np.ndarray, confidence: float) -> Interval:
     """For a fit that did not measure how large its spreads could be."""
     tails(confidence)
     return Interval(spread, np.zeros_like(spread), np.full_like(spread, np.inf))
+
+
+_JUMPS = ["from_state", "to_state"]
+_AXES = {"rates": _JUMPS, "rate_spreads": _JUMPS, "weights": []}
+_EACH = "population_"
+
+
+def draws_of(population: Population) -> dict[str, np.ndarray]:
+    """Those of one population, as `[chains, draws, ...]`."""
+    draws = population._draws
+    assert draws is not None
+    rates = population._drawn_rates / (population.dt or 1)
+    with np.errstate(divide="ignore"):
+        lifetimes = 1 / np.diagonal(rates, 0, -2, -1)
+    return {
+        "levels": draws.level,
+        "level_spreads": draws.spread,
+        "noises": draws.noise,
+        "rates": np.where(np.eye(rates.shape[-1], dtype=bool), 0 - rates, rates),
+        "rate_spreads": rates * draws.relative_rate_spread,
+        "lifetimes": lifetimes,
+        "occupancies": draws.occupancy,
+        "weights": draws.weight,
+    }
+
+
+def named_draws(ensemble: Population, populations: Sequence[Population]) -> dict[str, np.ndarray]:
+    """Those of the ensemble and, if there are several populations, theirs with one more axis."""
+    named = {name: draws for name, draws in draws_of(ensemble).items() if name != "weights"}
+    if len(populations) > 1:
+        each = list(map(draws_of, populations))
+        named |= {_EACH + name: np.stack([draws[name] for draws in each], 2) for name in each[0]}
+    return named
+
+
+def as_arviz(ensemble: Population, populations: Sequence[Population]) -> Any:
+    """An `InferenceData` before ArviZ 1.0, and a `DataTree` since."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError('to_arviz needs ArviZ. Install it with: pip install "hbjax[arviz]"') from error
+
+    draws = named_draws(ensemble, populations)
+    dims = {}
+    for name, values in draws.items():
+        axes = ["population"] if name.startswith(_EACH) else []
+        axes += _AXES.get(name.removeprefix(_EACH), ["state", "channel"])
+        dims[name] = axes[: values.ndim - 2]
+    coords = {"population": [str(population.name) for population in populations]}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=draws, dims=dims, coords=coords)
+    return arviz.from_dict({"posterior": draws}, dims=dims, coords=coords)

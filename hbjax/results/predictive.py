@@ -3,16 +3,67 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import final
+from typing import Any, NamedTuple, final
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
+from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.ensemble.decoding import paths_on
+from hbjax.ensemble.frames import Frames
+from hbjax.ensemble.simulation import draw_ensemble, with_outliers
+from hbjax.families import NormalGamma
 from hbjax.kinetics.dwells import find_dwells
+from hbjax.kinetics.rates import time_in_states
 from hbjax.numerics.ragged import Ragged
-from hbjax.results.replica import Replica
+from hbjax.numerics.trees import seed_of, take_on_host
 from hbjax.support.text import table
+
+
+class Replica(NamedTuple):
+    """What simulates a fitted experiment again.
+
+    Attributes:
+        posterior, traces: each trace's.
+        log_steps: as in `Frames`, if the transitions change from frame to frame.
+        rates: each trace's, per frame, if its frames average over any number of jumps.
+    """
+
+    posterior: HMMDistribution
+    traces: Traces
+    log_steps: Any = None
+    rates: Float[np.ndarray, "traces states states"] | None = None
+
+    def simulate(self, key: PRNGKeyArray) -> Float[np.ndarray, "traces frames ..."]:
+        """New values, which lack the entries that the data lack."""
+        given = np.asarray(self.traces.values)
+        size = self.traces.mask.shape[1]
+        if self.rates is None:
+            arguments = self.traces.lengths, size, np.nan_to_num(given), self.log_steps
+            values = draw_ensemble(key, self.posterior, *arguments)[0]
+        else:
+            values = self._averaged(key, self.rates, size).astype(given.dtype)
+        # A state that the data never visit may draw an infinite noise.
+        return np.where(np.isnan(given), np.nan, np.nan_to_num(values))
+
+    def _averaged(self, key: PRNGKeyArray, rates: np.ndarray, num_frames: int) -> np.ndarray:
+        rng = np.random.default_rng(seed_of(key))
+        shared = take_on_host(self.posterior, 0)
+        fractions = time_in_states(rng, rates, np.asarray(self.posterior.initial.mean), num_frames)
+        by_trace = self.posterior.state_emission
+        level = np.einsum("ntk,nk->nt", fractions, np.asarray(by_trace.level))
+        variance = np.einsum("ntk,nk->nt", fractions, np.square(by_trace.noise))
+        if not isinstance(by_trace, NormalGamma):
+            return rng.poisson(level)
+        values: Any = rng.normal(level, np.sqrt(variance)).astype(shared.dtype)
+        return values if shared.outliers is None else np.asarray(with_outliers(key, shared.outliers, values))
+
+    def paths(self, values: np.ndarray) -> Int[np.ndarray, "traces frames"]:
+        """The best paths for these values."""
+        frames = Frames.raw(Traces(values, self.traces.mask, self.traces.lengths))
+        return np.asarray(paths_on(self.posterior, dataclasses.replace(frames, log_steps=self.log_steps)))
+
 
 SIGNIFICANCE = 0.01
 """A comparison fails if its p-value is this or less."""
@@ -96,7 +147,9 @@ def predictive_check(replica: Replica, num_simulations: int, key: PRNGKeyArray) 
     """Each simulated trace has the length and the gaps of a real one, and is drawn and decoded under its
     posterior. Dwells that are too short to detect are thus missed on both sides."""
     posterior, traces = replica.posterior, replica.traces
-    family, values, mask = posterior.emission, np.asarray(traces.values), np.asarray(traces.mask)
+    family = posterior.emission
+    values = np.asarray(traces.values)
+    mask = np.asarray(traces.mask)
     seen = mask & ~np.isnan(family.rank(family.signal(values)))
     low, high = np.quantile(family.rank(family.signal(values.astype(float)))[seen], [0.001, 0.999])
     edges = np.linspace(low, high, NUM_BINS + 1)

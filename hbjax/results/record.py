@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, Literal
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
@@ -24,19 +24,17 @@ from hbjax.numerics.sizes import padded_count, round_up
 from hbjax.numerics.trees import as_key, take_on_host
 from hbjax.results.contrasts import KINDS, Compared, contrast
 from hbjax.results.convergence import Convergence
-from hbjax.results.dependence import Dependence
+from hbjax.results.dependence import Covariates, Dependence, ModuleSource, pooled
 from hbjax.results.draws import Sampling
-from hbjax.results.named_draws import as_arviz, named_draws
-from hbjax.results.population import Population, Rates
-from hbjax.results.predictive import SIGNIFICANCE, PredictiveCheck, predictive_check
-from hbjax.results.replica import Replica
-from hbjax.results.sources import LawSource, ModuleSource
+from hbjax.results.population import Population, Rates, as_arviz, named_draws
+from hbjax.results.predictive import SIGNIFICANCE, PredictiveCheck, Replica, predictive_check
 from hbjax.results.states import States
 from hbjax.support.checks import check_choice, check_whole_number
-from hbjax.support.placement import host_device, on_host, running_on
+from hbjax.support.devices import host_device, on_host, running_on
+from hbjax.support.notes import Note
 from hbjax.support.programs import HOT, Program
 
-Model = Literal["hierarchical", "fixed prior", "shared"]
+Kind = Literal["hierarchical", "fixed prior", "shared"]
 
 _paths, _marginals, _strays = (Program(decode, HOT) for decode in (paths_on, marginals_on, strays_on))
 
@@ -46,7 +44,7 @@ class FitRecord:
     """Plain data, which any method of inference can fill. `hb.Fit` describes the fields."""
 
     traces: Traces
-    model: Model
+    model: Kind
     scheme: Scheme | None
     prior: HMMDistribution
     posterior: HMMDistribution
@@ -59,7 +57,7 @@ class FitRecord:
     history: Float[np.ndarray, " steps"]
     status: Status
     gradient_check: GradientCheck
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     _sampling: Sampling | None = None
     _dependence: Dependence | None = None
 
@@ -102,7 +100,38 @@ class FitRecord:
         return self._dependence
 
     def _at(self, at: Any) -> Population:
-        return self.ensemble if at is None else self._global().population_at(self.ensemble, at)
+        return self.ensemble if at is None else self.at(at).ensemble
+
+    def _with_populations(
+        self,
+        populations: Sequence[Population],
+        pool: Callable[[Population, Sequence[Population]], Population],
+    ) -> Self:
+        """The fit with these populations. `pool` renews the ensemble or a group, from those that it holds."""
+        copies = self._copies
+        groups = {
+            label: populations[n] if copies == 1 else pool(group, populations[n * copies : (n + 1) * copies])
+            for n, (label, group) in enumerate(self.groups.items())
+        }
+        ensemble = pool(self.ensemble, populations)
+        return dataclasses.replace(self, ensemble=ensemble, populations=tuple(populations), groups=groups)
+
+    def _evaluated(self, reference: Covariates) -> Self:
+        dependence = dataclasses.replace(self._global(), reference=reference)
+        populations = [dependence.evaluated(each, number) for number, each in enumerate(self.populations)]
+        return dataclasses.replace(self._with_populations(populations, pooled), _dependence=dependence)
+
+    def at(self, covariates: Any) -> Self:
+        """Evaluate a global fit at other covariates than its `reference`.
+
+        Args:
+            covariates: a value for each, such as `{"dose": 1.0}`, or just the value if there is one.
+
+        Returns:
+            The fit with that `reference`. Its groups, populations, contrasts and tables are for those
+            covariates. Its occupancies and its paths stay those of the data.
+        """
+        return self._evaluated(self._global().checked(covariates))
 
     @property
     def covariates(self) -> dict[str, np.ndarray] | None:
@@ -120,7 +149,7 @@ class FitRecord:
     @property
     def module(self) -> Any:
         """The `model` that was given to `hb.fit`, with its fitted arrays, or None if there was none."""
-        source = self._dependence and self._dependence.source
+        source = self._dependence and self._dependence.sources[0]
         return source.available() if isinstance(source, ModuleSource) else None
 
     def coefficients(self, *, confidence: float = CONFIDENCE) -> dict[str, Interval]:
@@ -132,10 +161,11 @@ class FitRecord:
         Returns:
             An `Interval` for each by its name, such as `"activation_energy_0_1"` for the transition from 0 to
             1. Each law in `hb.laws` gives its names and units. If the data do not determine a coefficient,
-            its interval is unbounded.
+            its interval is unbounded. If groups or populations differ in their rates, each has its own, such
+            as `"rate_1_0[drug]"`.
         """
-        found = self._global()
-        return {each.name: each.interval(found.errors, confidence) for each in found.coefficients}
+        dependence = self._global()
+        return {each.name: each.interval(dependence.errors, confidence) for each in dependence.coefficients}
 
     def rates(self, *, at: Any = None, confidence: float = CONFIDENCE) -> Rates:
         """Estimate the rate constants between states, with confidence intervals.
@@ -340,8 +370,11 @@ class FitRecord:
             An `Interval` of `[N, K, K]`, with the layout and the units of `rates`. It has the median and the
             quantiles of 128 draws of each trace.
         """
-        found = self._sampled().rates.interval(confidence)
-        ends = np.maximum([found.value, found.lower, found.upper], 0) / (self.traces.dt or 1)
+        per_frame = self._sampled().rates.interval(confidence)
+        ends = (
+            np.maximum([per_frame.value, per_frame.lower, per_frame.upper], 0)
+            / self.traces._own_dt[:, None, None]
+        )
         return Interval(*np.where(np.eye(self.num_states, dtype=bool), 0 - ends[[0, 2, 1]], ends))
 
     def paths(self) -> list[Int[np.ndarray, " frames"]]:
@@ -374,11 +407,12 @@ class FitRecord:
             For each trace an array `[T, K, K]` of its own length. Entry `[t, i, j]` is the probability of
             state j at frame t, given state i at the frame before.
         """
-        steps, lengths = self._steps, np.asarray(self.traces.lengths)
+        steps = self._steps
+        lengths = np.asarray(self.traces.lengths)
         if steps is None:
             means = np.asarray(self.posterior.transition.mean)[:, None]
             steps = np.broadcast_to(means, (len(means), lengths.max(), *means.shape[2:]))
-        return [own[:length].copy() for own, length in zip(steps, lengths, strict=True)]
+        return [matrices[:length].copy() for matrices, length in zip(steps, lengths, strict=True)]
 
     @property
     def _steps(self) -> Float[np.ndarray, "traces frames states states"] | None:
@@ -426,9 +460,9 @@ class FitRecord:
         if by_level:
             paths = self.posterior.level_index[paths]
         size = self.posterior.num_levels if by_level else self.num_states
-        found = find_dwells(paths, values, size, self.traces.dt, max_gap)
+        dwells = find_dwells(paths, values, size, self.traces.dt, max_gap)
         times = self.traces.frame_times
-        return found if times is None else dataclasses.replace(found, dt=np.asarray(times)[found.trace])
+        return dwells if times is None else dataclasses.replace(dwells, dt=np.asarray(times)[dwells.trace])
 
     def predictive_check(self, *, num_simulations: int = 99, key: int | PRNGKeyArray = 0) -> PredictiveCheck:
         """Check the model by simulating the experiment from this fit, and comparing that with the data.
@@ -459,19 +493,21 @@ class FitRecord:
         index = np.minimum(np.arange(len(values)), len(self.traces) - 1)
         dt = self.traces.dt if self.traces.frame_times is None else None
         traces = Traces(values, None, lengths, dt)
-        log_steps, rates, found = None, None, self._dependence
+        log_steps = rates = None
         if self._steps is not None:
             with np.errstate(divide="ignore"):
                 log_steps = np.log(
                     np.pad(self._steps[index], [(0, 0), (0, extra[1]), (0, 0), (0, 0)], "edge")
                 )
-        if found is not None and found.exact_blur and isinstance(found.source, LawSource):
-            rates = (found.source.rates_at(found.covariates) * self.traces._own_dt[:, None, None])[index]
+        if (dependence := self._dependence) is not None and dependence.exact_blur:
+            by_population = [source.rates_at(dependence.covariates) for source in dependence.sources]
+            per_frame = [self.traces._own_dt[:, None, None] * each for each in by_population]
+            rates = np.array(per_frame)[self.memberships.argmax(1)[index], index]
         return Replica(on_host(take_on_host(self.posterior, index)), traces, log_steps, rates)
 
     def _per_frame(self, decode: Callable[[HMMDistribution, Frames], Array]) -> list[np.ndarray]:
         values = observed_values(self.traces)
         lengths = values.lengths
         blocks = in_blocks(decode, self.posterior, values, lengths, np.arange(len(values)), self._steps)
-        found = {n: row[: lengths[n]].copy() for block in blocks for n, row in zip(*block, strict=True)}
-        return [found[n] for n in range(len(values))]
+        by_trace = {n: row[: lengths[n]].copy() for block in blocks for n, row in zip(*block, strict=True)}
+        return [by_trace[n] for n in range(len(values))]

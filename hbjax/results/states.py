@@ -1,8 +1,12 @@
-"""What a fit says about each state, for the whole ensemble or for one population of it."""
+"""What a fit says about each state, for the whole ensemble or for one population of it.
+
+A `Snapshot` is an estimate as NumPy arrays. A `Viewpoint` reads one population's `States` off it.
+"""
 
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +14,42 @@ from jaxtyping import Bool, Float, Int
 
 from hbjax.ensemble import HMMDistribution
 from hbjax.numerics.trees import align, take_on_host
-from hbjax.results.snapshot import Snapshot
+
+PerLevel = Float[np.ndarray, "chains levels ..."]
+
+
+class Snapshot(NamedTuple):
+    """What each chain and its prior look like, in standard units and in float64.
+
+    Attributes:
+        memberships: how much each chain counts. An empty trace counts for nothing.
+        state_frames, frames: the expected frames in each state and on each level, missing ones included.
+        counts: the expected transitions.
+        transition, prior_transition: the concentrations of the transitions.
+        level, noise: of the posterior.
+        prior_level, prior_spread, prior_noise: of the chain's prior.
+    """
+
+    memberships: Float[np.ndarray, " chains"]
+    state_frames: Float[np.ndarray, "chains states"]
+    frames: Float[np.ndarray, "chains levels"]
+    counts: Float[np.ndarray, "chains states states"]
+    transition: Float[np.ndarray, "chains states states"]
+    prior_transition: Float[np.ndarray, "chains states states"]
+    level: PerLevel
+    noise: PerLevel
+    prior_level: PerLevel
+    prior_spread: PerLevel
+    prior_noise: PerLevel
+
+    def averages(self, weights: Float[np.ndarray, " chains"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The chains' mean level, its standard deviation, and their noise, weighted also by frames."""
+        fractions = align(weights[:, None] * self.frames + 1e-30, self.level)
+        fractions /= fractions.sum(0)
+        level = np.sum(fractions * self.level, 0)
+        spread, noise = np.sqrt(np.sum(fractions * np.square([self.level - level, self.noise]), 1))
+        return level, np.where(np.ptp(self.level, 0) > 0, spread, 0), noise
+
 
 MIN_FRAMES = 0.5
 """A state in which the whole ensemble is expected to spend fewer frames than this is unused."""
@@ -131,7 +170,8 @@ class Viewpoint:
 
     def states(self, now: Snapshot) -> States:
         """The table of states."""
-        weights, measures = self._weights(now), self.measures(now)
+        weights = self._weights(now)
+        measures = self.measures(now)
         _, spread, noise = now.averages(weights)
         own_matrices = _normalized(now.transition)
         if self.learned:
@@ -161,9 +201,66 @@ def _deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _learned_spread(
-    own: np.ndarray, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, fractions: np.ndarray
+    estimates: np.ndarray, mean: np.ndarray, variance: np.ndarray, weights: np.ndarray, fractions: np.ndarray
 ) -> np.ndarray:
     """The priors' spread where the posteriors bear it out, together with that between the priors."""
     within = np.average(variance, 0, weights)
-    detected = np.average((own - mean) ** 2, 0, fractions) > MIN_DETECTED_SPREAD**2 * within
+    detected = np.average((estimates - mean) ** 2, 0, fractions) > MIN_DETECTED_SPREAD**2 * within
     return np.sqrt(np.where(detected, within, 0) + _deviation(mean, weights) ** 2)
+
+
+OVERLAP = 3.0
+"""Two states overlap if their levels are fewer than this many noises apart, by the noisier of the two."""
+
+MIN_MEMORY = 0.2
+"""Of two states that overlap, each must raise its own probability in the next frame by this much."""
+
+SAME_FUTURE = 0.1
+"""However far apart they lie, two states are one if the next state's probabilities differ by less in all."""
+
+ONE_LEVEL = 1.0
+"""Two states whose levels are closer than this many noises are on one level."""
+
+OTHER_NOISE = 2.0
+"""On one level, two states are still told apart if one has this many times the other's noise."""
+
+
+def separations(states: States) -> Float[np.ndarray, "states states"]:
+    """The distance between each two levels, in the larger of their noises."""
+    level, noise = (part.reshape(len(part), -1) for part in (states.level, states.noise))
+    return np.linalg.norm((level[:, None] - level[None]) / np.maximum(noise[:, None], noise[None]), axis=-1)
+
+
+def _memory(states: States, first: int, second: int) -> float:
+    """Within this pair of states, how much likelier `first` is after itself than after `second`."""
+    block = states.transition_matrix[np.ix_([first, second], [first, second])] + 1e-30
+    return float(block[0, 0] / block[0].sum() - block[1, 0] / block[1].sum())
+
+
+def _pairs(states: States, level_index: Int[np.ndarray, " states"]) -> list[tuple[int, int]]:
+    """Of the states in use, the rarer first. Those that a scheme puts on one level are taken on trust."""
+    used = sorted(np.flatnonzero(states.used).tolist(), key=lambda state: states.frames[state])
+    return [(i, j) for i, j in itertools.combinations(used, 2) if level_index[i] != level_index[j]]
+
+
+def fleeting_state(states: States, level_index: Int[np.ndarray, " states"]) -> int | None:
+    """A state that does not last, and so is a part of another's noise, if there is one."""
+    distances = separations(states)
+    matrix = states.transition_matrix
+    for minor, major in _pairs(states, level_index):
+        same_future = np.abs(matrix[minor] - matrix[major]).sum() / 2 < SAME_FUTURE
+        if same_future or (distances[minor, major] < OVERLAP and _memory(states, minor, major) < MIN_MEMORY):
+            return minor
+    return None
+
+
+def flaw(states: States, level_index: Int[np.ndarray, " states"]) -> str | None:
+    """Why one of the states in use does not count, or None if all do."""
+    if (state := fleeting_state(states, level_index)) is not None:
+        return f"state {state} does not last"
+    distances = separations(states)
+    for i, j in _pairs(states, level_index):
+        noise_ratio = np.exp(np.abs(np.log(states.noise[i] / states.noise[j])).max())
+        if distances[i, j] < ONE_LEVEL and noise_ratio < OTHER_NOISE:
+            return f"states {min(i, j)} and {max(i, j)} are on one level"
+    return None

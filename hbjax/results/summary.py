@@ -1,7 +1,7 @@
-"""A fit as lines and tables that a person can read."""
+"""A fit as lines and tables that a person can read, in a terminal or on a page. `tables.py` feeds them."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from hbjax.families.choosing import name_of
 from hbjax.numerics.interval import CONFIDENCE, Interval, with_ends
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
-from hbjax.results.sources import LawSource
+from hbjax.results.tables import TableRow, coefficient_rows, rate_rows, state_rows
 from hbjax.support.text import Block, count, figure, percent
 
 _TITLES = {
@@ -32,12 +32,17 @@ MAX_ENTRIES = 12
 _EXTRAS = {"blur": "blur", "outliers": "outliers", "noise_shape": "shaped noise"}
 
 
-def _spread(spreads: Interval, index: Any) -> str:
-    return (
-        with_ends(spreads, index, "{:z.2g}".format)
-        if np.isfinite(spreads.upper[index])
-        else figure(spreads.value[index])
+def _cell(row: TableRow, name: str, write: Callable[[float], str], index: tuple = ()) -> str:
+    """A column of a row with its interval, such as "2.1 (1.9 to 2.4)". `index` picks a channel."""
+    return with_ends(
+        Interval(*(np.asarray(row[name + end]) for end in ("", "_lower", "_upper"))), index, write
     )
+
+
+def _spread(row: TableRow, index: tuple = ()) -> str:
+    if np.isfinite(np.asarray(row["spread_upper"])[index]):
+        return _cell(row, "spread", "{:z.2g}".format, index)
+    return figure(np.asarray(row["spread"])[index])
 
 
 def _decimals(noise: np.ndarray) -> int:
@@ -56,32 +61,48 @@ def _level_format(levels: np.ndarray, noise: np.ndarray) -> str:
 
 
 def _state_table(population: Population, channels: tuple[str, ...], with_spread: bool) -> Block:
-    states, levels, occupancies = population.states, population.levels(), population.occupancies()
-    rows: list[list[object]] = [["state", "channel", "level", "spread", "noise", "occupancy"]]
-    spreads = population.level_spreads()
-    for index in np.ndindex(states.level.shape):
-        k, channel = index[0], sum(index[1:])
-        used = (part[states.used][:, *index[1:]] for part in (states.level, states.noise))
-        level = with_ends(levels, index, _level_format(*used).format)
-        cells = [level, _spread(spreads, index), figure(states.noise.item(index))]
-        share = with_ends(occupancies, k, percent) if states.used[k] else "unused"
-        rows.append([k, channels[channel], *(cells if states.used[k] else "---"), "" if channel else share])
+    states = population.states
+    lines: list[list[object]] = [["state", "channel", "level", "spread", "noise", "occupancy"]]
+    for row, index in itertools.product(state_rows(population), np.ndindex(states.level.shape[1:])):
+        cells = ["-", "-", "-", "unused"]
+        if row["used"]:
+            form = _level_format(*(part[states.used][:, *index] for part in (states.level, states.noise)))
+            level = _cell(row, "level", form.format, index)
+            cells = [
+                level,
+                _spread(row, index),
+                figure(row["noise"][index]),
+                _cell(row, "occupancy", percent),
+            ]
+        channel = sum(index)
+        lines.append([row["state"], channels[channel], *cells[:3], "" if channel else cells[3]])
     shown = True, states.level.ndim > 1, True, with_spread, True, True
-    return [list(itertools.compress(row, shown)) for row in rows]
+    return [list(itertools.compress(line, shown)) for line in lines]
 
 
 def kinetic_tables(population: Population, with_spread: bool) -> list[Block]:
-    rates, used = population.rates(), np.flatnonzero(population.states.used)
-    jumps = [jump for jump in itertools.permutations(used, 2) if rates.upper[jump] > 0]
+    """The rates of the jumps that can happen, and the lifetimes. There are none if no jump can."""
+    used = population.states.used
+    jumps = [
+        row
+        for row in rate_rows(population)
+        if row["rate_upper"] > 0 and used[row["from_state"]] and used[row["to_state"]]
+    ]
     if not jumps:
         return []
-    spreads = population.rate_spreads()
-    rows: list[list[object]] = [["jump", f"rate per {rates.unit}", "spread"]]
-    rows += [[f"{i} to {j}", with_ends(rates, (i, j), figure), _spread(spreads, (i, j))] for i, j in jumps]
-    lifetimes, stationary = population.lifetimes(), population.stationary()
-    times: list[list[object]] = [["state", f"lifetime in {rates.unit}s", "at equilibrium"]]
-    times += [[k, with_ends(lifetimes, k, figure), with_ends(stationary, k, percent)] for k in used]
-    return [rows if with_spread else [row[:2] for row in rows], times]
+    unit = jumps[0]["per"]
+    rates = [["jump", f"rate per {unit}", "spread"]]
+    rates += [
+        [f"{row['from_state']} to {row['to_state']}", _cell(row, "rate", figure), _spread(row)]
+        for row in jumps
+    ]
+    times = [["state", f"lifetime in {unit}s", "at equilibrium"]]
+    times += [
+        [row["state"], _cell(row, "lifetime", figure), _cell(row, "stationary", percent)]
+        for row in state_rows(population)
+        if row["used"]
+    ]
+    return [rates if with_spread else [line[:2] for line in rates], times]
 
 
 def population_title(fit: FitRecord, population: Population) -> str:
@@ -95,7 +116,8 @@ def population_title(fit: FitRecord, population: Population) -> str:
 def _heading(fit: FitRecord, number: int) -> Iterator[str]:
     """The lines that say whose results follow, if there are several populations or groups."""
     copies = fit._copies
-    (place, copy), population = divmod(number, copies), fit.populations[number]
+    (place, copy) = divmod(number, copies)
+    population = fit.populations[number]
     group = list(fit.groups.values())[place] if fit.groups else fit.ensemble
     if fit.groups and copy == 0:
         size = round(fit.memberships[:, number : number + copies].sum())
@@ -123,22 +145,24 @@ def _contrasts(fit: FitRecord) -> Iterator[Block]:
 
 def _dependence(fit: FitRecord) -> Iterator[Block]:
     """A global fit's laws, its coefficients, and the covariates that the other tables are for."""
-    if (found := fit._dependence) is None:
+    if (dependence := fit._dependence) is None:
         return
-    if isinstance(found.source, LawSource):
-        yield from (f"Law: {line}" for line in found.source.table.description)
-    rows: list[list[object]] = [["coefficient", "value", "unit"]]
-    for each, interval in zip(found.coefficients, fit.coefficients().values(), strict=True):
-        free = np.all(np.isinf(interval.upper))
-        if each.value.size > (1 if free else MAX_ENTRIES):
-            rows.append([each.name, f"{each.value.size:,} {'free ' if free else ''}numbers", ""])
-            continue
-        for index in np.ndindex(each.value.shape):
-            rows.append([f"{each.name}{list(index) or ''}", with_ends(interval, index, figure), each.unit])
-    if len(rows) > 1 and (found.reference or not isinstance(found.source, LawSource)):
-        yield rows if isinstance(found.source, LawSource) else [row[:2] for row in rows]
-    if found.place:
-        yield f"At {found.place}:"
+    if dependence.table is not None:
+        yield from (f"Law: {line}" for line in dependence.table.description)
+    lines = [["coefficient", "value", "unit"]]
+    for coefficient in dependence.coefficients:
+        rows = coefficient_rows(fit, coefficient.name)
+        is_free = all(np.isinf(row["value_upper"]) for row in rows)
+        if len(rows) > (1 if is_free else MAX_ENTRIES):
+            lines.append([coefficient.name, f"{len(rows):,} {'free ' if is_free else ''}numbers", ""])
+        else:
+            lines += [[row["name"], _cell(row, "value", figure), row["unit"]] for row in rows]
+    if len(lines) > 1 and dependence.table is None:
+        yield [line[:2] for line in lines]
+    elif len(lines) > 1 and dependence.reference:  # With no covariates, the coefficients are the rates.
+        yield lines
+    if dependence.place:
+        yield f"At {dependence.place}:"
 
 
 def results(fit: FitRecord) -> list[Block]:
@@ -146,7 +170,8 @@ def results(fit: FitRecord) -> list[Block]:
     if not np.isfinite(fit.elbo):
         return []
     lines = list(_dependence(fit))
-    with_spread, channels = fit.model != "shared", fit.prior.emission.channel_names
+    with_spread = fit.model != "shared"
+    channels = fit.prior.emission.channel_names
     for m, population in enumerate(fit.populations):
         lines += _heading(fit, m)
         if population.used:

@@ -44,7 +44,9 @@ def check_frame_times(dt: Any, num_traces: int) -> tuple[Any, np.ndarray | None]
             f"dt is the frame time in seconds, and must be one positive number, or one for each of the "
             f"{num_traces} traces; got shape {np.shape(dt)}."
         )
-    times = np.array([check_quantity(f"dt[{n}]", "a frame time in seconds", own) for n, own in enumerate(dt)])
+    times = np.array(
+        [check_quantity(f"dt[{n}]", "a frame time in seconds", time) for n, time in enumerate(dt)]
+    )
     return float(times.min()), times if np.ptp(times) > 0 else None
 
 

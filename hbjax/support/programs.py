@@ -15,8 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from hbjax.support.placement import default_device
-from hbjax.support.threads import in_background
+from hbjax.support.devices import default_device, in_background
 
 HOT = {
     # Several threads call a program at once, so XLA should not wait for help from other cores.

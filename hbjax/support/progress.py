@@ -24,7 +24,8 @@ def progress_bar(show: bool | None, offset: float = 0.0, unit: str = "E-steps") 
     hidden = False if show or _in_notebook() else None
     layout = "{desc:12}|{bar:20}| {elapsed}{postfix}"
     with tqdm(total=1, desc="compiling", bar_format=layout, disable=hidden, leave=False, miniters=0) as bar:
-        num_steps, lock = 0, threading.Lock()
+        num_steps = 0
+        lock = threading.Lock()
 
         def report(phase: str, steps: int, bound: float, done: float) -> None:
             nonlocal num_steps

@@ -12,7 +12,7 @@ from hbjax.support.text import Block, as_html, as_text, count
 
 __all__ = ["Selection"]
 
-Found = TypeVar("Found")
+Fitted = TypeVar("Fitted")
 
 TIE = 3.0
 """The data cannot tell two models apart whose criteria differ by fewer nats than this: odds of 20 to 1."""
@@ -20,7 +20,7 @@ TIE = 3.0
 
 @final
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Selection(Generic[Found]):
+class Selection(Generic[Fitted]):
     """A comparison of fitted models, as `hb.discover` and every `select` function return it.
 
     `print` shows how the fits compare, and `best` is the chosen one. Scores are in nats, units of the natural
@@ -46,7 +46,7 @@ class Selection(Generic[Found]):
         findings: the `Findings` of `hb.discover`, which say what it tried and decided. Otherwise None.
     """
 
-    fits: tuple[Found, ...]
+    fits: tuple[Fitted, ...]
     table: dict[str, np.ndarray]
     _place: int
     _remarks: tuple[str, ...]
@@ -54,7 +54,7 @@ class Selection(Generic[Found]):
     findings: Any = None
 
     @property
-    def best(self) -> Found:
+    def best(self) -> Fitted:
         """The chosen fit, which has the highest criterion.
 
         `hb.select` passes over a fit with a state that does not last, or with two states on one level.
@@ -62,7 +62,7 @@ class Selection(Generic[Found]):
         return self.fits[self._place]
 
     @property
-    def ties(self) -> tuple[Found, ...]:
+    def ties(self) -> tuple[Fitted, ...]:
         """The other fits that the data cannot tell from the best, whose criteria are within 3 nats of it."""
         return tuple(self.fits[place] for place in self._tied)
 
@@ -104,11 +104,26 @@ class Selection(Generic[Found]):
         return as_html(*self._summary())
 
 
-def by_criterion(fits: Sequence[Found], rows: Sequence[tuple], size: str = "num_states") -> Selection[Found]:
-    """From each fit's size, bound, criterion, and whether it converged."""
+def choose(
+    criteria: Sequence[float], admissible: Sequence[bool] | None = None
+) -> tuple[int, tuple[int, ...]]:
+    """The one comparison of candidates: the index of the best, and the indices of those that tie with it.
+
+    Only the `admissible` ones with a finite criterion compete, unless there are none.
+    """
+    values = np.nan_to_num(np.array(criteria, float), nan=-np.inf, neginf=-np.inf)
+    competes = np.isfinite(values) & (True if admissible is None else np.array(admissible, bool))
+    places = np.flatnonzero(competes) if competes.any() else np.arange(len(values))
+    best = int(places[np.argmax(values[places])])
+    return best, tuple(int(place) for place in places if place != best and values[place] > values[best] - TIE)
+
+
+def by_criterion(
+    fits: Sequence[Fitted], rows: Sequence[tuple], size: str = "num_states"
+) -> Selection[Fitted]:
+    """The selection among fits, from each one's size, bound, criterion, and whether it converged."""
     names = size, "elbo", "criterion", "converged"
     table = dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
     remarks = tuple("" if converged else "not converged" for converged in table["converged"])
-    best = int(np.nanargmax(table["criterion"]))
-    close = np.flatnonzero(table["criterion"] > table["criterion"][best] - TIE)
-    return Selection(tuple(fits), table, best, remarks, tuple(int(n) for n in close if n != best))
+    best, ties = choose(list(table["criterion"]))
+    return Selection(tuple(fits), table, best, remarks, ties)

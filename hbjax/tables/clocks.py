@@ -145,6 +145,6 @@ def with_times_of_day(table: Table, columns: Iterable[int]) -> Table:
             raise table.error(f"{texts[row][:40]!r} is not a time. Correct or remove it.", row)
         numbers = table.rows.copy()
         numbers[:, column] = (moments - moments.min()) / pd.Timedelta(seconds=1)
-        words = {other: own for other, own in table.words.items() if other != column}
+        words = {other: cells for other, cells in table.words.items() if other != column}
         table = dataclasses.replace(table, rows=numbers, words=words, in_seconds=(*table.in_seconds, column))
     return table

@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from hbjax.support.checks import check_frame_time
+from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.files.errors import FileError
 from hbjax.tables import evidence
 from hbjax.tables.names import meaning, pattern
 from hbjax.tables.options import Options
+from hbjax.tables.pooling import GIVEN_LATER, Pool, pooled
 from hbjax.tables.questions import answered
+from hbjax.tables.ratios import Ratios
 from hbjax.tables.reading import read_table
 from hbjax.tables.recording import Contents
 from hbjax.tables.table import Table
@@ -31,17 +35,19 @@ def table_of(frame: Any) -> Table:
     """From pandas, or from any library whose frames have `columns`. An index counts if it has a name."""
     if hasattr(frame, "iloc"):
         index = frame.index
-        levels = [own for own in index.names if own is not None and own not in frame.columns]
+        levels = [name for name in index.names if name is not None and name not in frame.columns]
         series = [(str(level), index.get_level_values(level)) for level in levels]
         if not levels and index.dtype.kind in "mM":
             series = [("time", index)]
-        titles = (" ".join(map(str, own)) if isinstance(own, tuple) else str(own) for own in frame.columns)
+        titles = (
+            " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns
+        )
         series += [(title, frame.iloc[:, c]) for c, title in enumerate(titles)]
     else:
         series = [(str(title), frame[title]) for title in frame.columns]
     if not series or not len(series[0][1]):
         raise FileError(NAME, "it is empty. Pass one with a row for each frame.")
-    names, columns = zip(*(_column(*own) for own in series), strict=True)
+    names, columns = zip(*(_column(*pair) for pair in series), strict=True)
     return Table.of_series(NAME, NAME, names, columns)
 
 
@@ -61,3 +67,11 @@ def has_frames_across(frame: Any) -> bool:
         and evidence.time_axis(table.rows) != 0
         and (stem == "*" or table.width > len(table.rows))
     )
+
+
+def pool_of_frame(frame: Any, dt: Any) -> Pool | None:
+    """What the traces of a data frame are made of, or None if it is only a matrix."""
+    if has_frames_across(frame):
+        return None
+    frame_time = check_frame_time(dt) if np.ndim(dt) == 0 else GIVEN_LATER
+    return pooled(NAME, [contents_of(frame, Options())], frame_time, Ratios(FRET_RANGE), [])

@@ -58,8 +58,8 @@ def _is_number(cell: str) -> bool:
     if not any(c.isdigit() for c in cell) or cell in FAILED_FORMULAS:
         return False
     return any(
-        number(own, mark) is not None
-        for own, mark in ((re.sub(r"[,.]", "", cell), "."), *((cell, m) for m in ".,"))
+        number(text, mark) is not None
+        for text, mark in ((re.sub(r"[,.]", "", cell), "."), *((cell, m) for m in ".,"))
     )
 
 

@@ -68,7 +68,8 @@ def is_clock(column: Series) -> bool:
     seen = column[np.isfinite(column)]
     if len(seen) < 2:
         return len(column) == 1
-    steps, ordered = np.diff(seen), np.diff(np.sort(seen))
+    steps = np.diff(seen)
+    ordered = np.diff(np.sort(seen))
     even = np.mean(np.isclose(ordered, np.median(ordered), 0.1, 0)) > 0.8 and np.median(ordered) > 0
     return bool(np.mean(steps > 0) > 0.9 or (even and len(seen) > 2))
 
@@ -122,7 +123,8 @@ def has_memory(traces: Iterable[Series]) -> bool:
 
 def memory_axis(matrix: Matrix) -> int | None:
     """The axis along which a matrix has memory, if there is just one."""
-    down, across = has_memory(matrix.T), has_memory(matrix)
+    down = has_memory(matrix.T)
+    across = has_memory(matrix)
     return None if down == across else int(across)
 
 
@@ -130,7 +132,7 @@ def steady_axis(matrix: Matrix) -> int | None:
     """The axis along which it changes clearly less. Molecules differ by more than their frames do."""
     sample = np.asarray(matrix[:300, :300], float)
     sample = np.where(np.abs(sample) < 1e100, sample, np.nan)
-    changes = [own[~np.isnan(own)] for own in (np.abs(np.diff(sample, axis=axis)) for axis in (0, 1))]
+    changes = [steps[~np.isnan(steps)] for steps in (np.abs(np.diff(sample, axis=axis)) for axis in (0, 1))]
     size = min(map(len, changes))
     for axis in (0, 1) if size else ():
         smaller = changes[axis].mean() < min(0.8, 1 - SIGNIFICANT / np.sqrt(size)) * changes[1 - axis].mean()
@@ -149,7 +151,8 @@ def padded_axis(matrix: Matrix) -> int | None:
         lacking = np.isnan(rows[:MAX_SERIES])
         return bool(np.all(lacking[:, 1:] >= lacking[:, :-1]) and lacking.any() and not lacking[:, 0].any())
 
-    down, across = is_padded(matrix.T), is_padded(matrix)
+    down = is_padded(matrix.T)
+    across = is_padded(matrix)
     return None if down == across else int(across)
 
 
@@ -186,19 +189,22 @@ def is_idealized(path: Series, signal: Series) -> bool:
 
 def are_alike(columns: Sequence[Series]) -> bool:
     """Whether they could be one kind of signal: of like noise, and with ranges that meet."""
-    seen = [own for own in map(_finite, columns[:MAX_SERIES]) if len(own) > 1]
+    seen = [values for values in map(_finite, columns[:MAX_SERIES]) if len(values) > 1]
     if not seen:
         return False
     noises = list(map(_noise, seen))
-    gap, span = max(map(np.min, seen)) - min(map(np.max, seen)), max(map(np.ptp, seen))
+    gap = max(map(np.min, seen)) - min(map(np.max, seen))
+    span = max(map(np.ptp, seen))
     return bool(max(noises) <= 3 * min(noises) and gap <= span)
 
 
 def may_be_one_kind(series: Sequence[Series]) -> bool:
     """A weaker `are_alike`: none only rises, and their noises are not far apart."""
-    seen = [own for own in map(_finite, series[:MAX_SERIES]) if len(own) >= MIN_FRAMES]
+    seen = [values for values in map(_finite, series[:MAX_SERIES]) if len(values) >= MIN_FRAMES]
     noises = [noise for noise in map(_noise, seen) if noise] or [1.0]
-    return not any(np.all(np.diff(own) > 0) for own in seen) and max(noises) <= MAX_NOISE_RATIO * min(noises)
+    return not any(np.all(np.diff(values) > 0) for values in seen) and max(noises) <= MAX_NOISE_RATIO * min(
+        noises
+    )
 
 
 def _goes_negative(channel: Series, top: float) -> bool:
@@ -242,8 +248,8 @@ def _switch_apart(first: Series, second: Series) -> bool:
     if np.any(np.std(smooth - is_high * (highest - lowest)[:, None], 1) > span / 6):
         return False
     steps = np.abs(np.diff(smooth)) / span
-    for own, other in (steps, steps[::-1]):
-        answered = np.convolve(other > 0.3, np.ones(3), "same")[own > 0.5] > 0
+    for leading, other in (steps, steps[::-1]):
+        answered = np.convolve(other > 0.3, np.ones(3), "same")[leading > 0.5] > 0
         if len(answered) < 2 or answered.mean() > 0.5:
             return False
     return True
@@ -294,10 +300,11 @@ def look_raw(totals: Sequence[Series]) -> bool:
     """Whether in a third of these sums of donor and acceptor the light falls clearly, and stays low to the
     end."""
     fallen = 0
-    for total in (own[np.isfinite(own)] for own in totals):
+    for total in (values[np.isfinite(values)] for values in totals):
         if len(total) >= 4 * MIN_FRAMES:
             blocks = total[: len(total) // 5 * 5].reshape(-1, 5).mean(1, dtype=float)
             final = blocks[-max(len(blocks) // 20, 3) :]
-            low, top = np.median(final), np.max(blocks[: -len(final)])
+            low = np.median(final)
+            top = np.max(blocks[: -len(final)])
             fallen += top - low > max(0.4 * abs(top), 5 * _noise(_finite(total[-5 * len(final) :])))
     return fallen > len(totals) / 3

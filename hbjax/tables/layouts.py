@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hbjax.support.files.errors import FileError
+from hbjax.support.notes import Note
 from hbjax.support.text import count, some
 from hbjax.tables import evidence, owners
 from hbjax.tables.clocks import with_times_of_day
@@ -78,15 +79,17 @@ def _traces_of_long(table: Table, layout: Layout) -> tuple[dict[str, Rows], list
         return owners.rows_by_block(table, sorted(set(table.blanks))), []
     if layout.may_split and (starts := owners.block_starts(table, roles)):
         note = "Each block of rows was read as a trace."
-        return owners.rows_by_block(table, starts), [
-            note + " If they are one, set format to long." * bool(notes)
-        ]
-    return {"": slice(None)}, [f"{note} If they part the traces, set format to blocks." for note in notes]
+        remedy = 'If they are one, set `format="long"`.' if notes else ""
+        return owners.rows_by_block(table, starts), [Note("data", note, remedy)]
+    return {"": slice(None)}, [
+        Note("data", note, 'If they part the traces, set `format="blocks"`.') for note in notes
+    ]
 
 
 def _long(table: Table, layout: Layout, spare: list[int]) -> tuple[Contents, list[int]]:
     """The traces, and the spare columns that they keep as metadata."""
-    roles, (traces, notes) = layout.sets[0], _traces_of_long(table, layout)
+    roles = layout.sets[0]
+    (traces, notes) = _traces_of_long(table, layout)
     label = table.header[roles["signal"]] if table.header and "signal" in roles else SIGNAL
     recordings = [
         _recording(table, f"{table.name}:{key}" if key else table.name, roles, rows, label)
@@ -105,18 +108,18 @@ def _long(table: Table, layout: Layout, spare: list[int]) -> tuple[Contents, lis
 
 
 def _wide(table: Table, sets: list[Roles]) -> list[Recording]:
-    found = []
+    recordings = []
     for n, roles in enumerate(sets, 1):
         columns = [column for role, column in roles.items() if role not in ("time", "frame")]
         title = table.header[columns[0]] if table.header else ""
-        own = (
+        of_trace = (
             title
             if title and table.header.count(title) <= len(columns) and meaning(title).role != "donor"
             else n
         )
         rows = slice(extent(~np.isnan(table.rows[:, columns]).all(1)))
-        found.append(_recording(table, f"{table.name}:{own}", roles, rows, SIGNAL))
-    return found
+        recordings.append(_recording(table, f"{table.name}:{of_trace}", roles, rows, SIGNAL))
+    return recordings
 
 
 def _check_ragged(table: Table) -> None:
@@ -133,8 +136,8 @@ def _check_ragged(table: Table) -> None:
 def _is_recomputed(table: Table, column: int, sets: list[Roles]) -> bool:
     """Whether a column only repeats the ratio of the channels."""
     roles = max(
-        (own for own in sets if own.get("donor", column) < column),
-        key=lambda own: own["donor"],
+        (roles for roles in sets if roles.get("donor", column) < column),
+        key=lambda roles: roles["donor"],
         default=sets[0],
     )
     return "donor" in roles and evidence.is_ratio_of(
@@ -156,7 +159,8 @@ def arrange(table: Table, layout: Layout) -> Contents:
     table.require_numbers(
         c for roles in layout.sets for role, c in roles.items() if role not in ("id", "movie")
     )
-    spare, kept = spare_columns(table, layout.sets), list[int]()
+    spare = spare_columns(table, layout.sets)
+    kept = list[int]()
     if layout.format in ("long", "stacked", "blocks"):
         table.require_whole_rows()
         contents, kept = _long(table, layout, [c for c in spare if c not in layout.understood])

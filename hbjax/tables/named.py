@@ -8,6 +8,7 @@ import unicodedata
 import numpy as np
 
 from hbjax.support.files.errors import OtherFileError
+from hbjax.support.notes import Note
 from hbjax.support.text import some
 from hbjax.tables import evidence, owners, questions
 from hbjax.tables.evidence import Verdict
@@ -22,10 +23,8 @@ _PLACING = ("id", "time", "frame")
 
 def _positions(table: Table, role: str, column: str | int) -> list[int]:
     """The column with this name or position, or all whose names fit a pattern with a *."""
-    names, text = (
-        [name.casefold() for name in table.header],
-        unicodedata.normalize("NFC", str(column)).casefold(),
-    )
+    names = [name.casefold() for name in table.header]
+    text = unicodedata.normalize("NFC", str(column)).casefold()
     if isinstance(column, str) and text in names:
         return [names.index(text)]
     if text.isdecimal() and int(text) < table.width:
@@ -38,16 +37,16 @@ def _positions(table: Table, role: str, column: str | int) -> list[int]:
 
 def chosen_layout(table: Table, columns: dict[str, str | int]) -> Layout:
     chosen = {role: _positions(table, role, column) for role, column in columns.items()}
-    taken = {column for found in chosen.values() for column in found}
+    taken = {column for of_role in chosen.values() for column in of_role}
     # The clock and the ids need not be named again, unless the user counted the columns out.
     if all(isinstance(column, str) for column in columns.values()):
         for role in (role for role in _PLACING if role not in chosen):
-            if found := [c for c in _named_for(table, role) if c not in taken]:
-                chosen[role] = found[:1]
-    sizes = {len(found) for role, found in chosen.items() if role not in _PLACING}
+            if free := [c for c in _named_for(table, role) if c not in taken]:
+                chosen[role] = free[:1]
+    sizes = {len(of_role) for role, of_role in chosen.items() if role not in _PLACING}
     if len(sizes) > 1 or (sizes != {1} and "id" in chosen):
         raise table.error("the patterns in columns do not give one column of each role for each trace.")
-    sets = [{role: found[n % len(found)] for role, found in chosen.items()} for n in range(sizes.pop())]
+    sets = [{role: of_role[n % len(of_role)] for role, of_role in chosen.items()} for n in range(sizes.pop())]
     if len(sets) > 1:
         return Layout("unstacked" if "donor" in chosen else "wide", sets)
     return Layout("long", [_with_movie(table, sets[0])])
@@ -55,13 +54,13 @@ def chosen_layout(table: Table, columns: dict[str, str | int]) -> Layout:
 
 def _named_for(table: Table, role: str) -> list[int]:
     """The columns that are named for a role. Those named for it alone come before such as "donor raw"."""
-    found = [c for c, name in enumerate(table.header) if meaning(name).role == role]
+    matches = [c for c, name in enumerate(table.header) if meaning(name).role == role]
     # Among other single letters, "a" and "d" are letters too.
     if any(len(name) == 1 and name.casefold() in "bcfg" for name in table.header):
-        found = [c for c in found if len(table.header[c]) > 1 or role == "time"]
-    if role == "time" and not found and not _named_for(table, "frame"):
+        matches = [c for c in matches if len(table.header[c]) > 1 or role == "time"]
+    if role == "time" and not matches and not _named_for(table, "frame"):
         return [c for c in range(len(table.header) - 1) if _is_unlabelled_clock(table, c)]
-    return [c for c in found if meaning(table.header[c]).exact] or found
+    return [c for c in matches if meaning(table.header[c]).exact] or matches
 
 
 def _is_unlabelled_clock(table: Table, column: int) -> bool:
@@ -117,31 +116,31 @@ def _choices(table: Table, signals: list[int]) -> list[questions.Choice]:
 
 
 def _with_role(table: Table, role: str) -> list[int]:
-    found = _named_for(table, role)
-    if len(found) < 2 or meaning(table.header[found[0]]).exact:
-        return found
+    matches = _named_for(table, role)
+    if len(matches) < 2 or meaning(table.header[matches[0]]).exact:
+        return matches
     partner = {"donor": "acceptor", "acceptor": "donor"}.get(role)
     needed = [partner] if partner else [] if role == "fret" else ["donor", "acceptor", "fret", "signal"]
-    others = {own: table.key(columns[0]) for own in needed if (columns := _named_for(table, own))}
-    others = {own: key for own, key in others.items() if own != "signal" or len(others) == 1}
-    doubt = f"several columns may be the {role} ({some([table.header[c] for c in found], 4)})."
-    raise Question(table.where, doubt, [questions.columns(**{role: table.key(c)}, **others) for c in found])
+    others = {other: table.key(columns[0]) for other in needed if (columns := _named_for(table, other))}
+    others = {other: key for other, key in others.items() if other != "signal" or len(others) == 1}
+    doubt = f"several columns may be the {role} ({some([table.header[c] for c in matches], 4)})."
+    raise Question(table.where, doubt, [questions.columns(**{role: table.key(c)}, **others) for c in matches])
 
 
 def _clocks(table: Table, columns: list[int]) -> list[Roles]:
     """The time or the frame number of each column: the nearest to its left, if there are several."""
     for role in ("time", "frame"):
-        if found := _with_role(table, role):
-            return [{role: max([c for c in found if c < column] or found[:1])} for column in columns]
+        if matches := _with_role(table, role):
+            return [{role: max([c for c in matches if c < column] or matches[:1])} for column in columns]
     return [{} for _ in columns]
 
 
 def _series(table: Table, columns: list[int]) -> dict[str, list[int]]:
     """The columns whose names differ only in their numbers."""
-    found: dict[str, list[int]] = {}
+    by_pattern: dict[str, list[int]] = {}
     for column in columns:
-        found.setdefault(pattern(table.header[column]), []).append(column)
-    return found
+        by_pattern.setdefault(pattern(table.header[column]), []).append(column)
+    return by_pattern
 
 
 def _other_columns(table: Table) -> list[int]:
@@ -166,7 +165,7 @@ def _signals(table: Table) -> list[int]:
     series = list(_series(table, columns).values())
     numbered = all(meaning(table.header[c]).stem is not None for c in columns)
     if len(series) > 1 and numbered:
-        series = [own for own in series if evidence.has_memory(table.rows[:, c] for c in own)] or series
+        series = [group for group in series if evidence.has_memory(table.rows[:, c] for c in group)] or series
     channels = not named and len(columns) == 2 and any(names_a_channel(table.header[c]) for c in columns)
     if len(series) == 1 and not channels:
         return series[0]
@@ -202,8 +201,8 @@ def _channel_sets(table: Table, donors: list[int], acceptors: list[int], prefer_
         )
     sets = [{"donor": d, "acceptor": a} for d, a in zip(donors, acceptors, strict=True)]
     for role in ("alex", "fret") if prefer_signal else ("alex",):
-        if len(found := _named_for(table, role)) == len(sets):
-            sets = [roles | {role: column} for roles, column in zip(sets, found, strict=True)]
+        if len(matches := _named_for(table, role)) == len(sets):
+            sets = [roles | {role: column} for roles, column in zip(sets, matches, strict=True)]
     return sets
 
 
@@ -226,7 +225,7 @@ def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layou
         is_pair = evidence.donor_and_acceptor([table.rows[:, channels].T]) != Verdict.AGAINST
         sets = side_by_side(channels, ("donor", "acceptor") if is_pair else ("signal",), {})
         read = "a donor and an acceptor" if is_pair else "a trace each, since they are no FRET pair"
-        note = f"The two channels were read as {read}. If not, set columns (--columns)."
+        note = Note("data", f"The two channels were read as {read}.", "If not, set `columns`.")
     elif ratios := _with_role(table, "fret"):
         may_be_bins = table.width > 1 and evidence.MIN_FRAMES <= len(table.rows) <= evidence.MAX_BINS
         if (
@@ -251,9 +250,17 @@ def named_layout(table: Table, format: str | None, prefer_signal: bool) -> Layou
     if len(sets) > 1 or format == "wide":
         return Layout("unstacked" if "donor" in sets[0] else "wide", sets, note)
     may_guess = not ids and format is None and not prefer_signal
-    if may_guess and (found := owners.leftover_id(table, sets[0], spare_columns(table, sets))) is not None:
-        guess = f"The column {table.header[found]} was read as the id. If not, set format to long."
-        ids, note = [found], f"{note} {guess}".strip()
+    if (
+        may_guess
+        and (id_column := owners.leftover_id(table, sets[0], spare_columns(table, sets))) is not None
+    ):
+        guess = Note(
+            "data",
+            f"The column {table.header[id_column]} was read as the id.",
+            'If not, set `format="long"`.',
+        )
+        ids = [id_column]
+        note = f"{note} {guess}".strip()
     # Of "molecule" and "name", say, the first tells the traces apart.
     roles = _with_movie(table, {"id": ids[0]} | sets[0] if ids else sets[0])
     return Layout("blocks" if format == "blocks" else "long", [roles], note, may_split=format is None)

@@ -77,7 +77,8 @@ def _words(text: str) -> list[str]:
 
 @functools.lru_cache(4096)
 def meaning(name: str) -> Meaning:
-    everything, words = _words(name), _words(re.sub(r"\(.*?\)|\[.*?\]", " ", name))
+    everything = _words(name)
+    words = _words(re.sub(r"\(.*?\)|\[.*?\]", " ", name))
     seconds = next((_SECONDS[word] for word in everything[::-1] if word in _SECONDS), None)
     letters = [word for word in words if not word.isdigit()]
     stem = " ".join(letters) if letters != words else None

@@ -24,19 +24,19 @@ def paired_columns(columns: Columns) -> list[tuple]:
 
 def _checked_columns(columns: Columns) -> dict[str, str | int]:
     chosen = paired_columns(columns)
-    found = {str(role).lower(): column for role, column in chosen}
-    paired = ("donor" in found) == ("acceptor" in found)
-    signals = {"fret", "signal"} & set(found)
-    if len(found) < len(chosen) or set(found) - set(ROLES) or not paired or len(signals) > 1:
-        found = {}
-    if not (found and (signals or "donor" in found)):
+    by_role = {str(role).lower(): column for role, column in chosen}
+    paired = ("donor" in by_role) == ("acceptor" in by_role)
+    signals = {"fret", "signal"} & set(by_role)
+    if len(by_role) < len(chosen) or set(by_role) - set(ROLES) or not paired or len(signals) > 1:
+        by_role = {}
+    if not (by_role and (signals or "donor" in by_role)):
         raise ValueError(
             f"columns takes each of {', '.join(ROLES)} at most once, with donor and acceptor or one "
             "signal: in "
             "order, such as time,-,donor,acceptor, or by name, such as donor=Cy3,acceptor=Cy5; got "
             f"{columns!r}."
         )
-    return found
+    return by_role
 
 
 @dataclasses.dataclass(frozen=True)

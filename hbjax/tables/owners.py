@@ -77,9 +77,11 @@ def movie_column(
         if names_a_movie(table.header[column]):
             movies = table.cells(column)
             starts = np.unique(np.concatenate([[0], _changes(ids), _changes(movies)]))
-            pairs = {(own, movie) for own, movie in zip(ids[starts], movies[starts], strict=True)}
-            known = {(own, movie) for own, movie in pairs if own == own and movie == movie and own != ""}
-            if len({own for own, _ in known}) < len(known):
+            pairs = {(label, movie) for label, movie in zip(ids[starts], movies[starts], strict=True)}
+            known = {
+                (label, movie) for label, movie in pairs if label == label and movie == movie and label != ""
+            }
+            if len({label for label, _ in known}) < len(known):
                 return column
     labels = [column for column in spare if _may_name_molecules(table, column)]
     if clock is None or not labels or not _has_repeats(clock, ids):
@@ -97,9 +99,9 @@ def rows_by_id(table: Table, roles: Roles) -> dict[str, Rows]:
     """With a "movie" among the roles, a trace is an id within a movie."""
     starts, labels = table.labels(roles["id"])
     if "movie" in roles:
-        own = (starts, labels), table.labels(roles["movie"])
-        starts = np.union1d(starts, own[1][0])
-        ids, movies = (np.array(names)[np.searchsorted(at, starts, "right") - 1] for at, names in own)
+        pairs = (starts, labels), table.labels(roles["movie"])
+        starts = np.union1d(starts, pairs[1][0])
+        ids, movies = (np.array(names)[np.searchsorted(at, starts, "right") - 1] for at, names in pairs)
         labels = [f"{movie}/{name}" for movie, name in zip(movies, ids, strict=True)]
     stops = np.append(starts[1:], len(table.rows))
     refuse_summary(table, starts[-1], labels[-1])
@@ -137,12 +139,13 @@ def rows_by_block(table: Table, starts: list[int]) -> dict[str, Rows]:
 
 def conditions(table: Table, traces: Collection[Rows], spare: Collection[int]) -> dict[int, list]:
     """For each named column that has one value within every trace, those values."""
-    found = {}
+    by_name = {}
     for column in spare if table.header else ():
-        name, cells = table.header[column], table.cells(column)
+        name = table.header[column]
+        cells = table.cells(column)
         # In one trace alone, a state may be constant by chance.
         if meaning(name).role or (len(traces) == 1 and names_a_state(name) and not names_a_movie(name)):
             continue
-        if all(len(own := cells[rows]) and np.all(own == own[0]) for rows in traces):
-            found[column] = [None if (first := cells[rows][0]) == "" else first for rows in traces]
-    return found
+        if all(len(of_trace := cells[rows]) and np.all(of_trace == of_trace[0]) for rows in traces):
+            by_name[column] = [None if (first := cells[rows][0]) == "" else first for rows in traces]
+    return by_name

@@ -122,7 +122,7 @@ def _parse(
         values = [number(cell, dialect.decimal) for cell in cells]
         if column == 0 and width > 1:  # This is usually the id or the time, which no row may lack.
             values = [
-                None if cell in BROKEN_FORMULAS else own for cell, own in zip(cells, values, strict=True)
+                None if cell in BROKEN_FORMULAS else value for cell, value in zip(cells, values, strict=True)
             ]
         frame[column] = np.array(values, float)[codes]
         rows = np.flatnonzero(np.array([value is None for value in values])[codes])
@@ -174,7 +174,8 @@ class _Body:
         self.num_failed = 0
 
     def add(self, content: list[Line]) -> None:
-        dialect, size = self.dialect, len(self.rows)
+        dialect = self.dialect
+        size = len(self.rows)
         content = _without_repeated_headings(content, dialect)
         marks = COMMENTS + " "  # Only a line that begins with one of these can be a comment.
         lines = [line for line in content if line[1][0] not in marks or _is_row(line[1], dialect)]
@@ -243,7 +244,8 @@ def parse_table(
     if not ends[-1] and not labelled:
         _check_ending(where, body.tail, dialect.separator, width)
 
-    header, lines = body.header(), np.concatenate(body.lines)
+    header = body.header()
+    lines = np.concatenate(body.lines)
     check_frames(where, size, len(header))
     words = {
         column: (np.concatenate([p[0] for p in parts]), np.concatenate([p[1] for p in parts]))
@@ -253,7 +255,8 @@ def parse_table(
     comments = np.diff(np.searchsorted(np.sort(body.comments), [lines[gaps - 1], lines[gaps]]), axis=0)[0]
     blanks = np.repeat(gaps, lines[gaps] - lines[gaps - 1] - 1 - comments)
     failed = f"Treated as missing: {count(body.num_failed, 'cell')} of {name} with a spreadsheet's error."
-    rows, widths = _fitted(body.rows, max(width, len(header))), () if full_rows else tuple(body.widths)
+    rows = _fitted(body.rows, max(width, len(header)))
+    widths = () if full_rows else tuple(body.widths)
     notes = (failed,) if body.num_failed else ()
     return Table(
         where, name, rows, header, lines, words, widths, dialect.preamble, notes, tuple(blanks.tolist())

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hbjax.support.files.errors import FileError
+from hbjax.support.notes import Note
 from hbjax.support.text import count
 from hbjax.tables.evidence import MAX_SERIES, MIN_FRAMES, look_raw
 from hbjax.tables.ratios import FRET, SIGNAL, Ratios
@@ -21,9 +22,6 @@ MAX_FILE_NOTES = 12
 
 GIVEN_LATER = "given later"
 """In place of a frame time: the caller sets one for each trace, so those of the files do not matter."""
-
-NO_FRAME_TIME = "The files give no frame time, so rates are per frame. Set dt (--dt) for seconds."
-LOOKS_RAW = "These traces look raw: many go dark, as when they bleach. hb.clean (--clean) cuts that away."
 
 
 class Pool(NamedTuple):
@@ -43,30 +41,33 @@ def _seconds_of(recordings: list[Recording]) -> np.ndarray:
     return np.array([np.nan if each.step is None else each.step * (each.seconds or 1) for each in stated])
 
 
-def _own_frame_times(found: list[Recording]) -> tuple[Any, list[str]]:
+def _own_frame_times(recordings: list[Recording]) -> tuple[Any, list[str]]:
     """Each trace's frame time. Those that agree to within the tolerance get the same."""
-    steps = _seconds_of(found)
+    steps = _seconds_of(recordings)
     order = np.argsort(steps)
     breaks = np.flatnonzero(steps[order[1:]] > steps[order[:-1]] * (1 + FRAME_TIME_TOLERANCE)) + 1
     if not len(breaks):
-        return _frame_time(found, None)
+        return _frame_time(recordings, None)
     if np.isnan(steps).any():
         raise ValueError(
-            f"The files differ in their frame time, and {found[order[-1]].name} gives none. Read it "
+            f"The files differ in their frame time, and {recordings[order[-1]].name} gives none. Read it "
             "separately, or give each file's in a dt column of --conditions."
         )
     notes = []
     for members in np.split(order, breaks):
-        steps[members], assumed = _frame_time([found[n] for n in members], None)
+        steps[members], assumed = _frame_time([recordings[n] for n in members], None)
         notes += assumed
     return steps, notes
 
 
-def _frame_time(found: list[Recording], given: float | None) -> tuple[Any, list[str]]:
+def _frame_time(recordings: list[Recording], given: float | None) -> tuple[Any, list[str]]:
     """The one frame time of all the files in seconds, and what was assumed to get it."""
-    timed = [recording for recording in found if recording.frame_time.step is not None]
+    timed = [recording for recording in recordings if recording.frame_time.step is not None]
     if not timed:
-        return given, [] if given else [NO_FRAME_TIME]
+        untimed_note = Note(
+            "no frame time", "The files give no frame time, so rates are per frame.", "Set `dt` for seconds."
+        )
+        return given, [] if given else [untimed_note]
     steps = _seconds_of(timed)
     if not 0 < steps.min() <= steps.max() < math.inf:
         raise FileError(timed[steps.argmin()].name, "its frame time is not a positive number. Save it again.")
@@ -80,22 +81,26 @@ def _frame_time(found: list[Recording], given: float | None) -> tuple[Any, list[
     step = float(f"{np.average(steps, weights=[len(recording) + 1 for recording in timed]):.6g}")
     stated = all(recording.frame_time.seconds for recording in timed)
     if given is not None:
-        own = f"times of {steps.min():g} to {steps.max():g}" if differ else f"time of {step:g} s"
+        theirs = f"times of {steps.min():g} to {steps.max():g}" if differ else f"time of {step:g} s"
         overruled = differ or (stated and abs(given / step - 1) > FRAME_TIME_TOLERANCE)
-        return given, [f"dt={given:g} s overrules the files' own frame {own}."] * int(overruled)
-    notes = [
-        f"The time column has no unit, and was read as seconds: {step:g} s a frame. If not, set dt (--dt)."
+        return given, [f"dt={given:g} s overrules the files' own frame {theirs}."] * int(overruled)
+    notes: list[str] = [
+        Note(
+            "data",
+            f"The time column has no unit, and was read as seconds: {step:g} s a frame.",
+            "If not, set `dt`.",
+        )
     ]
-    untimed = sum(recording.frame_time.step is None and len(recording) > 1 for recording in found)
+    untimed = sum(recording.frame_time.step is None and len(recording) > 1 for recording in recordings)
     notes = [] if stated else notes
     if untimed:
         notes.append(f"{count(untimed, 'trace')} with no frame time took the others'.")
     return step, notes
 
 
-def _label(found: list[Recording]) -> str:
+def _label(recordings: list[Recording]) -> str:
     """What the signal is. Ratios do not mix with anything else."""
-    labels = {recording.label: recording.name for recording in found}
+    labels = {recording.label: recording.name for recording in recordings}
     if FRET in labels and len(labels) > 1:
         other = next(name for label, name in labels.items() if label != FRET)
         raise ValueError(
@@ -163,9 +168,9 @@ def _frame_times(recordings: list[Recording], dt: Any) -> tuple[Any, list[str]]:
 def pooled(where: object, files: list[Contents], dt: Any, ratios: Ratios, remarks: list[str]) -> Pool:
     """`dt` is None, a number that overrules the files, "each" or `GIVEN_LATER`. `remarks` join the notes."""
     files = _without_dead_channel(files)
-    found = [recording for file in files for recording in file.recordings]
-    label = _label(found)
-    times, time_notes = _frame_times(found, dt)
+    recordings = [recording for file in files for recording in file.recordings]
+    label = _label(recordings)
+    times, time_notes = _frame_times(recordings, dt)
 
     notes = list(dict.fromkeys(note for file in files for note in file.notes))
     if len(notes) > MAX_FILE_NOTES:
@@ -175,19 +180,21 @@ def pooled(where: object, files: list[Contents], dt: Any, ratios: Ratios, remark
             f"The files differ in format: {', '.join(f'{n} {name}' for name, n in formats.items())}."
         )
     notes += time_notes + remarks
-    if num_skipped := sum(recording.num_skipped for recording in found):
+    if num_skipped := sum(recording.num_skipped for recording in recordings):
         notes.append(f"Treated as missing: {count(num_skipped, 'frame')} that the time column skips.")
 
-    signals: list = [ratios.of(r.donor, r.acceptor, r.signal) if label == FRET else r.signal for r in found]
+    signals: list = [
+        ratios.of(r.donor, r.acceptor, r.signal) if label == FRET else r.signal for r in recordings
+    ]
     if not any(np.any(signal == signal) for signal in signals):
         raise FileError(
             where, " ".join(["no frame has a usable value.", *ratios.notes, "Check the columns."])
         )
-    notes += (
-        [LOOKS_RAW]
-        if look_raw([r.donor + r.acceptor for r in found[:MAX_SERIES] if r.donor is not None])
-        else []
+    if look_raw([r.donor + r.acceptor for r in recordings[:MAX_SERIES] if r.donor is not None]):
+        statement = "These traces look raw: many go dark, as when they bleach."
+        notes.append(Note("looks raw", statement, "`hb.clean` cuts that away."))
+    kinds = dict.fromkeys(name for recording in recordings for name in recording.metadata)
+    metadata = {name: [recording.metadata.get(name) for recording in recordings] for name in kinds}
+    return Pool(
+        recordings, signals, times, label, [*notes, *ratios.notes, *_about_groups(metadata)], metadata
     )
-    kinds = dict.fromkeys(name for recording in found for name in recording.metadata)
-    metadata = {name: [own.metadata.get(name) for own in found] for name in kinds}
-    return Pool(found, signals, times, label, notes + ratios.notes + _about_groups(metadata), metadata)

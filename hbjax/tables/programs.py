@@ -47,7 +47,9 @@ def is_deepfret(table: Table) -> bool:
 
 def read_deepfret(table: Table) -> Contents:
     names = [name.casefold().rstrip(".") for name in table.header]
-    rows, backgrounds, notes = table.rows.copy(), [], []
+    rows = table.rows.copy()
+    backgrounds = []
+    notes = []
     for channel in ("d-dexc", "a-dexc", "a-aexc"):
         if f"{channel}-rw" in names and f"{channel}-bg" in names:
             backgrounds.append(names.index(f"{channel}-bg"))
@@ -57,7 +59,8 @@ def read_deepfret(table: Table) -> Contents:
     # The variant without hyphens has raw channels beside a corrected ratio.
     layout = named_layout(table, "long", names[0].startswith("demdexc"))
     contents = arrange(dataclasses.replace(table, rows=rows), layout._replace(understood=backgrounds))
-    recordings, preamble = contents.recordings, "\n".join(table.preamble)
+    recordings = contents.recordings
+    preamble = "\n".join(table.preamble)
     bleaching = re.search(r"(?i)bleaches at (\d+)", preamble)
     if bleaching and int(bleaching[1]) < len(recordings[0]):
         recordings = [recordings[0].cropped(0, int(bleaching[1]))]
@@ -83,22 +86,27 @@ def read_mash(table: Table) -> Contents:
     """MASH-FRET writes a block of columns for each laser, and may put many molecules side by side."""
     channels: dict[str, dict[str, list[int]]] = {"1": {}, "2": {}}
     for column, name in enumerate(table.header):
-        if found := re.match(r"(?i)I_([12])(?: at (\d+)nm|\()", name):
-            channels[found[1]].setdefault(found[2] or "", []).append(column)
+        if match := re.match(r"(?i)I_([12])(?: at (\d+)nm|\()", name):
+            channels[match[1]].setdefault(match[2] or "", []).append(column)
     ratios = [c for c, name in enumerate(table.header) if re.match(r"(?i)FRET_\d>\d", name)]
     donors, acceptors = channels.values()
     laser = _donor_laser(table, ratios[0] if ratios else None, donors) if donors else ""
     columns = {"fret": ratios} if ratios else {}
     if laser in acceptors and laser in donors and (not ratios or "1>2" in table.header[ratios[0]]):
         columns |= {"donor": donors[laser], "acceptor": acceptors[laser]}
-        if len(others := [own for wavelength, own in acceptors.items() if wavelength != laser]) == 1:
+        if (
+            len(others := [of_laser for wavelength, of_laser in acceptors.items() if wavelength != laser])
+            == 1
+        ):
             columns["alex"] = others[0]
     elif donors and not acceptors and not ratios:
         columns = {"signal": donors[laser]}
     if len({table.header[c] for c in ratios}) > 1 or len(set(map(len, columns.values()))) != 1:
         choices = [questions.columns(fret=table.key(column)) for column in ratios]
         raise Question(table.where, "it does not hold exactly one FRET pair.", choices)
-    sets = [dict(zip(columns, own, strict=True)) for own in zip(*columns.values(), strict=True)]
+    sets = [
+        dict(zip(columns, of_molecule, strict=True)) for of_molecule in zip(*columns.values(), strict=True)
+    ]
     for roles in sets:
         last = max(column for role, column in roles.items() if role != "alex")
         if times := [c for c, name in enumerate(table.header[:last]) if meaning(name).role == "time"]:

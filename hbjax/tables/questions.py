@@ -44,15 +44,17 @@ def _outcome(read: Callable[[Options], Contents], options: Options, choice: Choi
     """What this choice gives, in words, or None if it gives no traces."""
     try:
         chosen = Options.checked(choice.get("format"), choice.get("columns"), None, None)
-        found = read(dataclasses.replace(options, format=chosen.format, columns=chosen.columns)).recordings
+        recordings = read(
+            dataclasses.replace(options, format=chosen.format, columns=chosen.columns)
+        ).recordings
     except ValueError:
         return None
-    lengths = sorted({len(recording) for recording in found})
-    is_dark = all(each.signal is None and not np.any(each.donor + each.acceptor > 0) for each in found)  # type: ignore[operator]
+    lengths = sorted({len(recording) for recording in recordings})
+    is_dark = all(each.signal is None and not np.any(each.donor + each.acceptor > 0) for each in recordings)  # type: ignore[operator]
     if is_dark or lengths[-1] < 2:
         return None
-    kind = "trace" if found[0].donor is None else "FRET trace"
-    return f"{count(len(found), kind)} of {'up to ' if len(lengths) > 1 else ''}{lengths[-1]:,} frames"
+    kind = "trace" if recordings[0].donor is None else "FRET trace"
+    return f"{count(len(recordings), kind)} of {'up to ' if len(lengths) > 1 else ''}{lengths[-1]:,} frames"
 
 
 def answered(read: Callable[[Options], Contents], options: Options) -> Contents:

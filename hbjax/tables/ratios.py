@@ -5,11 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from hbjax.support.notes import Note, NoteKind
 from hbjax.support.text import count
 
 FRET, SIGNAL = "FRET", "Signal"
-
-NO_LIGHT, _OUTSIDE = "where donor + acceptor is 0 or less", "where FRET is outside"
 
 
 class Ratios:
@@ -32,14 +31,14 @@ class Ratios:
         return np.where(outside, np.nan, ratio).astype(jax.dtypes.canonicalize_dtype(float), copy=False)
 
     @property
-    def notes(self) -> list[str]:
-        reasons = {NO_LIGHT: self.num_dark, f"{_OUTSIDE} {self.low:g} to {self.high:g}": self.num_outside}
+    def notes(self) -> list[Note]:
+        """A note on each kind of frame that has had no ratio so far."""
+        reasons: list[tuple[NoteKind, int, str]] = [
+            ("no light", self.num_dark, "where donor + acceptor is 0 or less"),
+            ("out of range", self.num_outside, f"where FRET is outside {self.low:g} to {self.high:g}"),
+        ]
         return [
-            f"Treated as missing: {count(number, 'frame')} {why}."
-            for why, number in reasons.items()
+            Note(kind, f"Treated as missing: {count(number, 'frame')} {why}.")
+            for kind, number, why in reasons
             if number
         ]
-
-    @staticmethod
-    def wrote(note: str) -> bool:
-        return NO_LIGHT in note or _OUTSIDE in note

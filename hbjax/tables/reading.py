@@ -3,6 +3,7 @@
 import dataclasses
 
 from hbjax.support.files.conventions import LAYOUTS
+from hbjax.support.notes import Note
 from hbjax.tables import evidence, programs, questions, rows
 from hbjax.tables.clocks import with_times_of_day
 from hbjax.tables.evidence import Verdict
@@ -28,13 +29,15 @@ def _has_each_label_twice(table: Table) -> bool:
 def _labelled_pairs(table: Table) -> Contents:
     layout = guessed_layout(table, "unstacked")
     verdict = evidence.donor_and_acceptor(
-        table.rows[:, [own["donor"], own["acceptor"]]].T for own in layout.sets
+        table.rows[:, [roles["donor"], roles["acceptor"]]].T for roles in layout.sets
     )
     if verdict == Verdict.AGAINST or (verdict == Verdict.SILENT and names_a_channel(table.header[-1])):
         doubt = "each label stands twice, but the two columns do not behave as a donor and an acceptor."
         raise Question(table.where, doubt, questions.formats("wide", "unstacked"))
-    note = (
-        "Each two columns under one label were read as a donor and an acceptor. If not, set format to wide."
+    note = Note(
+        "data",
+        "Each two columns under one label were read as a donor and an acceptor.",
+        'If not, set `format="wide"`.',
     )
     return arrange(table, layout if verdict == Verdict.FOR else layout._replace(note=note))
 
@@ -42,7 +45,7 @@ def _labelled_pairs(table: Table) -> Contents:
 def _each_row_a_trace(table: Table) -> Contents:
     contents = rows.by_rows(table)
     return (
-        contents.noted("Each row was read as a trace. If not, set format to wide.")
+        contents.noted(Note("data", "Each row was read as a trace.", 'If not, set `format="wide"`.'))
         if len(table.rows) > 1
         else contents
     )
@@ -58,12 +61,18 @@ def read_rows(table: Table) -> Contents:
     series = upright.rows.T[len(clock) :]
     may_pair = len(signals) % 2 == 0 and not evidence.are_ratios(series[: evidence.MAX_SERIES])
     if may_pair and evidence.donor_and_acceptor(zip(series[::2], series[1::2], strict=True)) == Verdict.FOR:
-        note = "Each two rows were read as a donor and an acceptor. If not, set format to rows."
+        note = Note(
+            "data", "Each two rows were read as a donor and an acceptor.", 'If not, set `format="rows"`.'
+        )
         return arrange(
             upright, Layout("unstacked", side_by_side(signals, ("donor", "acceptor"), clock), note)
         )
     if clock:
-        note = "The first row was read as the time, and each other as a trace. If not, set format to rows."
+        note = Note(
+            "data",
+            "The first row was read as the time, and each other as a trace.",
+            'If not, set `format="rows"`.',
+        )
         return arrange(upright, Layout("rows", side_by_side(signals, ("signal",), clock), note))
     return _each_row_a_trace(table)
 

@@ -84,7 +84,9 @@ class Contents:
             return self
         recordings = []
         for n, each in enumerate(self.recordings):
-            facts = {name: fact for name, own in metadata.items() if (fact := _plain(own[n])) is not None}
+            facts = {
+                name: fact for name, values in metadata.items() if (fact := _plain(values[n])) is not None
+            }
             recordings.append(dataclasses.replace(each, metadata={**each.metadata, **facts}))
         return dataclasses.replace(self, recordings=recordings)
 

@@ -78,12 +78,14 @@ def turned(table: Table) -> Table:
 
 def by_rows(table: Table) -> Contents:
     """The other columns become metadata. Numbers in the header that are not whole are times."""
-    (frames, named), upright = _frames_and_names(table), turned(table)
+    (frames, named) = _frames_and_names(table)
+    upright = turned(table)
     layout = Layout("rows", side_by_side(list(range(upright.width)), ("signal",), {}))
     contents = dataclasses.replace(arrange(upright, layout), columns="a trace in each row")
     if not numbered_columns(table):
         return contents
-    times, seconds = _numbers(table, frames), meaning(table.header[frames[0]]).seconds
+    times = _numbers(table, frames)
+    seconds = meaning(table.header[frames[0]]).seconds
     if seconds or np.any(times % 1):
         contents = contents.timed(checked_step(np.ptp(times) / (len(times) - 1), seconds))
     others = [c for c in range(table.width) if c not in frames and c != named and table.header[c]]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hbjax.support.files.errors import FileError, OtherFileError
+from hbjax.support.notes import Note
 from hbjax.tables.clocks import row_of_drift, with_times_of_day
 from hbjax.tables.names import meaning
 from hbjax.tables.options import Columns, paired_columns
@@ -86,13 +87,13 @@ def numbered_tracks(ids: Any) -> tuple[Int[np.ndarray, " spots"], list[str]]:
 
 def checked_columns(columns: Columns) -> dict[str, str | int]:
     chosen = paired_columns(columns)
-    found = {str(role).lower(): column for role, column in chosen}
-    if not found or len(found) < len(chosen) or set(found) - set(_NAMES):
+    by_role = {str(role).lower(): column for role, column in chosen}
+    if not by_role or len(by_role) < len(chosen) or set(by_role) - set(_NAMES):
         raise ValueError(
             f"columns takes each of {', '.join(_NAMES)} at most once: in order, such as track,frame,-,x,y, "
             f"or by name, such as track=id,x=col; got {columns!r}."
         )
-    return found
+    return by_role
 
 
 def _words(name: str) -> list[str]:
@@ -133,10 +134,10 @@ def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
     keys = list(map(_key, table.header))
     given = {role: _position(table, role, c) for role, c in chosen.items()}
     roles = {
-        role: found[0]
+        role: matches[0]
         for role, names in _NAMES.items()
-        if (found := [keys.index(key) for key in map(_key, names.split(", ")) if key in keys])
-        and found[0] not in given.values()
+        if (matches := [keys.index(key) for key in map(_key, names.split(", ")) if key in keys])
+        and matches[0] not in given.values()
     } | given
     clock = roles.get("frame", roles.get("time"))
     # Localisation programs number their spots as "id", so it names the tracks only if it repeats.
@@ -161,7 +162,8 @@ def _roles(table: Table, chosen: Mapping[str, str | int]) -> dict[str, int]:
 def _ids(table: Table, column: int) -> np.ndarray:
     numbers = table.rows[:, column]
     rows, texts = table.words.get(column, (np.empty(0, int), np.empty(0, object)))
-    rows, texts = rows[texts != _NO_TRACK], texts[texts != _NO_TRACK]
+    rows = rows[texts != _NO_TRACK]
+    texts = texts[texts != _NO_TRACK]
     if not len(rows):
         return numbers
     if len(rows) < np.sum(~np.isnan(numbers)):
@@ -244,7 +246,7 @@ def _axes(table: Table, roles: Mapping[str, int], dimensions: int | None) -> tup
             lack = f"its {axis} never changes" if axis in roles else f"it has no column for {axis}"
             raise FileError(table.where, f"{lack}. Lower dimensions (--dimensions) to {AXES.index(axis)}.")
     if dimensions is None and varies.get("z"):
-        return axes, ["The z column was not used. For three dimensions, set dimensions=3 (--dimensions 3)."]
+        return axes, [Note("data", "The z column was not used.", "For three dimensions, set `dimensions=3`.")]
     return axes, []
 
 
@@ -254,7 +256,8 @@ def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int |
     roles = _roles(table, columns)
     table = dataclasses.replace(table, header=table.header + ("",) * (table.width - len(table.header)))
     table.require_whole_rows()
-    (axes, notes), clock = _axes(table, roles, dimensions), roles.get("frame", roles.get("time", 0))
+    (axes, notes) = _axes(table, roles, dimensions)
+    clock = roles.get("frame", roles.get("time", 0))
     places = [roles[axis] for axis in axes]
     table.require_numbers([clock, *places])
     frames, positions = table.rows[:, clock], table.rows[:, places]
@@ -268,7 +271,8 @@ def read_spots(table: Table, columns: Mapping[str, str | int], dimensions: int |
         "the frame is not a whole number. If it is a time, say so with columns.",
     )
     dt, doubt = _frame_time(table, roles["time"], frames) if "time" in roles else (None, None)
-    units, (ids, told_apart) = [_unit(table, column) for column in places], _ids_by_movie(table, roles)
+    units = [_unit(table, column) for column in places]
+    (ids, told_apart) = _ids_by_movie(table, roles)
     return Spots(
         table.where,
         table.name,

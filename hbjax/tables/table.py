@@ -20,7 +20,7 @@ def _cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     distinct, codes = np.unique(values.astype(str), return_inverse=True)
     distinct = np.array([unicodedata.normalize("NFC", cell) for cell in distinct], object)
     numbers = [number(cell, ".") for cell in distinct]
-    rows = np.flatnonzero(np.array([own is None for own in numbers], bool)[codes])
+    rows = np.flatnonzero(np.array([number is None for number in numbers], bool)[codes])
     return np.array(numbers, float)[codes], rows, distinct[codes[rows]]
 
 
@@ -65,10 +65,10 @@ class Table:
         """The same, for names that may repeat. A series may hold text."""
         cells = [_cells(np.ravel(values)) for values in series]
         if len({len(numbers) for numbers, _, _ in cells}) != 1:
-            sizes = ", ".join(f"{key} {len(own[0])}" for key, own in zip(header, cells, strict=True))
+            sizes = ", ".join(f"{key} {len(pair[0])}" for key, pair in zip(header, cells, strict=True))
             raise FileError(where, f"its series do not have one length ({sizes or 'none'}). Save it again.")
         words = {column: (rows, texts) for column, (_, rows, texts) in enumerate(cells) if len(rows)}
-        return cls(where, name, np.stack([own[0] for own in cells], 1), tuple(header), words=words)
+        return cls(where, name, np.stack([pair[0] for pair in cells], 1), tuple(header), words=words)
 
     @property
     def width(self) -> int:
@@ -89,7 +89,9 @@ class Table:
         name = self.header[column] if self.header else ""
         plain = name and not name.isdecimal() and not set(name) & set(",=*")
         return (
-            name if plain and [own.casefold() for own in self.header].count(name.casefold()) == 1 else column
+            name
+            if plain and [title.casefold() for title in self.header].count(name.casefold()) == 1
+            else column
         )
 
     def cells(self, column: int) -> np.ndarray:
@@ -97,7 +99,8 @@ class Table:
         numbers = self.rows[:, column]
         if column not in self.words:
             return numbers
-        texts, filled = np.full(len(numbers), "", object), ~np.isnan(numbers)
+        texts = np.full(len(numbers), "", object)
+        filled = ~np.isnan(numbers)
         texts[filled] = [f"{number:.15g}" for number in numbers[filled]]
         texts[self.words[column][0]] = self.words[column][1]
         return texts

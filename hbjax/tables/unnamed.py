@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from hbjax.support.notes import Note
 from hbjax.tables import evidence, questions
 from hbjax.tables.evidence import Verdict, are_ratios, is_clock, repeats
 from hbjax.tables.layouts import Layout, side_by_side
@@ -115,12 +116,12 @@ def _live_columns(rows: np.ndarray, rest: list[int]) -> list[int]:
     few = len(rest) <= _MAX_EXTRAS
 
     def is_idle(column: int) -> bool:
-        own = rows[:, column]
-        if not repeats(own):
+        values = rows[:, column]
+        if not repeats(values):
             return False
         signals = rest if few else range(max(column - 2, rest[0]), column)
-        constant = few and len(rest) > 2 and evidence.is_constant(own)
-        return constant or any(evidence.is_idealized(own, rows[:, c]) for c in signals)
+        constant = few and len(rest) > 2 and evidence.is_constant(values)
+        return constant or any(evidence.is_idealized(values, rows[:, c]) for c in signals)
 
     return [column for column in rest if not is_idle(column)] or rest
 
@@ -146,8 +147,10 @@ def _ask(table: Table, leading: Roles, live: list[int], verdict: Verdict) -> Que
 def _what_they_hold(table: Table, leading: Roles, live: list[int], format: str | None) -> str:
     """Whether two or more live columns begin with a "pair", or are "unstacked" pairs, or are "wide"
     traces."""
-    rows, one_set = table.rows[:_NUM_ROWS], format is not None or "id" in leading
-    columns, ratios = [rows[:, c] for c in live], are_ratios(rows[:, live])
+    rows = table.rows[:_NUM_ROWS]
+    one_set = format is not None or "id" in leading
+    columns = [rows[:, c] for c in live]
+    ratios = are_ratios(rows[:, live])
     if len(live) > 2 and evidence.is_ratio_of(columns[2], *columns[:2]):
         return "pair"
     several = not one_set and len(live) > 3
@@ -186,7 +189,8 @@ def _as_pairs(table: Table, leading: Roles) -> Layout:
 
 
 def guessed_layout(table: Table, format: str | None) -> Layout:
-    rows, leading = table.rows[:_NUM_ROWS], _leading(table, format)
+    rows = table.rows[:_NUM_ROWS]
+    leading = _leading(table, format)
     texts = [texts for column, (_, texts) in table.words.items() if column != leading.get("id")]
     if any(2 * len(cells) > len(table.rows) > 1 and not cells[0][-1].isdigit() for cells in texts):
         numeric = [c for c in range(len(leading), table.width) if c not in table.words]
@@ -203,8 +207,11 @@ def guessed_layout(table: Table, format: str | None) -> Layout:
         raise Question(table.where, "it has ids but no signal.", questions.formats("long"))
 
     def said(kind: str, sets: list[Roles], described: list[str]) -> Layout:
-        advice = "If not, set columns or format (--columns, --format)."
-        note = f"The unnamed columns were read as {', '.join(described)}. {advice}"
+        note = Note(
+            "data",
+            f"The unnamed columns were read as {', '.join(described)}.",
+            "If not, set `columns` or `format`.",
+        )
         return Layout(kind, sets, note, may_split=format is None)
 
     live = rest if format == "wide" else _live_columns(rows, rest)

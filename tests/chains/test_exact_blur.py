@@ -9,7 +9,7 @@ from scipy import stats
 import hbjax as hb
 from benchmarks.truth import generator
 from hbjax.ensemble.expectation import emission_model_of_one
-from hbjax.kinetics.jumping import time_in_states
+from hbjax.kinetics.rates import time_in_states
 from tests.oracles import approx, finite_difference, inner_product, random_direction
 
 RATES = np.array([[0, 1.5, 0.3], [0.8, 0, 2.0], [0.1, 1.1, 0]])

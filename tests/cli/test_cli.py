@@ -82,7 +82,7 @@ def test_a_fit_that_did_not_converge_exits_with_3(folder):
         (["--links", "0-2"], "between states 0 to 1"),
         (["--groups", "a,b"], "each of the 1 paths"),
         (["--share", "emission"], "there are none"),
-        (["--populations", 2, "--shared"], "none is learned"),
+        (["--populations", 2, "--per-trace"], "holds it fixed"),
         (["--memberships"], "needs a mixture"),
         (["--num-levels", 2], "with no --states"),
         (["--links", "find"], "Drop --states"),
@@ -120,9 +120,12 @@ def test_one_command_fills_a_folder_and_prints_nothing_but_json(folder):
     command = "fit", folder, "--states", 2, "--dt", 0.01, "--out", out, "--json", "--progress", "--dwells"
     result = run(*command, "--checkpoint", folder / "kept")
     answer = json.loads(result.stdout)
-    assert (
-        answer == json.loads((out / "summary.json").read_text()) == hb.export.summary(hb.load(out / "fit.h5"))
-    )
+    assert answer == json.loads((out / "summary.json").read_text())
+    # A remedy names flags on the command line, and arguments in Python.
+    loaded = hb.export.summary(hb.load(out / "fit.h5"))
+    assert answer == loaded | {
+        "notes": [loaded["notes"][0].replace("columns or format", "--columns or --format")]
+    }
     assert [row["rate"] for row in answer["rates"]] == approx([4.1, 2.1], rel=0.1) and answer["converged"]
     assert "E-steps" in result.stderr and result.stderr.endswith(f"Report: {out / 'report.html'}\n")
     assert len(list(out.glob("*.csv"))) == 5 and len(list((folder / "kept").iterdir())) == 1

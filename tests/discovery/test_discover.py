@@ -12,7 +12,7 @@ from benchmarks import discovery, rates
 from benchmarks.truth import molecules, with_wild_values
 from benchmarks.unaided import error_in_any_order
 from hbjax.cli.app import app
-from hbjax.fitting.discovery.pooled import PooledData
+from hbjax.selection.pooled import PooledData
 from tests.oracles import approx
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
@@ -103,7 +103,11 @@ def test_the_command_finds_the_model_and_says_when_it_ran_into_a_limit(tmp_path)
     np.savez(tmp_path / "traces.npz", *traces.to_list())
     arguments = ["fit", str(tmp_path / "traces.npz"), "--max-states", "3", "--out", str(tmp_path / "out")]
     result = CliRunner().invoke(app, [*arguments, "--progress"], catch_exceptions=False)
-    assert result.exit_code == 0 and result.stdout.startswith("Levels: 2.") and "2 levels" in result.stderr
+    assert (
+        result.exit_code == 0
+        and result.stdout.startswith("The traces show 3 states on 2 levels")
+        and "2 levels" in result.stderr
+    )
     assert "reached max_states=3" in result.stdout and "Blur: yes" in result.stdout
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary == hb.export.summary(hb.load(tmp_path / "out" / "fit.h5"))

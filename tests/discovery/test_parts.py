@@ -12,15 +12,15 @@ from scipy import special
 import hbjax as hb
 from benchmarks.truth import equilibrium, generator, molecules
 from hbjax.chains.lanes import Spans, plan_lanes
-from hbjax.fitting.discovery import blinks, graphs
-from hbjax.fitting.discovery.pooled import PooledData
-from hbjax.fitting.discovery.signal import choose_signal
-from hbjax.fitting.discovery.wander import measure_wander
-from hbjax.fitting.residuals import Residuals
-from hbjax.fitting.shaping import best_noise
-from hbjax.kinetics import schemes
+from hbjax.inference.noise_shapes import Residuals, best_noise
+from hbjax.kinetics import rates as kinetics
 from hbjax.numerics.ragged import Ragged
-from hbjax.results.lasting import flaw
+from hbjax.results.states import flaw
+from hbjax.selection import graphs
+from hbjax.selection import signal as blinks
+from hbjax.selection.autocorrelation import measure_autocorrelation
+from hbjax.selection.pooled import PooledData
+from hbjax.selection.signal import choose_signal
 from tests.oracles import approx, two_levels
 
 TINY = True
@@ -59,7 +59,10 @@ def test_the_pooled_likelihood_matches_enumeration_and_its_gradient_finite_diffe
     weights, columns, first = rng.uniform(0.05, 1, (9, 3)), np.array([[0, 1], [1, 2]]), np.array([[0.3, 0.7]])
     weights[2] = np.nan
     spans = jax.device_put(Spans(weights, np.int32([0, 5]), np.int32([5, 4])))
-    data = PooledData(spans, columns, plan_lanes(2, 5, "cpu", 9), np.zeros(2, int), first, np.ones((1, 2)))
+    one_cell = {"cells": np.zeros(2, int), "owner": np.zeros(1, int), "factors": np.ones((1, 2, 2))}
+    data = PooledData(
+        spans, columns, plan_lanes(2, 5, "cpu", 9), first=first, frames=np.ones((1, 2)), **one_cell
+    )
 
     def enumerated(rates):
         start = first[0, levels] * equilibrium(rates) / np.bincount(levels, equilibrium(rates))[levels]
@@ -88,12 +91,12 @@ def test_what_a_scheme_predicts_for_its_levels_is_what_a_simulation_shows():
     ]
     ends = np.flatnonzero(np.diff(path))
     dwells = np.diff(ends)[path[ends[1:]] == 1]
-    assert schemes.level_occupancies(RATES, levels)[1] == approx(path.mean(), abs=0.01)
-    assert schemes.level_survival(RATES, levels, 1, 60) == approx(
+    assert kinetics.level_occupancies(RATES, levels)[1] == approx(path.mean(), abs=0.01)
+    assert kinetics.level_survival(RATES, levels, 1, 60) == approx(
         (dwells[:, None] > np.arange(60)).mean(0), abs=0.02
     )
-    assert schemes.level_lifetimes(RATES, levels) == approx([5, (1 + 0.03 / 0.02) / 0.1])
-    assert np.sum(1 / schemes.relaxation_times(RATES)) == approx(-np.trace(RATES))
+    assert kinetics.level_lifetimes(RATES, levels) == approx([5, (1 + 0.03 / 0.02) / 0.1])
+    assert np.sum(1 / kinetics.relaxation_times(RATES)) == approx(-np.trace(RATES))
 
 
 @pytest.mark.parametrize(
@@ -143,7 +146,9 @@ def test_the_gain_from_wandering_is_that_of_the_true_autoregression_whatever_the
     ones = np.ones((20, 1, 1))
     heavy = special.stdtrit(2, special.ndtr(series))[..., None]
     signal = Ragged.of_rows(heavy)
-    found = measure_wander(Residuals(signal, 0 * ones, ones, np.ones_like(signal.flat), None, None), 1.5)
+    found = measure_autocorrelation(
+        Residuals(signal, 0 * ones, ones, np.ones_like(signal.flat), None, None), 1.5
+    )
     assert list(found) == approx([-10_000 * np.log(1 - memory**2), memory], rel=0.04, abs=0.02)
 
 

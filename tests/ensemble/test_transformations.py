@@ -139,7 +139,7 @@ def marked(name):
 
 def test_no_public_function_is_left_out():
     public = {name for m in (hb, hb.chains) for name in m.__all__ if inspect.isroutine(getattr(m, name))}
-    wrapped = {name for name in hb.__all__ if hasattr(getattr(hb, name), "lower")}
+    wrapped = {name for name in hb.__all__ if hasattr(getattr(hb, name), "lower") and name != "Note"}
     assert public | wrapped == HOST_FUNCTIONS | set(QUICK) | set(SLOW)
 
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import hbjax as hb
-from hbjax.fitting.layout import run_loop
+from hbjax.inference.layout import run_loop
 from hbjax.support import programs
 from tests.oracles import simple_prior
 

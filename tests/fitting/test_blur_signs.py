@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from benchmarks.truth import molecules, with_wild_values
-from hbjax.fitting.blur_signs import shows_blur
+from hbjax.fitting.diagnosis import shows_blur
 from hbjax.numerics.ragged import Ragged
 
 CASES = {

@@ -13,8 +13,8 @@ from benchmarks import refining
 from benchmarks.truth import molecules
 from hbjax.cli.app import app
 from hbjax.ensemble.pieces import cut
-from hbjax.fitting.replicates import Clusters, cluster_sums
-from hbjax.results.intervals import LevelRange
+from hbjax.inference.covariance import Clusters, cluster_sums
+from hbjax.results.errors import LevelRange
 from hbjax.results.states import Measures
 from tests.oracles import approx
 
@@ -55,7 +55,7 @@ def test_a_level_that_was_never_seen_gets_the_upper_limit_of_a_count():
 def test_printing_never_raises(small_fit):
     population = small_fit.ensemble
     wild = Measures(*(np.nan * part for part in population._errors.model))
-    changes = [{"_errors": dataclasses.replace(population._errors, model=wild)}, {"_spreads": None}]
+    changes = [{"_errors": population._errors._replace(model=wild)}, {"_spreads": None}]
     for name, value in ("noise", 0), ("noise", np.nan), ("noise", np.inf), ("frames", 1e-30):
         changes.append({"states": dataclasses.replace(population.states, **{name: np.full(2, value)})})
     for matrix in np.eye(2), np.eye(2)[::-1], np.full((2, 2), 0.5):

@@ -14,7 +14,7 @@ import pytest
 import hbjax as hb
 from hbjax.chains.lanes import plan_lanes
 from hbjax.ensemble import blocks
-from hbjax.fitting import layout
+from hbjax.inference import layout
 from hbjax.numerics.ragged import Ragged
 from tests.fitting import fit_on_devices
 from tools.pages import examples_of

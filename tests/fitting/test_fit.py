@@ -11,7 +11,8 @@ import numpy as np
 import pytest
 
 import hbjax as hb
-from hbjax.fitting import search, selection
+from hbjax.inference import search
+from hbjax.selection import sizes as selection
 from hbjax.support.programs import Program
 from tests.oracles import all_finite, approx, assert_trees_close, blocks, precision, simple_prior, two_levels
 
@@ -230,13 +231,13 @@ def test_a_worker_process_can_return_a_fit(fit):
 
 def test_the_search_follows_the_evidence(monkeypatch):
     """Clear traces get no challengers, a doubtful one among them does, and overlapping states all do."""
-    challenged, challenge = [], search.challenge
+    challenged, challenge = [], search.restart_traces
 
     def watched(data, estimate, chains, *rest):
         challenged.append(set(np.flatnonzero(chains & (data.problem.weights > 0))))
         return challenge(data, estimate, chains, *rest)
 
-    monkeypatch.setattr(search, "challenge", watched)
+    monkeypatch.setattr(search, "restart_traces", watched)
     for data, expected in [
         (molecules(), set()),
         ([*molecules(), 0.5 + 0.1 * Y], {12}),
@@ -370,9 +371,9 @@ def test_the_gradient_check_keeps_its_limit_and_a_transformation_is_pointed_else
 def test_processes_price_a_parameter_by_the_traces_of_all(small_fit, float32, monkeypatch):
     def stack(self, array):
         """Another process has 94 traces. The fit itself is replaced, so only `select` asks."""
-        return np.array([array, 94])
+        return np.array([array, False if isinstance(array, bool) else 94])
 
-    monkeypatch.setattr(selection, "fit", lambda *_, **__: small_fit)
+    monkeypatch.setattr(selection, "fit_with", lambda *_, **__: small_fit)
     monkeypatch.setattr(selection.ProcessGroup, "stack", stack)
     found = hb.select(small_fit.traces, [2]).table["criterion"][0]
     assert found == approx(small_fit.elbo - small_fit.num_parameters * np.log(100) / 2)

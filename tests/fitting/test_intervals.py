@@ -7,7 +7,7 @@ from scipy import linalg, optimize, stats
 import hbjax as hb
 from benchmarks.coverage import SETTINGS, coverage
 from benchmarks.truth import molecules
-from hbjax.results.spreads import level_spreads
+from hbjax.results.draws import level_spreads
 from tests.oracles import approx
 
 pytestmark = pytest.mark.usefixtures("float32")

@@ -7,13 +7,11 @@ import numpy as np
 import pytest
 
 import hbjax as hb
-from hbjax.fitting import options
-from hbjax.fitting.processes import ProcessGroup
-from hbjax.fitting.residuals import residuals_of
-from hbjax.fitting.room import Room
-from hbjax.fitting.running import new_search
-from hbjax.fitting.search import Effort
-from hbjax.fitting.starts import starting_levels, weak_prior
+from hbjax.inference.noise_shapes import residuals_of
+from hbjax.inference.room import Room
+from hbjax.inference.search import Search
+from hbjax.inference.starts import starting_levels, weak_prior
+from hbjax.model.options import Options, trace_model
 from hbjax.numerics.trees import take_on_host
 from tests.oracles import approx, assert_trees_close, two_levels
 
@@ -22,8 +20,8 @@ TINY = True
 
 def searched(traces, num_states, *, blur=False, outliers=False, room=None):
     """A search, and its first position."""
-    design = options.chain_design(traces, num_states, None, None, blur, outliers)
-    search = new_search(traces, design, Effort(), 0, lambda *_: None, ProcessGroup.of(None), room=room)
+    model = trace_model(traces, num_states, Options(blur=blur, outliers=outliers))
+    search = Search.of(traces, model, Options(), lambda *_: None, room=room)
     return search, search.begin(weak_prior(search.data, starting_levels(search.data)[-1]))
 
 
@@ -93,8 +91,8 @@ def test_a_mixture_of_long_traces_has_lanes_for_every_population():
     rng = np.random.default_rng(0)
     hidden = np.cumsum(rng.random((20, 6400)) < np.tile([0.02, 0.1], 10)[:, None], 1) % 2
     traces = hb.Traces(hidden + rng.normal(0, 0.2, hidden.shape))
-    design = dataclasses.replace(options.chain_design(traces, 2, None, None, False, False), copies=3)
     fixed = hb.examples.prior()
-    search = new_search(traces, design, Effort(), 0, lambda *_: None, ProcessGroup.of(None), prior=fixed)
+    model = dataclasses.replace(trace_model(traces, 2, Options()), copies=3, prior=fixed)
+    search = Search.of(traces, model, Options(), lambda *_: None)
     sums = search.steps("", search.begin(search.fixed), 1).value.estimate.sums
     np.testing.assert_allclose(np.sum(sums.transition, (1, 2)), 6399 * search.data.problem.weights)

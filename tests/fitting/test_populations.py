@@ -85,8 +85,7 @@ def test_known_groups_share_their_levels_and_get_their_own_rates():
     [
         ({"num_populations": 0}, "num_populations must be a whole number"),
         ({"num_populations": 4}, "3 traces cannot form 4"),
-        ({"num_populations": 2, "shared": True}, "none is learned"),
-        ({"groups": [0, 0, 1], "shared": True}, "none is learned"),
+        ({"tied": True, "shared": True}, "none is learned"),
         ({"groups": [0, 1]}, "each of the 3 traces; got 2"),
         ({"groups": "abc"}, "must be a list"),
         ({"groups": [0, np.nan, 1]}, "Trace 1 has the group label nan"),

@@ -32,14 +32,14 @@ def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
 def test_sizes_past_one_that_lost_get_a_brief_search_unless_they_then_lead(small_fit, monkeypatch):
     asked = []
 
-    def stand_in(traces, size, **options):
-        asked.append((size, options.get("max_steps")))
+    def stand_in(traces, size, options):
+        asked.append((size, options.max_steps))
         prior = SimpleNamespace(num_states=size, level_index=small_fit.prior.level_index)
         return dataclasses.replace(small_fit, prior=prior, elbo={2: 0.0, 3: -10.0, 4: -20.0, 5: 30.0}[size])
 
-    monkeypatch.setattr("hbjax.fitting.selection.fit", stand_in)
+    monkeypatch.setattr("hbjax.selection.sizes.fit_with", stand_in)
     assert hb.select(small_fit.traces, range(2, 6)).best.num_states == 5
-    assert asked == [(2, None), (3, None), (4, 100), (5, 100), (5, None)]
+    assert asked == [(2, 1000), (3, 1000), (4, 100), (5, 100), (5, 1000)]
 
 
 def skewed(num_traces=30):

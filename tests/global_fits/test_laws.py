@@ -8,9 +8,9 @@ import pytest
 from scipy import constants
 
 import hbjax as hb
-from hbjax.fitting.global_fit.law_setup import Standardised
+from hbjax.inference.law_map import StandardLaws
 from hbjax.kinetics.rate_table import rate_table
-from hbjax.results.sources import LawSource
+from hbjax.results.dependence import LawSource
 from tests.oracles import approx, simple_prior, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -54,7 +54,7 @@ def test_any_coefficients_that_balance_allows_are_balanced_at_any_covariates():
     given |= {(0, 2): laws.Arrhenius("T"), (2, 0): laws.Arrhenius("T"), (3, 0): laws.Fixed(2.0)}
     table, rng = table_of(given, 4, balanced=True), np.random.default_rng(0)
     covariates = {"c": rng.uniform(0, 9, 5), "T": rng.uniform(280, 320, 5)}
-    standard = Standardised.of(table, covariates, np.full(5, 0.1))
+    standard = StandardLaws.of(table, covariates, np.full(5, 0.1))
     point = rng.normal(size=standard.directions.shape[1])
     rates = rates_of(table, standard.origin + standard.directions @ point, **covariates)
     for cycle in [0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]:
@@ -111,7 +111,7 @@ STEPS = np.tile(np.arange(100.0), (4, 1))
         ({"blur": "exakt"}, 'or "exact"'),
         ({"blur": "exact", "noise_shape": True}, "noise_shape does not apply"),
         ({"blur": "exact", "covariates": {"dose": STEPS}}, "must hold through each trace"),
-        ({"groups": DOSES}, "groups does not apply"),
+        ({"prior": jax.tree.map(np.float32, simple_prior())}, "prior does not apply"),
         ({"dt": [0.1, 0.2]}, "one for each of the 4 traces"),
     ],
 )
@@ -138,6 +138,7 @@ class Scaled(eqx.Module):
         ({"covariates": {"dose": [2, 3]}}, "'dose' has 2 values"),
         ({"covariates": {"dose": [2, 0.5, 3, 3]}}, r"no distribution for 1 trace \(1\), as at {'dose': 0.5}"),
         ({"laws": BINDING}, "laws does not apply"),
+        ({"groups": DOSES}, "groups does not apply"),
         ({"model": Scaled}, "must be an instance"),
         ({"model": Scaled(2.0)}, "nothing to learn"),
     ],

@@ -15,8 +15,8 @@ import pytest
 
 import hbjax as hb
 from hbjax.chains.lanes import plan_lanes
-from hbjax.fitting.layout import run_batch
-from hbjax.fitting.sampling.sweeps import run_strides
+from hbjax.inference.layout import run_batch
+from hbjax.inference.sampler import run_strides
 from hbjax.support.programs import Program
 from tests.kinds import KINDS
 from tests.oracles import simple_prior, two_levels
@@ -52,6 +52,7 @@ def is_jitted_here(value):
     return (
         callable(value)
         and callable(getattr(value, "lower", None))
+        and not isinstance(value, type)
         and not value.__module__.startswith("jax.")
     )
 

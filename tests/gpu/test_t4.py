@@ -11,9 +11,9 @@ from jax import lax
 
 from hbjax import Traces
 from hbjax.chains.lanes import plan_lanes
-from hbjax.fitting import layout, moves, options, starts
-from hbjax.fitting.preparation import prepare
-from hbjax.fitting.processes import ProcessGroup
+from hbjax.inference import layout, restarts, starts
+from hbjax.inference.data import prepare
+from hbjax.model.options import Options, trace_model
 from hbjax.numerics.trees import take_on_host
 from tests.gpu import t4
 
@@ -51,10 +51,9 @@ def test_launches_and_waits_would_be_seen():
 def loop_arguments(blur):
     """Those of a fit of three states to 150 traces of 550 frames, laid out as on a GPU."""
     traces = Traces(np.random.default_rng(0).random((150, 550)))
-    design = options.chain_design(traces, 3, None, None, blur, False)
-    data = prepare(traces, design, ProcessGroup.of(None))
+    data = prepare(traces, trace_model(traces, 3, Options(blur=blur)))
     prior = take_on_host(starts.weak_prior(data, starts.starting_levels(data)[0]), None)
-    start = moves.begin(data.problem, prior, data.problem.weights, data.number(0))
+    start = restarts.begin(data.problem, prior, data.problem.weights, data.number(0))
     cells = layout.tape_size(150 * 550, "gpu")
     setting = data.layout.setting._replace(plan=plan_lanes(data.num_chains, 550, "gpu", cells))
     return data, start, (np.zeros(cells, "float32"), data.layout.places), setting

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 import hbjax as hb
 from hbjax.cli.app import app
-from hbjax.fitting.preparation import as_traces
 from hbjax.io.encoding import decode_traces, encode_traces
+from hbjax.model.data_checks import as_traces
 from tests.io.samples import cells, ensemble, hdf5, lines, mat, matlab_73, spartan, structs, tdms, written
 from tests.io.test_layouts import is_right
 from tests.oracles import approx

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import hbjax as hb
-from hbjax.fitting.checkpoint import Checkpoint
-from hbjax.fitting.design import Design
+from hbjax.inference.checkpoint import Checkpoint
+from hbjax.model.description import Model
 from hbjax.numerics.ragged import Ragged
 from tests.oracles import approx, assert_trees_close
 
@@ -51,8 +51,8 @@ def test_both_forms_give_the_same_traces(both_forms):
 
 
 def test_both_forms_share_a_checkpoint(both_forms, tmp_path):
-    design = Design(2, hb.NormalGamma(0.0, 1.0, 1.0, 1.0))
-    first, second = (Checkpoint.of(tmp_path, traces, design, None) for traces in both_forms)
+    model = Model(2, hb.NormalGamma(0.0, 1.0, 1.0, 1.0))
+    first, second = (Checkpoint.of(tmp_path, traces, model, None) for traces in both_forms)
     assert first == second
 
 

@@ -13,8 +13,8 @@ import pytest
 
 import hbjax as hb
 from hbjax.ensemble.pieces import origins
-from hbjax.fitting.checkpoint import Checkpoint
-from hbjax.fitting.selection import compare
+from hbjax.inference.checkpoint import Checkpoint
+from hbjax.selection.comparison import compare
 from tests.oracles import approx, assert_trees_close, two_levels
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -100,6 +100,15 @@ def test_format_version_3_still_opens():
     assert sum(path.sum() for path in fit.paths()) == 117
 
 
+def test_format_version_4_still_opens():
+    """A global fit with groups, refined too briefly. It was saved with these figures."""
+    fit = hb.load(VERSION_1.with_name("fit-version-4.h5"))
+    assert fit.coefficients()["rate_constant_0_1[b]"].upper == approx(0.94845749, rel=1e-6)
+    assert fit.at(3).contrast("b", "a").upper[0, 1] == approx(8.0718026, rel=1e-6)
+    assert fit.convergence.tail_draws["rates"] == approx(17.735752) and fit.convergence.max_r_hat == 1.01
+    assert [note.kind for note in fit.notes] == ["sampling"]
+
+
 def test_before_version_3_a_name_marks_a_piece(tmp_path):
     path = shutil.copy(VERSION_1, tmp_path)
     with h5py.File(path, "r+") as file:
@@ -170,7 +179,7 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
         file["fits/0/state_levels"] = np.arange(65)
 
     for change, message in [
-        (lambda file: file.attrs.update(version=4), "version 4.*Upgrade"),
+        (lambda file: file.attrs.update(version=5), "version 5.*Upgrade"),
         (lambda file: file.attrs.update(format="other"), "did not write this"),
         (lambda file: file.pop("fits/0/prior"), "lacks 'prior'"),
         (too_many_states, "65 states, and the limit is 64"),
@@ -219,7 +228,7 @@ def fit_with_interruptions(monkeypatch, folder, every, *arguments, **options):
         save(self, mark)
         seen.append(mark)
         if len(seen) == every:
-            stops.append((mark.stage, mark.refining))
+            stops.append((mark.stage, mark.is_final))
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Checkpoint, "save", save_and_stop)

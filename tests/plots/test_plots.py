@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import hbjax as hb
-from hbjax.fitting.selection import compare
 from hbjax.plots.kinetics import model_survival
+from hbjax.selection.comparison import compare
 from tests.oracles import HOSTILE_NAMES, approx
 
 pytestmark = pytest.mark.usefixtures("float32")

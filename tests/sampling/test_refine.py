@@ -16,9 +16,9 @@ from benchmarks.accuracy import features
 from benchmarks.truth import ladder, molecules, with_wild_values
 from hbjax.chains.lanes import plan_lanes
 from hbjax.cli.app import app
-from hbjax.fitting import layout
-from hbjax.fitting.sampling import chains
-from hbjax.fitting.sampling.target import target_of
+from hbjax.fitting.refinement import target_of
+from hbjax.inference import layout
+from hbjax.inference import sampler as sampling
 from tests.kinds import KINDS
 from tests.oracles import approx, precision
 
@@ -97,12 +97,12 @@ def test_chains_that_run_out_say_so_and_a_key_repeats_them(overlapping):
 
 
 def test_what_is_kept_of_the_traces_does_not_grow_with_the_sweeps(overlapping, monkeypatch):
-    monkeypatch.setattr(chains, "MAX_KEPT", chains.MIN_KEPT)
-    sampler = chains.Sampler.begin(*target_of(overlapping[1]), 4, np.zeros(2, int))
+    monkeypatch.setattr(sampling, "MAX_KEPT", sampling.MIN_KEPT)
+    sampler = sampling.Sampler.begin(*target_of(overlapping[1])[:3], 4, np.zeros(2, int))
     while sampler.num_sweeps < 700:
         sampler.advance()
-    assert chains.MIN_KEPT / 3 < len(sampler.states().owner) <= chains.MIN_KEPT
-    assert all(leaf[0, 0].size <= 4 for leaf in sampler.draws())
+    assert sampling.MIN_KEPT / 3 < len(sampler.states().owner) <= sampling.MIN_KEPT
+    assert all(leaf[0, 0].size <= 4 for leaf in sampler.draws()[0])
 
 
 def test_bad_requests_name_their_remedy(overlapping):
@@ -207,5 +207,5 @@ def test_chains_in_the_lanes_of_a_gpu_give_the_same(monkeypatch):
     traces, _ = molecules(np.random.default_rng(0), RATES, [0.3, 0.7], 0.07, [100] * 30, blur=False)
     fit = hb.fit(traces, 2)
     monkeypatch.setattr(layout, "plan_lanes", lambda count, longest, *_: plan_lanes(count, longest, "gpu"))
-    monkeypatch.setattr(chains, "run_stride", None)
+    monkeypatch.setattr(sampling, "run_stride", None)
     agree(fit.refine(**BRIEF), fit)

@@ -17,7 +17,7 @@ from hbjax.ensemble.prior_moves import move_row
 from hbjax.numerics.draws import Streams, draw_gamma, draw_one_hot
 from hbjax.numerics.trees import repeat, take
 from hbjax.results import convergence
-from hbjax.results.quantiles import Quantiles
+from hbjax.results.draws import Quantiles
 from tests.kinds import KINDS
 from tests.oracles import approx, enumerate_paths
 
@@ -148,14 +148,19 @@ def test_the_moves_of_a_prior_have_the_posterior_that_quadrature_gives():
 def test_the_diagnostics_agree_with_theory_and_with_numpyro():
     noise = np.random.default_rng(0).normal(size=(4, 5000, 3))
     draws = signal.lfilter([1], [1, -0.8], noise, 1)
-    assert convergence.effective_draws(draws) == approx([20_000 / 9] * 3, rel=0.2)
-    assert convergence.r_hat(draws).max() < 1.01
-    draws[0, :, 0] += 1.5
+    agreeing = convergence.Convergence.of({"rates": draws}, 400, 5000)
+    assert agreeing.effective_draws["rates"] == approx(20_000 / 9, rel=0.2) and agreeing.passed
+    # A tail is left sooner than a half is.
+    assert agreeing.effective_draws["rates"] < agreeing.tail_draws["rates"] < 20_000
+    draws[0, :, 0] += 0.9
     draws[0, :, 1] *= 4
-    found = convergence.r_hat(draws)
-    assert (
-        found[0] == approx(diagnostics.split_gelman_rubin(draws)[0], abs=0.01) and found[1] > 1.1 > found[2]
-    )
+    each = {name: draws[..., [n]] for n, name in enumerate(("shifted", "wider", "same"))}
+    r_hat = convergence.Convergence.of(each, 400, 5000).r_hat
+    assert r_hat["shifted"] == approx(diagnostics.split_gelman_rubin(draws)[0], abs=0.01)
+    assert r_hat["wider"] > 1.1 and r_hat["same"] < 1.01 < r_hat["shifted"] < 1.04
+    # That R-hat fails at the default effort, and passes in a quick look.
+    full, quick = (convergence.Convergence.of({"noises": draws[..., :1]}, n, 5000) for n in (400, 20))
+    assert (full.max_r_hat, full.passed, quick.max_r_hat, quick.passed) == (1.01, False, 1.05, True)
     judged = convergence.Convergence.of({"rates": draws, "noises": noise, "levels": 0 * noise}, 400, 5000)
     assert judged.unsettled == ("rates",) and "NOT converged" in str(judged)
 

@@ -27,8 +27,8 @@ Selection = dict[str, list[str]]
 
 def split_channel(address: str) -> tuple[str, int | None]:
     """NAME[1] is channel 1 of the array NAME."""
-    found = re.fullmatch(r"(.+)\[(\d+)\]", address)
-    return (found[1], int(found[2])) if found else (address, None)
+    match = re.fullmatch(r"(.+)\[(\d+)\]", address)
+    return (match[1], int(match[2])) if match else (address, None)
 
 
 def _listing(tree: Tree) -> str:
@@ -39,12 +39,14 @@ def _listing(tree: Tree) -> str:
 def _samples(tree: Tree, members: list[str]) -> list[list[np.ndarray]]:
     """Some of the series in these arrays, for each way in which their frames could run."""
     values = [tree[path].load() for path in members[: evidence.MAX_SERIES]]
-    items = [np.squeeze(item) for own in values for item in (own if isinstance(own, list) else [own])]
+    items = [np.squeeze(item) for value in values for item in (value if isinstance(value, list) else [value])]
     items = [item for item in items if item.ndim and item.size][: evidence.MAX_SERIES]
     ways = []
     for axis in range(max((item.ndim for item in items), default=0)):
         rows = (np.moveaxis(item, axis, -1) for item in items if item.ndim > axis)
-        ways.append([row for own in rows for row in own.reshape(-1, own.shape[-1])[: evidence.MAX_SERIES]])
+        ways.append(
+            [row for array in rows for row in array.reshape(-1, array.shape[-1])[: evidence.MAX_SERIES]]
+        )
     return ways
 
 
@@ -66,7 +68,9 @@ def _as_pair(tree: Tree, first: list[str], second: list[str]) -> Verdict:
         evidence.donor_and_acceptor(pair for pair in zip(*ways, strict=False) if len(pair[0]) == len(pair[1]))
         for ways in zip(_samples(tree, first), _samples(tree, second), strict=False)
     ]
-    return next((own for own in (Verdict.FOR, Verdict.SILENT) if own in verdicts), Verdict.AGAINST)
+    return next(
+        (verdict for verdict in (Verdict.FOR, Verdict.SILENT) if verdict in verdicts), Verdict.AGAINST
+    )
 
 
 def _ask(source: Source, tree: Tree, series: dict[str, list[str]], doubt: str) -> Question:
@@ -83,7 +87,7 @@ def _ask(source: Source, tree: Tree, series: dict[str, list[str]], doubt: str) -
 
 def _candidates(format: str, tree: Tree, paths: list[str]) -> dict[str, list[str]]:
     """Numbered arrays are one candidate, unless they are two channels or the columns of a matrix of cells."""
-    found: dict[str, list[str]] = {}
+    by_pattern: dict[str, list[str]] = {}
     for key, members in series_of(paths).items():
         unlike = len({(tree[path].kind, len(tree[path].shape)) for path in members}) > 1
         # The arrays of an ABF file are the inputs of one amplifier, and its traces are their sweeps.
@@ -91,8 +95,8 @@ def _candidates(format: str, tree: Tree, paths: list[str]) -> dict[str, list[str
         channels = len(members) == 2 and (
             names_a_channel(last_name(members[0])) or _as_pair(tree, members[:1], members[1:]) == Verdict.FOR
         )
-        found |= {path: [path] for path in members} if unlike or columns or channels else {key: members}
-    return found
+        by_pattern |= {path: [path] for path in members} if unlike or columns or channels else {key: members}
+    return by_pattern
 
 
 def _are_one_ensemble(tree: Tree, paths: list[str]) -> bool:
@@ -135,16 +139,16 @@ def by_behaviour(source: Source, format: str, tree: Tree, paths: list[str]) -> l
 
 def _named(tree: Tree, role: str) -> dict[str, list[str]]:
     """The series that are named for a role. "fret" comes before "fret 2", and that before "fret raw"."""
-    found = series_of(
+    matches = series_of(
         [path for path, entry in tree.items() if entry.is_series and meaning(last_name(path)).role == role]
     )
 
     def rank(key: str) -> tuple[bool, bool]:
-        said = meaning(last_name(found[key][0]))
-        return not said.exact, said.stem is not None and len(found[key]) == 1
+        said = meaning(last_name(matches[key][0]))
+        return not said.exact, said.stem is not None and len(matches[key]) == 1
 
-    best = min(map(rank, found), default=None)
-    return {key: members for key, members in found.items() if rank(key) == best}
+    best = min(map(rank, matches), default=None)
+    return {key: members for key, members in matches.items() if rank(key) == best}
 
 
 def _shapes(tree: Tree, members: list[str]) -> list[tuple[int, ...]]:
@@ -153,8 +157,9 @@ def _shapes(tree: Tree, members: list[str]) -> list[tuple[int, ...]]:
 
 def _are_settings(tree: Tree, paths: list[str]) -> bool:
     """Whether arrays with such a name as "fret" do not behave as traces, while a larger one does."""
-    size, own = sum(tree[path].size for path in paths), set(paths)
-    others = {path: entry for path, entry in tree.items() if entry.is_series and path not in own}
+    size = sum(tree[path].size for path in paths)
+    candidates = set(paths)
+    others = {path: entry for path, entry in tree.items() if entry.is_series and path not in candidates}
     larger = series_of([path for path, entry in others.items() if entry.size > size or entry.kind == "list"])
     if not larger or _behaves_as_traces(tree, paths):
         return False
@@ -175,16 +180,20 @@ def by_name(source: Source, tree: Tree) -> Selection:
     )
     if len(options) > 1:
         # The same names in several groups may be conditions to read together, or stages of processing.
-        first, parents = options[0], {parent_of(key) for option in options for key in option.values()}
+        first = options[0]
+        parents = {parent_of(key) for option in options for key in option.values()}
         together = [{role: f"*/{last_name(key)}" for role, key in first.items()}] if len(parents) > 1 else []
         doubt = f"several arrays are named as its traces. Its arrays are {_listing(tree)}."
         raise Question(
-            str(source), doubt, [questions.columns(**own) for own in [*together, *options]], passable=True
+            str(source),
+            doubt,
+            [questions.columns(**columns) for columns in [*together, *options]],
+            passable=True,
         )
     chosen = {role: named[role][key] for option in options for role, key in option.items()}
     for role in ("alex", "fret") if pairs else ():
         fitting = [
-            own for own in named[role].values() if _shapes(tree, own) == _shapes(tree, chosen["donor"])
+            paths for paths in named[role].values() if _shapes(tree, paths) == _shapes(tree, chosen["donor"])
         ]
         exact = fitting and meaning(last_name(fitting[0][0])).exact
         if len(fitting) == 1 and (exact or _behaves_as_traces(tree, fitting[0])):
@@ -236,7 +245,7 @@ def by_user(source: Source, format: str, tree: Tree, columns: dict[str, str | in
 
 def names_arrays(columns: dict[str, str | int] | None) -> bool:
     """Whether `columns` names arrays, and does not count the columns of one."""
-    return any(isinstance(own, str) and not own.isdecimal() for own in (columns or {}).values())
+    return any(isinstance(column, str) and not column.isdecimal() for column in (columns or {}).values())
 
 
 def choose(source: Source, format: str, tree: Tree, columns: dict[str, str | int] | None) -> Selection:

@@ -71,24 +71,27 @@ def _arrays(source: Source, path: str, node: Any) -> Iterator[tuple[str, Entry]]
     if node.shape is None or not node.size or "not a netCDF variable" in hdf5.text(node.attrs.get("NAME")):
         return
     for field in node.dtype.names or [None]:
-        dtype, load = (
-            node.dtype if field is None else node.dtype[field],
-            functools.partial(_load, source, node, field),
-        )
-        own = path if field is None else f"{path}/{field}"
+        dtype = node.dtype if field is None else node.dtype[field]
+        load = functools.partial(_load, source, node, field)
+        field_path = path if field is None else f"{path}/{field}"
         if dtype.base.kind in "biuf":
-            yield own, Entry("numbers", node.shape + dtype.shape, load, unit_of(node.attrs), _axes(node))
+            yield (
+                field_path,
+                Entry("numbers", node.shape + dtype.shape, load, unit_of(node.attrs), _axes(node)),
+            )
         elif h5py.check_string_dtype(dtype):
-            yield own, Entry("text", node.shape, load)
+            yield field_path, Entry("text", node.shape, load)
         elif h5py.check_vlen_dtype(dtype) is not None:
-            yield own, Entry("list", (node.size,), load, unit_of(node.attrs))
+            yield field_path, Entry("list", (node.size,), load, unit_of(node.attrs))
 
 
 def _attributes(path: str, node: Any) -> Iterator[tuple[str, Entry]]:
     """Those that are one number or one text, and not the format's own."""
     for name in node.attrs:
-        own = name.startswith("_") or name.isupper() or name.lower() in ("units", "unit", "missing_value")
-        if not own and (value := node.attrs[name]) is not None:
+        is_technical = (
+            name.startswith("_") or name.isupper() or name.lower() in ("units", "unit", "missing_value")
+        )
+        if not is_technical and (value := node.attrs[name]) is not None:
             array = np.asarray(hdf5.text(value) if isinstance(value, bytes) else value)
             if array.size == 1 and array.dtype.kind in "biufU":
                 yield f"{path}/{name}".lstrip("/"), Entry.of(array.reshape(()))

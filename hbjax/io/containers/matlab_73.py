@@ -38,12 +38,12 @@ def _value(source: Source, node: Any, depth: int, in_cell: bool) -> Any:
     if "MATLAB_object_decode" in node.attrs:  # Its numbers are only a handle.
         return MatlabObject(kind)
     if not hasattr(node, "shape"):
-        members = {name: own for name, own in hdf5.children(node).items() if not name.startswith("#")}
-        fields = {name: _value(source, own, depth + 1, in_cell) for name, own in members.items()}
+        members = {name: child for name, child in hdf5.children(node).items() if not name.startswith("#")}
+        fields = {name: _value(source, child, depth + 1, in_cell) for name, child in members.items()}
         # An array of structures has, for each field, references with no class of their own.
         bare = [
-            hasattr(own, "shape") and own.dtype == object and "MATLAB_class" not in own.attrs
-            for own in members.values()
+            hasattr(child, "shape") and child.dtype == object and "MATLAB_class" not in child.attrs
+            for child in members.values()
         ]
         if bare and all(bare):
             return [

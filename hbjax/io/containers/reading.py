@@ -37,13 +37,14 @@ def title(tree: Tree, path: str) -> str:
 def table_of(source: Source, tree: Tree, path: str) -> tuple[Table, list[str]]:
     """The arrays beside this one that have its length, as the columns of a table, and their paths."""
     paths = [
-        own
-        for own, entry in tree.items()
-        if parent_of(own) == parent_of(path)
+        other
+        for other, entry in tree.items()
+        if parent_of(other) == parent_of(path)
         and entry.kind in ("numbers", "text")
         and entry.shape == tree[path].shape
     ]
-    header, series = [title(tree, own) for own in paths], [tree[own].load() for own in paths]
+    header = [title(tree, column) for column in paths]
+    series = [tree[column].load() for column in paths]
     return Table.of_series(str(source), source.name, header, series), paths
 
 
@@ -52,7 +53,7 @@ def stated_frame_time(tree: Tree, near: str, max_exposure: float = MAX_UNSTATED_
 
     An exposure with no unit is in doubt if it is over `max_exposure`.
     """
-    found = []
+    frame_times = []
     for path, entry in tree.items():
         named = timing(last_name(path)) if entry.kind == "numbers" and entry.size == 1 else None
         if named is None or named.has_other_unit:
@@ -66,33 +67,33 @@ def stated_frame_time(tree: Tree, near: str, max_exposure: float = MAX_UNSTATED_
         else:
             stated = checked_step(value, seconds, max_exposure if named.is_exposure else MAX_UNSTATED_SECONDS)
         distance = -len(parent_of(path)) if near.startswith(parent_of(path)) else 1
-        found.append(((distance, named.is_exposure, named.is_rate), stated))
-    return min(found, key=lambda each: each[0])[1] if found else FrameTime()
+        frame_times.append(((distance, named.is_exposure, named.is_rate), stated))
+    return min(frame_times, key=lambda each: each[0])[1] if frame_times else FrameTime()
 
 
 def _clock_for(tree: Tree, clocks: list[str], path: str) -> dict[str, str]:
     """The nearest time, or else frame number, whose length fits the signal."""
     signal = tree[path]
 
-    def fits(own: str) -> bool:
-        clock = tree[own]
+    def fits(candidate: str) -> bool:
+        clock = tree[candidate]
         if clock.kind == "list" or clock.size > max(clock.shape):
             return clock.shape == signal.shape
         fitting = clock.size in signal.shape or signal.kind == "list"
         return fitting and (
-            (meaning(last_name(own)).exact and last_name(own) != "x")
+            (meaning(last_name(candidate)).exact and last_name(candidate) != "x")
             or evidence.rises_evenly(np.ravel(clock.load()))
         )
 
-    def rank(own: str) -> tuple:
-        numbers = [re.findall(r"\d+", each) for each in (own, path)]
+    def rank(clock: str) -> tuple:
+        numbers = [re.findall(r"\d+", each) for each in (clock, path)]
         return (
-            parent_of(own) != parent_of(path),
-            meaning(last_name(own)).role == "frame",
+            parent_of(clock) != parent_of(path),
+            meaning(last_name(clock)).role == "frame",
             numbers[0] != numbers[1],
         )
 
-    best = next((own for own in sorted(clocks, key=rank) if own != path and fits(own)), None)
+    best = next((clock for clock in sorted(clocks, key=rank) if clock != path and fits(clock)), None)
     return {} if best is None else {meaning(last_name(best)).role or "time": best}
 
 
@@ -122,11 +123,11 @@ class _Reader:
         if first not in self.tree or self.tree[first].kind != "numbers" or len(self.tree[first].shape) > 1:
             return None
         beside = [
-            own
-            for own in self.tree
-            if parent_of(own) == parent_of(first) and self.tree[own].shape == self.tree[first].shape
+            other
+            for other in self.tree
+            if parent_of(other) == parent_of(first) and self.tree[other].shape == self.tree[first].shape
         ]
-        if "id" not in roles and not any(meaning(last_name(own)).role == "id" for own in beside):
+        if "id" not in roles and not any(meaning(last_name(other)).role == "id" for other in beside):
             return None
         table, paths = table_of(self.source, self.tree, first)
         if not set(roles.values()) <= set(paths):
@@ -137,7 +138,7 @@ class _Reader:
     def with_ids(self, name: str, roles: dict[str, str]) -> Contents:
         """If the user has named an array of ids, which makes all the arrays the columns of a table."""
         series = [self.array(name, address, None).value for address in roles.values()]
-        if any(isinstance(own, list) or own.size != max(own.shape) for own in series):
+        if any(isinstance(array, list) or array.size != max(array.shape) for array in series):
             advice = "Choose a column of a matrix as NAME[0], or drop id."
             raise FileError(self.source, f"with an id, each array must have one value for each row. {advice}")
         table = Table.of_series(str(self.source), name, list(roles), series)
@@ -169,13 +170,14 @@ class _Reader:
             times = shapes.traces_by_role(arrays, self.options)[clock]
         else:
             traces = shapes.traces_by_role(arrays, self.options)
-            times, contents = traces.pop(clock or "", []), Contents("", [])
+            times = traces.pop(clock or "", [])
+            contents = Contents("", [])
             if len(set(map(len, traces.values()))) > 1:
                 raise FileError(
                     self.source,
                     f"{', '.join(roles.values())} do not hold the same traces. Choose with columns.",
                 )
-            series = [dict(zip(traces, own, strict=True)) for own in zip(*traces.values(), strict=True)]
+            series = [dict(zip(traces, arrays, strict=True)) for arrays in zip(*traces.values(), strict=True)]
             names = [f"{name}:{n + 1}" for n in range(len(series))] if len(series) > 1 else [name]
         if len(times) not in (0, 1, len(series)):
             raise FileError(
@@ -183,9 +185,12 @@ class _Reader:
             )
         recordings = [
             shapes.molecule(
-                str(self.source), own, series[n] | ({clock: times[n % len(times)]} if clock else {}), seconds
+                str(self.source),
+                trace_name,
+                series[n] | ({clock: times[n % len(times)]} if clock else {}),
+                seconds,
             )
-            for n, own in enumerate(names)
+            for n, trace_name in enumerate(names)
         ]
         return dataclasses.replace(contents, recordings=recordings)
 
@@ -208,15 +213,16 @@ def _labelled(contents: Contents, tree: Tree, path: str) -> Contents:
 def _facts(tree: Tree, near: str, contents: Contents, own_group: bool) -> dict[str, list]:
     """The arrays with one entry for each trace and, for a molecule with a group of its own, that group's
     scalars."""
-    size, found = len(contents.recordings), {}
+    size = len(contents.recordings)
+    facts = {}
     for path, entry in tree.items():
         if entry.kind in ("numbers", "text") and parent_of(path) in ("", parent_of(near)):
             per_trace = entry.size == size > 1 and entry.size in entry.shape
             if per_trace and size != len(contents.recordings[0]):
-                found[path] = list(np.ravel(entry.load()))
+                facts[path] = list(np.ravel(entry.load()))
             elif entry.size == 1 and own_group and parent_of(path):
-                found[path] = [np.ravel(entry.load())[0]] * size
-    return found
+                facts[path] = [np.ravel(entry.load())[0]] * size
+    return facts
 
 
 def passed_over(tree: Tree, used: Collection[str]) -> list[str]:
@@ -241,19 +247,19 @@ def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Con
     groups: dict[str, Tree] = {}
     for path, entry in tree.items():
         groups.setdefault(parent_of(path), {})[path] = entry
-    parts, used, own_groups = [], set[str](), len(set(map(parent_of, leading))) > 1
+    parts = []
+    used = set[str]()
+    own_groups = len(set(map(parent_of, leading))) > 1
     for n, address in enumerate(leading):
-        roles, path = (
-            {role: paths[n % len(paths)] for role, paths in selection.items()},
-            reader.split(address)[0],
-        )
+        roles = {role: paths[n % len(paths)] for role, paths in selection.items()}
+        path = reader.split(address)[0]
         # Only what lies near a molecule is searched, or the time would grow with the square of their number.
         near = (
             tree if len(leading) == 1 else groups.get("", {}) | groups[parent_of(path)] | groups.get(path, {})
         )
         if "time" not in roles and "frame" not in roles:
             own_clocks = (
-                [own for own in groups[parent_of(path)] if own in clocks] if len(clocks) > 1 else clocks
+                [clock for clock in groups[parent_of(path)] if clock in clocks] if len(clocks) > 1 else clocks
             )
             roles |= _clock_for(tree, own_clocks or clocks, path)
         name = (
@@ -267,13 +273,15 @@ def _read_tree(source: Source, format: str, tree: Tree, options: Options) -> Con
         )
         if "time" not in roles and not contents.is_timed:
             contents = contents.timed(stated_frame_time(near, path))
-        used |= {reader.split(own)[0] for own in (*roles.values(), *paths)}
+        used |= {reader.split(address)[0] for address in (*roles.values(), *paths)}
         facts = {
-            own: values for own, values in _facts(near, path, contents, own_groups).items() if own not in used
+            fact: values
+            for fact, values in _facts(near, path, contents, own_groups).items()
+            if fact not in used
         }
         used |= set(facts)
         contents = _labelled(contents, tree, path).each_described(
-            {last_name(own): values for own, values in facts.items()}
+            {last_name(fact): values for fact, values in facts.items()}
         )
         several = len(leading) > 1 and len(contents.recordings) > 1
         parts.append(contents.described({"group": parent_of(path) or path}) if several else contents)

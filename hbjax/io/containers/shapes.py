@@ -69,7 +69,7 @@ def molecule(where: str, name: str, series: dict[str, np.ndarray], seconds: floa
         return FileError(f"{where}, {name}, row {row + 1}", message)
 
     return record(
-        name, {role: own[:length] for role, own in series.items()}, fault, label=SIGNAL, seconds=seconds
+        name, {role: values[:length] for role, values in series.items()}, fault, label=SIGNAL, seconds=seconds
     )
 
 
@@ -86,7 +86,7 @@ def _frames_of_matrix(array: Array, matrix: np.ndarray, options: Options) -> int
 
 def traces_by_role(arrays: dict[str, Array], options: Options) -> dict[str, list[np.ndarray]]:
     """The traces of arrays that each hold one channel. All matrices are taken the same way round."""
-    found, axis = {}, None
+    by_role, axis = {}, None
     for role, array in arrays.items():
         if isinstance(array.value, list):
             items = [as_numbers(array.where, item) for item in array.value]
@@ -94,21 +94,21 @@ def traces_by_role(arrays: dict[str, Array], options: Options) -> dict[str, list
                 raise FileError(
                     array.where, f"the {role} holds matrices. Choose a column of each, as in NAME[0]."
                 )
-            found[role] = [item.ravel() for item in items]
+            by_role[role] = [item.ravel() for item in items]
             continue
         values = as_numbers(array.where, array.value)
         if values.size == max(values.shape):
-            found[role] = [values.ravel()]
+            by_role[role] = [values.ravel()]
         elif (matrix := np.squeeze(values)).ndim == 2:
             known = array if values.ndim == 2 else array._replace(frame_axis=None)
             axis = _frames_of_matrix(known, matrix, options) if axis is None else axis
-            found[role] = list(matrix if axis else matrix.T)
+            by_role[role] = list(matrix if axis else matrix.T)
         else:
             advice = "Choose a channel of it, as in NAME[0]."
             raise FileError(
                 array.where, f"the {role} has shape {values.shape}, and not one channel. {advice}"
             )
-    return found
+    return by_role
 
 
 def _upright(item: np.ndarray) -> np.ndarray:

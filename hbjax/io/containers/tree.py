@@ -73,10 +73,10 @@ def parent_of(path: str) -> str:
 
 def series_of(paths: list[str]) -> dict[str, list[str]]:
     """The paths that differ only in their numbers, under their pattern. A lone one is under its own name."""
-    found: dict[str, list[str]] = {}
+    by_pattern: dict[str, list[str]] = {}
     for path in paths:
-        found.setdefault(pattern(path), []).append(path)
-    return {key if len(members) > 1 else members[0]: members for key, members in found.items()}
+        by_pattern.setdefault(pattern(path), []).append(path)
+    return {key if len(members) > 1 else members[0]: members for key, members in by_pattern.items()}
 
 
 def addressed(tree: Tree, wanted: str) -> list[str]:
@@ -88,7 +88,7 @@ def addressed(tree: Tree, wanted: str) -> list[str]:
     if name in tree:
         return [name]
     patterns = name, f"*/{name}", f"{name}/*", f"{name} (*)", f"*/{name} (*)"
-    return next((paths for own in patterns if (paths := matching(own, tree))), [])
+    return next((paths for glob in patterns if (paths := matching(glob, tree))), [])
 
 
 def outline(tree: Tree) -> tuple[str, ...]:

@@ -16,11 +16,11 @@ import numpy as np
 from hbjax.diffusion.switching import is_diffusion
 from hbjax.ensemble import Traces
 from hbjax.fitting import Fit
-from hbjax.fitting.selection import Result, best_of
 from hbjax.io.export import frames, tracks
 from hbjax.io.reading import check_not_input
 from hbjax.io.result_files import check_tables, results_in
-from hbjax.results.per_trace import own_levels
+from hbjax.results.tables import trace_levels
+from hbjax.selection.comparison import Result, best_of
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike, changing, check_path, check_target, replacing, write_bytes
 from hbjax.tables.ratios import FRET
@@ -81,18 +81,18 @@ def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]
 def _series(traces: Traces, fit: Fit | None) -> list[dict[str, np.ndarray]]:
     """Each trace's columns, as ebFRET names them. It numbers states from 1."""
     signals = traces.to_list()
-    found = [
+    series = [
         frames.by_channel("fret" if traces.label == FRET else "signal", x.astype(float)) for x in signals
     ]
     if traces._has_channels:
-        pairs = zip(traces._unpadded("donor"), traces._unpadded("acceptor"), found, strict=True)
-        found = [
+        pairs = zip(traces._unpadded("donor"), traces._unpadded("acceptor"), series, strict=True)
+        series = [
             {"donor": d.astype(float), "acceptor": a.astype(float), **columns} for d, a, columns in pairs
         ]
     if fit is not None:
-        for columns, path, level in zip(found, fit.paths(), own_levels(fit), strict=True):
+        for columns, path, level in zip(series, fit.paths(), trace_levels(fit), strict=True):
             columns |= {"viterbi_state": path + 1.0} | frames.by_channel("viterbi_mean", level[path])
-    return found
+    return series
 
 
 def _nested(traces: Traces, fit: Fit | None) -> dict[str, Any]:
@@ -142,7 +142,8 @@ def _channels_for_ratio(traces: Traces) -> list[Any]:
     ratio = np.asarray(traces.values, float)
     if traces.donor is None:
         return [1 - ratio, ratio]
-    donor, acceptor = np.asarray(traces.donor, float), np.asarray(traces.acceptor, float)
+    donor = np.asarray(traces.donor, float)
+    acceptor = np.asarray(traces.acceptor, float)
     total = np.where(donor + acceptor > 0, donor + acceptor, 1)
     agree = (donor + acceptor > 0) & (np.abs(acceptor / total - ratio) < 1e-5)
     return [np.where(agree, donor, total * (1 - ratio)), np.where(agree, acceptor, total * ratio)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +10,22 @@ import numpy as np
 from hbjax.ensemble.traces import count_observed, observed_values
 from hbjax.families.choosing import name_of
 from hbjax.fitting import Fit
-from hbjax.fitting.selection import Result, best_of, compare
+from hbjax.kinetics.rates import describe_jumps
 from hbjax.kinetics.scheme import Scheme
-from hbjax.kinetics.schemes import describe_jumps
 from hbjax.numerics.trees import take_on_host
 from hbjax.results import Population
 from hbjax.results.findings import Findings
-from hbjax.results.per_trace import frames_in_states, own_levels, own_noises
+from hbjax.results.tables import (
+    TableRow,
+    coefficient_rows,
+    frames_in_states,
+    interval_columns,
+    rate_rows,
+    state_rows,
+    trace_levels,
+    trace_noises,
+)
+from hbjax.selection.comparison import Result, best_of, compare
 from hbjax.support.selection import Selection
 
 if TYPE_CHECKING:
@@ -26,8 +34,6 @@ if TYPE_CHECKING:
 WHOLE = "all"
 """What the `population` column calls the whole ensemble."""
 
-Row = dict[str, Any]
-
 
 def data_frame(data: Any, columns: list[str] | None = None) -> DataFrame:
     import pandas as pd
@@ -35,58 +41,15 @@ def data_frame(data: Any, columns: list[str] | None = None) -> DataFrame:
     return pd.DataFrame(data, columns=columns)
 
 
-def with_ends(name: str, interval: Any, index: Any) -> Row:
-    return {
-        name: interval.value[index],
-        f"{name}_lower": interval.lower[index],
-        f"{name}_upper": interval.upper[index],
-    }
-
-
-def by_channel(name: str, values: np.ndarray, rank: int = 1) -> Row:
+def by_channel(name: str, values: np.ndarray, rank: int = 1) -> TableRow:
     """One entry or, if the values have an axis beyond `rank`, entries name_c0, name_c1 and so on."""
     if np.ndim(values) <= rank:
         return {name: values}
-    return {f"{name}_c{channel}": own for channel, own in enumerate(np.moveaxis(values, -1, 0))}
+    return {f"{name}_c{channel}": column for channel, column in enumerate(np.moveaxis(values, -1, 0))}
 
 
-def _flattened(row: Row) -> Row:
+def _flattened(row: TableRow) -> TableRow:
     return {key: item for name, value in row.items() for key, item in by_channel(name, value, 0).items()}
-
-
-def _state_rows(population: Population) -> list[Row]:
-    own = population.states
-    intervals = {
-        "level": population.levels(),
-        "occupancy": population.occupancies(),
-        "lifetime": population.lifetimes(),
-        "stationary": population.stationary(),
-        "spread": population.level_spreads(),
-    }
-    return [
-        {"state": k, "used": used, "spread": own.spread[k], "noise": own.noise[k]}
-        | {
-            key: value
-            for name, interval in intervals.items()
-            for key, value in with_ends(name, interval, k).items()
-        }
-        for k, used in enumerate(own.used)
-    ]
-
-
-def rate_rows(population: Population) -> list[Row]:
-    found, spreads = population.rates(), population.rate_spreads()
-    return [
-        {
-            "from_state": i,
-            "to_state": j,
-            **with_ends("rate", found, (i, j)),
-            "spread": found.spread[i, j],
-            "per": found.unit,
-            **with_ends("spread", spreads, (i, j)),
-        }
-        for i, j in itertools.permutations(range(len(found.value)), 2)
-    ]
 
 
 def _parts(fit: Fit) -> list[Population]:
@@ -95,7 +58,7 @@ def _parts(fit: Fit) -> list[Population]:
     return [*groups, *fit.populations] if len(fit.populations) > 1 else []
 
 
-def _by_population(fit: Fit, rows: Any) -> list[Row]:
+def _by_population(fit: Fit, rows: Any) -> list[TableRow]:
     parts = [population for population in _parts(fit) if population.used]
     named = [(WHOLE, fit.ensemble), *((population.name, population) for population in parts)]
     return [{"population": name, **_flattened(row)} for name, population in named for row in rows(population)]
@@ -124,7 +87,7 @@ def states(result: Result) -> DataFrame:
     Returns:
         A pandas data frame with a row for each state, of the whole ensemble and then of each population.
     """
-    return data_frame(_by_population(best_of(result), _state_rows))
+    return data_frame(_by_population(best_of(result), state_rows))
 
 
 def rates(result: Result) -> DataFrame:
@@ -157,15 +120,6 @@ def rates(result: Result) -> DataFrame:
     return data_frame(_by_population(best_of(result), rate_rows), [*columns, "spread_lower", "spread_upper"])
 
 
-def _coefficient_rows(fit: Fit) -> list[Row]:
-    units = {each.name: each.unit for each in fit._global().coefficients}
-    return [
-        {"name": f"{name}{list(index) or ''}", **with_ends("value", interval, index), "unit": units[name]}
-        for name, interval in fit.coefficients().items()
-        for index in np.ndindex(np.shape(interval.value))
-    ]
-
-
 def coefficients(result: Result) -> DataFrame:
     """Tabulate the coefficients of a global fit's laws or model, with 95% confidence intervals.
 
@@ -178,14 +132,18 @@ def coefficients(result: Result) -> DataFrame:
         A pandas data frame with a row for each coefficient, or for each entry of one that is an array.
     """
     return data_frame(
-        _coefficient_rows(best_of(result)), ["name", "value", "value_lower", "value_upper", "unit"]
+        coefficient_rows(best_of(result)), ["name", "value", "value_lower", "value_upper", "unit"]
     )
 
 
-def _covariate_columns(covariates: dict[str, np.ndarray], rank: int) -> Row:
+def _covariate_columns(covariates: dict[str, np.ndarray], rank: int) -> TableRow:
     """Those that have at most one axis beyond `rank`."""
-    found = (by_channel(f"at_{name}", own, rank) for name, own in covariates.items() if own.ndim <= rank + 1)
-    return {key: values for columns in found for key, values in columns.items()}
+    by_covariate = (
+        by_channel(f"at_{name}", values, rank)
+        for name, values in covariates.items()
+        if values.ndim <= rank + 1
+    )
+    return {key: values for columns in by_covariate for key, values in columns.items()}
 
 
 def conditions(result: Result) -> DataFrame:
@@ -207,24 +165,22 @@ def conditions(result: Result) -> DataFrame:
         condition.
     """
     fit = best_of(result)
-    found, columns = (
-        fit._global().conditions,
-        ["from_state", "to_state", "fitted", "own", "own_lower", "own_upper"],
-    )
-    if found is None:
+    binned = fit._global().conditions
+    columns = ["from_state", "to_state", "fitted", "own", "own_lower", "own_upper"]
+    if binned is None:
         return data_frame([], columns)
-    number, i, j = index = np.nonzero(np.broadcast_to(found.fitted.any(0), found.fitted.shape))
-    at = _covariate_columns(take_on_host(found.covariates, number), 1)
+    number, i, j = index = np.nonzero(np.broadcast_to(binned.fitted.any(0), binned.fitted.shape))
+    at = _covariate_columns(take_on_host(binned.covariates, number), 1)
     rates = {
         "from_state": i,
         "to_state": j,
-        "fitted": found.fitted[index],
-        **with_ends("own", found.own, index),
+        "fitted": binned.fitted[index],
+        **interval_columns("own", binned.own, index),
     }
     return data_frame(at | rates)
 
 
-def _identity(fit: Fit, index: np.ndarray) -> Row:
+def _identity(fit: Fit, index: np.ndarray) -> TableRow:
     names = fit.traces.names or tuple(map(str, range(len(fit.traces))))
     return {"trace": index, "name": np.array(names, object)[index]}
 
@@ -252,7 +208,7 @@ def traces(result: Result) -> DataFrame:
         A pandas data frame with a row for each trace.
     """
     fit = best_of(result)
-    own, size = fit.posterior, fit.num_states
+    posterior, size = fit.posterior, fit.num_states
     lengths = np.asarray(fit.traces.lengths)
     columns = _identity(fit, np.arange(len(lengths)))
     columns |= {"frames": lengths, "missing": lengths - count_observed(fit.traces)}
@@ -266,11 +222,11 @@ def traces(result: Result) -> DataFrame:
             if len(fit.groups) < len(fit.populations)
         }
     visits = frames_in_states(fit)
-    level, noise = (part(fit).astype(own.dtype) for part in (own_levels, own_noises))
+    level, noise = (part(fit).astype(posterior.dtype) for part in (trace_levels, trace_noises))
     for name, values in (("frames", visits), ("level", level), ("noise", noise)):
         for k in range(size):
             columns |= by_channel(f"{name}_{k}", values[:, k])
-    transition = np.asarray(own.transition.mean)
+    transition = np.asarray(posterior.transition.mean)
     return data_frame(
         columns | {f"probability_{i}_to_{j}": transition[:, i, j] for i, j in np.ndindex(size, size)}
     )
@@ -297,7 +253,8 @@ def paths(result: Result) -> DataFrame:
         A pandas data frame with a row for each frame of each trace.
     """
     fit = best_of(result)
-    data, state = fit.traces, np.concatenate(fit.paths())
+    data = fit.traces
+    state = np.concatenate(fit.paths())
     signal = observed_values(data)
     trace = signal.owner.astype(int)
     frame = signal.time
@@ -333,10 +290,10 @@ def dwells(result: Result) -> DataFrame:
         A pandas data frame with a row for each dwell.
     """
     fit = best_of(result)
-    found = fit.dwells()
+    all_dwells = fit.dwells()
     names = ("state", "start", "frames", "previous", "following", "left_censored", "right_censored", "signal")
-    columns = _identity(fit, found.trace) | {name: getattr(found, name) for name in names}
-    return data_frame(columns | ({"duration_s": np.round(found.duration, 12)} if fit.traces.dt else {}))
+    columns = _identity(fit, all_dwells.trace) | {name: getattr(all_dwells, name) for name in names}
+    return data_frame(columns | ({"duration_s": np.round(all_dwells.duration, 12)} if fit.traces.dt else {}))
 
 
 def plain(value: Any) -> Any:
@@ -350,11 +307,11 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _scheme_row(scheme: Scheme) -> Row:
+def _scheme_row(scheme: Scheme) -> TableRow:
     return {"levels": scheme.levels, "jumps": describe_jumps(scheme)}
 
 
-def _findings_row(findings: Findings | None) -> Row | None:
+def _findings_row(findings: Findings | None) -> TableRow | None:
     if findings is None:
         return None
     schemes = [
@@ -369,10 +326,10 @@ def summary(result: Result) -> dict[str, Any]:
     fit = best_of(result)
     finite = math.isfinite(fit.elbo)
 
-    def kinetics(population: Population) -> Row:
+    def kinetics(population: Population) -> TableRow:
         known = finite and population.used
         return {
-            "states": _state_rows(population) if known else [],
+            "states": state_rows(population) if known else [],
             "rates": rate_rows(population) if known else [],
         }
 
@@ -396,7 +353,7 @@ def summary(result: Result) -> dict[str, Any]:
             "elbo": fit.elbo,
             "convergence": fit.convergence and vars(fit.convergence) | {"passed": fit.convergence.passed},
             "reference": fit.reference,
-            "coefficients": _coefficient_rows(fit) if fit._dependence else [],
+            "coefficients": coefficient_rows(fit) if fit._dependence else [],
             **kinetics(fit.ensemble),
             "populations": [{"name": p.name, "weight": p.weight, **kinetics(p)} for p in _parts(fit)],
             "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],

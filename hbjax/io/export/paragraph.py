@@ -9,15 +9,13 @@ import numpy as np
 from hbjax.ensemble.traces import count_observed
 from hbjax.families.choosing import name_of
 from hbjax.fitting import Fit
-from hbjax.fitting.selection import Result, best_of
 from hbjax.results.convergence import Convergence
 from hbjax.results.findings import Findings
-from hbjax.results.sources import LawSource
+from hbjax.selection.comparison import Result, best_of
+from hbjax.support.notes import of_kind
 from hbjax.support.selection import TIE, Selection
 from hbjax.support.text import count, listed
 from hbjax.support.version import __version__
-
-_CLEANING_NOTE = "Clean-up: "
 
 _MODELS = {
     "hierarchical": (
@@ -42,10 +40,8 @@ def _data(fit: Fit) -> Iterator[str]:
     elif traces.dt:
         frames += f" of {traces.dt:g} s"
     yield f"We analysed {count(len(traces), 'trace')} ({frames}) with hbjax {__version__}."
-    for note in traces.notes:
-        if note.startswith(_CLEANING_NOTE):
-            corrections = note.removeprefix(_CLEANING_NOTE)
-            yield f"Frames in which a dye was dark had been removed, with these corrections: {corrections}"
+    for note in of_kind(traces.notes, "corrections"):
+        yield f"Frames in which a dye was dark had been removed. {note}"
 
 
 def _model(fit: Fit) -> Iterator[str]:
@@ -65,20 +61,22 @@ def _model(fit: Fit) -> Iterator[str]:
     if allowances:
         yield f"The model allowed for {listed(allowances)}."
     if fit.groups:
-        yield f"The traces were in {count(len(fit.groups), 'group')}, each with a prior of its own."
+        what = "parameters" if fit.model == "shared" else "a prior"
+        yield f"The traces were in {count(len(fit.groups), 'group')}, each with {what} of its own."
     if fit._copies > 1:
         yield f"A prior was a mixture of up to {fit._copies} sub-populations."
     if dependence is None:
         return
-    if not isinstance(dependence.source, LawSource):
-        yield f"Each trace's prior was a function of its covariates ({dependence.source.name})."
-    elif laws := dependence.source.table.description:
+    if dependence.table is None:
+        yield f"Each trace's prior was a function of its covariates ({dependence.sources[0].name})."
+    elif laws := dependence.table.description:
         yield f"The rates were constrained as follows: {'; '.join(laws)}."
 
 
 def _states(fit: Fit) -> str:
     """Such as "3 states on 2 levels, with 4 of the 6 possible transitions"."""
-    size, text = fit.num_states, count(fit.num_states, "state")
+    size = fit.num_states
+    text = count(fit.num_states, "state")
     if fit.prior.num_levels < size:
         text += f" on {count(fit.prior.num_levels, 'level')}"
     if fit.scheme is not None:
@@ -124,7 +122,7 @@ def _sampling(convergence: Convergence) -> str:
 def _uncertainty(fit: Fit) -> Iterator[str]:
     if fit.convergence is not None:
         yield _sampling(fit.convergence)
-    has_laws = fit._dependence is not None and isinstance(fit._dependence.source, LawSource)
+    has_laws = fit._dependence is not None and fit._dependence.table is not None
     if fit.num_states > 1 and not has_laws:
         yield "Rate constants are from the matrix logarithm of the ensemble's mean transition matrix."
     sources = ["the uncertainty of the hidden states"]

@@ -9,45 +9,54 @@ import numpy as np
 
 from hbjax.diffusion.switching import Diffusion, TrackFit, diffusion_of, is_diffusion
 from hbjax.io.export import frames
-from hbjax.io.export.frames import Row, data_frame, plain, rate_rows, with_ends
+from hbjax.io.export.frames import data_frame, plain
+from hbjax.results.tables import TableRow, interval_columns, rate_rows
 from hbjax.support.selection import Selection
 
 
-def state_rows(found: Diffusion) -> list[Row]:
-    diffusion, occupancy = found.coefficients(), found.occupancies()
+def _state_rows(result: Diffusion) -> list[TableRow]:
+    diffusion = result.coefficients()
+    occupancy = result.occupancies()
     return [
-        {"state": k} | with_ends("diffusion", diffusion, k) | with_ends("occupancy", occupancy, k)
-        for k in range(len(found.diffusion))
+        {"state": k}
+        | interval_columns("diffusion", diffusion, k)
+        | interval_columns("occupancy", occupancy, k)
+        for k in range(len(result.diffusion))
     ]
 
 
-def track_columns(found: Diffusion) -> Row:
+def track_columns(diffusion: Diffusion) -> TableRow:
     """Each track's probability of each state or, if it switches, its jumps in each along the best path."""
-    tracks, size = found.tracks, len(found.diffusion)
+    tracks = diffusion.tracks
+    size = len(diffusion.diffusion)
     columns = {
         "track": np.arange(len(tracks)),
         "name": np.array(tracks.names, object),
         "spots": tracks.lengths,
     }
-    if isinstance(found, TrackFit):
-        states = np.concatenate(found.paths())
+    if isinstance(diffusion, TrackFit):
+        states = np.concatenate(diffusion.paths())
         return columns | {
             f"jumps_{k}": np.bincount(tracks._jumps.track[states == k], minlength=len(tracks))
             for k in range(size)
         }
     return (
-        columns | {"state": found.labels} | {f"membership_{k}": found.memberships[:, k] for k in range(size)}
+        columns
+        | {"state": diffusion.labels}
+        | {f"membership_{k}": diffusion.memberships[:, k] for k in range(size)}
     )
 
 
 def tables(result: Any) -> dict[str, Callable[[], Any]]:
     """A function that makes each of its data frames."""
-    found = diffusion_of(result)
+    diffusion = diffusion_of(result)
     makers = {
-        "states": lambda: data_frame(state_rows(found)),
-        "tracks": lambda: data_frame(track_columns(found)),
+        "states": lambda: data_frame(_state_rows(diffusion)),
+        "tracks": lambda: data_frame(track_columns(diffusion)),
     }
-    return makers | ({"rates": lambda: frames.rates(found.fit)} if isinstance(found, TrackFit) else {})
+    return makers | (
+        {"rates": lambda: frames.rates(diffusion.fit)} if isinstance(diffusion, TrackFit) else {}
+    )
 
 
 def summary(result: Any) -> dict[str, Any]:
@@ -75,32 +84,34 @@ def summary(result: Any) -> dict[str, Any]:
     """
     if not is_diffusion(result):
         return frames.summary(result)
-    found = diffusion_of(result)
+    diffusion = diffusion_of(result)
     table = result.table if isinstance(result, Selection) else {}
-    if isinstance(found, TrackFit):
-        model, status, elbo = f"switching, {found.fit.model}", found.fit.status, found.fit.elbo
-        extra: Row = {"rates": rate_rows(found.fit.ensemble)}
+    if isinstance(diffusion, TrackFit):
+        model, status, elbo = f"switching, {diffusion.fit.model}", diffusion.fit.status, diffusion.fit.elbo
+        extra: TableRow = {"rates": rate_rows(diffusion.fit.ensemble)}
     else:
-        model, status, elbo = "mixture", found.status, sum(found.terms)
+        model = "mixture"
+        status = diffusion.status
+        elbo = sum(diffusion.terms)
         extra = {
-            "weighting": found.weighting,
-            "focal_depth": found._optics.depth,
-            "terms": found.terms._asdict(),
+            "weighting": diffusion.weighting,
+            "focal_depth": diffusion._optics.depth,
+            "terms": diffusion.terms._asdict(),
         }
     return plain(
         {
             "model": model,
-            "num_states": len(found.diffusion),
-            "dt": found.tracks.dt,
-            "dimensions": found.tracks.dimensions,
-            "localization_error": found._optics.error,
-            "counts": found.tracks.counts,
+            "num_states": len(diffusion.diffusion),
+            "dt": diffusion.tracks.dt,
+            "dimensions": diffusion.tracks.dimensions,
+            "localization_error": diffusion._optics.error,
+            "counts": diffusion.tracks.counts,
             "status": str(status),
             "converged": status == 0,
             "elbo": elbo,
-            "states": state_rows(found),
+            "states": _state_rows(diffusion),
             **extra,
             "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
-            "notes": found.notes,
+            "notes": diffusion.notes,
         }
     )

@@ -1,5 +1,6 @@
 """Which format a file has, by its content. Its name only decides whether a strange file is a damaged one."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Callable, Iterator
@@ -7,18 +8,18 @@ from typing import TypeVar
 
 import numpy as np
 
+from hbjax.io.containers.hdf5_tree import tree_of_hdf5
+from hbjax.io.containers.matlab_73 import is_matlab_73, load_matlab_73
 from hbjax.io.containers.reading import read_tree
-from hbjax.io.containers.tree import tree_of
+from hbjax.io.containers.tree import outline, tree_of
 from hbjax.io.formats import excel, halab, instruments, numpy_files, openfret, smd, spartan
-from hbjax.io.formats.hdf5_files import read_hdf5
 from hbjax.io.formats.matlab import read_variables
 from hbjax.support.files import hdf5
 from hbjax.support.files.conventions import CHOICES_FORMAT, LAYOUTS
-from hbjax.support.files.errors import FileError, OtherFileError, blamed_on
-from hbjax.support.files.json import load_json
+from hbjax.support.files.errors import FileError, OtherFileError, SavedResultError, blamed_on
 from hbjax.support.files.matlab import is_mat, load_mat
 from hbjax.support.files.source import Source
-from hbjax.support.files.text import beginning, decoded
+from hbjax.support.files.text import beginning, decoded, load_json
 from hbjax.support.text import by_number
 from hbjax.tables.names import is_known
 from hbjax.tables.options import Options
@@ -171,7 +172,8 @@ def each_file(
     if lenient and _DOCUMENTS.fullmatch(source.name):
         yield source, None
         return
-    source, members = unpacked(source), None
+    source = unpacked(source)
+    members = None
     if source.read(4) == b"PK\3\4":
         with blamed_on(source, "zip"):
             members = source.member_names()
@@ -181,13 +183,13 @@ def each_file(
                     yield from each_file(member, lenient or len(visible) > 1, read)
                 return
     try:
-        found = read(source, members, lenient)
+        content = read(source, members, lenient)
     except OtherFileError as error:
         if not lenient:
             raise
         yield source, error.with_traceback(None)
     else:
-        yield source, found
+        yield source, content
 
 
 def read_source(
@@ -206,3 +208,20 @@ def read_source(
         return contents
 
     return each_file(source, lenient, read)
+
+
+def read_hdf5(source: Source, options: Options) -> Contents:
+    with hdf5.opened(source) as file:
+        if hdf5.text(file.attrs.get("format")).startswith("hbjax"):
+            raise SavedResultError(
+                source, "hbjax saved this result. Open it with hb.load, or with hbjax report."
+            )
+        if is_matlab_73(file):
+            contents = read_variables(source, load_matlab_73(source, file), options)
+            return dataclasses.replace(contents, format="hdf5") if options.format == "hdf5" else contents
+        nodes = hdf5.walk(source, file)
+        tree = tree_of_hdf5(source, nodes)
+        if options.names_a_path or not (smd.tmaven_groups(nodes) or smd.biasd_groups(nodes)):
+            return read_tree(source, "hdf5", tree, options)
+        read = smd.read_tmaven if smd.tmaven_groups(nodes) else smd.read_biasd
+        return dataclasses.replace(read(source, nodes, options), tree=outline(tree))

@@ -23,14 +23,18 @@ def is_session(variables: dict[str, Any]) -> bool:
 
 
 def read_session(source: Source, variables: dict[str, Any], options: Options) -> Contents:
-    parts, num_cropped, everything = [], 0, listed(variables["series"])
+    parts = []
+    num_cropped = 0
+    everything = listed(variables["series"])
     for number, series in enumerate(everything, 1):
         if np.any(series.get("exclude", 0)):
             continue
         # A session that was loaded from a ratio alone has zeros for its channels.
         lit = np.any(series.get("donor", 0)) or np.any(series.get("acceptor", 0))
         names = {"fret": "signal", "donor": "donor", "acceptor": "acceptor"} if lit else {"Signal": "signal"}
-        size, first, last = np.size(series["signal"]), int(series["crop"]["min"]), int(series["crop"]["max"])
+        size = np.size(series["signal"])
+        first = int(series["crop"]["min"])
+        last = int(series["crop"]["max"])
         if not 1 <= first <= last + 1 <= size + 1:
             raise FileError(source, f"the crop of series {number} lies outside its frames. Save it again.")
         num_cropped += size - (last - first + 1)

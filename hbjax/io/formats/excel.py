@@ -68,9 +68,9 @@ def each_sheet(
         raise next(iter(passed.values()), OtherFileError(source, "it has no visible sheet of cells."))
     skipped = {f"not holding {things}": list(passed), "hidden": hidden}
     return parts, [
-        f"Skipped as {why}: the sheets {', '.join(own)} of {source.name}."
-        for why, own in skipped.items()
-        if own
+        f"Skipped as {why}: the sheets {', '.join(sheets)} of {source.name}."
+        for why, sheets in skipped.items()
+        if sheets
     ]
 
 

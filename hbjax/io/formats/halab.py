@@ -50,7 +50,7 @@ def read_halab(source: Source, options: Options) -> Contents:
     if options.columns:
         named = (dict(zip(("donor", "acceptor"), pair, strict=True)) for pair in pairs)
         return Contents.joined(
-            "halab", [read_series(source, n, own, options) for n, own in enumerate(named, 1)]
+            "halab", [read_series(source, n, channels, options) for n, channels in enumerate(named, 1)]
         )
     recordings = [Recording(f"{source.name}:{n}", None, *pair) for n, pair in enumerate(pairs, 1)]
     return Contents("halab", recordings, "donor and acceptor by turns")

@@ -31,15 +31,17 @@ def _conditions(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tags(tree: Tree, num_molecules: int) -> list[str | None]:
-    names, tags = np.ravel(_get(tree, "molTagNames", [])), np.asarray(_get(tree, "molTag", []))
+    names = np.ravel(_get(tree, "molTagNames", []))
+    tags = np.asarray(_get(tree, "molTag", []))
     if tags.size != len(names) * num_molecules or not tags.size:
         return [None] * num_molecules
-    return [", ".join(names[own > 0]) or None for own in tags.reshape(num_molecules, -1)]
+    return [", ".join(names[has_tag > 0]) or None for has_tag in tags.reshape(num_molecules, -1)]
 
 
 def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Contents:
     """`intensities` is frames by each molecule's channels by lasers. The first FRET pair is read."""
-    num_channels, raw = int(_get(tree, "nb_channel")), np.asarray(_get(tree, "intensities"), float)
+    num_channels = int(_get(tree, "nb_channel"))
+    raw = np.asarray(_get(tree, "intensities"), float)
     lasers = np.ravel(_get(tree, "excitations", [0]))
     if raw.size % (len(raw) * num_channels * len(lasers)):
         raise FileError(
@@ -84,7 +86,7 @@ def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Conte
     recordings = []
     for n in included:
         frames = slice(int(np.argmax(kept[:, n])), extent(kept[:, n]))
-        series = {role: values[frames, n, channel, own] for role, (channel, own) in places.items()}
+        series = {role: values[frames, n, channel, laser] for role, (channel, laser) in places.items()}
         recordings.append(molecule(str(source), f"{source.name}:{n + 1}", series))
     if cut := kept.size - sum(map(len, recordings)):
         notes.append(f"{source.name}: left out {count(cut, 'frame')} that the project deselects or crops.")
@@ -94,7 +96,7 @@ def read_project(source: Source, tree: Tree, variables: dict[str, Any]) -> Conte
     contents = Contents(
         "mash",
         recordings,
-        ", ".join(f"{role} = channel {own[0] + 1}" for role, own in places.items()),
+        ", ".join(f"{role} = channel {place[0] + 1}" for role, place in places.items()),
         tuple(notes),
     )
     contents = contents.described(_conditions(variables)).each_described(

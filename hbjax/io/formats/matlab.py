@@ -60,9 +60,9 @@ def _read_program(source: Source, variables: dict[str, Any], tree: Tree, options
 def read_variables(source: Source, variables: dict[str, Any], options: Options) -> Contents:
     tree = tree_of(variables)
     with showing(tree):
-        found = None if options.names_a_path else _read_program(source, variables, tree, options)
+        contents = None if options.names_a_path else _read_program(source, variables, tree, options)
     return (
-        dataclasses.replace(found, tree=outline(tree))
-        if found
+        dataclasses.replace(contents, tree=outline(tree))
+        if contents
         else read_tree(source, "matlab", tree, options)
     )

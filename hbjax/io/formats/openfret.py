@@ -19,12 +19,13 @@ def is_openfret(tree: Any) -> bool:
 
 def _columns(source: Source, number: int, channels: list[dict], options: Options) -> dict[str, Any]:
     lasers = [
-        own.get("excitation_wavelength") for own in channels if str(own["channel_type"]).lower() == "donor"
+        each.get("excitation_wavelength") for each in channels if str(each["channel_type"]).lower() == "donor"
     ]
     columns: dict[str, Any] = {}
     for channel in channels:
-        kind, laser = str(channel["channel_type"]), channel.get("excitation_wavelength")
-        twice = sum(own["channel_type"] == kind for own in channels) > 1
+        kind = str(channel["channel_type"])
+        laser = channel.get("excitation_wavelength")
+        twice = sum(each["channel_type"] == kind for each in channels) > 1
         if (
             twice
             and kind.lower() == "acceptor"
@@ -36,10 +37,13 @@ def _columns(source: Source, number: int, channels: list[dict], options: Options
         if kind in columns and options.columns is None:
             doubt = f"trace {number} has two channels of the type {kind}. The second is called {kind}+."
             choices = [
-                {"donor": "donor", "acceptor": "acceptor"} | {kind.lower(): own} for own in (kind, f"{kind}+")
+                {"donor": "donor", "acceptor": "acceptor"} | {kind.lower(): column}
+                for column in (kind, f"{kind}+")
             ]
-            choices += [{"signal": own} for own in (kind, f"{kind}+")]
-            raise questions.Question(str(source), doubt, [questions.columns(**own) for own in choices])
+            choices += [{"signal": column} for column in (kind, f"{kind}+")]
+            raise questions.Question(
+                str(source), doubt, [questions.columns(**columns) for columns in choices]
+            )
         columns[kind + "+" * sum(name.rstrip("+") == kind for name in columns)] = channel["data"]
     return columns
 

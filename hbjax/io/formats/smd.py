@@ -37,7 +37,8 @@ def is_nested_smd(tree: Any) -> bool:
 def read_nested_smd(source: Source, tree: dict, options: Options) -> Contents:
     parts = []
     for number, entry in enumerate(listed(tree["data"]), 1):
-        values, attributes = entry["values"], entry.get("attr")
+        values = entry["values"]
+        attributes = entry.get("attr")
         if not isinstance(values, dict):
             names = [str(name) for name in np.ravel(tree["columns"])]
             values = dict(zip(names, np.array(values, float).reshape(-1, len(names)).T, strict=True))
@@ -63,7 +64,9 @@ def tmaven_groups(nodes: dict[str, Any]) -> list[str]:
 
 
 def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Contents:
-    groups, parts, notes = tmaven_groups(nodes), [], []
+    groups = tmaven_groups(nodes)
+    parts = []
+    notes = []
     for group in groups:
 
         def get(name: str, group: str = group) -> Any:
@@ -87,16 +90,16 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
             if raw.shape[2] == 1
             else [f"colour {c}" for c in range(raw.shape[2])]
         )
-        found = []
+        recordings = []
         for n, frames in enumerate(raw):
             # With no crop, a trace ends where the zeros that pad it begin.
             stop = extent(frames.any(1)) if stops is None else stops[n]
             start, stop = np.clip([0 if starts is None else starts[n], stop], 0, len(frames))
             key = hdf5.text(titles[n]) if titles is not None else f"{group}/{n}" if len(groups) > 1 else n
-            found.append(
+            recordings.append(
                 read_series(source, key, dict(zip(names, frames[start:stop].T, strict=True)), options)
             )
-        contents = Contents.joined("smd", found)
+        contents = Contents.joined("smd", recordings)
         for name, path in {"class": "tMAVEN/classes", "source": "data/source_index"}.items():
             if (labels := get(path)) is not None and labels.shape == raw.shape[:1] and labels.any():
                 contents = contents.each_described({name: labels})
@@ -110,8 +113,8 @@ def read_tmaven(source: Source, nodes: dict[str, Any], options: Options) -> Cont
 
 def biasd_groups(nodes: dict[str, Any]) -> list[str]:
     """The group of each trace, in the order of their numbers."""
-    found = [match for path in nodes if (match := re.fullmatch(r"(trajectory (\d+))/data", path))]
-    return [match[1] for match in sorted(found, key=lambda match: int(match[2]))]
+    matches = [match for path in nodes if (match := re.fullmatch(r"(trajectory (\d+))/data", path))]
+    return [match[1] for match in sorted(matches, key=lambda match: int(match[2]))]
 
 
 def read_biasd(source: Source, nodes: dict[str, Any], options: Options) -> Contents:
@@ -120,10 +123,14 @@ def read_biasd(source: Source, nodes: dict[str, Any], options: Options) -> Conte
     for group in biasd_groups(nodes):
         members = {name: nodes.get(f"{group}/data/{name}") for name in nodes[f"{group}/data"]}
         arrays = {
-            name: hdf5.read_array(source, own) for name, own in members.items() if hasattr(own, "shape")
+            name: hdf5.read_array(source, member)
+            for name, member in members.items()
+            if hasattr(member, "shape")
         }
         contents = read_series(source, int(group.split()[1]), arrays, options)
-        for name, own in members.items():
-            contents = contents if own is None or name in arrays else contents.described(dict(own.attrs))
+        for name, member in members.items():
+            contents = (
+                contents if member is None or name in arrays else contents.described(dict(member.attrs))
+            )
         parts.append(contents)
     return Contents.joined("smd", parts)

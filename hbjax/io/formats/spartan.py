@@ -9,6 +9,7 @@ from hbjax.io.formats.smd import read_series
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.limits import check_claim
 from hbjax.support.files.source import Source
+from hbjax.support.notes import Note
 from hbjax.support.text import count
 from hbjax.tables.layouts import not_used
 from hbjax.tables.options import Options
@@ -28,14 +29,17 @@ def read_spartan(source: Source, options: Options) -> Contents:
         raise FileError(
             source, f"this is SPARTAN version {version} with data type {code}. Save it again in SPARTAN."
         )
-    dtype, start = np.dtype(_TYPES[code]), _HEADER.size + name_size
+    dtype = np.dtype(_TYPES[code])
+    start = _HEADER.size + name_size
     size = num_frames * (1 + num_channels * num_traces)
     check_claim(source, start + max(size, num_traces) * dtype.itemsize, len(content))
     names = re.split(r"[\x1f ]+", content[_HEADER.size : start].decode("latin-1").strip("\0 \x1f"))
     with np.errstate(invalid="ignore"):
         numbers = np.frombuffer(content, dtype, size, start).astype(float)
-    time, blocks = numbers[:num_frames], numbers[num_frames:].reshape(num_channels, num_frames, num_traces)
-    channels, notes = dict(zip(names, blocks, strict=True)), []
+    time = numbers[:num_frames]
+    blocks = numbers[num_frames:].reshape(num_channels, num_frames, num_traces)
+    channels = dict(zip(names, blocks, strict=True))
+    notes = []
 
     dark = channels["fret"] == 0 if "fret" in channels else np.zeros((num_frames, num_traces), bool)
     if dark.any():
@@ -46,7 +50,7 @@ def read_spartan(source: Source, options: Options) -> Contents:
     is_own = "donor" in channels or "fret" in channels
     clock = "time (ms)" if num_frames > 1 and time[0] != 1 and (is_own or time[1] - time[0] >= 1) else "time"
     if clock != "time":
-        notes.append("The times were read as milliseconds. If not, set dt (--dt).")
+        notes.append(Note("data", "The times were read as milliseconds.", "If not, set `dt`."))
     if set(_FIRST_PAIR) <= set(channels) and options.columns is None:
         notes += not_used("channel", [name for name in channels if name not in _FIRST_PAIR])
         channels = {name: channels[name] for name in _FIRST_PAIR}

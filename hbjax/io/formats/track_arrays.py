@@ -32,12 +32,13 @@ MIN_DISTANCE, MIN_STRAYING = 5.0, 1.4
 
 def _each(tree: Tree, path: str) -> list[np.ndarray]:
     """Each track's array. A structure of one track has no list."""
-    value, lone = tree[path].load(), tree[path].kind != "list"
+    value = tree[path].load()
+    lone = tree[path].kind != "list"
     return [np.asarray(item, float) for item in ([value] if lone else value)]
 
 
 def _table(source: Source, header: Sequence[str], tracks: list[np.ndarray], *notes: str) -> Table:
-    rows = np.concatenate([np.c_[np.full(len(own), n), own] for n, own in enumerate(tracks, 1)])
+    rows = np.concatenate([np.c_[np.full(len(track), n), track] for n, track in enumerate(tracks, 1)])
     return Table(str(source), source.name, rows, ("track", *header), notes=notes)
 
 
@@ -46,12 +47,12 @@ def _spot_on(source: Source, tree: Tree, group: str) -> Table:
     fields = [
         _each(tree, f"{group}/{name}") for name in ("Frame", "xy", "TimeStamp") if f"{group}/{name}" in tree
     ]
-    frames = np.concatenate([own.ravel() for own in fields[0]])
-    places = [own.reshape(-1, 2) for own in fields[1]]
+    frames = np.concatenate([field.ravel() for field in fields[0]])
+    places = [field.reshape(-1, 2) for field in fields[1]]
     table = _table(source, ("x (um)", "y (um)"), places)
     clocks = {"frame": frames}
     if len(fields) > 2:
-        clocks["time (s)"] = np.concatenate([own.ravel() for own in fields[2]])
+        clocks["time (s)"] = np.concatenate([field.ravel() for field in fields[2]])
     return Table.of_columns(
         table.where, table.name, dict(zip(table.header, table.rows.T, strict=True)) | clocks
     )
@@ -75,12 +76,12 @@ def _matrices(source: Source, tree: Tree, path: str, tracks: list[np.ndarray], o
 
     Unless `columns` counts them out, its first columns are the position, in no stated unit.
     """
-    if len({own.shape[1] for own in tracks}) > 1:
+    if len({track.shape[1] for track in tracks}) > 1:
         raise FileError(source, f"the matrices of {path} differ in their columns. Export the spots as CSV.")
     rows = np.concatenate(tracks)
-    frames = np.concatenate([np.arange(len(own)) for own in tracks])
+    frames = np.concatenate([np.arange(len(track)) for track in tracks])
     added: dict[str, np.ndarray] = {
-        "track": np.repeat(np.arange(1, len(tracks) + 1), [len(own) for own in tracks])
+        "track": np.repeat(np.arange(1, len(tracks) + 1), [len(track) for track in tracks])
     }
     chosen = options.columns or {}
     if "frame" not in chosen and "time" not in chosen:
@@ -121,11 +122,11 @@ def _tracks_of_cube(source: Source, path: str, cube: np.ndarray, options: Option
     # Other signals are stored in such arrays too. Particles either lie far apart, or stray ever farther.
     strays = _typical(tracks[:, 4:, 1:] - tracks[:, :-4, 1:]) > MIN_STRAYING * min(moves)
     are_apart = max(moves) >= MIN_DISTANCE * min(moves)
-    is_fret = evidence.donor_and_acceptor(own.T[-2:] for own in tracks) == evidence.Verdict.FOR
+    is_fret = evidence.donor_and_acceptor(track.T[-2:] for track in tracks) == evidence.Verdict.FOR
     if not options.columns and (is_fret or not (are_apart or strays)):
         advice = "Export the spots as CSV, or if it does hold tracks, set columns (--columns x,y)."
         raise OtherFileError(source, f"{path} does not behave as tracks do. {advice}")
-    return [own[:size] for own in tracks if (size := extent(np.nan_to_num(own).any(1)))]
+    return [track[:size] for track in tracks if (size := extent(np.nan_to_num(track).any(1)))]
 
 
 def _plain_array(source: Source, tree: Tree, options: Options) -> Table | None:
@@ -133,11 +134,11 @@ def _plain_array(source: Source, tree: Tree, options: Options) -> Table | None:
     cells = [
         path
         for path, entry in tree.items()
-        if entry.kind == "list" and any(np.ndim(own) == 2 for own in entry.load())
+        if entry.kind == "list" and any(np.ndim(item) == 2 for item in entry.load())
     ]
     if "finalTraj" in cells or len(cells) == 1:
         path = "finalTraj" if "finalTraj" in cells else cells[0]
-        tracks = [np.atleast_2d(own) for own in _each(tree, path) if own.size]
+        tracks = [np.atleast_2d(track) for track in _each(tree, path) if track.size]
         return _matrices(source, tree, path, tracks, options)
     arrays = {path: entry for path, entry in tree.items() if entry.kind == "numbers" and entry.size > 1}
     most = MAX_COLUMNS if options.columns else len(AXES)
@@ -155,7 +156,7 @@ def _plain_array(source: Source, tree: Tree, options: Options) -> Table | None:
 def spots_of_tree(source: Source, tree: Tree, options: Options) -> Table:
     for field, read in {"xy": _spot_on, "tracksCoordAmpCG": _utrack}.items():
         groups = [parent_of(path) for path in tree if last_name(path) == field]
-        groups = [own for own in groups if f"{own}/Frame" in tree or f"{own}/seqOfEvents" in tree]
+        groups = [group for group in groups if f"{group}/Frame" in tree or f"{group}/seqOfEvents" in tree]
         if groups:
             table = read(source, tree, groups[0])
             passed = (f"Not used: {some(groups[1:])} of {source.name}.",) if groups[1:] else ()

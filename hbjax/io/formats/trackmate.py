@@ -20,27 +20,33 @@ class _Collector:
         self.rows: dict[str, int] = {}
         self.visible: set[float] | None = None
 
-    def start(self, tag: str, own: dict[str, str]) -> None:
+    def start(self, tag: str, attributes: dict[str, str]) -> None:
         self.depth += 1
         check_nesting(self.source, self.depth)
         if tag in ("Tracks", "Model", "ImageData"):
-            self.settings |= {name.lower(): value for name, value in own.items()}
+            self.settings |= {name.lower(): value for name, value in attributes.items()}
         elif tag == "particle":
             self.track += 1
         elif tag == "detection":
-            self.add(self.track, own["t"], own["x"], own["y"], own.get("z", 0))
+            self.add(self.track, attributes["t"], attributes["x"], attributes["y"], attributes.get("z", 0))
         elif tag == "Spot":
-            self.rows[own["ID"]] = len(self.spots)
-            self.add(np.nan, own["FRAME"], own["POSITION_X"], own["POSITION_Y"], own.get("POSITION_Z", 0))
+            self.rows[attributes["ID"]] = len(self.spots)
+            self.add(
+                np.nan,
+                attributes["FRAME"],
+                attributes["POSITION_X"],
+                attributes["POSITION_Y"],
+                attributes.get("POSITION_Z", 0),
+            )
         elif tag == "Track":
-            self.track = float(own["TRACK_ID"])
+            self.track = float(attributes["TRACK_ID"])
         elif tag == "Edge":
             for end in ("SPOT_SOURCE_ID", "SPOT_TARGET_ID"):
-                self.spots[self.rows[own[end]]][0] = self.track
+                self.spots[self.rows[attributes[end]]][0] = self.track
         elif tag == "FilteredTracks":
             self.visible = set()
         elif tag == "TrackID" and self.visible is not None:
-            self.visible.add(float(own["TRACK_ID"]))
+            self.visible.add(float(attributes["TRACK_ID"]))
 
     def add(self, *row: float | str) -> None:
         check_frames(self.source, len(self.spots), len(row))
@@ -56,7 +62,8 @@ class _Collector:
 
 
 def spots_of_xml(source: Source) -> Table:
-    collector, parser = _Collector(source), expat.ParserCreate()
+    collector = _Collector(source)
+    parser = expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = collector.start, collector.end
     parser.StartDoctypeDeclHandler = collector.refuse_declarations
     with source.open() as stream:
@@ -65,7 +72,9 @@ def spots_of_xml(source: Source) -> Table:
         raise OtherFileError(
             source, "this is not a table, nor XML with TrackMate's spots. Export the tracks as CSV."
         )
-    rows, settings, notes = np.array(collector.spots), collector.settings, []
+    rows = np.array(collector.spots)
+    settings = collector.settings
+    notes = []
     tracks = rows[:, 0]
     shown = np.isnan(tracks) | np.isin(
         tracks, tracks if collector.visible is None else list(collector.visible)

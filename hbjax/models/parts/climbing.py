@@ -69,11 +69,12 @@ def _race(
     judge: Any = None,
 ) -> Solution:
     """The trials and, to `finish`, the winner's run. They are turns of one loop, which compiles once."""
-    begin, steps = jax.jit(begin), effort.max_steps if finish else effort.trial_steps
+    begin = jax.jit(begin)
+    steps = effort.max_steps if finish else effort.trial_steps
 
-    def turn(best: Solution, own: tuple[PRNGKeyArray, Array]) -> tuple[Solution, None]:
-        last = own[1] == effort.num_starts
-        start = select(last, best.value, begin(data, own[0]))
+    def turn(best: Solution, trial: tuple[PRNGKeyArray, Array]) -> tuple[Solution, None]:
+        last = trial[1] == effort.num_starts
+        start = select(last, best.value, begin(data, trial[0]))
         limit = jnp.where(last, steps, effort.trial_steps)
         run = converge(step, start, data, num_terms, steps, tolerance=effort.tolerance, stop_after=limit)
         if judge is not None:

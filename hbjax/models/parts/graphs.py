@@ -70,7 +70,8 @@ class Graph(eqx.Module):
         if hasattr(data, "tocoo"):
             sparse = data.tocoo()
             _check_matrix(sparse.shape, sparse.data)
-            data, num_nodes = np.c_[sparse.row, sparse.col][sparse.data != 0], sparse.shape[0]
+            data = np.c_[sparse.row, sparse.col][sparse.data != 0]
+            num_nodes = sparse.shape[0]
             directed = (sparse != sparse.T).nnz > 0 if directed is None else directed
         shape = np.shape(data)
         listed = len(shape) == 2 and shape[1] == 2 and (shape[0] != 2 or num_nodes is not None)
@@ -151,7 +152,8 @@ def _from_list(
         raise TypeError(
             "A list of edges cannot be traced. Make it a block_model.graph(...) first, and pass that."
         )
-    ends, dtype = np.asarray(data), jax.dtypes.canonicalize_dtype(float)
+    ends = np.asarray(data)
+    dtype = jax.dtypes.canonicalize_dtype(float)
     if ends.dtype.kind not in "iuf" or not np.all(
         (ends >= 0) & (ends == np.floor(ends)) & (ends < (num_nodes or 2**31))
     ):

@@ -19,7 +19,7 @@ from hbjax.models.parts.mixture_steps import Mixture
 from hbjax.models.parts.sequences import Sequences
 from hbjax.numerics.trees import align, repeat, take
 from hbjax.support.checks import check_whole_number
-from hbjax.support.placement import platform_of
+from hbjax.support.devices import platform_of
 
 
 @final
@@ -117,13 +117,13 @@ def expect(model: HMM, data: Sequences) -> Counts:
     emitter = _Emitter(*take((family, model.emission.parameters), (slice(None), None)))
     spans = Spans.of_padded(data.values, None if data.complete else data.observed, data.ends)
     plan = plan_lanes(count, size, platform_of(data))
-    found = forward_backward_batched(*repeat(model._log_chain(), count), spans, emitter, plan)
+    expectation = forward_backward_batched(*repeat(model._log_chain(), count), spans, emitter, plan)
     log_likelihood, initial, transition, sums = jax.tree.map(
         lambda part: jnp.sum(part, 0),
-        (found.log_normalizer, found.first, found.transition_counts, found.sums),
+        (expectation.log_normalizer, expectation.first, expectation.transition_counts, expectation.sums),
     )
     quick = Counts(log_likelihood, initial, transition, family.collect(sums))
-    is_sound = jnp.all(is_exact(found.underflow)) & jnp.isfinite(log_likelihood)
+    is_sound = jnp.all(is_exact(expectation.underflow)) & jnp.isfinite(log_likelihood)
     return lax.cond(is_sound, lambda: quick, lambda: _exactly(model, data))
 
 
@@ -134,11 +134,14 @@ def _expect_jvp(primals: tuple, tangents: tuple) -> tuple[Counts, Counts]:
 
 @jax.jit
 def advance(model: HMM, data: Sequences) -> tuple[HMM, Float[Array, ""]]:
-    found = expect(model, data)
+    expectation = expect(model, data)
     emission = mixture_steps.m_step(
-        model.emission, found.initial + jnp.sum(found.transition, 0), found.emission
+        model.emission, expectation.initial + jnp.sum(expectation.transition, 0), expectation.emission
     )
-    chain = normalized(found.initial, model.initial), normalized(found.transition, model.transition)
+    chain = (
+        normalized(expectation.initial, model.initial),
+        normalized(expectation.transition, model.transition),
+    )
     return dataclasses.replace(
         model, initial=chain[0], transition=chain[1], emission=emission
-    ), found.log_likelihood
+    ), expectation.log_likelihood

@@ -120,29 +120,31 @@ class Smoothed(NamedTuple):
 
 def _forward(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Filtered, Factors]:
     (num_columns, size), dtype = model.loadings.shape, values.dtype
-    first, wander = Factors.of(model.initial_covariance), Factors.of(model.dynamics_covariance)
+    first = Factors.of(model.initial_covariance)
+    wander = Factors.of(model.dynamics_covariance)
 
     def resting(mean: Array, factors: Factors) -> tuple[Array, Array, Array]:
         return mean, jnp.pad(factors.lower, [(0, 0), (0, size)]), jnp.pad(factors.pivots, (0, size))
 
     def step(predicted: tuple[Array, Array, Array], frame: tuple[Array, Array, Factors, Array]) -> tuple:
         # The predicted z is its mean, plus `sources` times independent terms of these variances.
-        (mean, sources, variances), (x, own, noise, continues) = predicted, frame
-        loadings = jnp.where(own[:, None], model.loadings, 0)
+        (mean, sources, variances), (x, observation, noise, continues) = predicted, frame
+        loadings = jnp.where(observation[:, None], model.loadings, 0)
         both = jnp.block([[noise.lower, product(loadings, sources)], [jnp.zeros_like(loadings.T), sources]])
         joint = Factors.of_columns(both, jnp.append(noise.pivots, variances))
-        of_frame, filtered = joint.block(slice(num_columns)), joint.block(slice(num_columns, None))
-        surprise = jnp.where(own, x - model.offset - apply(loadings, mean), 0)
+        of_frame = joint.block(slice(num_columns))
+        filtered = joint.block(slice(num_columns, None))
+        surprise = jnp.where(observation, x - model.offset - apply(loadings, mean), 0)
         mean = mean + apply(joint.slopes(num_columns), surprise)
-        squares = jnp.sum(apply(of_frame.whitening, surprise) ** 2 + LOG_TWO_PI * own.astype(dtype))
+        squares = jnp.sum(apply(of_frame.whitening, surprise) ** 2 + LOG_TWO_PI * observation.astype(dtype))
         sources = jnp.hstack([product(model.dynamics, filtered.lower), wander.lower])
         moved = apply(model.dynamics, mean), sources, jnp.append(filtered.pivots, wander.pivots)
         following = select(continues, moved, resting(mean, filtered))
         return following, (mean, filtered, -(squares + of_frame.log_determinant) / 2)
 
     frames = values, seen, Factors.of(jax.vmap(model._noise_given)(seen)), jnp.append(active[1:], False)
-    found: tuple = lax.scan(step, resting(model.initial_mean, first), frames)[1]
-    means, factors, logs = found
+    by_frame: tuple = lax.scan(step, resting(model.initial_mean, first), frames)[1]
+    means, factors, logs = by_frame
     return Filtered(means, composed(factors.lower, factors.pivots), jnp.sum(logs)), factors
 
 
@@ -158,23 +160,25 @@ def smooth_one(
 ) -> tuple[Smoothed, Covariances, Covariances]:
     """Also G and L, where z[t] given z[t + 1] has the slope G and the covariance L."""
     (means, covariances, total), factors = _forward(model, values, seen, active)
-    wander, size = Factors.of(model.dynamics_covariance), len(model.dynamics)
+    wander = Factors.of(model.dynamics_covariance)
+    size = len(model.dynamics)
 
-    def given_next(own: Factors) -> tuple[Array, Array]:
-        moved = product(model.dynamics, own.lower)
-        both = jnp.block([[moved, wander.lower], [own.lower, jnp.zeros_like(moved)]])
-        joint = Factors.of_columns(both, jnp.append(own.pivots, wander.pivots))
+    def given_next(factors: Factors) -> tuple[Array, Array]:
+        moved = product(model.dynamics, factors.lower)
+        both = jnp.block([[moved, wander.lower], [factors.lower, jnp.zeros_like(moved)]])
+        joint = Factors.of_columns(both, jnp.append(factors.pivots, wander.pivots))
         left = joint.block(slice(size, None))
         return joint.slopes(size), composed(left.lower, left.pivots)
 
     gains, conditionals = jax.vmap(given_next)(factors)
     continues = jnp.append(active[1:], False)[:, None, None]
-    gains, conditionals = jnp.where(continues, gains, 0), jnp.where(continues, conditionals, covariances)
+    gains = jnp.where(continues, gains, 0)
+    conditionals = jnp.where(continues, conditionals, covariances)
 
     def step(later: tuple[Array, Array], frame: tuple[Array, ...]) -> tuple:
         mean, predicted, gain, covariance = frame
-        own = mean + apply(gain, later[0] - predicted), covariance + sandwich(gain, later[1])
-        return own, own
+        smoothed = mean + apply(gain, later[0] - predicted), covariance + sandwich(gain, later[1])
+        return smoothed, smoothed
 
     frames = means, apply(model.dynamics[None], means), gains, conditionals
     means, covariances = lax.scan(step, (means[-1], covariances[-1]), frames, reverse=True)[1]

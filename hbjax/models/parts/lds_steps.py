@@ -61,8 +61,8 @@ def _regress(sums: _Sums, free: Bool[Array, " features"]) -> tuple[Array, Array]
 
 def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smoothed, _Sums, _Sums]:
     """One sequence's sums for the regressions of the next z and of x."""
-    found, gains, conditionals = smooth_one(model, values, seen, active)
-    (means, covariances), dynamics, size = found[:2], model.dynamics[None], found.means.shape[1]
+    smoothed, gains, conditionals = smooth_one(model, values, seen, active)
+    (means, covariances), dynamics, size = smoothed[:2], model.dynamics[None], smoothed.means.shape[1]
 
     def total(weights: Array, terms: Array) -> Array:
         return jnp.sum(jnp.where(align(weights, terms), terms, 0), 0)
@@ -78,13 +78,14 @@ def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smooth
             jnp.sum(used, dtype=values.dtype),
         )
 
-    kept, later = jnp.eye(size, dtype=values.dtype)[None] - product(dynamics, gains[:-1]), covariances[1:]
+    kept = jnp.eye(size, dtype=values.dtype)[None] - product(dynamics, gains[:-1])
+    later = covariances[1:]
     of_dynamics = summed(
         active[1:],
         means[:-1],
         means[1:] - apply(dynamics, means[:-1]),
         covariances[:-1],
-        product(kept, found.pair_covariances) - product(dynamics, conditionals[:-1]),
+        product(kept, smoothed.pair_covariances) - product(dynamics, conditionals[:-1]),
         sandwich(kept, later) + sandwich(dynamics, conditionals[:-1]),
     )
 
@@ -104,22 +105,24 @@ def _sums(model: LDS, values: Array, seen: Array, active: Array) -> tuple[Smooth
         -product(slopes, covariances),
         sandwich(slopes, covariances) + unknown,
     )
-    return found, of_dynamics, of_frames
+    return smoothed, of_dynamics, of_frames
 
 
 def advance(model: LDS, data: Sequences, fixed: tuple[str, ...]) -> tuple[LDS, Float[Array, ""]]:
-    found, *sums = each_sequence(lambda *own: _sums(model, *own), data, data.ends)
+    smoothed, *sums = each_sequence(lambda *sequence: _sums(model, *sequence), data, data.ends)
     of_dynamics, of_frames = jax.tree.map(lambda part: jnp.sum(part, 0), sums)
-    size, used = len(model.dynamics), jnp.any(data.observed, 1).astype(model.offset.dtype)
+    size = len(model.dynamics)
+    used = jnp.any(data.observed, 1).astype(model.offset.dtype)
     turn, wander = _regress(of_dynamics, jnp.full(size, "dynamics" not in fixed))
     change, noise = _regress(of_frames, jnp.array(["loadings" not in fixed] * size + ["offset" not in fixed]))
 
-    responsibilities, first = used / jnp.sum(used), found.means[:, 0]
+    responsibilities = used / jnp.sum(used)
+    first = smoothed.means[:, 0]
     start = model.initial_mean if "initial_mean" in fixed else einsum("n,nq->q", responsibilities, first)
     scatter = einsum(
         "n,nqr->qr",
         responsibilities,
-        found.covariances[:, 0] + outer(first - start[None], first - start[None]),
+        smoothed.covariances[:, 0] + outer(first - start[None], first - start[None]),
     )
     least = MIN_RELATIVE_NOISE**2 * diagonal_of(of_frames.gram)[:size] / of_frames.num_frames
     deviation = moments(data.rows.with_gaps(), data.rows.weights)[1]
@@ -134,4 +137,4 @@ def advance(model: LDS, data: Sequences, fixed: tuple[str, ...]) -> tuple[LDS, F
         "offset": model.offset + change[:, size],
         "noise_covariance": _floored(noise, (MIN_RELATIVE_NOISE * deviation) ** 2),
     }
-    return LDS(**following | {name: getattr(model, name) for name in fixed}), jnp.sum(found.log_likelihood)
+    return LDS(**following | {name: getattr(model, name) for name in fixed}), jnp.sum(smoothed.log_likelihood)

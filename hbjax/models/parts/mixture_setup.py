@@ -65,7 +65,8 @@ def checked_model(rows: Rows, size: int, emission: Emission | None, prior: Any, 
 
 def prior_and_floor(rows: Rows, model: Any, min_noise: Any, size: int) -> tuple[MixtureDistribution, Array]:
     """Those that were given, or else the defaults for these rows."""
-    values, dtype = rows.with_gaps(), rows.weights.dtype
+    values = rows.with_gaps()
+    dtype = rows.weights.dtype
     if not isinstance(model, MixtureDistribution):
         model = MixtureDistribution(
             Dirichlet(jnp.ones(size)), repeat(model.vague_prior(values, rows.weights, size), size)

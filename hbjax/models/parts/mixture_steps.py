@@ -133,7 +133,8 @@ def score(mixture: Mixture, rows: Rows) -> Scores:
 
 
 def e_step(mixture: Mixture, rows: Rows) -> Expectation:
-    (logs, statistics), parameters = score(mixture, rows), mixture.parameters
+    (logs, statistics) = score(mixture, rows)
+    parameters = mixture.parameters
     probabilities = (
         mixture.posterior.weights.expected_parameters() if parameters is None else jnp.log(mixture.weights)
     )
@@ -146,9 +147,11 @@ def m_step(mixture: Mixture, counts: Float[Array, " components"], statistics: An
     posterior = MixtureDistribution(prior.weights.update(counts), prior.emission.update(statistics))
     weights, parameters = posterior.weights.mean, None
     if mixture.method == "map":
-        weights, parameters = posterior.weights.mode(), posterior.emission.mode()
+        weights = posterior.weights.mode()
+        parameters = posterior.emission.mode()
     if mixture.method == "ml":
-        weights, best = prior.weights.estimate(counts), prior.emission.estimate(statistics, mixture.min_noise)
+        weights = prior.weights.estimate(counts)
+        best = prior.emission.estimate(statistics, mixture.min_noise)
         parameters = jax.tree.map(
             lambda new, old: jnp.where(jnp.isfinite(new), new, old), best, mixture.parameters
         )
@@ -174,11 +177,11 @@ def advance(
     mixture: Mixture, rows: Rows, votes: Float[Array, " rows"] | None = None
 ) -> tuple[Mixture, Array]:
     """The next mixture, and the objective at this one. `votes` replace the rows' weights in the mixture's."""
-    found = e_step(mixture, rows)
-    responsibilities = found.responsibilities * rows.weights[None]
-    counts = jnp.sum(responsibilities if votes is None else found.responsibilities * votes[None], 1)
-    return m_step(mixture, counts, found.statistics(responsibilities)), objective(
-        mixture, rows, found.log_normalizer
+    expectation = e_step(mixture, rows)
+    responsibilities = expectation.responsibilities * rows.weights[None]
+    counts = jnp.sum(responsibilities if votes is None else expectation.responsibilities * votes[None], 1)
+    return m_step(mixture, counts, expectation.statistics(responsibilities)), objective(
+        mixture, rows, expectation.log_normalizer
     )
 
 

@@ -43,31 +43,33 @@ def _seeded(prior: AbstractFamily, row: tuple[Array, Array | None]) -> Any:
 
 def seed_components(prior: Any, rows: Rows, key: PRNGKeyArray, num_steps: int = GATHERING_STEPS) -> Any:
     """Each component's prior, updated by a row that those before it explain badly, and then moved."""
-    (size,), common, dtype = prior.batch_shape, take(prior, 0), rows.weights.dtype
+    (size,) = prior.batch_shape
+    common = take(prior, 0)
+    dtype = rows.weights.dtype
     positions = jax.random.uniform(key, (size + 1,), dtype)
     candidates = thinned(rows, NUM_CANDIDATES, positions[0])[:2]
-    own = jax.vmap(lambda row: _seeded(common, row).score_rows(*take(row, (None, None))).log_weights[0, 0])(
-        candidates
-    )
+    self_scores = jax.vmap(
+        lambda row: _seeded(common, row).score_rows(*take(row, (None, None))).log_weights[0, 0]
+    )(candidates)
 
     def add(shortfall: Array, position: Array) -> tuple[Array, tuple[Array, Any]]:
         odds = jnp.where(jnp.isfinite(shortfall), shortfall, 1) + jnp.finfo(dtype).tiny ** 0.5
         chosen = draw_by_weight(odds, position)
         component = _seeded(common, take(candidates, chosen))
         logs = component.score_rows(*take(candidates, None)).log_weights[0]
-        return jnp.minimum(shortfall, jnp.maximum(own - logs, 0)), (chosen, take(component, (0, 0)))
+        return jnp.minimum(shortfall, jnp.maximum(self_scores - logs, 0)), (chosen, take(component, (0, 0)))
 
     def gather(components: Any, _: None) -> tuple[Any, None]:
         """Each takes the candidates that it explains best, which still count as only one seed."""
         logs, statistics = components.score_rows(*take(candidates, None))
-        own = jax.nn.one_hot(jnp.argmax(logs, 0), size, dtype=dtype, axis=0)
-        responsibilities = SEED_WEIGHT * own / jnp.maximum(jnp.sum(own, 1, keepdims=True), 1)
+        nearest = jax.nn.one_hot(jnp.argmax(logs, 0), size, dtype=dtype, axis=0)
+        responsibilities = SEED_WEIGHT * nearest / jnp.maximum(jnp.sum(nearest, 1, keepdims=True), 1)
         moved = take(prior, (slice(None), None)).update(statistics(responsibilities))
-        return select(jnp.all(jnp.any(own > 0, 1)), moved, components), None
+        return select(jnp.all(jnp.any(nearest > 0, 1)), moved, components), None
 
-    chosen, found = lax.scan(add, jnp.full_like(own, jnp.inf), positions[1:])[1]
+    chosen, by_seed = lax.scan(add, jnp.full_like(self_scores, jnp.inf), positions[1:])[1]
     if isinstance(prior, AbstractEmission):  # Where the priors differ, the lowest gets the lowest seed.
-        chosen = chosen[jnp.argsort(found.rank(found.level))]
+        chosen = chosen[jnp.argsort(by_seed.rank(by_seed.level))]
         chosen = chosen[jnp.argsort(jnp.argsort(prior.rank(prior.level)))]
     seeds = take(jax.vmap(_seeded)(prior, take(candidates, chosen)), (slice(None), 0))
     return take(lax.scan(gather, seeds, length=num_steps)[0], (slice(None), 0))

@@ -82,7 +82,9 @@ def _seen(rows: Rows) -> Float[Array, "#rows columns"]:
 
 def expect(model: Subspace, rows: Rows) -> Latents:
     """The density is summed from squares that are all positive, so a small noise costs it no digits."""
-    loadings, variance, seen = model.loadings, model.noise_variance, _seen(rows)
+    loadings = model.loadings
+    variance = model.noise_variance
+    seen = _seen(rows)
     gram = einsum("nd,dqr->nqr", seen, outer(loadings, loadings))
     factors = Factors.of(gram / variance + jnp.eye(loadings.shape[1], dtype=gram.dtype)[None])
     offset = rows.observed(rows.values - model.mean[None])
@@ -98,19 +100,23 @@ def maximize(model: Subspace, rows: Rows, latents: Latents, weights: Float[Array
 
     The second part is parameter expansion. Without it, EM crawls when the noise is small.
     """
-    precision, total = jnp.finfo(weights.dtype), jnp.sum(weights)
-    responsibilities, size = weights / jnp.maximum(total, precision.tiny), model.loadings.shape[1]
+    precision = jnp.finfo(weights.dtype)
+    total = jnp.sum(weights)
+    responsibilities = weights / jnp.maximum(total, precision.tiny)
+    size = model.loadings.shape[1]
     centre = einsum("n,nq->q", responsibilities, latents.mean)
     features = jnp.concatenate([latents.mean - centre[None], jnp.ones_like(responsibilities)[:, None]], 1)
     scatter = einsum("n,nq,nr->qr", responsibilities, features, features)
     typical = jnp.sum(responsibilities[:, None, None] * latents.covariance, 0)
-    gram, covariance, count = scatter[None], typical[None], jnp.asarray(len(model.mean), total.dtype)
+    gram = scatter[None]
+    covariance = typical[None]
+    count = jnp.asarray(len(model.mean), total.dtype)
     if rows.seen is not None:
-        own = responsibilities[:, None] * rows.seen
+        shares = responsibilities[:, None] * rows.seen
         gram, covariance = (
-            einsum("nd,nqr->dqr", own, part) for part in (outer(features, features), latents.covariance)
+            einsum("nd,nqr->dqr", shares, part) for part in (outer(features, features), latents.covariance)
         )
-        count = jnp.sum(own)
+        count = jnp.sum(shares)
     pulled = apply(covariance, model.loadings)
     target = (
         einsum("nd,nq->dq", latents.residual, responsibilities[:, None] * features).at[:, :size].add(-pulled)

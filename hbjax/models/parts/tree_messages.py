@@ -49,7 +49,8 @@ class Tree(eqx.Module):
         above = jnp.append(self.parents, -1)
         depth = (above >= 0).astype(above.dtype)
         for _ in range(len(self.parents).bit_length()):
-            depth, above = depth + depth[above], above[above]
+            depth = depth + depth[above]
+            above = above[above]
         return jnp.argsort(-depth[:-1])
 
 

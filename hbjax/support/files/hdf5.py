@@ -37,7 +37,7 @@ def walk(source: Source, file: Any) -> dict[str, Any]:
     """Every group and dataset by its path, each once, with the root as ""."""
     import h5py
 
-    found: dict[str, Any] = {}
+    nodes: dict[str, Any] = {}
     seen = set()
 
     def visit(path: str, node: Any, depth: int) -> None:
@@ -45,12 +45,12 @@ def walk(source: Source, file: Any) -> dict[str, Any]:
         if node.id in seen:
             return
         seen.add(node.id)
-        found[path] = node
+        nodes[path] = node
         for name, child in children(node).items() if isinstance(node, h5py.Group) else ():
             visit(f"{path}/{name}".lstrip("/"), child, depth + 1)
 
     visit("", file["/"], 0)
-    return found
+    return nodes
 
 
 def children(group: Any) -> dict[str, Any]:

@@ -41,18 +41,18 @@ class _Checker:
         self.source, self.order = source, order
 
     def elements(self, data: memoryview) -> list[Element]:
-        found, at = [], 0
+        parts, at = [], 0
         while at < len(data):
             kind, size = struct.unpack_from(f"{self.order}II", data, at)
             if kind >> 16:  # Up to four bytes share the tag.
                 check_claim(self.source, kind >> 16, 4)
-                found.append((kind & 0xFFFF, data[at + 4 : at + 4 + (kind >> 16)]))
+                parts.append((kind & 0xFFFF, data[at + 4 : at + 4 + (kind >> 16)]))
                 size = 0
             else:
                 check_claim(self.source, size, len(data) - at - _TAG)
-                found.append((kind, data[at + _TAG : at + _TAG + size]))
+                parts.append((kind, data[at + _TAG : at + _TAG + size]))
             at += _TAG + size + (0 if kind == _COMPRESSED else -size % 8)
-        return found
+        return parts
 
     def inflated(self, data: memoryview) -> memoryview:
         stream = zlib.decompressobj()
@@ -74,7 +74,8 @@ class _Checker:
         if any(kind != _MATRIX and kind not in _WIDTHS for kind, _ in parts) or len(parts[0][1]) != 8:
             raise ValueError("an array has an element of no known type")
         flags = struct.unpack_from(f"{self.order}I", parts[0][1])[0]
-        family, children = flags & 0xFF, [part for part in parts if part[0] == _MATRIX]
+        family = flags & 0xFF
+        children = [part for part in parts if part[0] == _MATRIX]
         if family <= _LAST_NUMERIC:
             self.sizes(family, bool(flags & _COMPLEX), parts, len(children))
         for child in children:

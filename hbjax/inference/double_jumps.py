@@ -1,0 +1,110 @@
+"""What two jumps within one frame do to a fit with blur, which allows for one.
+
+A visit that begins and ends within a frame leaves the states at its boundaries as they were, and the matrix
+logarithm makes up for such unseen jumps. But if the visit is deep enough, the fit sees it, places it across a
+boundary, and counts it. It would then be counted twice.
+
+So each kind of double jump i -> j -> k is put between a frame in i and a frame in k, and the transitions that
+the fit would count there are compared with those for the frame that it expects. The excess is taken out of
+the transition matrix. This removes the bias to first order in the rates per frame.
+"""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.special import ndtri, softmax
+
+from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble.expectation import emission_model_of_one
+from hbjax.families import NormalGamma
+from hbjax.kinetics.miscounts import DoubleJumps
+from hbjax.results.states import States
+from hbjax.support.programs import COLD, program
+
+NUM_POINTS = 512
+"""Quasi-random points over the times of the jumps and the noise of the three frames."""
+
+MAX_KINDS = 400
+"""Only this many of the most frequent kinds of double jump are corrected for. Seven states have fewer."""
+
+
+def _points() -> Float[np.ndarray, "5 points"]:
+    """An evenly spread sequence in the unit cube: multiples of irrational numbers, modulo 1."""
+    return (np.sqrt([2, 3, 5, 7, 11])[:, None] * (np.arange(NUM_POINTS) + 0.5)) % 1
+
+
+@program(COLD)
+def _log_weights(template: HMMDistribution, level: Array, noise: Array, frames: Array) -> Array:
+    """Gaussian states of this level and noise stand in for those of any family."""
+    sharp = dataclasses.replace(template, emission=NormalGamma.around(level, noise / 100, noise))
+    return emission_model_of_one(sharp).log_weights(frames)
+
+
+def _counted(
+    transition: np.ndarray, logs: np.ndarray, first: int, last: int
+) -> Float[np.ndarray, "states states"]:
+    """The mean transitions in three frames with these log-weights, between two known states."""
+    steps = np.log(transition + 1e-300)[..., None, None] + logs
+    paths = steps[first, :, None, 0] + steps[:, :, 1] + steps[None, :, last, 2]
+    counts = softmax(paths, (0, 1)).mean(-1)
+    entering = counts.sum(1)
+    leaving = counts.sum(0)
+    counts[first] += entering
+    counts[:, last] += leaving
+    return counts
+
+
+def _one_channel(states: States) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and the noises along the direction in which the levels differ most."""
+    if states.level.ndim == 1:
+        return states.level, states.noise
+    unit = states.noise.mean(0)
+    level = (states.level - states.level.mean(0)) / unit
+    direction = np.linalg.svd(level)[2][0]
+    return level @ direction, np.linalg.norm(states.noise / unit * direction, axis=1)
+
+
+def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
+    """What each kind does among these states. `template` is the fit's model, in the same units."""
+    transition = states.transition_matrix
+    size = len(states.level)
+    used = states.used
+    jumps = transition * ~np.eye(size, dtype=bool) * np.outer(used, used)
+    frequency = states.occupancy[:, None, None] * jumps[:, :, None] * jumps[None] / 2
+    kinds = np.argsort(-frequency, None)[: min(np.count_nonzero(frequency), MAX_KINDS)]
+    points = _points()
+    identity = np.eye(size)
+    early, late = np.sort(points[:2], 0)
+    one_of_each = np.unique(template.level_index, return_index=True)[1]
+    level, noise = _one_channel(states)
+    emission = [value[one_of_each].astype(template.dtype) for value in (level, noise)]
+
+    def counted(first: int, last: int, time_in: Float[np.ndarray, "points states"]) -> np.ndarray:
+        fractions = np.stack(np.broadcast_arrays(identity[first], time_in, identity[last]))
+        frames = fractions @ level + np.sqrt(fractions @ noise**2) * ndtri(points[2:])
+        logs = _log_weights(template, *emission, frames.ravel().astype(template.dtype))
+        return _counted(transition, np.asarray(logs, float).reshape(size, size, 3, -1), first, last)
+
+    triples = np.transpose(np.unravel_index(kinds, frequency.shape)).astype(np.int32)
+    excess = np.zeros((len(triples), size, size))
+    for of_triple, (i, j, k) in zip(excess, triples, strict=True):
+        twice = counted(i, k, np.c_[early, late - early, 1 - late] @ identity[[i, j, k]])
+        if transition[i, k] > 0:
+            once = counted(i, k, np.c_[points[0], 1 - points[0]] @ identity[[i, k]])
+        else:  # A scheme forbids the direct jump, so the fit had to count two.
+            once = identity[[i, i, k]].T @ identity[[i, k, k]]
+        of_triple[:] = twice - once
+    return DoubleJumps(triples, excess)
+
+
+def true_states(states: States, template: HMMDistribution) -> States:
+    """The states with the true transition matrix, from those with the one that the E-step counts."""
+    transition = states.transition_matrix
+    identity = np.eye(len(states.level))
+    corrected = double_jumps(states, template).true(transition, states.occupancy)
+    # The spread of each jump, and of leaving at all, stays the same fraction of its mean.
+    spread = (
+        states.transition_spread * np.abs(corrected - identity) / (np.abs(transition - identity) + 1e-300)
+    )
+    return dataclasses.replace(states, transition_matrix=corrected, transition_spread=spread)

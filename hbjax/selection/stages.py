@@ -1,0 +1,377 @@
+"""The stages of a discovery: the levels, the measurement, the scheme, and a full fit of each that ties."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.linalg
+from jaxtyping import Int
+
+from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.ensemble.em import Estimate, Position
+from hbjax.ensemble.outliers import RELATIVE_WIDTHS
+from hbjax.fitting.pipeline import fit_model
+from hbjax.fitting.result import Fit
+from hbjax.inference.noise_shapes import residuals_of
+from hbjax.inference.room import Room
+from hbjax.inference.search import Search
+from hbjax.kinetics.laws import Fixed, SameAs, check_jump
+from hbjax.kinetics.rate_table import as_list
+from hbjax.kinetics.rates import equilibrium, generator
+from hbjax.kinetics.scheme import Scheme
+from hbjax.model.description import Model, penalty
+from hbjax.model.links import ConditionBins
+from hbjax.model.options import Options, with_laws
+from hbjax.numerics.trees import seed_of, take_on_host
+from hbjax.results.findings import Findings, LevelTrial, SchemeTrial
+from hbjax.selection import account, graphs
+from hbjax.selection.comparison import of_discovery
+from hbjax.selection.levels import LevelFit, LevelSearch
+from hbjax.selection.pooled import GroupRates, PooledData, PooledFit
+from hbjax.selection.schemes import FINE, MAX_GRAPHS, Memo, Ranked, SchemeSearch, Scorer
+from hbjax.selection.signal import (
+    DarkFrames,
+    dark_frames,
+    dark_hidden_stretches,
+    dark_stretches,
+    without_blinks,
+)
+from hbjax.support.devices import in_threads
+from hbjax.support.notes import Note, of_kind
+from hbjax.support.progress import Report
+from hbjax.support.selection import TIE, Selection
+from hbjax.support.text import count
+
+START_JUMPS, START_FRAMES = 20.0, 1e5
+"""With hidden states, a start is as firm as this many of a state's rarest jump, or this many frames."""
+
+
+LEVEL_EFFORT: dict[str, Any] = {"search_rounds": 4, "max_steps": 40, "tolerance": 0.3}
+"""A number of levels is judged by nats, not by thousandths of them."""
+
+MAX_DARK_STATES = 2
+"""The levels are sought again after masking at most this many kinds of blink."""
+
+MAX_TIES = 8
+"""The most tied schemes that get a fit of their own."""
+
+
+def _sharp_chain(scheme: Scheme, rates: GroupRates, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Concentrations for the first state and for the transitions, close about each set of these rates."""
+    levels = np.array(scheme.levels)
+    transition = np.maximum(scipy.linalg.expm(rates), 1 / START_FRAMES)
+    rarest = np.where(scheme.allowed, transition, 1).min(2, keepdims=True)
+    occupancy = np.array([equilibrium(each) for each in rates])
+    initial = first[:, levels] * occupancy / (occupancy @ np.equal.outer(levels, levels))
+    return START_JUMPS * initial + 1, transition * np.minimum(START_JUMPS / rarest, START_FRAMES)
+
+
+def start_for(model: Model, estimate: Estimate, fit: PooledFit, data: PooledData) -> Position:
+    """The position of `model` that has the levels of `estimate`, and the rates of `fit`."""
+    levels = np.array(fit.scheme.levels)
+
+    def converted(old: HMMDistribution, cells: np.ndarray | None) -> HMMDistribution:
+        """The batch in the new model. Where states share a level, each takes the rates of its cell."""
+        old = take_on_host(old, ...)
+        initial = old.initial.concentration[:, levels]
+        transition = old.transition.concentration[:, levels][..., levels]
+        if model.shares_levels and cells is not None:
+            sharp = _sharp_chain(fit.scheme, data.cell_rates(fit.scheme, fit.rates), data.first)
+            initial, transition = (part[cells] for part in sharp)
+        initial, transition = (
+            eqx.tree_at(lambda part: part.concentration, old.initial, counts.astype(old.dtype))
+            for counts in (initial, transition * model.allowed)
+        )
+        return dataclasses.replace(
+            old,
+            initial=initial,
+            transition=transition,
+            state_levels=model.state_levels,
+            blur=model.blur,
+            outliers=old.outliers if model.outliers else None,
+            noise_shape=old.noise_shape if model.noise_shape else None,
+        )
+
+    # A learned prior starts from the first cell of its group.
+    of_groups = np.unique(data.owner, return_index=True)[1] if model.kind == "hierarchical" else None
+    prior = converted(estimate.prior, of_groups)
+    return Position(prior, estimate.position.log_weights, converted(estimate.posterior, data.cells))
+
+
+class Known(NamedTuple):
+    """What the user has pinned. Each is an option of `hb.discover`, and None leaves it to the data."""
+
+    max_states: int
+    num_levels: int | None
+    levels: tuple[int, ...] | None
+    scheme: Scheme | None
+    blur: bool | None
+    outliers: bool | None
+    keep_blinks: bool
+
+
+@dataclasses.dataclass
+class Discovery:
+    """One run of `hb.discover`.
+
+    Attributes:
+        traces: the data, in which blinks are masked as they are found.
+        model: that of the measurement, which is pruned once the levels are known. It has no link.
+        known: what is not in question.
+        options: those of the final fits.
+        link: that of the laws, if the final fits are global. Only its covariates count.
+        report: the progress bar.
+        room: the model that all its fits are special cases of.
+        said: what has been decided, in words.
+        warnings: what the user should know before trusting it.
+    """
+
+    traces: Traces
+    model: Model
+    known: Known
+    options: Options
+    link: Any
+    report: Report
+    room: Room
+    said: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[Note] = dataclasses.field(default_factory=list)
+
+    def _warn(self, statement: str, remedy: str = "") -> None:
+        self.warnings.append(Note("search", statement, remedy))
+
+    def _progress(self, stage: str, done: float) -> Report:
+        """A report for the whole discovery's bar, on which a stage stands still."""
+        return lambda phase, steps, bound, _: self.report(stage, steps, bound, done)
+
+    def _level_search(self, num_levels: int, start: Position | None = None) -> Search:
+        model = dataclasses.replace(self.model, num_states=num_levels, copies=1)
+        report = self._progress(count(num_levels, "level"), 0.1 + 0.4 * num_levels / (num_levels + 3))
+        options = dataclasses.replace(self.options, **LEVEL_EFFORT)
+        return Search.of(self.traces, model, options, report, start, self.room)
+
+    def _is_blinks(self, fit: LevelFit) -> bool:
+        return dark_stretches(fit, self.traces) is not None
+
+    def find_levels(self) -> tuple[LevelFit, tuple[LevelTrial, ...]]:
+        """The best fit of the levels, and all that were tried. Blinks are masked as they are found."""
+        known = self.known
+        if known.num_levels is not None:
+            best = LevelSearch(self._level_search, known.num_levels).exactly()
+            return best, (best.trial,)
+        for attempts_left in range(0 if known.keep_blinks else MAX_DARK_STATES, -1, -1):
+            search = LevelSearch(self._level_search, known.max_states)
+            best = search.run(self._is_blinks if attempts_left else None)
+            if not attempts_left or (dark := dark_stretches(best, self.traces)) is None:
+                break
+            self.traces = without_blinks(self.traces, dark)
+        if best.num_levels == known.max_states:
+            self._warn(
+                f"The levels reached the limit of {known.max_states}.",
+                "More may fit better: raise `max_states`.",
+            )
+        return best, tuple(search.fits[size].trial for size in sorted(search.fits))
+
+    def _decide(self, option: str, gain: float) -> bool:
+        """Keep blur or outliers in the model only if they gain something, and say so."""
+        changes: dict[str, Any] = {option: bool(gain > 0)}
+        self.model = dataclasses.replace(self.model, **changes)
+        self.said.append(account.about_switch(option, gain > 0, gain))
+        return gain > 0
+
+    def decide_noise(self, levels: LevelFit) -> None:
+        """Drop the shapes if every level stayed Gaussian, and the outliers unless they pay for themselves."""
+        if self.model.noise_shape:
+            self.said.append(account.about_shape(levels))
+            shaped = self.model.num_shape_parameters(levels.estimate.prior) > 0
+            self.model = dataclasses.replace(self.model, noise_shape=shaped)
+        if self.known.outliers is not None:
+            self.said.append(account.about_switch("outliers", self.known.outliers, None))
+        elif self.model.outliers:
+            residuals, position = levels.residuals, levels.estimate.position
+            if position.posterior.blur and not self.model.blur:  # Sharp jumps look like outliers to blur.
+                sharp = position._replace(posterior=dataclasses.replace(position.posterior, blur=False))
+                residuals = residuals_of(levels.data, levels.estimate._replace(position=sharp))
+            # Without outliers, each frame would lose the factor by which they raise its weight.
+            stray = np.minimum(residuals.stray.astype(float), 1 - 1e-9)
+            cost = (1 + len(RELATIVE_WIDTHS)) * penalty(levels.data.num_traces)
+            self._decide("outliers", -np.sum(np.log1p(-stray) + stray) - cost)
+
+    @property
+    def _groups(self) -> Int[np.ndarray, " traces"]:
+        return self.model.groups.owner if self.model.groups else np.zeros(len(self.traces), int)
+
+    def _cells(self) -> Int[np.ndarray, " traces"]:
+        """The traces that have the same rates: those of one group, in one condition of a global fit."""
+        if self.link is None or self.link.is_driven:
+            return self._groups
+        conditions = ConditionBins.of(self.link.covariates, np.ones(len(self.traces), bool)).owner
+        return np.unique(self._groups * len(self.traces) + conditions, return_inverse=True)[1]
+
+    def decide_blur(self, levels: LevelFit) -> tuple[PooledData, PooledFit]:
+        """The frames with or without blur, and their rates with one state on each level."""
+        data = PooledData.of(levels.data, levels.estimate, self._cells())
+        scheme = graphs.saturated(range(levels.num_levels))
+        rates, _ = generator(
+            levels.states.transition_matrix, np.ones(levels.num_levels, bool), scheme.allowed
+        )
+        fit = data.fit(scheme, np.tile(rates, (len(data.first), 1, 1)), FINE)
+        if self.known.blur is not None:
+            self.said.append(account.about_switch("blur", self.known.blur, None))
+        elif levels.num_levels == 1:
+            self.model = dataclasses.replace(self.model, blur=False)
+        elif self.model.blur:
+            sharp = data.without_blur()
+            rival = sharp.fit(scheme, fit.rates, FINE)
+            if not self._decide("blur", fit.log_likelihood - rival.log_likelihood):
+                return sharp, rival
+        return data, fit
+
+    def _why_no_search(self) -> str | None:
+        """What about the laws leaves no scheme to seek."""
+        if self.link is not None and self.link.is_driven:
+            return "rates that change in time bend the dwell times, as hidden states would"
+        laws = [law for given in (self.options.laws or {}).values() for law in as_list(given)]
+        if any(isinstance(law, Fixed | SameAs) for law in laws):
+            return "a fixed or a tied rate belongs to a known jump"
+        return None
+
+    def find_schemes(self, levels: LevelFit, data: PooledData, visible: PooledFit) -> list[Ranked]:
+        """The schemes that were tried, from the best down."""
+        known = self.known
+        cost = penalty(levels.data.num_traces)
+        if levels.num_levels == 1 or not (levels.is_discrete or known.levels):
+            return [Ranked(visible, 0.0, False)]
+        if known.scheme is None and (reason := self._why_no_search()):
+            self.said.append(f"Scheme: not sought, because {reason}. Every jump is allowed.")
+            if known.levels is None:
+                return [Ranked(visible, 0.0, False)]
+            known = known._replace(scheme=Scheme(known.levels))
+        checkpoint = self._level_search(levels.num_levels).checkpoint
+
+        def new_scorer(frames: PooledData, name: str) -> Scorer:
+            def report(stage: str) -> None:
+                self.report(stage, 1, levels.trial.criterion, 0.6)
+
+            seed = seed_of(self.options.key).tolist()
+            memo = Memo.beside(checkpoint, name)
+            return Scorer(frames, visible.rates, cost, seed, report, memo, levels.data.layout.workers)
+
+        scorer = new_scorer(data, "schemes")
+        if known.scheme is not None:
+            self.said += ["Scheme: as given."] * (self.known.scheme is not None)
+            return [Ranked(scorer.score([known.scheme])[0].fit, 0.0, False)]
+        # Excursions are measured beside the hidden states, or they would take the brief visits to those.
+        widest = SchemeSearch(scorer, self.options.detailed_balance).widest(known.max_states, known.levels)[
+            -1
+        ]
+        if (allowing := data.with_excursions(widest.fit, cost)) is not data:
+            scorer = new_scorer(allowing, "excursions")
+        search = SchemeSearch(scorer, self.options.detailed_balance)
+        ranked = search.run(known.max_states, known.levels)
+        best = ranked[0].fit.scheme
+        trials = [_as_trial(each, data) for each in ranked]
+        self.said += [
+            account.about_states(trials, scorer.heterogeneity_of(best)),
+            account.about_jumps(trials),
+        ]
+        dt = self.traces.dt and np.average(self.traces._own_dt, weights=self.traces.lengths)
+        self.said += account.about_ties(trials, dt)
+        if scorer.jumps(visible).clip(0).sum() < 1:
+            self._warn("No jump was seen. Each molecule stays on its level, so the links mean nothing.")
+        if search.fleeting_gain > TIE:
+            self._warn(
+                "The dwell times point to a hidden state that is too brief to be told from "
+                "noise. Shorter frames would show whether it is real."
+            )
+        if best.levels.count(0) > 1 and of_kind(self.traces.notes, "acceptor blinks"):
+            self._warn(
+                "The acceptor blinks, and its briefest blinks cannot be told from visits to the lowest "
+                "level. A short-lived state there may be made of them."
+            )
+        if search.exhausted:
+            self._warn(f"The search stopped after {MAX_GRAPHS} graphs. A better one may remain.")
+        if known.levels is None and best.num_states == known.max_states > levels.num_levels:
+            self._warn(
+                f"The states reached the limit of {known.max_states}.",
+                "More may fit better: raise `max_states`.",
+            )
+        return ranked
+
+    def _options_for(self, scheme: Scheme) -> tuple[Options, list[Note]]:
+        """The options with the laws on the jumps of this scheme, and a note on each law that has no jump.
+
+        Unless the states were given, a law is between two levels, and holds for every jump between them.
+        """
+        given = {check_jump(jump): law for jump, law in (self.options.laws or {}).items()}
+        names = scheme.levels if self.known.levels is None else range(scheme.num_states)
+        jumps = {(i, j): (names[i], names[j]) for i, j in graphs.links_of(scheme, directed=True)}
+        laws = {jump: given[name] for jump, name in jumps.items() if name in given}
+        notes = [
+            Note("laws", f"No jump from {i} to {j} was found, so its law was not used.")
+            for i, j in given
+            if (i, j) not in jumps.values()
+        ]
+        covariates = self.options.covariates if laws else None
+        return dataclasses.replace(self.options, laws=laws or None, covariates=covariates), notes
+
+    def full_fit(self, levels: LevelFit, data: PooledData, pooled: PooledFit, notes: Sequence[Note]) -> Fit:
+        """The fit of one scheme in which molecules may differ, from its pooled rates."""
+        options, unused = self._options_for(pooled.scheme)
+        model = dataclasses.replace(self.model, num_states=pooled.scheme.num_states, scheme=pooled.scheme)
+        position = start_for(model, levels.estimate, pooled, data)
+        model = with_laws(model, self.traces, options)
+        report = self._progress("final fits", 0.85)
+        record = fit_model(
+            self.traces, model, options, report, [*notes, *unused], position=position, room=self.room
+        )
+        return Fit._of(record)
+
+    def run(self, notes: Sequence[Note]) -> Selection[Fit]:
+        """All stages, and all again if a hidden state turns out to be blinks. Each fit gets the `notes`."""
+        if not self.known.keep_blinks and (dark := dark_frames(self.traces)).any():
+            self.traces = without_blinks(self.traces, DarkFrames(dark, "in which both dyes are dark"))
+        again = dataclasses.replace(self, said=list(self.said), warnings=[])
+        selection = self._once(notes)
+        pinned = self.known.keep_blinks or self.known.levels is not None
+        if pinned or (blinking := dark_hidden_stretches(selection.best)) is None:
+            return selection
+        again.traces = without_blinks(self.traces, blinking)
+        return again._once(notes)
+
+    def _once(self, notes: Sequence[Note]) -> Selection[Fit]:
+        levels, level_trials = self.find_levels()
+        self.said.append(account.about_levels(levels.trial, level_trials, self.known.num_levels is not None))
+        wandering = list(account.about_wander(levels))
+        data, visible = self.decide_blur(levels)
+        self.decide_noise(levels)
+        if len(data.first) > self.model.num_groups:
+            members = np.unique(self._cells(), return_index=True)[1]
+            data, visible = data.with_conditions_held(
+                visible, self._groups[members], self.traces._own_dt[members]
+            )
+        ranked = self.find_schemes(levels, data, visible)
+
+        ties = [each for each in ranked if each.tied]
+        if len(ties) > MAX_TIES:
+            self._warn(f"{len(ties)} schemes tie. Only the first {MAX_TIES} have fits in ties.")
+        chosen = ranked[0], *ties[:MAX_TIES]
+        fits = in_threads(
+            lambda each: self.full_fit(levels, data, each.fit, [*notes, *wandering]),
+            chosen,
+            levels.data.layout.workers,
+        )
+        findings = Findings(
+            discrete=levels.is_discrete,
+            account=(account.headline(levels, ranked[0].fit.scheme), *self.said),
+            levels=level_trials,
+            schemes=tuple(_as_trial(each, data) for each in ranked),
+            notes=(*wandering, *self.warnings),
+        )
+        return of_discovery(fits, findings)
+
+
+def _as_trial(ranked: Ranked, data: PooledData) -> SchemeTrial:
+    """What the findings keep of a scheme, with the mean rates of all groups."""
+    return SchemeTrial(ranked.fit.scheme, data.mean_rates(ranked.fit.rates), ranked.criterion, ranked.tied)

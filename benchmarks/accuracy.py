@@ -13,9 +13,9 @@ from benchmarks.truth import ladder
 
 def fit_each_way(traces, num_states):
     return {
-        "hierarchical": hb.fit(traces, num_states),
-        "per trace": hb.fit(traces, num_states, prior=hb.default_prior(traces, num_states)),
-        "shared": hb.fit(traces, num_states, shared=True),
+        "hierarchical": hb.fit(traces, num_states, plain=True),
+        "per trace": hb.fit(traces, num_states, prior=hb.default_prior(traces, num_states), plain=True),
+        "shared": hb.fit(traces, num_states, shared=True, plain=True),
     }
 
 
@@ -49,7 +49,10 @@ def main():
     for noise in options.noise:
         truth = ladder(4, noise)
         simulation = hb.simulate(truth, options.traces, options.frames)
-        fits = [*fit_each_way(simulation.traces, 4).values(), hb.fit(simulation.traces, 4, prior=truth)]
+        fits = [
+            *fit_each_way(simulation.traces, 4).values(),
+            hb.fit(simulation.traces, 4, prior=truth, plain=True),
+        ]
         errors = [f"{wrong_frames(fit.paths(), simulation):.1%}" for fit in fits]
         ratios = [f"{ratio:.2f}" for ratio in features(fits[0].prior) / features(truth)]
         print(row(f"{noise:.2f}", *errors, *ratios), flush=True)

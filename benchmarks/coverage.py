@@ -59,7 +59,9 @@ def coverage(setting, num_ensembles, **options):
     for _ in range(num_ensembles):
         lengths = [setting.num_frames] * setting.num_traces
         traces, _ = molecules(rng, *model, lengths, blur=setting.blur, **spreads)
-        fit = hb.fit([x.astype("float32") for x in traces], len(rates), blur=setting.blur, **options)
+        fit = hb.fit(
+            [x.astype("float32") for x in traces], len(rates), blur=setting.blur, plain=True, **options
+        )
         for name, truth in truths.items():
             interval = getattr(fit, name)()
             hits[name].append(((interval.lower <= truth) & (truth <= interval.upper))[~np.isnan(truth)])

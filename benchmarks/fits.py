@@ -37,7 +37,9 @@ def beside_peers(data, tmaven):
     rows = [["", "first fit, s", "warm, s", "bound", "blur", "hmmlearn", "tMAVEN", "its bound"]]
     starts = [["", "empty cache, s", "of tMAVEN's", "with the cache, s", "of tMAVEN's"]]
     for name, traces, size in _public(data):
-        plain, blurred = (functools.partial(hb.fit, traces, size, blur=blur) for blur in (False, True))
+        plain, blurred = (
+            functools.partial(hb.fit, traces, size, blur=blur, plain=True) for blur in (False, True)
+        )
         first, fit = timed(plain)
         seconds = race({"plain": plain, "blur": blurred}, 5)
         if importlib.util.find_spec("hmmlearn"):
@@ -65,7 +67,7 @@ def beside_peers(data, tmaven):
             starts.append([name])
             for taken in _command(data / "kinsoft" / name, size):
                 starts[-1] += [f"{taken:.1f}", f"{taken / seconds['tMAVEN']:.2f}" if tmaven else "-"]
-    show("hb.fit with its defaults, and how many times as long blur=True and its peers take", rows)
+    show("hb.fit with plain=True, and how many times as long blur=True and its peers take", rows)
     show("hbjax fit in a new process, beside tMAVEN's warm fit", starts)
 
 
@@ -82,7 +84,7 @@ def scale():
 
 def _fit_twice(count):
     batches = [hb.simulate(ladder(3, 0.08), 500, 1000, key=key).traces.values for key in range(count // 500)]
-    run = functools.partial(hb.fit, hb.Traces(np.concatenate(batches)), 3)
+    run = functools.partial(hb.fit, hb.Traces(np.concatenate(batches)), 3, plain=True)
     (cold, fit), (warm, _) = timed(run), timed(run)
     assert fit.converged and fit.gradient_check.passed
     np.testing.assert_allclose(fit.means, [0.2, 0.4, 0.6], atol=0.01)

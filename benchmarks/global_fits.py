@@ -65,7 +65,7 @@ def energy_coverage(count, *, blur, rate_spread):
     rng, laws, rows = np.random.default_rng(0), dict.fromkeys([(0, 1), (1, 0)], hb.laws.Arrhenius("T")), []
     for _ in range(count):
         traces, kelvin = temperature_series(rng, blur=blur, rate_spread=rate_spread)
-        fit = hb.fit(traces, 2, blur=blur, covariates={"T": kelvin}, laws=laws)
+        fit = hb.fit(traces, 2, blur=blur, covariates={"T": kelvin}, laws=laws, plain=True)
         found = [fit.coefficients()[f"activation_energy_{jump}"] for jump in ("0_1", "1_0")]
         rates, between = fit.rates(at={"T": 299}), ([0, 1], [1, 0])
         energies = np.array([each.value for each in found]) / ENERGIES
@@ -101,7 +101,9 @@ def refined_coverage(seeds, **effort):
     rows = []
     for seed in seeds:
         traces, log_doses = overlapping_titration(np.random.default_rng(seed))
-        fit = hb.fit(traces, 2, covariates={"x": log_doses}, laws={(0, 1): hb.laws.LogLinear("x")})
+        fit = hb.fit(
+            traces, 2, covariates={"x": log_doses}, laws={(0, 1): hb.laws.LogLinear("x")}, plain=True
+        )
         for each in fit, fit.refine(key=seed, **effort):
             intervals = list(each.coefficients().values())
             values = np.array([interval.value for interval in intervals])
@@ -134,7 +136,7 @@ def overlap(count):
 def fast_exchange(rng, jumps, num_traces=40):
     """The exact fit of three states with this many jumps a frame, and its true rates."""
     traces = molecules(rng, jumps * THREE_STATES, THREE_LEVELS, 0.04, [500] * num_traces)[0]
-    return hb.fit(traces, 3, blur="exact"), jumps * THREE_STATES
+    return hb.fit(traces, 3, blur="exact", plain=True), jumps * THREE_STATES
 
 
 def fast(count):
@@ -219,18 +221,26 @@ def predictions(kind, seed=0, num_traces=60, seen=60):
         first = hb.Traces(values[:, :seen]).with_inputs(stimulus[:, :seen], lags=1)
         alone = hb.default_prior(first, 2, emission=hb.Regression)
         options = {}, {"shared": True}, {"prior": alone}
-        return [held_out(hb.fit(first, 2, emission=hb.Regression, **own), whole, seen) for own in options]
+        return [
+            held_out(hb.fit(first, 2, emission=hb.Regression, plain=True, **own), whole, seen)
+            for own in options
+        ]
     # The later frames are missing and not cut off, so that the fit gives their transitions too.
     first, law = (
         whole.replace(mask=np.arange(2 * seen) < np.full((num_traces, 1), seen)),
         {(0, 1): hb.laws.LogLinear("u")},
     )
-    fits = [hb.fit(first, 2, covariates={"u": stimulus}, laws=law, shared=own) for own in (False, True)]
+    fits = [
+        hb.fit(first, 2, covariates={"u": stimulus}, laws=law, shared=own, plain=True)
+        for own in (False, True)
+    ]
     scores = [held_out(fit, whole, seen) for fit in fits]
     own_scores = []
     for n in range(num_traces):
         one = hb.Traces(values[n : n + 1])
-        fit = hb.fit(one.replace(mask=first.mask[:1]), 2, covariates={"u": stimulus[n : n + 1]}, laws=law)
+        fit = hb.fit(
+            one.replace(mask=first.mask[:1]), 2, covariates={"u": stimulus[n : n + 1]}, laws=law, plain=True
+        )
         own_scores.append(held_out(fit, one, seen))
     return [*scores, np.mean(own_scores)]
 
@@ -259,7 +269,10 @@ def path_accuracies(emission, missing=0.3):
     transition = np.log(hb.chains.transition_matrix([[0, 0.08], [0.08, 0]]))
     best = jax.vmap(hb.chains.viterbi, (None, None, 0))(np.log([0.5, 0.5]), transition, logs)
     traces = hb.Traces(values, None, [200] * 40)
-    fits = (hb.fit(own, 2, emission=emission) for own in (traces, traces.replace(mask=~lacking.any(-1))))
+    fits = (
+        hb.fit(own, 2, emission=emission, plain=True)
+        for own in (traces, traces.replace(mask=~lacking.any(-1)))
+    )
     found, from_whole = (np.mean(np.array(fit.paths()) == paths) for fit in fits)
     return found, np.mean(best == paths), from_whole
 

@@ -83,7 +83,7 @@ def main():
     parser.add_argument("--traces", type=int, default=60)
     parser.add_argument("--draws", type=int, default=200, help="of NUTS, after as many of warm-up")
     options = parser.parse_args()
-    fit = hb.fit(hb.simulate(ladder(4, 0.08), options.traces, 100).traces, 4)
+    fit = hb.fit(hb.simulate(ladder(4, 0.08), options.traces, 100).traces, 4, plain=True)
     fit.refine(max_sweeps=200)
     begun = time.process_time()
     refined = fit.refine()

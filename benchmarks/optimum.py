@@ -37,8 +37,13 @@ def main():
     traces, analyses = load_session(options.session)
     print("".join(f"{name:>12}" for name in ("K", "ebFRET", "worst key", "best key", "no search")))
     for num_states, (_, _, theirs) in analyses.items():
-        ours = [hb.fit(traces, num_states, key=key).elbo for key in range(options.keys)]
-        bounds = theirs.sum(), min(ours), max(ours), hb.fit(traces, num_states, search_rounds=0).elbo
+        ours = [hb.fit(traces, num_states, key=key, plain=True).elbo for key in range(options.keys)]
+        bounds = (
+            theirs.sum(),
+            min(ours),
+            max(ours),
+            hb.fit(traces, num_states, search_rounds=0, plain=True).elbo,
+        )
         print(f"{num_states:12}" + "".join(f"{bound:12.1f}" for bound in bounds), flush=True)
 
 

@@ -27,10 +27,10 @@ def main():
     for name in ["level2", "level1"] if folder else ["three states", "two states"]:
         traces = hb.read(folder / name) if folder else simulate(SIMULATED[name])
         size = len((KINSOFT | SIMULATED)[name].levels)
-        clean = hb.fit(traces, size, blur=True, outliers=True).rates().value
+        clean = hb.fit(traces, size, blur=True, outliers=True, plain=True).rates().value
         for low, high in RANGES:
             wild = with_wild_values(np.random.default_rng(0), traces.to_list(), 0.01, low, high)
-            rates = hb.fit(wild, size, dt=traces.dt, blur=True, outliers=True).rates().value
+            rates = hb.fit(wild, size, dt=traces.dt, blur=True, outliers=True, plain=True).rates().value
             moves = f"{rate_error(rates, clean):.1%} | {largest_move(rates, clean):.1%}"
             print(f"| {name} | {low} to {high} | {moves} |", flush=True)
 

@@ -39,7 +39,7 @@ def main():
         splits, right = 0, []
         for seed in seeds:
             traces, fast = slow_and_fast(seed, fast_share, rate_spread=spread)
-            fit = hb.fit(traces, 2, num_populations=2)
+            fit = hb.fit(traces, 2, num_populations=2, plain=True)
             splits += fit.populations[1].used
             right.append(np.mean(fit.memberships.argmax(1) == fast))
         accuracy = f"{np.mean(right):.1%}, {np.min(right):.1%}" if 0 < fast_share < 1 else ""

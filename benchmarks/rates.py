@@ -82,7 +82,9 @@ def main():
     print("| Data | hmmlearn | hbjax | hbjax, `blur=True` | Its 95% half-width |\n|---|---|---|---|---|")
     for name, case in ((KINSOFT if folder else {}) | SIMULATED).items():
         traces = hb.read(folder / name) if name in KINSOFT else simulate(case)
-        plain, blurred = (hb.fit(traces, len(case.levels), scheme=case.scheme, blur=b) for b in (False, True))
+        plain, blurred = (
+            hb.fit(traces, len(case.levels), scheme=case.scheme, blur=b, plain=True) for b in (False, True)
+        )
         rates = blurred.rates()
         errors = [
             rate_error(r, case.rates)

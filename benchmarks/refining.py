@@ -26,7 +26,7 @@ def bias(num_ensembles, num_traces=500):
         truth, found = ladder(4, noise), []
         for key in range(num_ensembles):
             simulation = hb.simulate(truth, num_traces, NUM_FRAMES, key=key)
-            fit = hb.fit(simulation.traces, 4)
+            fit = hb.fit(simulation.traces, 4, plain=True)
             found.append(
                 [
                     [*features(each.prior) / features(truth), wrong_frames(each.paths(), simulation)]
@@ -75,7 +75,7 @@ def coverage(kind, seeds, num_traces, num_states=4):
     found = []
     for seed in seeds:
         traces, *truth = overlapping(kind, seed, num_traces, num_states)
-        fit = hb.fit(traces, num_states, blur="blur" in kind, search_rounds=2)
+        fit = hb.fit(traces, num_states, blur="blur" in kind, search_rounds=2, plain=True)
         found.append([held(each, *truth) for each in (fit, fit.refine(**QUICK))])
     return np.mean(found, 0)
 
@@ -101,7 +101,7 @@ def differences(seeds, factor, *, replicates=True, **design):
     found = []
     for seed in seeds:
         traces, groups, days = conditions(seed, factor, **design)
-        fit = hb.fit(traces, 2, groups=groups, replicates=days if replicates else None)
+        fit = hb.fit(traces, 2, groups=groups, replicates=days if replicates else None, plain=True)
         ratio = fit.contrast("treated", "control")
         found.append(((ratio.lower > 1) | (ratio.upper < 1))[[0, 1], [1, 0]])
     return np.mean(found)

@@ -70,6 +70,15 @@ def command(checkout, data):
         }
 
 
+def default(checkout, data):
+    """The default fit here, and in another checkout the fit that is told of the blur."""
+    line = "-m", "hbjax", "fit", data / "kinsoft" / "level2", "--states", "3"
+    told = () if checkout == CASES.parents[1].resolve() else ("--blur",)
+    with tempfile.TemporaryDirectory() as folder:
+        warm_up(checkout, folder)
+        return {"hbjax fit level2 --states 3, cold": timed(lambda: python(checkout, folder, *line, *told))[0]}
+
+
 def case(name, *arguments):
     def run(checkout, data):
         with tempfile.TemporaryDirectory() as folder:
@@ -80,6 +89,7 @@ def case(name, *arguments):
 
 PARTS = {
     "command": command,
+    "default": default,
     "unaided": unaided,
     "columns": case("first_fit", "three columns"),
     "family": case("first_fit", "a user's family"),

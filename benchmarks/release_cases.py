@@ -6,6 +6,7 @@ It runs under every release since 0.2.0, and imports nothing else of the benchma
 import dataclasses
 import functools
 import importlib.util
+import inspect
 import json
 import re
 import sys
@@ -19,6 +20,9 @@ import scipy.io
 from jax.scipy.special import gammaln
 
 import hbjax as hb
+
+PLAIN = {"plain": True} if "plain" in inspect.signature(hb.fit).parameters else {}
+"""What gives the published model, which was the default in 0.2.0."""
 
 
 def seconds(function, repeats=1):
@@ -92,34 +96,36 @@ def first_fit(data, kind):
             rng.exponential(np.where(states, 30.0, 1.0) * rng.lognormal(0, 0.2, (100, 1))),
             Waiting,
         )
-    return {f"first fit, {kind}": seconds(lambda: str(hb.fit(frames, 2, emission=emission)))}
+    return {f"first fit, {kind}": seconds(lambda: str(hb.fit(frames, 2, emission=emission, **PLAIN)))}
 
 
 def warm_fits(data):
     found = {}
     for name, size in ("level1", 2), ("level2", 3), ("ebfret", 2), ("ebfret", 4):
         traces = public(data, name)
-        hb.fit(traces, size)
-        found[f"warm fit, {name}, K = {size}"] = seconds(lambda: hb.fit(traces, size), 3 if size == 4 else 5)  # noqa: B023
+        hb.fit(traces, size, **PLAIN)
+        found[f"warm fit, {name}, K = {size}"] = seconds(
+            functools.partial(hb.fit, traces, size, **PLAIN), 3 if size == 4 else 5
+        )
     return found
 
 
 def spare_state(data):
     traces = public(data, "level2")
-    hb.fit(traces, 4, search_rounds=1, max_steps=1)
-    return {"warm fit, level2, K = 4 (a spare state)": seconds(lambda: hb.fit(traces, 4).rates())}
+    hb.fit(traces, 4, search_rounds=1, max_steps=1, **PLAIN)
+    return {"warm fit, level2, K = 4 (a spare state)": seconds(lambda: hb.fit(traces, 4, **PLAIN).rates())}
 
 
 def million(data):
     traces = hb.Traces(ladder(1000, 1000, 0.04, 0.02)[0])
-    hb.fit(traces, 3).rates()
-    return {"a million clear frames, with intervals": seconds(lambda: hb.fit(traces, 3).rates(), 2)}
+    hb.fit(traces, 3, **PLAIN).rates()
+    return {"a million clear frames, with intervals": seconds(lambda: hb.fit(traces, 3, **PLAIN).rates(), 2)}
 
 
 def overlap(data):
     traces = hb.Traces(ladder(1000, 1000, 0.08, 0.05)[0])
-    hb.fit(traces, 3, search_rounds=1, max_steps=1)
-    return {"warm fit, a million frames that overlap": seconds(lambda: hb.fit(traces, 3).rates(), 2)}
+    hb.fit(traces, 3, search_rounds=1, max_steps=1, **PLAIN)
+    return {"warm fit, a million frames that overlap": seconds(lambda: hb.fit(traces, 3, **PLAIN).rates(), 2)}
 
 
 def photons(data):
@@ -129,7 +135,7 @@ def photons(data):
 
 
 def ten_million(data):
-    fit = hb.fit(ladder(10_000, 1000, 0.04, 0.02)[0], 3)
+    fit = hb.fit(ladder(10_000, 1000, 0.04, 0.02)[0], 3, **PLAIN)
     assert fit.converged and fit.gradient_check.passed and np.isfinite(fit.rates().upper).all()
     peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
     return {"ten million clear frames, peak GB": int(peak[1]) * 1024 / 1e9}
@@ -137,7 +143,7 @@ def ten_million(data):
 
 def refining(data):
     traces = hb.simulate(ladder(500, 100, 0.08, 0.05, 4)[1], 500, 100).traces
-    fit = hb.fit(traces, 4)
+    fit = hb.fit(traces, 4, **PLAIN)
     assert fit.refine(key=1).convergence.effective_draws["rates"] >= 400
     return {"a warm refinement, 500 x 100": seconds(lambda: str(fit.refine()))}
 

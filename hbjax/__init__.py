@@ -84,7 +84,7 @@ if TYPE_CHECKING:
         Regression,
         Survey,
     )
-    from hbjax.fitting import Fit, default_prior, fit, train_prior
+    from hbjax.fitting import Fit, default_prior, train_prior
     from hbjax.io import export, fret_traces, load, read, read_prior, read_tracks, save
     from hbjax.kinetics import Dwells, Scheme, Survival, TransitionDensity, laws
     from hbjax.numerics import Interval, Solution, Status
@@ -100,7 +100,7 @@ if TYPE_CHECKING:
         SchemeTrial,
         States,
     )
-    from hbjax.selection import discover, select
+    from hbjax.selection import discover, fit, select
     from hbjax.support.cache import enable_cache
     from hbjax.support.notes import Note
     from hbjax.support.selection import Selection

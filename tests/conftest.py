@@ -63,7 +63,9 @@ def small_fit():
         ratios = [0.25 + 0.5 * two_levels(n)[: 100 - 5 * n] + 0.01 * n for n in range(6)]
         ratios[1][30:33] = float("nan")
         channels = [800 * (1 - x) for x in ratios], [800 * x for x in ratios]
-        fit = hb.fit(hb.fret_traces(*channels, 0.1, names=HOSTILE_NAMES, notes=[HOSTILE_NAMES[0]]), 2)
+        fit = hb.fit(
+            hb.fret_traces(*channels, 0.1, names=HOSTILE_NAMES, notes=[HOSTILE_NAMES[0]]), 2, plain=True
+        )
         str(fit)
         return fit
 

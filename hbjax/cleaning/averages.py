@@ -18,6 +18,9 @@ MEAN_NORMAL_GAP = 2 / np.sqrt(np.pi)
 STEP = 3.5
 """A change of this many times the mean change between frames is a step, and does not count as noise."""
 
+MIN_SMOOTHING = 1.5
+"""Noise counts as smoothed if it seems to be over more frames than this. A drift alone gives less."""
+
 
 def mean(values: np.ndarray, where: np.ndarray, axis: int = -1) -> np.ndarray:
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -35,11 +38,18 @@ def spread(values: np.ndarray, axis: int = -1) -> np.ndarray:
     return 1.4826 * median(np.abs(values - np.expand_dims(median(values, axis), axis)), axis)
 
 
-def noise(values: np.ndarray, where: Frames) -> np.ndarray:
-    """From the changes between neighbouring frames, without those that are large enough to be steps."""
-    changes = np.abs(np.diff(values))
-    paired = where[:, 1:] & where[:, :-1]
+def noise(values: np.ndarray, where: Frames, lag: int = 1) -> np.ndarray:
+    """From the changes over `lag` frames, without those that are large enough to be steps."""
+    changes = np.abs(values[..., lag:] - values[..., :-lag])
+    paired = where[:, lag:] & where[:, :-lag]
     return mean(changes, paired & (changes <= STEP * mean(changes, paired)[..., None])) / MEAN_NORMAL_GAP
+
+
+def smoothing(values: Channel, where: Frames) -> float:
+    """Over about how many frames the noise was smoothed. So many frames say no more than one would."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        span = median(noise(values, where, BLOCK) / noise(values, where)) ** 2
+    return float(span) if span > MIN_SMOOTHING else 1.0
 
 
 def block_means(values: np.ndarray, where: Frames, size: int = BLOCK) -> np.ndarray:

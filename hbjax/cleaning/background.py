@@ -29,13 +29,20 @@ this share of its brightness."""
 ALIKE, MIN_AGREEING = 0.1, 0.8
 """Dark ends agree if they lie within this share of the usual brightness, and this share of them must."""
 
-STRAY_SPREADS, STILL_LIT = 3.0, 0.3
+ZERO_SHARE, ZERO_SCATTER = 0.04, 0.08
+"""The background has been subtracted already if the dark ends lie within this share of the usual brightness
+of zero, and scatter by less than this share."""
+
+STRAY_SPREADS, STILL_LIT = 3.0, 0.1
 """A trace takes the common background if its own is this many standard deviations off. If it is too high, it
 must also be so by this share of the usual brightness."""
 
 
 def first_guess(raw: Channels, seen: Frames) -> Float[np.ndarray, "2 traces"] | None:
-    """From the traces that end at the lowest level of both channels. None if too few do."""
+    """From the traces that end at the lowest level of both channels. None if too few do.
+
+    It is zero throughout if the data are free of background already.
+    """
     blocks = averages.block_means(raw, seen)
     noise = averages.noise(raw, seen)
     final = averages.mean(raw, averages.last(seen, 2 * BLOCK))
@@ -60,6 +67,12 @@ def first_guess(raw: Channels, seen: Frames) -> Float[np.ndarray, "2 traces"] | 
     agreeing = alike.sum() >= max(MIN_BLEACHED / 5 * len(alike), 3, MIN_AGREEING * bleached.sum())
     if bleached.mean() < MIN_BLEACHED and not agreeing:
         return None
+    # The last few frames are noisy, which is no scatter of the background.
+    scatter = averages.spread(final[:, bleached])
+    variance = scatter**2 - np.median(noise[:, bleached], 1) ** 2 / (2 * BLOCK)
+    is_near_zero = np.abs(common) < ZERO_SHARE * usual + 2 * scatter / np.sqrt(bleached.sum())
+    if np.all(is_near_zero & (variance < (ZERO_SCATTER * usual) ** 2)):
+        return np.zeros_like(final)
     # A level below the common one may follow a step of the background, and one far above it may be lit.
     offset = (final - common[:, None]).sum(0)
     typical = STRAY_SPREADS * averages.spread(offset[bleached])
@@ -101,7 +114,10 @@ def from_dark_frames(raw: Channels, paths: Paths, brightness: float, binding: bo
         return None
     steady = raw - course
     errors = averages.noise(steady, near) / np.sqrt(np.maximum(near.sum(1), 1))
-    return (
-        averages.shrunk(averages.mean(steady, near), errors, 0.05 * brightness)[..., None].astype(np.float32)
-        + course
-    )
+    levels = averages.mean(steady, near)
+    # A dim dye that is still lit passes for the dark. It lies above the ensemble, and may go dark later.
+    reach = np.fmax(STRAY_SPREADS * averages.spread(levels), STILL_LIT * brightness)
+    ceiling = (averages.median(levels) + reach)[:, None]
+    for instead in averages.mean(steady, averages.last(dark, NUM_DARK)), np.nan:
+        levels = np.where(np.any(levels > ceiling, 0), instead, levels)
+    return averages.shrunk(levels, errors, 0.05 * brightness)[..., None].astype(np.float32) + course

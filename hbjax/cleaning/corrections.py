@@ -50,6 +50,11 @@ def _weights(*stretches: Frames) -> np.ndarray:
     return np.where(shortest >= 3, np.minimum(shortest, WINDOW), 0)
 
 
+def pooled_mean(values: Channel, frames: Frames) -> Interval | None:
+    """The mean over these frames of all molecules, without strays. None if too few molecules have any."""
+    return pooled_ratio(averages.mean(values, frames), np.ones(len(values)), _weights(frames))
+
+
 def guess_leakage(signals: Channels, lit: Frames) -> float:
     """The lowest of the ratios at which molecules end their lives, if it is low enough to be a lone
     donor's."""
@@ -111,7 +116,9 @@ def direct_excitation(
 
 
 def applied(given: float | None, estimate: Interval | None, neutral: float) -> float:
-    """The value that was given, or else the estimate, or else the one that changes nothing."""
+    """The value that was given, or else an estimate whose interval leaves out the `neutral` one."""
     if given is not None:
         return given
-    return neutral if estimate is None else max(float(estimate.value), 0.0)
+    if estimate is None or estimate.lower <= neutral <= estimate.upper:
+        return neutral
+    return max(float(estimate.value), 0.0)

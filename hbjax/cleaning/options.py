@@ -16,7 +16,7 @@ class _Default(int):
     """A number that the user did not give."""
 
 
-MIN_FRET, MAX_BLINK, MIN_FRAMES = 0.1, _Default(20), 5
+MAX_BLINK, MIN_FRAMES = _Default(20), 5
 """The defaults of the options with these names."""
 
 
@@ -39,7 +39,10 @@ def _background(background: Any) -> np.ndarray:
 
 
 class Settings(NamedTuple):
-    """The arguments of `hb.screen`, with None for "auto". `ends_at_blink` says that `max_blink` was given."""
+    """The arguments of `hb.screen`, with None for "auto".
+
+    `min_fret` is 0 if every frame is kept, and `ends_at_blink` says that `max_blink` was given.
+    """
 
     background: np.ndarray | None
     leakage: float | None
@@ -70,7 +73,11 @@ class Settings(NamedTuple):
             None if _is_auto(leakage) else _number("leakage", leakage, 0, 1),
             None if _is_auto(gamma) else _number("gamma", gamma, math.ulp(0)),
             None if _is_auto(direct) else _number("direct_excitation", direct, 0, 1),
-            None if min_fret is None else _number("min_fret", min_fret, 1e-9, 1),
+            None
+            if _is_auto(min_fret)
+            else 0.0
+            if min_fret is None
+            else _number("min_fret", min_fret, 1e-9, 1),
             check_whole_number("max_blink", max_blink, 0),
             not isinstance(max_blink, _Default),
             check_whole_number("min_frames", min_frames, 1),

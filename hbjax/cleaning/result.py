@@ -10,6 +10,7 @@ from typing import final
 import numpy as np
 from jaxtyping import Float, Int
 
+from hbjax.cleaning import corrections
 from hbjax.cleaning.learning import Photophysics
 from hbjax.cleaning.options import Settings
 from hbjax.cleaning.verdicts import KEPT
@@ -84,26 +85,27 @@ class Screening:
         )
 
 
-def removed(reasons: np.ndarray, dyes: Photophysics, settings: Settings) -> str:
+def removed(reasons: np.ndarray, dyes: Photophysics) -> str:
     """How many frames went for each reason."""
     sizes = np.bincount(reasons.ravel(), minlength=len(Reason))
     words = list(REASONS)
     if dyes.alex is None:
         words[Reason.NO_ACCEPTOR] += (
-            f" (FRET stays under {settings.min_fret}; if that is a state, set min_fret)"
+            f" (FRET stays under {dyes.min_fret:.2g}; if that is a state, set min_fret)"
         )
     return "; ".join(f"{sizes[why]:,} {words[why]}" for why in list(Reason)[1:-1] if sizes[why])
 
 
-def _estimate(name: str, interval: Interval | None, is_applied: bool, needs: str) -> str:
+def _estimate(name: str, interval: Interval | None, given: float | None, neutral: float, needs: str) -> str:
     if interval is None:
         return f"The data cannot give {name}, which needs {needs}."
     estimate = (
-        f"The estimate of {name} is {interval.value:.3f} ({interval.lower:.3f} to {interval.upper:.3f}),"
+        f"The estimate of {name} is {interval.value:.3f} ({interval.lower:.3f} to {interval.upper:.3f})"
     )
-    if is_applied:
-        return f"{estimate} and was applied."
-    return Note("data", estimate, f'and `{name.replace(" ", "_")}="auto"` would apply it.')
+    if given is not None:
+        return f"{estimate}, but {given:g} was given."
+    is_applied = corrections.applied(None, interval, neutral) != neutral
+    return f"{estimate}, and was applied." if is_applied else f"{estimate}, so no correction is called for."
 
 
 def cleaning_notes(
@@ -115,12 +117,14 @@ def cleaning_notes(
 ) -> Iterator[str]:
     if dyes.background is None:
         said = "no background subtracted, since too few traces end in the dark"
+    elif settings.background is None and not dyes.background.any():
+        said = "no background subtracted, since the dark frames lie at zero already"
     elif settings.background is None:
         said = "background from the dark frames (typically {:.4g} and {:.4g})".format(*dyes.background)
     else:
         said = "background {:g} and {:g}".format(*settings.background)
     yield Note("corrections", f"Clean-up: {said}, leakage {applied[0]:.3g}, gamma {applied[1]:.3g}.")
-    rest = removed(reasons, dyes, settings)
+    rest = removed(reasons, dyes)
     recorded = int(np.sum(reasons != Reason.NOT_RECORDED))
     yield f"Clean-up kept {np.sum(reasons == Reason.KEPT):,} of {count(recorded, 'frame')}" + (
         f". The rest: {rest}." if rest else "."
@@ -135,13 +139,11 @@ def cleaning_notes(
             "data", f"Clean-up dropped {dropped} ({'; '.join(lists)}).", "`hb.screen` lists every molecule."
         )
     outliving = "three molecules whose donor outlives its acceptor"
-    yield _estimate("leakage", dyes.leakage, settings.leakage is None, outliving)
-    yield _estimate("gamma", dyes.gamma, settings.gamma is None, f"{outliving} and clearly brightens")
+    yield _estimate("leakage", dyes.leakage, settings.leakage, 0.0, outliving)
+    yield _estimate("gamma", dyes.gamma, settings.gamma, 1.0, f"{outliving} and clearly brightens")
     if dyes.alex is not None:
         needs = "three molecules whose acceptor outlives its donor"
-        yield _estimate(
-            "direct excitation", dyes.direct_excitation, settings.direct_excitation is None, needs
-        )
+        yield _estimate("direct excitation", dyes.direct_excitation, settings.direct_excitation, 0.0, needs)
     if dyes.binding:
         yield Note(
             "data",

@@ -7,17 +7,28 @@ import numpy as np
 from jaxtyping import Bool
 
 from hbjax.cleaning import averages, corrections, lasers, verdicts
+from hbjax.cleaning.averages import BLOCK
 from hbjax.cleaning.learning import Photophysics, Recorded, learn
-from hbjax.cleaning.options import MAX_BLINK, MIN_FRAMES, MIN_FRET, Background, Factor, Settings
+from hbjax.cleaning.options import MAX_BLINK, MIN_FRAMES, Background, Factor, Settings
 from hbjax.cleaning.result import Reason, Screening, cleaning_notes, removed
 from hbjax.ensemble import Traces
 from hbjax.ensemble.pieces import ACCEPTED, CHOICE, LASERS, cut, names_of
 from hbjax.model.data_checks import as_traces
+from hbjax.numerics.ragged import Ragged
 from hbjax.support.checks import is_data_frame
 from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.files.limits import check_frames
-from hbjax.support.notes import Note, without_kind
-from hbjax.tables.ratios import FRET, Ratios
+from hbjax.support.notes import Note, of_kind, without_kind
+from hbjax.support.ratios import FRET, Ratios
+
+RAW_SHARE, RAW_SAMPLE = 1 / 3, 50
+"""Traces look raw if more than this share go dark, among so many of them."""
+
+RAW_FALL, RAW_NOISES = 0.4, 5.0
+"""One goes dark if its light ends lower than its brightest by this share, and by this many noises."""
+
+RAW_FRAMES = 1000
+"""Lasers that alternate show within this many frames."""
 
 
 def _recorded(traces: Traces) -> tuple[Recorded, Bool[np.ndarray, "traces frames"], int]:
@@ -32,6 +43,33 @@ def _recorded(traces: Traces) -> tuple[Recorded, Bool[np.ndarray, "traces frames
     recorded = ~np.isnan(raw).any(0)
     flashes = recorded & lasers.flashes(raw)
     return Recorded(raw, alex, recorded & ~flashes, lengths), flashes, 1 if phases is None else 2
+
+
+def _goes_dark(total: np.ndarray) -> bool:
+    """Whether the light of both dyes falls clearly, and stays low to the end."""
+    total = total[np.isfinite(total)]
+    if len(total) < 8 * BLOCK:
+        return False
+    blocks = total[: len(total) // BLOCK * BLOCK].reshape(-1, BLOCK).mean(1)
+    final = blocks[-max(len(blocks) // 20, 3) :]
+    top = np.max(blocks[: -len(final)])
+    noise = np.median(np.abs(np.diff(total[-BLOCK * len(final) :])))
+    return bool(top - np.median(final) > max(RAW_FALL * abs(top), RAW_NOISES * noise))
+
+
+def looks_raw(traces: Traces) -> bool:
+    """Whether these are FRET traces that plainly need the clean-up."""
+    if not traces._has_channels or len(traces._shape) > 2 or of_kind(traces.notes, "corrections"):
+        return False
+    sample = np.unique(np.linspace(0, len(traces) - 1, RAW_SAMPLE).astype(int))
+    donor, acceptor = (traces._unpadded(name).take(sample) for name in ("donor", "acceptor"))
+    if (
+        np.mean([_goes_dark(np.add(*pair, dtype=float)) for pair in zip(donor, acceptor, strict=True)])
+        > RAW_SHARE
+    ):
+        return True
+    beginnings = Ragged.of_rows([row[:RAW_FRAMES] for row in donor])
+    return beginnings.longest > 2 and lasers.donor_phases(beginnings.padded(np.nan)) is not None
 
 
 def _spans(usable: Bool[np.ndarray, " frames"], settings: Settings, binding: bool) -> list[slice]:
@@ -78,9 +116,9 @@ def screen(
     traces: Traces,
     *,
     background: Background = "auto",
-    leakage: Factor = 0.0,
-    gamma: Factor = 1.0,
-    min_fret: float | None = MIN_FRET,
+    leakage: Factor = "auto",
+    gamma: Factor = "auto",
+    min_fret: Factor | None = "auto",
     max_blink: int = MAX_BLINK,
     min_frames: int = MIN_FRAMES,
     fret_range: tuple[float, float] = FRET_RANGE,
@@ -108,7 +146,7 @@ def screen(
     Example:
         >>> import hbjax as hb
         >>> raw = hb.read(hb.examples.write_experiment("experiment"))
-        >>> screening = hb.screen(raw, leakage="auto")
+        >>> screening = hb.screen(raw)
         >>> print(f"{screening.leakage.value:.2f}")
         0.07
         >>> screening.verdicts["molecule-01.csv"]
@@ -138,7 +176,7 @@ def screen(
     ]
     reasons = _reasons(dyes, flashes, pieces)
     if not pieces:
-        losses = removed(reasons, dyes, settings)
+        losses = removed(reasons, dyes)
         raise ValueError(
             f"The clean-up left no trace. The frames: {losses}. Set background or min_fret, or skip it."
         )
@@ -178,9 +216,9 @@ def clean(
     traces: Traces,
     *,
     background: Background = "auto",
-    leakage: Factor = 0.0,
-    gamma: Factor = 1.0,
-    min_fret: float | None = MIN_FRET,
+    leakage: Factor = "auto",
+    gamma: Factor = "auto",
+    min_fret: Factor | None = "auto",
     max_blink: int = MAX_BLINK,
     min_frames: int = MIN_FRAMES,
     fret_range: tuple[float, float] = FRET_RANGE,
@@ -196,23 +234,23 @@ def clean(
 
     Args:
         traces: raw `Traces` with donor and acceptor intensities, as `hb.read` and `hb.fret_traces` give them.
-        background: the intensity to subtract. `"auto"` takes each trace's own from its dark frames. Or give
-            one number, or a pair `(donor, acceptor)`. Pass 0 if it is already subtracted.
+        background: the intensity to subtract. `"auto"` takes each trace's own from its dark frames, or none
+            if those lie at zero already. Or give one number, or a pair `(donor, acceptor)`.
         leakage: the fraction of the donor's signal that appears in the acceptor's channel, so that A becomes
-            `A - leakage * D`. `"auto"` applies the estimate, if the data give one.
+            `A - leakage * D`. `"auto"` applies the estimate, if its interval leaves out 0.
         gamma: the acceptor's brightness relative to the donor's, so that FRET is `A / (A + gamma * D)`.
-            `"auto"` applies the estimate, if the data give one.
-        min_fret: while FRET stays below this, the acceptor counts as dark. If a real state lies under about
-            0.2, lower it, or pass None to keep such frames. Under alternating lasers the acceptor's own
-            channel decides instead.
+            `"auto"` applies the estimate, if its interval leaves out 1.
+        min_fret: while FRET stays below this, the acceptor counts as dark. `"auto"` is 0.1, or less if the
+            molecules return from a level that lies above that of a bleached acceptor. None keeps all such
+            frames. Under alternating lasers the acceptor's own channel decides instead.
         max_blink: a number of frames. In a binding assay, a longer dark stretch separates two visits.
             Otherwise it applies only if you pass it, and such a stretch then ends the trace. If you do not, a
             molecule that clearly returns goes on.
         min_frames: a trace with fewer usable frames is dropped.
         fret_range: the lowest and the highest FRET to keep. A frame outside them is treated as missing.
         direct_excitation: under alternating lasers, the fraction of the acceptor's own signal that the
-            donor's laser also excites, which is subtracted from A. `"auto"` applies the estimate, if the data
-            give one. With one laser, a number is an error.
+            donor's laser also excites, which is subtracted from A. `"auto"` applies the estimate, if its
+            interval leaves out 0. With one laser, a number is an error.
         binding: whether this is a binding assay, in which each time that a spot lights up is a trace of its
             own. None takes it to be so if most spots start dark.
 
@@ -224,7 +262,7 @@ def clean(
     Example:
         >>> import hbjax as hb
         >>> raw = hb.read(hb.examples.write_experiment("experiment"))
-        >>> traces = hb.clean(raw, leakage="auto")
+        >>> traces = hb.clean(raw)
         >>> print(f"{traces.mask.sum() / raw.mask.sum():.1f} of the frames show FRET")
         0.4 of the frames show FRET
     """

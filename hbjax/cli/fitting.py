@@ -68,8 +68,11 @@ class Kinetics:
 
 @dataclasses.dataclass(frozen=True)
 class Measurement:
-    """The measurement"""
+    """The measurement (the data decide what is not given)"""
 
+    plain: Annotated[
+        bool, switch("--plain", "The published model: clean, choose and sample only what is asked for.")
+    ] = False
     emission: Annotated[
         str | None,
         option(
@@ -81,18 +84,20 @@ class Measurement:
     ] = None
     blur: Annotated[bool, switch("--blur", "Model jumps in mid-frame.")] = False
     exact_blur: Annotated[bool, switch("--exact-blur", "Allow any number of jumps in a frame.")] = False
-    no_blur: Annotated[bool, switch("--no-blur", "With no --states: frames are instants.")] = False
+    no_blur: Annotated[bool, switch("--no-blur", "Frames are instants.")] = False
     outliers: Annotated[bool, switch("--outliers", "Let spikes and blinks be outliers.")] = False
-    no_outliers: Annotated[bool, switch("--no-outliers", "With no --states: no frame is an outlier.")] = False
+    no_outliers: Annotated[bool, switch("--no-outliers", "No frame is an outlier.")] = False
     noise_shape: Annotated[
         bool | None,
         switch(
             "--noise-shape/--no-noise-shape",
-            "Let noise be skewed or heavy-tailed. [default: when states are compared]",
+            "Let noise be skewed or heavy-tailed.",
         ),
     ] = None
     keep_blinks: Annotated[bool, switch("--keep-blinks", "With no --states: fit dark frames too.")] = False
-    keep_constant: Annotated[bool, switch("--keep-constant", "Fit runs of identical values.")] = False
+    keep_constant: Annotated[bool, switch("--keep-constant", "Fit clipped and stuck values as they are.")] = (
+        False
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +108,11 @@ class Molecules:
     groups: Annotated[str | None, option("LABELS", "A group label for each PATH, such as 5nM,50nM.")] = None
     replicates: Annotated[
         str | None,
-        option("LABELS", "The movie or day of each PATH, such as mon,tue, or file if each file is one."),
+        option(
+            "LABELS",
+            "The movie or day of each PATH, such as mon,tue; file if each file is one; or none. [default: "
+            "files that hold many molecules]",
+        ),
     ] = None
     share: Annotated[
         str | None,
@@ -147,7 +156,7 @@ def _labels(molecules: Molecules, paths: list[Path]) -> tuple[Any, Any]:
     """The group and the replicate of each path, or None where none were given or each file is a replicate."""
     from hbjax.cli.parsing import path_labels
 
-    replicates = None if molecules.replicates == "file" else molecules.replicates
+    replicates = None if molecules.replicates in ("file", "none") else molecules.replicates
     return path_labels("--groups", molecules.groups, len(paths)), path_labels(
         "--replicates", replicates, len(paths)
     )
@@ -189,7 +198,6 @@ def analyse(
     from hbjax.cli import outputs, parsing
     from hbjax.cli.conditions import parse_laws
     from hbjax.cli.inputs import load_input, with_emission
-    from hbjax.selection.comparison import with_refined_best
 
     if computing.float64:
         jax.config.update("jax_enable_x64", True)
@@ -219,6 +227,8 @@ def analyse(
             raise ValueError("--memberships needs a mixture. Add --populations 2.")
         if is_held and (is_finding or len(sizes) > 1):
             raise ValueError("--per-trace and --prior need one number of states. Give it with --states.")
+        if is_finding and measurement.plain:
+            raise ValueError("--plain chooses nothing, so it needs the number of states. Add --states.")
         if is_finding and len(copies) > 1:
             raise ValueError("With no --states, --populations takes one number: the most that may be used.")
         if computing.refine and measurement.exact_blur:
@@ -233,11 +243,11 @@ def analyse(
                 reading.own_dt,
                 reading.conditions,
             )
-            names = outputs.file_names(is_global=any(of_global) or molecules.shared)
+            names = outputs.file_names(is_global=any(of_global) or molecules.shared, has_groups=bool(groups))
             inputs = [*paths, *(reading.choices or ()), reading.conditions, molecules.prior]
             outputs.check_place(folder, names, output.overwrite, inputs)
 
-        traces, files, origins, screening = load_input(paths, reading, cleaning)
+        traces, files, origins, screening = load_input(paths, reading, cleaning, if_raw=not measurement.plain)
         if reading.conditions is not None and laws is None and traces.frame_times is None:
             raise ValueError("No law reads the conditions. Add one, such as --law 0to1=proportional:NAME.")
         traces, family = with_emission(traces, measurement.emission)
@@ -252,7 +262,12 @@ def analyse(
             "laws": laws,
             "detailed_balance": kinetics.detailed_balance,
             "groups": groups and [groups[argument] for argument in arguments],
-            "replicates": origins if molecules.replicates == "file" else replicates,
+            "replicates": {"file": origins, "none": False}.get(molecules.replicates or "", replicates),
+            "clean": False,  # That is done, so that the report can show what was cut.
+            "blur": blur,
+            "outliers": outliers,
+            "noise_shape": measurement.noise_shape,
+            "refine": computing.refine,
             "share": None if share is None else [] if share == "none" else parsing.items(share),
             "shared": molecules.shared,
             "tied": molecules.tied,
@@ -263,21 +278,16 @@ def analyse(
             "key": computing.key,
             "progress": computing.progress,
         }
-        # An option that is left out has the default of the function that it goes to.
-        given = {"blur": blur, "outliers": outliers, "noise_shape": measurement.noise_shape}
-        options |= {name: value for name, value in given.items() if value is not None}
         if is_finding:
-            options |= pins | {"levels": scheme and scheme.levels, "refine": computing.refine}
+            options |= pins | {"levels": scheme and scheme.levels}
             selection = hb.discover(traces, num_populations=copies[0], **options)
         else:
-            if len(sizes) == 1 and not is_selecting:  # One size is a plain fit, and no comparison.
-                options.setdefault("noise_shape", False)
+            options["plain"] = measurement.plain
             if molecules.per_trace:
                 options["prior"] = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family)
             elif molecules.prior is not None:
                 options["prior"] = hb.read_prior(molecules.prior, sizes[0])
             selection = hb.select(traces, sizes, num_populations=copies, scheme=scheme, **options)
-            selection = with_refined_best(selection, computing.refine, computing.key, computing.progress)
 
         is_compared = is_selecting or is_finding or len(selection.fits) > 1
         page = None

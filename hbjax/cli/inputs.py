@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import hbjax as hb
+from hbjax.cleaning.screening import looks_raw
 from hbjax.cli import parsing
 from hbjax.cli.conditions import read_conditions, with_conditions
 from hbjax.cli.options import Cleaning, Reading
@@ -34,22 +35,27 @@ class Input(NamedTuple):
 def _cleaning(given: Cleaning) -> dict[str, Any]:
     """The arguments of `hb.screen` that were given."""
     chosen = {name: value for name, value in vars(given).items() if name != "clean" and value is not None}
-    if chosen and not given.clean:
-        raise ValueError(f"--{next(iter(chosen)).replace('_', '-')} is a part of the clean-up. Add --clean.")
+    if chosen and given.clean is False:
+        raise ValueError(
+            f"--{next(iter(chosen)).replace('_', '-')} is a part of the clean-up. Drop --no-clean."
+        )
     if chosen.get("background", "auto") != "auto":
         levels = parsing.numbers("--background", chosen["background"], 2)
         chosen["background"] = levels[0], levels[-1]
     for name in ("leakage", "gamma", "direct_excitation"):
         if chosen.get(name, "auto") != "auto":
             chosen[name] = parsing.numbers(f"--{name.replace('_', '-')}", chosen[name], 1)[0]
-    if "min_fret" in chosen:
+    if chosen.get("min_fret", "auto") != "auto":
         text = chosen["min_fret"]
         chosen["min_fret"] = None if text.lower() == "none" else parsing.numbers("--min-fret", text, 1)[0]
     return chosen
 
 
-def load_input(paths: list[Path], given: Reading, clean_up: Cleaning) -> Input:
-    """Read the files, give them their conditions, apply any choices, and clean them if that was asked for."""
+def load_input(paths: list[Path], given: Reading, clean_up: Cleaning, *, if_raw: bool = False) -> Input:
+    """Read the files, give them their conditions, and apply any choices.
+
+    They are cleaned if that was asked for or, with `if_raw`, if they look raw.
+    """
     cleaning = _cleaning(clean_up)
     options = Options.checked(given.format, given.columns, given.encoding, given.decimal)
     table = given.conditions and read_conditions(given.conditions, options)
@@ -73,7 +79,8 @@ def load_input(paths: list[Path], given: Reading, clean_up: Cleaning) -> Input:
         traces = with_conditions(traces, [files[origin].path for origin in origins.values()], table)
     if given.choices:
         traces = with_choices(traces, list(given.choices))
-    screening = hb.screen(traces, fret_range=given.fret_range, **cleaning) if clean_up.clean else None
+    is_cleaned = clean_up.clean or cleaning or (clean_up.clean is None and if_raw and looks_raw(traces))
+    screening = hb.screen(traces, fret_range=given.fret_range, **cleaning) if is_cleaned else None
     traces = screening.traces if screening else traces
     return Input(
         traces,

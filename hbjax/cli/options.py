@@ -71,19 +71,26 @@ class Reading:
 
 @dataclasses.dataclass(frozen=True)
 class Cleaning:
-    """Cleaning raw FRET (all need --clean)"""
+    """Cleaning raw FRET"""
 
     clean: Annotated[
-        bool, switch("--clean", "Subtract the background, cut at bleaching, and mask blinks.")
-    ] = False
+        bool | None,
+        switch(
+            "--clean/--no-clean",
+            "Subtract the background, cut at bleaching, and mask blinks. [default: before a fit of traces "
+            "that look raw, and with any option below]",
+        ),
+    ] = None
     background: Annotated[str | None, option("D,A", "One level or two. [default: from dark frames]")] = None
     leakage: Annotated[
-        str | None, option("SHARE", "The donor's share in the acceptor's channel, or auto.")
+        str | None, option("SHARE", "The donor's share in the acceptor's channel. [default: auto]")
     ] = None
-    gamma: Annotated[str | None, option("FACTOR", "The acceptor's relative brightness, or auto.")] = None
-    min_fret: Annotated[str | None, option("E", "Below it the acceptor is dark; or none. [default: 0.1]")] = (
+    gamma: Annotated[str | None, option("FACTOR", "The acceptor's relative brightness. [default: auto]")] = (
         None
     )
+    min_fret: Annotated[
+        str | None, option("E", "Below it the acceptor is dark; or none. [default: auto]")
+    ] = None
     max_blink: Annotated[
         int | None, option("N", "More dark frames end a trace. [default: 20 in a binding assay]")
     ] = None

@@ -13,7 +13,7 @@ import numpy as np
 
 import hbjax as hb
 from hbjax.fitting import Fit
-from hbjax.io.export.files import GLOBAL_TABLES, TABLES
+from hbjax.io.export.files import GLOBAL_TABLES, GROUP_TABLES, TABLES
 from hbjax.io.gathering import files_in
 from hbjax.io.result_files import check_tables, is_result, results_in
 from hbjax.selection.comparison import Result, best_of
@@ -32,9 +32,9 @@ def as_json(values: Any) -> str:
     return json.dumps(values, indent=2, allow_nan=False)
 
 
-def file_names(*, is_global: bool = False) -> list[str]:
+def file_names(*, is_global: bool = False, has_groups: bool = False) -> list[str]:
     """The files that `write_folder` writes."""
-    tables = TABLES + GLOBAL_TABLES if is_global else TABLES
+    tables = TABLES + GROUP_TABLES * has_groups + GLOBAL_TABLES * is_global
     return [SAVED, REPORT, SUMMARY, *(f"{table}.csv" for table in tables)]
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from hbjax.diffusion.filtering import Jumps, assumed_log_likelihood, full_log_likelihood
 from hbjax.fitting.result import Fit
+from hbjax.kinetics.rates import with_diagonal
 from hbjax.results.population import Population
 from hbjax.results.states import Measures
 
@@ -82,14 +83,17 @@ def _moved(population: Population, levels: np.ndarray, odds: np.ndarray) -> Popu
     """With its spreads and its errors in proportion."""
     states = population.states
     identity = np.eye(len(levels))
-    matrix = _scaled(states.transition_matrix, odds)
-    growth = np.abs(matrix - identity) / (np.abs(states.transition_matrix - identity) + 1e-300)
+    matrices = {
+        name: _scaled(getattr(states, name), odds) for name in ("transition_matrix", "ensemble_matrix")
+    }
+    growth = {
+        name: np.abs(matrix - identity) / (np.abs(getattr(states, name) - identity) + 1e-300)
+        for name, matrix in matrices.items()
+    }
 
     def stretched(changes: Measures) -> Measures:
-        jumps = changes.transition_matrix * growth * (1 - identity)
-        return changes._replace(
-            level=changes.level * levels, transition_matrix=jumps - identity * jumps.sum(-1, keepdims=True)
-        )
+        kinetics = {name: with_diagonal(getattr(changes, name) * factors) for name, factors in growth.items()}
+        return changes._replace(level=changes.level * levels, **kinetics)
 
     errors = population._errors and population._errors.map(stretched)
     moved = dataclasses.replace(
@@ -97,8 +101,8 @@ def _moved(population: Population, levels: np.ndarray, odds: np.ndarray) -> Popu
         level=states.level * levels,
         spread=states.spread * levels,
         noise=states.noise * levels,
-        transition_matrix=matrix,
-        transition_spread=states.transition_spread * growth,
+        transition_spread=states.transition_spread * growth["transition_matrix"],
+        **matrices,
     )
     return dataclasses.replace(population, states=moved, _errors=errors)
 

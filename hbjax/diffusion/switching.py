@@ -16,12 +16,12 @@ from hbjax.diffusion.optics import Optics
 from hbjax.diffusion.tracks import Tracks
 from hbjax.ensemble import Traces
 from hbjax.families import InverseGamma
-from hbjax.fitting.fitting import fit
 from hbjax.fitting.result import Fit
 from hbjax.numerics import Interval, Solution
 from hbjax.numerics.interval import CONFIDENCE
 from hbjax.results import summary
 from hbjax.results.population import Rates
+from hbjax.selection.given_states import fit
 from hbjax.support.files.limits import MAX_FRAMES
 from hbjax.support.selection import Selection
 from hbjax.support.text import Block, as_html, as_text, count
@@ -264,7 +264,14 @@ def fit_tracks(
         raise ValueError("Groups and populations of tracks each need a learned prior. Set shared=False.")
     emission = InverseGamma(1.0, 1.0, dimensions=tracks.dimensions)
     hmm = fit(
-        traces, num_states, emission=emission, shared=shared, groups=groups, keep_constant=True, **options
+        traces,
+        num_states,
+        emission=emission,
+        shared=shared,
+        groups=groups,
+        keep_constant=True,
+        plain=True,
+        **options,
     )
     jumps = on_frames(tracks, tracks._jumps.displacement)[0]
     return TrackFit(tracks, corrected(hmm, jumps, optics.error), fitted, optics)

@@ -85,9 +85,10 @@ def for_every_frame(
     values: Ragged,
     lengths: Int[np.ndarray, " traces"],
     rows: Int[np.ndarray, " chains"],
+    steps: Float[np.ndarray, "chains frames states states"] | None = None,
 ) -> Any:
     """`in_blocks` for a function with results for each frame, which come back as `Ragged` chains."""
-    places, results = zip(*in_blocks(function, posterior, values, lengths, rows), strict=True)
+    places, results = zip(*in_blocks(function, posterior, values, lengths, rows, steps), strict=True)
 
     def whole(*blocks: np.ndarray) -> Ragged:
         sizes = values.lengths[rows]

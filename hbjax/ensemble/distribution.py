@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from hbjax.ensemble.clipping import rescaled_clipping
 from hbjax.ensemble.outliers import Outliers
 from hbjax.families import AbstractFamily, Dirichlet, NoiseShape, NormalGamma
 from hbjax.numerics.trees import Either, repeat, take
@@ -82,6 +83,10 @@ class HMMDistribution(eqx.Module):
             then those at the boundaries of frames.
         noise_shape: the skew and the tails of each level's noise, `[L]`, for a `NormalGamma` emission. None
             means Gaussian noise.
+        exposure: with `blur`, the share of the frame time that a frame averages over, from its start. It is
+            0.5 if two lasers alternate.
+        clipping: `[3]`, for one real number a frame: the limits at which the signal was clipped from below
+            and from above, and its noise. A frame at a limit is censored. None means that none was clipped.
 
     Example:
         >>> import hbjax as hb
@@ -107,6 +112,8 @@ class HMMDistribution(eqx.Module):
     )
     blur: bool = eqx.field(default=False, kw_only=True, static=True)
     noise_shape: NoiseShape | None = eqx.field(default=None, kw_only=True)
+    exposure: float = eqx.field(default=1.0, kw_only=True, static=True)
+    clipping: Float[Array, "*traces 3"] | None = eqx.field(default=None, kw_only=True)
 
     def __check_init__(self) -> None:
         kinds = {"initial": Dirichlet, "transition": Dirichlet, "emission": AbstractFamily}
@@ -138,6 +145,10 @@ class HMMDistribution(eqx.Module):
             raise ValueError(
                 f"noise_shape must be an hb.NoiseShape of shape {levels} beside an hb.NormalGamma, or None."
             )
+        if not 0 < self.exposure <= 1:
+            raise ValueError(f"exposure must be above 0 and at most 1; got {self.exposure!r}.")
+        if self.clipping is not None and np.shape(self.clipping) != (*batch, 3):
+            raise ValueError(f"clipping must have the shape {(*batch, 3)}: two limits and the noise.")
 
     @property
     def blocks(self) -> tuple:
@@ -253,12 +264,15 @@ class HMMDistribution(eqx.Module):
             scale: the new units in one old unit. It is a number, or one for each column.
 
         Returns:
-            The distribution with its emission, outliers and noise shape in the new units.
+            The distribution with its emission, outliers, noise shape and clipping in the new units.
         """
         outliers = self.outliers and self.outliers.rescaled(shift, scale)
         shape = self.noise_shape and self.noise_shape.rescaled(scale)
         emission = self.emission.rescaled(shift, scale)
-        return dataclasses.replace(self, emission=emission, outliers=outliers, noise_shape=shape)
+        clipping = None if self.clipping is None else rescaled_clipping(self.clipping, shift, scale)
+        return dataclasses.replace(
+            self, emission=emission, outliers=outliers, noise_shape=shape, clipping=clipping
+        )
 
     def draw(self, key: PRNGKeyArray) -> HMMDistribution:
         """Draw the parameters once, and return a distribution that is concentrated on the draw.

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hbjax.chains.batched import Row, Weighed, Weights
 from hbjax.chains.lanes import is_seen
+from hbjax.ensemble.clipping import CensoredModel
 from hbjax.ensemble.distribution import HMMDistribution
 from hbjax.ensemble.outliers import REACH, broad_densities
 from hbjax.families.partial import PartialFrames
@@ -46,6 +47,24 @@ class _Broad(NamedTuple):
 
 
 @final
+class _PartlyExposed(eqx.Module):
+    """Blurred frames that see only this share of their time. A later jump leaves no trace in the frame."""
+
+    edges: Any
+    share: float = eqx.field(static=True)
+
+    def weights(self, x: Array) -> tuple[Weights, PerLane]:
+        weights, log_factor = self.edges.weights(x)
+        resting = jnp.stack([weights[state, state] for state in range(len(weights))])
+        return self.share * weights + (1 - self.share) * resting[:, None], log_factor
+
+    def sums(self, x: Array, gradients: Weights) -> Any:
+        identity = np.eye(len(gradients), dtype=gradients.dtype)[..., None]
+        by_first_state = add_up(jnp.swapaxes(gradients, 0, 1))[:, None]
+        return self.edges.sums(x, self.share * gradients + (1 - self.share) * identity * by_first_state)
+
+
+@final
 class EmissionModel(eqx.Module):
     """The `chains.batched.Emitter` of some posteriors.
 
@@ -72,6 +91,8 @@ class EmissionModel(eqx.Module):
         self.family, self.coefficients = jax.tree.map(lay_out, (emission, emission.expected_parameters()))
         self.level_index = tuple(posterior.level_index.tolist())
         self.edges = self.family.blurred_frames(self.same_level) if posterior.blur else None
+        if posterior.blur and posterior.exposure < 1:
+            self.edges = _PartlyExposed(self.edges, posterior.exposure)
         self.broad = None
         if (outliers := posterior.outliers) is not None:
             log_shares = lay_out(outliers.shares.expected_parameters())
@@ -206,3 +227,11 @@ class EmissionModel(eqx.Module):
         else:
             terms = self.family.statistics(x)
         return jax.tree.map(lambda term: jnp.where(align(resting > 0, term), term, 0), terms), counts
+
+
+def emission_model(
+    posterior: HMMDistribution, lay_out: Callable[[Array], Array], partial: bool = False
+) -> EmissionModel | CensoredModel:
+    """The `EmissionModel` with these arguments, which censors the frames that were clipped, if any were."""
+    model = EmissionModel(posterior, lay_out, partial)
+    return model if posterior.clipping is None else CensoredModel(model, lay_out(posterior.clipping))

@@ -18,7 +18,7 @@ from hbjax.chains import forward_backward, log_normalizer
 from hbjax.chains.batched import BatchedPosterior, Weighed, forward_backward_batched, is_exact
 from hbjax.chains.lanes import LACKING, Chunks, Plan, Spans, is_seen, plan_lanes
 from hbjax.ensemble.distribution import HMMDistribution, HMMStatistics
-from hbjax.ensemble.emission_model import EmissionModel
+from hbjax.ensemble.emission_model import emission_model
 from hbjax.ensemble.frames import Frames
 from hbjax.numerics.trees import Either, Tree, align, select, take
 
@@ -35,9 +35,9 @@ def as_spans(frames: Frames, platform: str) -> tuple[Spans, Plan]:
     return Spans.of_padded(values, mask, frames.lengths), plan._replace(partial=frames.partial)
 
 
-def emission_model_of_one(posterior: HMMDistribution, partial: bool = False) -> EmissionModel:
+def emission_model_of_one(posterior: HMMDistribution, partial: bool = False) -> Any:
     """One trace's emission model, whose lanes are its frames."""
-    return EmissionModel(posterior, lambda leaf: leaf[:, None], partial)
+    return emission_model(posterior, lambda leaf: leaf[:, None], partial)
 
 
 def _filled(frames: Frames) -> Float[Array, "frames ..."]:
@@ -150,7 +150,7 @@ def _on_lanes(posterior: HMMDistribution, spans: Spans, plan: Plan, **options: A
         entered = jnp.isfinite(log_initial) | jnp.any(jnp.isfinite(log_transition), 1)
         emission = select(entered, posterior.emission, take(posterior.emission, np.s_[:, :1]))
         posterior = dataclasses.replace(posterior, emission=emission)
-    model = EmissionModel(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial)
+    model = emission_model(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial)
     return forward_backward_batched(log_initial, log_transition, spans, model, plan, **options)
 
 
@@ -174,9 +174,13 @@ class Assignments(NamedTuple):
     stray: Float[Either, " frames"]
 
 
+def _assignments(model: Any, frames: Weighed, probabilities: Array) -> Array:
+    return model.assignments(frames, probabilities)
+
+
 def assign(posterior: HMMDistribution, spans: Spans, plan: Plan) -> Assignments:
     """The `Assignments` of every frame of every lane."""
-    rows: Any = _on_lanes(posterior, spans, plan, describe=EmissionModel.assignments).described
+    rows: Any = _on_lanes(posterior, spans, plan, describe=_assignments).described
     rows = rows.reshape(-1, rows.shape[-1])
     size = posterior.num_states
     return Assignments(rows[:, :size], rows[:, size:-1], rows[:, -1])
@@ -188,7 +192,7 @@ def path_probabilities_of_one(posterior: HMMDistribution, frames: Frames) -> Pro
     return chain.transition_counts if posterior.blur else chain.marginals[:, None]
 
 
-def _every_probability(_: EmissionModel, frames: Weighed, probabilities: Array) -> Array:
+def _every_probability(_: Any, frames: Weighed, probabilities: Array) -> Array:
     return probabilities.reshape(-1, probabilities.shape[-1])
 
 

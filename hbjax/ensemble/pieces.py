@@ -15,6 +15,9 @@ CHOICE, ACCEPTED = "choice", "accept"
 LASERS = "lasers"
 """The metadata that says how many frames of the file make one of the trace."""
 
+REPLICATE = "replicate"
+"""The metadata that a fit takes as each trace's replicate, unless it is given others."""
+
 CUT_AT = "cut_at"
 """The metadata that gives the frame of the file at which a trace begins. The name alone cannot tell, since a
 molecule may itself be called "mol@120"."""

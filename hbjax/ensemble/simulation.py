@@ -68,7 +68,8 @@ def _with_blur(
     before_key, after_key, time_key = jax.random.split(key, 3)
     levels = jnp.asarray(source.level_index)[path]
     first, last = levels[:-1], levels[1:]
-    early = jax.random.uniform(time_key, first.shape, source.dtype)
+    # A jump after the exposure leaves all of the frame to the first state.
+    early = jnp.minimum(jax.random.uniform(time_key, first.shape, source.dtype) / source.exposure, 1)
 
     def between(before: Array, after: Array) -> Array:
         fraction = align(early, before)
@@ -109,6 +110,8 @@ def draw_ensemble(
             values = _emit(noise_key, source, emission, jnp.asarray(source.level_index)[states], frames)
         if source.outliers is not None:
             values = with_outliers(jax.random.fold_in(key, 5), source.outliers, values)
+        if source.clipping is not None:
+            values = jnp.clip(values, source.clipping[0], source.clipping[1])
         return jnp.where(align(states >= 0, values), values, 0), states, initial, transition, emission
 
     keys = jax.random.split(key, len(lengths))

@@ -99,7 +99,7 @@ def check_same_model(prior: HMMDistribution, posterior: HMMDistribution) -> None
     if len({jax.tree.structure(prior), jax.tree.structure(posterior)}) > 1:
         raise ValueError(
             "The prior and the posterior are of different models. They must agree in their emission family, "
-            "outliers, noise_shape, state_levels and blur."
+            "outliers, noise_shape, state_levels, blur, exposure and clipping."
         )
 
 

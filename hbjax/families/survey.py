@@ -12,6 +12,9 @@ MIN_RELATIVE_NOISE = 1e-4
 """The floor on a learned noise, as a fraction of the data's scale. Without one, a state that sits
 on identical values has an infinite bound."""
 
+CLEAR_GAP = 4.0
+"""Clusters of values stand apart if the empty gaps between them are this many times their scatter."""
+
 # The median of |x - y| for two standard normal values.
 MEDIAN_NORMAL_GAP = 0.9539
 
@@ -40,6 +43,21 @@ class Survey(NamedTuple):
         return cls(*(np.hstack(entries).astype(float) for entries in zip(*parts, strict=True)))
 
 
+def _noise_in_clusters(values: np.ndarray, num_states: int) -> float:
+    """The scatter within so many clusters of the values, or infinity unless they stand clearly apart.
+
+    It needs no order of the frames, so it holds where nearly every frame jumps.
+    """
+    if num_states < 2:
+        return np.inf
+    sample = np.quantile(values, np.linspace(0.01, 0.99, 500))
+    borders = np.sort(np.argsort(np.diff(sample))[1 - num_states :]) + 1
+    clusters = np.split(sample, borders)
+    scatter = np.sqrt(sum(len(cluster) * cluster.var() for cluster in clusters) / len(sample))
+    is_clear = np.diff(sample)[borders - 1].min() > CLEAR_GAP * scatter
+    return float(scatter) if is_clear and scatter > 0 else np.inf
+
+
 def survey_signal(values: Float[np.ndarray, "traces frames"], num_states: int) -> Survey:
     """Centre on the median and scale by half the central 90%, so that outliers set neither."""
     seen = values[~np.isnan(values)].astype(np.float64)
@@ -55,7 +73,7 @@ def survey_signal(values: Float[np.ndarray, "traces frames"], num_states: int) -
     jumps = np.abs(np.diff(values, axis=1))
     jumps = jumps[~np.isnan(jumps)]
     typical = np.median(jumps) / MEDIAN_NORMAL_GAP / scale if jumps.size else 0.0
-    noise = max(typical or 0.5 / num_states, min_noise)
+    noise = max(min(typical or 0.5 / num_states, _noise_in_clusters(seen, num_states) / scale), min_noise)
     return Survey(float(centre), float(scale), float(noise), float(min_noise))
 
 

@@ -1,7 +1,7 @@
-"""The one way from traces and a model to a `Fit`, and the entry points that take it."""
+"""The one way from traces and a model to a `Fit`."""
 
-from hbjax.fitting.fitting import default_prior, fit
+from hbjax.fitting.fitting import default_prior
 from hbjax.fitting.result import Fit
 from hbjax.fitting.training import train_prior
 
-__all__ = ["Fit", "default_prior", "fit", "train_prior"]
+__all__ = ["Fit", "default_prior", "train_prior"]

@@ -214,11 +214,16 @@ def _states(
         populations = [true_states(tables[m], take(templates, m)) for m in range(model.num_priors)]
         weights = np.array([view.measures(now).weight for view in views[: model.num_priors]])
         for number, members in enumerate(_members(model)):
-            matrices = [populations[m].transition_matrix for m in members]
+            parts = [populations[m] for m in members]
+            frames = np.array([part.frames[:, None] for part in parts])
             mean = dataclasses.replace(
-                tables[number], transition_matrix=np.average(matrices, 0, weights[members] + 1e-300)
+                tables[number],
+                transition_matrix=np.average(
+                    [part.transition_matrix for part in parts], 0, weights[members] + 1e-300
+                ),
+                ensemble_matrix=np.sum(frames * [part.ensemble_matrix for part in parts], 0) / frames.sum(0),
             )
-            tables[number] = populations[members[0]] if len(members) == 1 else mean
+            tables[number] = parts[0] if len(parts) == 1 else mean
     return [states._with_shape(distributions.prior) for states in tables]
 
 
@@ -278,7 +283,9 @@ def assemble(traces: Traces, optimum: Optimum, clusters: Clusters, notes: list[N
     spreads = _spreads(data, estimate, now, typical, views) if has_spreads else [None] * len(views)
     limits = LevelRange.of(model.family, traces)
     everyone = [
-        Population(name, weight, states, traces.dt, errors, model.allowed, limits, its_spreads)
+        Population(
+            name, weight, states, traces.dt, errors, model.allowed, views[0].level_index, limits, its_spreads
+        )
         for name, weight, states, errors, its_spreads in zip(
             names, weights, tables, uncertainty.errors, spreads, strict=True
         )

@@ -143,6 +143,7 @@ def decode(source: FitRecord, traces: Traces, options: Options) -> FitRecord:
         family,
         source.scheme,
         blur=source.prior.blur,
+        exposure=source.prior.exposure,
         outliers=source.prior.outliers is not None,
         kind="fixed prior",
         groups=groups,

@@ -16,7 +16,7 @@ from hbjax.numerics import Status
 from hbjax.numerics.ragged import Ragged
 from hbjax.results.dependence import Dependence
 from hbjax.results.record import FitRecord
-from hbjax.results.states import Snapshot
+from hbjax.results.states import ONE_LEVEL, OTHER_NOISE, Snapshot
 from hbjax.support.notes import Note, NoteKind
 from hbjax.support.text import count, some_names
 
@@ -138,6 +138,11 @@ def _about_pair(fit: FitRecord, model: Model, lower: int, upper: int) -> Iterato
     both = f"States {lower} and {upper}"
     overlap = np.linalg.norm(gap / noises.mean(0)) < RESOLVED_SEPARATION
     visits = states.frames * (1 - np.diag(states.transition_matrix)) / len(fit.traces)
+    if (
+        np.exp(np.abs(np.log(noises[0] / noises[1])).max()) >= OTHER_NOISE
+        and np.linalg.norm(gap / noises.max(0)) < ONE_LEVEL
+    ):
+        return  # Their noises tell them apart.
     if np.linalg.norm(gap / noises.min(0)) < MIN_SEPARATION:
         yield Note("states", f"{both} have nearly the same level.", "Try fewer states.")
     elif overlap and states.transition_matrix[pair, pair[::-1]].max() > FLICKER:
@@ -200,7 +205,7 @@ def _about_traces(fit: FitRecord, now: Snapshot, data: FitData) -> Iterator[Note
             "Frames at jumps lie between the levels, which is the sign of camera blur. It can make false "
             "states and wrong rates."
         )
-        yield Note("measurement", statement, "Fit with `blur=True`.")
+        yield Note("blur", statement, "Fit with `blur=True`.")
 
 
 def _about_rates(fit: FitRecord, now: Snapshot, model: Model, underflow: float) -> Iterator[Note]:
@@ -227,9 +232,7 @@ def _about_rates(fit: FitRecord, now: Snapshot, model: Model, underflow: float) 
     if len(brief) and fit.num_states > 1 and could_be_exact and not model.exact_blur:
         which = f"State {brief[0]} lasts" if len(brief) == 1 else f"States {', '.join(map(str, brief))} last"
         statement = f"{which} under {BRIEF} frames, so a frame often holds several jumps."
-        yield Note(
-            "measurement", statement, 'If frames average over their exposure, fit with `blur="exact"`.'
-        )
+        yield Note("blur", statement, 'If frames average over their exposure, fit with `blur="exact"`.')
 
 
 def _about_link(fit: FitRecord, dependence: Dependence) -> Iterator[Note]:
@@ -274,6 +277,9 @@ def diagnose(
     """
     if fit.status in _ENDINGS:
         yield Note("not converged", *_ENDINGS[fit.status])
+    elif not fit.gradient_check.passed:
+        statement = "Automatic differentiation finds that the bound could still rise, so this is no optimum."
+        yield Note("not converged", statement, "Lower `tolerance`, or try float64 (`jax_enable_x64`).")
     if np.isfinite(fit.elbo):
         yield from _about_states(fit, data.model)
         yield from _about_traces(fit, now, data)

@@ -41,7 +41,7 @@ def _em_optimum(search: Search, estimate: Estimate, status: Status) -> Optimum:
     if held is not None:
         # The result has the very prior that was given, and not a copy that has been through standard units.
         outliers = held.outliers or rescale(search.fixed, *data.units).outliers
-        held = dataclasses.replace(held, blur=data.model.blur, outliers=outliers)
+        held = dataclasses.replace(held, **data.model.blur_fields, outliers=outliers)
         held = jax.tree.map(
             lambda leaf, like: np.broadcast_to(data.number(leaf), like.shape), held, estimate.prior
         )
@@ -104,6 +104,7 @@ def fit_model(
     notes: Sequence[Note] = (),
     *,
     position: Position | None = None,
+    rival: Position | None = None,
     room: Room | None = None,
 ) -> FitRecord:
     """Fit a model whose options have been checked.
@@ -115,13 +116,14 @@ def fit_model(
         report: is told of the progress.
         notes: those that the fit has so far.
         position: where another search of these traces has ended, to go on from in place of a search.
+        rival: where a search under another model has ended, to compete with the usual starts.
         room: as in `Layout`.
 
     Returns:
         The contents of a `Fit`.
     """
     clusters = Clusters.of(traces, options.replicates)
-    search = Search.of(traces, model, options, report, position or options.start, room)
+    search = Search.of(traces, model, options, report, position or options.start, room, rival)
     data = search.data
     start = position or (options.start and completed(data, data.to_standard_units(options.start)))
     if data.processes.size > 1:  # A process knows the names of its own traces only.

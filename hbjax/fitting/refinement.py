@@ -65,7 +65,10 @@ def sampling_refusal(fit: FitRecord) -> str | None:
     if fit._dependence is None:
         return None
     if fit._dependence.exact_blur:
-        return 'With blur="exact" the likelihood is exact, so sampling has no bias to remove.'
+        return (
+            "This fit has the exact blur, whose likelihood is exact, so sampling has no bias to remove. For "
+            "draws, fit with blur=True."
+        )
     if fit._dependence.steps is not None:
         return (
             "Where rates change from frame to frame, a molecule's own rates have no conjugate posterior to "
@@ -167,6 +170,7 @@ def target_of(fit: FitRecord) -> tuple[FitData, Target, Start, SampledLink | Non
         priors.emission.template,
         fit.scheme,
         blur=priors.blur,
+        exposure=priors.exposure,
         outliers=priors.outliers is not None,
         kind=fit.model,
         tied=fit.model == "hierarchical" and _is_tied(priors.emission),
@@ -221,10 +225,15 @@ def _as_results(draws: Draws, fit: FitRecord, data: FitData, template: HMMDistri
     if not template.blur or fit._dependence is not None or not counted.used.any():
         return draws
     # What double jumps do is found at the posterior mean, and scales each jump of every draw.
-    true = true_states(counted, template).transition_matrix
-    matrices = with_jumps_scaled(draws.transition_matrix, counted.transition_matrix, true)
-    spread = draws.relative_rate_spread * np.abs(matrices - np.eye(fit.num_states))
-    return draws._replace(transition_matrix=matrices, transition_spread=spread)
+    true = true_states(counted, template)
+    matrices = with_jumps_scaled(draws.transition_matrix, counted.transition_matrix, true.transition_matrix)
+    return draws._replace(
+        transition_matrix=matrices,
+        transition_spread=draws.relative_rate_spread * np.abs(matrices - np.eye(fit.num_states)),
+        ensemble_matrix=with_jumps_scaled(
+            draws.ensemble_matrix, counted.ensemble_matrix, true.ensemble_matrix
+        ),
+    )
 
 
 def _with_draws(population: Population, draws: Draws) -> Population:
@@ -293,11 +302,11 @@ def _convergence(fit: FitRecord, wanted: int, num_sweeps: int) -> Convergence:
 
 def _notes(fit: FitRecord, convergence: Convergence) -> Iterator[Note]:
     """The fit's notes without those that sampling has answered, and those on the sampling."""
-    yield from without_kind(fit.notes, *ANSWERED_BY_SAMPLING, "no spread", "sampling")
+    yield from without_kind(fit.notes, *ANSWERED_BY_SAMPLING, "no spread", "sampling", "not converged")
     if not convergence.passed:
         names = ", ".join(convergence.unsettled).replace("_", " ")
         yield Note(
-            "sampling",
+            "not converged",
             f"The chains have not converged after {count(convergence.num_sweeps, 'sweep')}, so these results "
             f"are unreliable: {names}.",
             "Allow more with `refine(max_sweeps=...)`. If R-hat does not fall, the data do not determine "

@@ -15,9 +15,11 @@ from hbjax.fitting.refinement import MIN_SWEEPS
 from hbjax.inference.sampler import WARM_UP
 from hbjax.model.data_checks import Data, as_traces
 from hbjax.model.options import Options
+from hbjax.results.predictive import misfits
 from hbjax.results.record import FitRecord
 from hbjax.results.summary import summarize
 from hbjax.support.checks import check_whole_number
+from hbjax.support.devices import host_device, running_on
 from hbjax.support.notes import Note, of_kind
 from hbjax.support.progress import progress_bar
 from hbjax.support.text import as_html, as_text
@@ -35,7 +37,8 @@ class Fit(FitRecord):
 
     `print(fit)` shows a summary, with any warnings. For the numbers, use:
 
-    - Kinetics, with confidence intervals: `rates`, `lifetimes`, `occupancies` and `stationary`.
+    - Kinetics, with confidence intervals: `rates`, `level_rates`, `lifetimes`, `occupancies` and
+      `stationary`.
     - The signal in each state: `means`, `levels` and `states`.
     - How molecules differ: `level_spreads` and `rate_spreads`. A spread is a standard deviation between
       molecules, and not an error bar.
@@ -127,7 +130,7 @@ class Fit(FitRecord):
     ) -> Fit:
         """Sample the exact posterior by Markov chain Monte Carlo, starting from this fit.
 
-        `hb.fit` is variational: it approximates the posterior. Where levels overlap and traces are short,
+        A fit begins variational: it approximates the posterior. Where levels overlap and traces are short,
         that understates the rates and their spread between molecules. Sampling the paths, the traces'
         parameters and the prior has no such bias. The chains explore this fit's optimum and do not search for
         another. In a global fit the coefficients are sampled too, unless it has the exact blur or rates that
@@ -178,10 +181,10 @@ class Fit(FitRecord):
             return Fit._of(refinement.refine(self, key, *effort, report))
 
     def __repr__(self) -> str:
-        return as_text(summarize(self), self.notes)
+        return as_text(summarize(self))
 
     def _repr_html_(self) -> str:
-        return as_html(summarize(self), self.notes)
+        return as_html(summarize(self))
 
 
 def refined_as_asked(fit: Fit, refine: bool | None, key: int | PRNGKeyArray, progress: bool | None) -> Fit:
@@ -202,3 +205,19 @@ def refined_as_asked(fit: Fit, refine: bool | None, key: int | PRNGKeyArray, pro
     )
     note = Note("sampling", statement, "To keep that fit, set `refine=False`.")
     return dataclasses.replace(refined, notes=(*refined.notes, note))
+
+
+def checked(fit: Fit, key: int | PRNGKeyArray) -> Fit:
+    """The fit, with a note if the dwells along its own paths are not those that it predicts."""
+    if not np.isfinite(fit.elbo) or fit.prior.num_levels < 2:
+        return fit
+    try:
+        with running_on(host_device()):
+            sentences = misfits(fit._replica(), key)
+    except NotImplementedError:  # A user's family may have no sampler.
+        return fit
+    if not sentences:
+        return fit
+    remedy = "The model lacks something, such as a hidden state or a drift. Look at the traces"
+    remedy += "." if fit.scheme else ", and try `hb.discover`."
+    return dataclasses.replace(fit, notes=(*fit.notes, Note("failed check", " ".join(sentences), remedy)))

@@ -26,6 +26,7 @@ FORMAT, VERSION = "hbjax checkpoint", 1
 
 def describe_fit(model: Model) -> dict[str, Any]:
     """What tells one model's checkpoint from another's. The keys are part of the format."""
+    later = {"exposure": model.blur_fields["exposure"], "clipping": model.clipping}
     return {
         "num_states": model.num_states,
         "family": model.family,
@@ -37,7 +38,7 @@ def describe_fit(model: Model) -> dict[str, Any]:
         "copies": model.copies,
         "groups": None,
         "share": model.share,
-    }
+    } | {name: value for name, value in later.items() if value not in (None, 1)}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -198,16 +198,19 @@ def _as_measures(rows: Float[np.ndarray, "changes size"], like: Measures) -> Mea
 
 
 def _counting_errors(view: Viewpoint, now: Snapshot) -> Float[np.ndarray, "changes size"]:
-    """The errors if the paths were known, for a fit that learned no prior and so averages its posteriors."""
+    """The errors that would remain if the paths were known, of the measures that no learned prior gives."""
     states = view.states(now)
     zero = Measures(*map(np.zeros_like, view.measures(now)))
     frames = np.maximum(states.frames, 1)
     identity = np.eye(len(frames))
-    errors = np.diag(np.ravel(states.noise / align(np.sqrt(frames), states.noise)))
-    changes = [zero._replace(level=row.reshape(states.level.shape)) for row in errors]
-    for (i, j), probability in np.ndenumerate(states.transition_matrix):
-        row = np.sqrt(probability / frames[i]) * (identity[j] - states.transition_matrix[i])
-        changes.append(zero._replace(transition_matrix=np.outer(identity[i], row)))
+    changes = []
+    for (i, j), probability in np.ndenumerate(states.ensemble_matrix):
+        row = np.sqrt(probability / frames[i]) * (identity[j] - states.ensemble_matrix[i])
+        change = np.outer(identity[i], row)
+        changes.append(zero._replace(ensemble_matrix=change, transition_matrix=change * (not view.learned)))
+    if not view.learned:
+        errors = np.diag(np.ravel(states.noise / align(np.sqrt(frames), states.noise)))
+        changes += [zero._replace(level=row.reshape(states.level.shape)) for row in errors]
     return np.array([_flat(change) for change in changes])
 
 
@@ -301,6 +304,11 @@ def measure_errors(optimum: Optimum, views: Sequence[Viewpoint], clusters: Clust
         with_scatter(changes, _direct_influences(view, now, copies), view.members)
         for view, changes in zip(views, by_model, strict=True)
     ]
+    if data.model.kind == "hierarchical" and data.model.link is None:
+        errors = [
+            each._replace(model=np.vstack([each.model, _counting_errors(view, now)]))
+            for each, view in zip(errors, views, strict=True)
+        ]
     of_point = None
     if covariance is not None and data.model.link is not None:
         of_point = with_scatter(covariance.of_point, None, np.ones(data.num_chains))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.ensemble.clipping import LEAST_NOISE
 from hbjax.ensemble.em import Estimate, Problem, Stopping
 from hbjax.ensemble.populations import PARTS, Populations
 from hbjax.ensemble.traces import count_observed, observed_values
@@ -295,7 +296,7 @@ class FitData:
         members = np.isin(self.chain_populations, range(model.num_priors) if priors is None else priors)
         level_index = np.array(model.state_levels or range(model.num_states))
         learned = model.kind == "hierarchical" or model.link is not None
-        return Viewpoint(members, level_index, *self.level_units, learned)
+        return Viewpoint(members, level_index, *self.level_units, learned, model.kind == "shared")
 
     def snapshot(self, estimate: Estimate) -> Snapshot:
         """What the host needs to know of an estimate, to decide on it or to report it."""
@@ -357,6 +358,9 @@ def _survey(values: Ragged, model: Model, processes: ProcessGroup) -> tuple[Surv
     family, frames = model.family, values.flat[values.present]
     with processes.together():
         local = family.survey(values.in_one_row(), model.num_levels)
+    if model.clipping is not None:  # Between two clipped frames the signal seems not to change at all.
+        noise = model.clipping[2] / local.scale
+        local = local._replace(noise=noise, min_noise=max(local.min_noise, LEAST_NOISE * noise))
     own_shift, own_scale, floor = (
         np.broadcast_to(np.asarray(part, float), family.frame_shape)
         for part in (local.shift, local.scale, local.min_noise)
@@ -386,6 +390,8 @@ def prepare(
     values = observed_values(traces)
     counts = count_observed(traces)
     lengths = np.where(counts > 0, values.lengths, 0).astype(np.int32)
+    # A censored frame has a probability and no density, so its weight has no unit.
+    num_censored = np.isin(values.flat, model.clipping[:2]).sum() if model.clipping else 0
     survey, noise_factor = _survey(values, model, processes)
     values.flat[:] -= np.asarray(survey.shift, values.dtype)
     values.flat[:] /= np.asarray(survey.scale, values.dtype)
@@ -402,7 +408,7 @@ def prepare(
         overview=Overview.of(values, model.family, model.outliers, processes),
         num_frames=int(all_lengths.sum()),
         num_observed=int(processes.concatenate(counts).sum()),
-        num_entries=processes.stack(np.sum(~np.isnan(values.flat), 0)).sum(0),
+        num_entries=processes.stack(np.sum(~np.isnan(values.flat), 0) - num_censored).sum(0),
         processes=processes,
         values=values,
         lengths=lengths,

@@ -19,6 +19,7 @@ from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.expectation import emission_model_of_one
 from hbjax.families import NormalGamma
 from hbjax.kinetics.miscounts import DoubleJumps
+from hbjax.results.draws import relative_spread
 from hbjax.results.states import States
 from hbjax.support.programs import COLD, program
 
@@ -37,7 +38,9 @@ def _points() -> Float[np.ndarray, "5 points"]:
 @program(COLD)
 def _log_weights(template: HMMDistribution, level: Array, noise: Array, frames: Array) -> Array:
     """Gaussian states of this level and noise stand in for those of any family."""
-    sharp = dataclasses.replace(template, emission=NormalGamma.around(level, noise / 100, noise))
+    sharp = dataclasses.replace(
+        template, emission=NormalGamma.around(level, noise / 100, noise), clipping=None
+    )
     return emission_model_of_one(sharp).log_weights(frames)
 
 
@@ -75,7 +78,9 @@ def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
     kinds = np.argsort(-frequency, None)[: min(np.count_nonzero(frequency), MAX_KINDS)]
     points = _points()
     identity = np.eye(size)
-    early, late = np.sort(points[:2], 0)
+    # The times of the jumps as shares of the exposure. What happens after it is not seen.
+    times = np.minimum(points[:2] / template.exposure, 1)
+    early, late = np.sort(times, 0)
     one_of_each = np.unique(template.level_index, return_index=True)[1]
     level, noise = _one_channel(states)
     emission = [value[one_of_each].astype(template.dtype) for value in (level, noise)]
@@ -91,7 +96,7 @@ def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
     for of_triple, (i, j, k) in zip(excess, triples, strict=True):
         twice = counted(i, k, np.c_[early, late - early, 1 - late] @ identity[[i, j, k]])
         if transition[i, k] > 0:
-            once = counted(i, k, np.c_[points[0], 1 - points[0]] @ identity[[i, k]])
+            once = counted(i, k, np.c_[times[0], 1 - times[0]] @ identity[[i, k]])
         else:  # A scheme forbids the direct jump, so the fit had to count two.
             once = identity[[i, i, k]].T @ identity[[i, k, k]]
         of_triple[:] = twice - once
@@ -99,12 +104,15 @@ def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
 
 
 def true_states(states: States, template: HMMDistribution) -> States:
-    """The states with the true transition matrix, from those with the one that the E-step counts."""
-    transition = states.transition_matrix
-    identity = np.eye(len(states.level))
-    corrected = double_jumps(states, template).true(transition, states.occupancy)
+    """The states with the true transition matrices, from those with the ones that the E-step counts."""
+    jumps = double_jumps(states, template)
+    counted = states.transition_matrix
+    corrected = jumps.true(counted, states.occupancy)
     # The spread of each jump, and of leaving at all, stays the same fraction of its mean.
-    spread = (
-        states.transition_spread * np.abs(corrected - identity) / (np.abs(transition - identity) + 1e-300)
+    spread = relative_spread(counted, states.transition_spread) * np.abs(corrected - np.eye(len(counted)))
+    return dataclasses.replace(
+        states,
+        transition_matrix=corrected,
+        transition_spread=spread,
+        ensemble_matrix=jumps.true(states.ensemble_matrix, states.occupancy),
     )
-    return dataclasses.replace(states, transition_matrix=corrected, transition_spread=spread)

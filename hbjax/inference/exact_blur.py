@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 
 from hbjax.chains import forward_backward
 from hbjax.chains.averaging import LEAST_RESOLUTION, MARGIN, Grid, blur_table, look_up
+from hbjax.chains.exponential import exponential, generator
 from hbjax.ensemble import HMMDistribution, HMMStatistics
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.outliers import broad_densities
@@ -65,7 +66,11 @@ def _tables(
         log_rates = jnp.zeros((size, size), inputs.dtype).at[~np.eye(size, dtype=bool)].set(logs)
         noise = jnp.exp(log_noise)[like.level_index] if isinstance(like.emission, NormalGamma) else None
         rates = function.rates(log_rates[..., None])[..., 0]
-        return (blur_table(rates, level[like.level_index], noise, grid, num_points),) * 2
+        logs = blur_table(like.exposure * rates, level[like.level_index], noise, grid, num_points)
+        if like.exposure < 1:  # The chain goes on unseen for the rest of the frame time.
+            unseen = exponential(generator((1 - like.exposure) * rates[..., None]))[..., 0]
+            logs = jax.nn.logsumexp(logs[..., None] + jnp.log(jnp.maximum(unseen, 1e-300))[None, None], 2)
+        return logs, logs
 
     def with_derivatives(numbers: Array, row: Row) -> tuple[Array, Array]:
         return jax.jacfwd(table, has_aux=True)(_table_inputs(function, numbers, row)[0])[::-1]

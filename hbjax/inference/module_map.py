@@ -39,7 +39,7 @@ class ModuleFunction(eqx.Module):
 
     Attributes:
         arrays, rest: the module, taken apart.
-        outliers, noise_shape, blur: what the options of the fit add to its priors.
+        outliers, noise_shape, clipping, blur: what the options of the fit add to its priors.
         shift, scale: the standard units.
         anchor, is_anchored: if that is true, the priors' coordinates follow their tangent at these numbers.
             Measured so, the curvature is that of Gauss and Newton, which holds however the module bends.
@@ -48,12 +48,13 @@ class ModuleFunction(eqx.Module):
     arrays: Any
     outliers: Outliers | None
     noise_shape: Any
+    clipping: Any
     shift: Float[Either, "*columns"]
     scale: Float[Either, "*columns"]
     anchor: Any
     is_anchored: Bool[Either, ""]
     rest: Any = eqx.field(static=True)
-    blur: bool = eqx.field(static=True)
+    blur: tuple = eqx.field(static=True)
 
     @property
     def learned(self) -> tuple[Any, Outliers | None]:
@@ -73,7 +74,7 @@ class ModuleFunction(eqx.Module):
         prior = prior.rescaled(-self.shift, jnp.ones_like(self.scale))
         prior = prior.rescaled(jnp.zeros_like(self.shift), 1 / self.scale)
         added = {"outliers": prior.outliers or outliers, "noise_shape": prior.noise_shape or self.noise_shape}
-        prior = dataclasses.replace(prior, **added, blur=self.blur)
+        prior = dataclasses.replace(prior, **added, **dict(self.blur), clipping=self.clipping)
         parameterisation = Parameterisation(lax.stop_gradient(prior), 0.0, False)
         return parameterisation.encode(prior), parameterisation
 
@@ -163,8 +164,9 @@ class ModuleMap(LinkMap):
         link: Any = data.model.link
         arrays, rest = eqx.partition(link.module, eqx.is_array)
         outliers = None if link.first.outliers else prior.outliers
-        added = outliers, prior.noise_shape, *data.units
-        function = ModuleFunction(_typed(data, arrays), *added, None, np.array(False), rest, data.model.blur)
+        added = outliers, prior.noise_shape, prior.clipping, *data.units
+        blur = tuple(data.model.blur_fields.items())
+        function = ModuleFunction(_typed(data, arrays), *added, None, np.array(False), rest, blur)
         given, lower, upper = (np.array(part, float) for part in _numbers_and_box(function))
         function = dataclasses.replace(function, anchor=data.number(given))
 

@@ -22,6 +22,7 @@ from hbjax.inference.data import FitData
 from hbjax.inference.layout import BATCH_CELLS
 from hbjax.numerics.trees import align, stack_on_host, take_on_host
 from hbjax.results.draws import Draws
+from hbjax.results.states import FEW_FRAMES
 from hbjax.support.devices import in_threads
 from hbjax.support.programs import COLD, HOT, program
 
@@ -50,7 +51,7 @@ def _of_traces(
 ) -> tuple:
     """Where no prior is learned, each population's levels and transitions are its traces' parameters."""
     parameters = state.parameters
-    weights = members[:, :, None] * (frames[None] + 1e-6) + 1e-20
+    weights = members[:, :, None] * (frames / (frames + FEW_FRAMES) + 1e-6)[None] + 1e-20
 
     def moments(values: Array, weights: Array) -> tuple[Array, Array]:
         shares = align(weights / jnp.sum(weights, 1, keepdims=True), values[None])
@@ -67,6 +68,29 @@ def _of_traces(
     return level, spread, noise, matrix, variation
 
 
+def _of_ensemble(
+    key: PRNGKeyArray,
+    state: SamplerState,
+    statistics: HMMStatistics,
+    frames: Array,
+    members: Array,
+    matrix: Array,
+) -> tuple[Array, Array]:
+    """Each population's mean level over molecules, and its transitions over its time, as in `Viewpoint`.
+
+    These molecules are a sample of the population, so each gets a random weight (the Bayesian bootstrap).
+    """
+    weights = members * jax.random.exponential(key, members.shape[1:], members.dtype)[None]
+    levels = state.parameters.state_emission.level[None]
+    same_level = np.equal.outer(*[state.parameters.level_index] * 2).astype(frames.dtype)
+    on_level = jnp.sum(frames[..., None] * same_level[None], 1)
+    shares = align(weights[..., None] * (on_level / (on_level + FEW_FRAMES))[None] + 1e-20, levels)
+    counts = jnp.sum(weights[..., None, None] * statistics.transition[None], 1)
+    # One more frame, with the prior's transitions, keeps a row proper if this draw's paths never reach it.
+    counts += matrix
+    return jnp.sum(shares * levels, 1) / jnp.sum(shares, 1), counts / jnp.sum(counts, -1, keepdims=True)
+
+
 def _read(key: PRNGKeyArray, state: SamplerState, statistics: HMMStatistics, target: Target) -> Draws:
     """The results of each population, in standard units, with a leading axis of priors."""
     priors = state.priors(target)
@@ -77,16 +101,19 @@ def _read(key: PRNGKeyArray, state: SamplerState, statistics: HMMStatistics, tar
     members = jnp.where(state.owner[None] == jnp.arange(len(target.groups))[:, None], weights[None], 0)
     if target.problem.learn is None:
         level, spread, noise, matrix, variation = _of_traces(key, state, statistics, frames, members, target)
+        ensemble_matrix = matrix
         weight = jnp.sum(members, 1)
     else:
-        emission, matrix = priors.state_emission, priors.transition.mean
-        level, spread, noise = emission.level, emission.spread, emission.noise
-        variation = jnp.sqrt(
-            matrix * (1 - matrix) / (jnp.sum(priors.transition.concentration, -1, keepdims=True) + 1)
-        )
+        emission = priors.state_emission
+        spread, noise = emission.spread, emission.noise
+        matrix = priors.transition.mean
+        total_count = jnp.sum(priors.transition.concentration, -1, keepdims=True)
+        variation = jnp.sqrt(matrix * (1 - matrix) / (total_count + 1))
+        level, ensemble_matrix = _of_ensemble(key, state, statistics, frames, members, matrix)
         weight = jnp.exp(state.log_weights) * jnp.sum(jnp.where(target.candidates, weights[None], 0), 1)
     totals = jnp.sum(members[..., None] * frames[None], 1)
-    return Draws._make([level, spread, noise, totals, matrix, variation, weight / jnp.sum(weights)])
+    kinetics = matrix, variation, ensemble_matrix
+    return Draws._make([level, spread, noise, totals, *kinetics, weight / jnp.sum(weights)])
 
 
 @program(COLD)

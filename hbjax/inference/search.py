@@ -80,6 +80,9 @@ LARGE_FRAMES = 500_000
 """In a larger ensemble the gains above are for each this many frames. Otherwise some trace would always
 have a little more to gain, and the rounds would grow with the ensemble."""
 
+CLOSED_COUNT = 0.05
+"""A learned count below this gives its event so little weight that no E-step can find one again."""
+
 SHAPE_ROUNDS = 4
 """The most times that the shapes of the noise are fitted again before the final steps."""
 
@@ -111,6 +114,7 @@ class Search:
         checkpoint: is given a mark before each round, and before each run of final steps.
         stage: the population that is being added, from 0.
         notes: what the search has to say.
+        rival: a position that competes with the usual starts.
     """
 
     data: FitData
@@ -123,6 +127,7 @@ class Search:
     checkpoint: Checkpoint | None = None
     stage: int = 0
     notes: list[Note] = dataclasses.field(default_factory=list)
+    rival: Position | None = None
 
     @classmethod
     def of(
@@ -133,6 +138,7 @@ class Search:
         report: Report,
         start: HMMDistribution | Position | None = None,
         room: Room | None = None,
+        rival: Position | None = None,
     ) -> "Search":
         """A search for the states of `model.first_stage` that has not begun. `room` is as in `Layout`."""
         processes = ProcessGroup.of(options.devices)
@@ -153,12 +159,14 @@ class Search:
             checkpoint = Checkpoint.of(options.checkpoint, traces, marked, effort, seed, model.prior, start)
 
         # A global fit compiles for each number of traces anyway, and would pay for the padding in each step.
-        is_padded = model.link is None or isinstance(start, Position)
+        is_padded = model.link is None or isinstance(rival or start, Position)
         data = prepare(traces, first, processes, LEAST_TRACES if is_padded else 0, room)
         fixed = model.prior and completed(data, data.to_standard_units(model.prior))
         if model.kind == "shared" and fixed is None:
             fixed = vague_prior(data)
-        return cls(data, effort, fixed, np.random.default_rng(seed), report, checkpoint=checkpoint)
+        return cls(
+            data, effort, fixed, np.random.default_rng(seed), report, checkpoint=checkpoint, rival=rival
+        )
 
     def compile_ahead(self) -> Estimate:
         """Begin to compile the larger programs, and return a blank estimate in the shapes of theirs."""
@@ -206,9 +214,10 @@ class Search:
             if self.fixed is not None and not (model.kind == "shared" and model.shares_levels):
                 starts = [self.fixed, *starts]
         if not self.searching:
-            return self.converge(self.begin(starts[0]))
+            return self.converge(self.rival or self.begin(starts[0]))
         ways = itertools.product(starts, BREADTHS if model.outliers else BREADTHS[:1])
-        best = self._best_start([self.begin(*way) for way in ways])
+        rivals = [] if self.rival is None else [self.rival]
+        best = self._best_start([*(self.begin(*way) for way in ways), *rivals])
         return self.converge(self.explore(best, relocate).position)
 
     @property
@@ -400,7 +409,21 @@ class Search:
             self.history.append(self.total(estimate))
             if quiet >= (patience if self._doubtful(estimate) is None else 1):
                 break
-        return estimate
+        return self._reopened(estimate) if relocate else estimate
+
+    def _reopened(self, estimate: Estimate) -> Estimate:
+        """The better of this estimate and one in which the starts and jumps that it has closed may return."""
+        prior = estimate.prior
+        counts = np.append(prior.initial.concentration, prior.transition.concentration)
+        if not np.any((counts > 0) & (counts < CLOSED_COUNT)):
+            return estimate
+        no_state = np.zeros(prior.num_states, bool)
+        start = replace_states(self.data.problem, estimate.position, take_on_host(prior, 0), no_state)
+        rival = self.steps("searching", start, LEARNING_STEPS, self.nats(SAME_BOUND), 1).value.estimate
+        if self.total(rival) <= self.total(estimate) + self.nats(SAME_BOUND):
+            return estimate
+        self.history.append(self.total(rival))
+        return rival
 
     def converge(self, start: Position | Mark) -> tuple[Estimate, Status]:
         """Ordinary steps until the bound stops rising."""

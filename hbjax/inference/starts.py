@@ -1,6 +1,7 @@
 """Where a fit begins: weak priors whose levels, spread and noise come from the data."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +59,7 @@ def _gaussian_shape(like: Array) -> NoiseShape:
 
 
 def completed(data: FitData, distribution: HMMDistribution) -> HMMDistribution:
-    """With the model's blur, and with weak outliers and a Gaussian shape if it lacks them."""
+    """With the model's blur and clipping, and with weak outliers and a Gaussian shape if it lacks them."""
     outliers, shape = distribution.outliers, distribution.noise_shape
     if data.model.noise_shape and shape is None:
         shape = _gaussian_shape(distribution.emission.mean)
@@ -66,7 +67,13 @@ def completed(data: FitData, distribution: HMMDistribution) -> HMMDistribution:
         low, centre, high = data.overview.quantiles(np.array([0.05, 0.5, 0.95]))
         width = max((high - low) / 2, data.survey.noise)
         outliers = _weak_outliers(*map(data.number, (centre, OUTLIER_WIDTH * width)))
-    return dataclasses.replace(distribution, outliers=outliers, blur=data.model.blur, noise_shape=shape)
+    clipping: Any = distribution.clipping
+    if data.model.clipping is not None and clipping is None:
+        shift, scale = data.survey.shift, data.survey.scale
+        clipping = data.number((np.array(data.model.clipping) - [shift, shift, 0]) / scale)
+    return dataclasses.replace(
+        distribution, outliers=outliers, noise_shape=shape, clipping=clipping, **data.model.blur_fields
+    )
 
 
 def weak_prior(

@@ -30,6 +30,7 @@ from hbjax.numerics.ragged import Ragged
 from hbjax.results.errors import LevelRange
 from hbjax.support.devices import on_host_unrounded
 from hbjax.support.files.hdf5 import Tree, in_order, numbered
+from hbjax.support.notes import Note
 
 Module = TypeVar("Module")
 
@@ -137,6 +138,7 @@ def _encode_distribution(distribution: HMMDistribution) -> Tree:
             "outliers": outliers
             and {"shares": outliers.shares.concentration, "centre": outliers.centre, "width": outliers.width},
             "noise_shape": distribution.noise_shape and _encode_family(distribution.noise_shape),
+            "clipping": distribution.clipping,
         }
     )
 
@@ -164,7 +166,8 @@ def _decode_distribution(tree: Tree, family: str, find: Finder, **model: Any) ->
     chain = dirichlet(tree["initial"]), dirichlet(tree["transition"])
     shape = _assembled(NoiseShape, tree["noise_shape"]) if "noise_shape" in tree else None
     emission = _decode_family(family, tree["emission"], find)
-    return HMMDistribution(*chain, emission, outliers=outliers, noise_shape=shape, **model)
+    clipping = _placed(tree["clipping"]) if "clipping" in tree else None
+    return HMMDistribution(*chain, emission, outliers=outliers, noise_shape=shape, clipping=clipping, **model)
 
 
 def encode_scheme(scheme: Scheme) -> Tree:
@@ -179,6 +182,7 @@ def encode_fit(fit: Fit) -> Tree:
         "model": fit.model,
         "family": type(fit.prior.emission).__name__,
         "blur": fit.prior.blur,
+        "exposure": fit.prior.exposure,
         "state_levels": fit.prior.level_index,
         "scheme": scheme and encode_scheme(scheme),
         "prior": _encode_distribution(fit.prior),
@@ -210,9 +214,8 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
         raise ValueError(f"it has {size} states, and the limit is {MAX_STATES}")
 
     def distribution(part: Tree) -> HMMDistribution:
-        return _decode_distribution(
-            part, tree["family"], find, state_levels=tree["state_levels"], blur=bool(tree["blur"])
-        )
+        blur = {"blur": bool(tree["blur"]), "exposure": float(tree.get("exposure", 1))}
+        return _decode_distribution(part, tree["family"], find, state_levels=tree["state_levels"], **blur)
 
     scheme = Scheme(**tree["scheme"]) if "scheme" in tree else None
     allowed = scheme.allowed if scheme else np.ones((size, size), bool)
@@ -222,7 +225,7 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
     require(posterior.emission.frame_shape == traces._shape[2:], "emissions and frames")
     limits = LevelRange.of(posterior.emission, traces)
     [ensemble], populations, groups = (
-        [decode_population(each, traces.dt, allowed, limits) for each in trees]
+        [decode_population(each, traces.dt, allowed, posterior.level_index, limits) for each in trees]
         for trees in ([tree["ensemble"]], in_order(tree["populations"]), in_order(tree.get("groups", {})))
     )
     everyone = [ensemble, *populations, *groups]
@@ -231,6 +234,14 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
     require(all((each._draws is not None) == refined for each in everyone), "draws")
     require(tree["memberships"].shape == (len(traces), len(populations)), "memberships and traces")
     require(tree["model"] in ("hierarchical", "fixed prior", "shared"), "model and version")
+    notes = decode_notes(tree)
+    if (
+        "ensemble_matrix" not in tree["ensemble"]["states"]
+        and tree["model"] == "hierarchical"
+        and "dependence" not in tree
+    ):
+        statement = "An earlier version saved this fit, so its rates and lifetimes are means over molecules."
+        notes += (Note("assumption", statement),)
     return Fit(
         traces=traces,
         model=tree["model"],
@@ -254,7 +265,7 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
             fixed_prior=tree["model"] == "fixed prior"
             or (tree["model"] == "shared" and "dependence" not in tree),
         ),
-        notes=decode_notes(tree),
+        notes=notes,
         _sampling=decode_sampling(tree["sampling"], len(traces), ensemble.states) if refined else None,
         _dependence=decode_dependence(tree["dependence"], traces, size, module)
         if "dependence" in tree

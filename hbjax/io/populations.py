@@ -1,6 +1,5 @@
 """The populations of a `Fit` and what a refined one adds, as trees of arrays, and back."""
 
-import dataclasses
 import json
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -18,7 +17,10 @@ from hbjax.support.notes import Note, NoteKind
 
 _KINDS_BEFORE_VERSION_4: tuple[tuple[str, NoteKind], ...] = (
     ("Refined by sampling", "sampling"),
-    ("The chains have not converged", "sampling"),
+    ("The chains have not converged", "not converged"),
+    ("had not converged when its steps ran out", "not converged"),
+    ("The bound is not finite", "not converged"),
+    ("The bound fell", "not converged"),
     ("In short traces their rates can then be too low", "overlap"),
     ("The intervals are in doubt", "uncertain intervals"),
     ("No spread detected", "no spread"),
@@ -52,6 +54,11 @@ def _decode_label(value: Any) -> Hashable:
     return tuple(map(_decode_label, value)) if isinstance(value, list) else value
 
 
+def _with_ensemble_matrix(tree: Tree) -> Tree:
+    """Before version 5 there is only the mean over molecules, which then stays the source of the rates."""
+    return {"ensemble_matrix": tree["transition_matrix"]} | tree
+
+
 def encode_errors(errors: Errors) -> Tree:
     """The errors of a population's measures, or of a global fit's numbers."""
     fields = {
@@ -62,7 +69,7 @@ def encode_errors(errors: Errors) -> Tree:
 
 def decode_errors(tree: Tree) -> Errors:
     fields: dict[str, Any] = {
-        name: Measures(**part) if isinstance(part, dict) else part
+        name: Measures(**_with_ensemble_matrix(part)) if isinstance(part, dict) else part
         for name, part in read_profiles(tree).items()
     }
     return Errors(**fields)
@@ -111,12 +118,15 @@ def _quantiles(table: np.ndarray, shape: tuple[int, ...]) -> Quantiles:
     return Quantiles(table)
 
 
-def decode_population(tree: Tree, dt: float | None, allowed: np.ndarray, limits: LevelRange) -> Population:
-    shapes = [tree["states"][field.name].shape for field in dataclasses.fields(States)]
+def decode_population(
+    tree: Tree, dt: float | None, allowed: np.ndarray, levels: np.ndarray, limits: LevelRange
+) -> Population:
+    states = States(**_with_ensemble_matrix(tree["states"]))
+    shapes = [part.shape for part in vars(states).values()]
     level = (len(allowed), *limits.lowest.shape)
-    require(shapes == [level, level, level, level[:1], allowed.shape, allowed.shape], "states")
+    require(shapes == [level, level, level, level[:1], *[allowed.shape] * 3], "states")
     spreads = tree.get("spreads")
-    draws = Draws(**tree["draws"]) if "draws" in tree else None
+    draws = Draws(**_with_ensemble_matrix(tree["draws"])) if "draws" in tree else None
     if draws is not None:
         require(
             [part.shape for part in draws] == [draws.weight.shape + shape for shape in (*shapes, ())], "draws"
@@ -126,10 +136,11 @@ def decode_population(tree: Tree, dt: float | None, allowed: np.ndarray, limits:
     return Population(
         _decode_label(json.loads(tree["name"])),
         float(tree["weight"]),
-        States(**tree["states"]),
+        states,
         float(tree["dt"]) if "dt" in tree else dt,
         decode_errors(tree["errors"]) if "errors" in tree else None,
         allowed,
+        levels,
         limits,
         Spreads(_quantiles(spreads["level"], level), _quantiles(spreads["relative_rate"], allowed.shape))
         if spreads

@@ -12,8 +12,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
+from hbjax.cleaning.screening import looks_raw
 from hbjax.ensemble import Traces
-from hbjax.ensemble.pieces import origins
+from hbjax.ensemble.pieces import REPLICATE, origins
 from hbjax.ensemble.traces import traces_of, with_channels
 from hbjax.io.choices import with_choices
 from hbjax.io.gathering import Found, Paths, gather, listed_paths
@@ -21,10 +22,14 @@ from hbjax.support.checks import check_frame_time, is_data_frame
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.files.errors import SavedResultError
+from hbjax.support.notes import Note
+from hbjax.support.ratios import FRET, Ratios
 from hbjax.tables import data_frames
 from hbjax.tables.options import Columns, Options
 from hbjax.tables.pooling import GIVEN_LATER, pooled
-from hbjax.tables.ratios import FRET, Ratios
+
+MANY_MOLECULES = 3
+"""Files count as replicates if the typical one holds this many molecules."""
 
 
 class Reading(NamedTuple):
@@ -49,6 +54,28 @@ def _names(files: list[Found]) -> list[str]:
     return names
 
 
+def _with_replicates(traces: Traces, files: list[Found]) -> Traces:
+    """Files that each hold many molecules are movies or days, whose molecules have much in common."""
+    sizes = [len(file.contents.recordings) for file in files]
+    if len(files) < 2 or np.median(sizes) < MANY_MOLECULES or REPLICATE in traces.metadata:
+        return traces
+    root = os.path.commonpath([file.path.absolute().parent for file in files])
+    labels = np.repeat([file.path.absolute().relative_to(root).as_posix() for file in files], sizes).tolist()
+    statement = (
+        f"Each of the {len(files)} files counts as a replicate, so a fit's intervals cover their differences."
+    )
+    note = Note("data", statement, "If they are parts of one recording, set `replicates=False`.")
+    return traces.replace(metadata=traces.metadata | {REPLICATE: labels}, notes=(*traces.notes, note))
+
+
+def _with_raw_note(traces: Traces) -> Traces:
+    if not looks_raw(traces):
+        return traces
+    statement = "These traces look raw: many go dark, or their lasers alternate."
+    note = Note("looks raw", statement, "A fit cleans them, unless it is `plain` or has `clean=False`.")
+    return traces.replace(notes=(*traces.notes, note))
+
+
 def read_files(
     paths: Paths, dt: float | str | None, fret_range: tuple[float, float], options: Options
 ) -> Reading:
@@ -60,7 +87,8 @@ def read_files(
     else:
         files, skipped = gather(paths, options)
     contents = [file.contents for file in files]
-    return Reading(traces_of(pooled(files[0].path, contents, checked, ratios, skipped), _names(files)), files)
+    traces = traces_of(pooled(files[0].path, contents, checked, ratios, skipped), _names(files))
+    return Reading(_with_raw_note(_with_replicates(traces, files)), files)
 
 
 def check_not_input(path: PathLike, traces: Traces) -> None:

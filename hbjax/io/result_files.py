@@ -14,6 +14,8 @@ from hbjax.support.files.source import Source
 _BEGINNINGS = {
     "states.csv": r"population state used |state diffusion diffusion_lower ",
     "rates.csv": r"population from_state to_state ",
+    "level_rates.csv": r"population from_level to_level ",
+    "contrasts.csv": r"group against of as ",
     "traces.csv": r"trace name frames missing ",
     "paths.csv": r"trace name frame .*state level",
     "dwells.csv": r"trace name state start frames ",

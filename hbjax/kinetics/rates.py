@@ -20,7 +20,7 @@ MAX_NEGATIVE_SHARE = 0.05
 their row's."""
 
 LEAST_EIGENVALUE = 1e-6
-"""A transition matrix with a real eigenvalue below this has no logarithm."""
+"""A transition matrix with an eigenvalue whose real part is below this has no logarithm that means rates."""
 
 MAX_LEAVING = 0.95
 """For the spread of its rate, a state counts as left with at most this probability a frame."""
@@ -47,7 +47,7 @@ def _logm(matrices: Float[np.ndarray, "batch states states"]) -> np.ndarray:
 def has_logarithm(transition: Matrix, used: Bool[np.ndarray, " states"]) -> Bool[np.ndarray, "*batch"]:
     """False if states switch so fast that a frame tells nothing, or the opposite, about the next."""
     eigenvalues = np.linalg.eigvals(_among(transition, used))
-    return ~np.any((eigenvalues.real < LEAST_EIGENVALUE) & (np.abs(eigenvalues.imag) < LEAST_EIGENVALUE), -1)
+    return ~np.any(eigenvalues.real < LEAST_EIGENVALUE, -1)
 
 
 def logarithm(transition: Matrix, used: Bool[np.ndarray, " states"]) -> Matrix:
@@ -125,15 +125,15 @@ def relaxation_times(rates: Matrix) -> Float[np.ndarray, " states-1"]:
     return 1 / np.maximum(-np.sort(np.linalg.eigvals(rates).real)[:-1], 1e-300)
 
 
-def level_occupancies(rates: Matrix, levels: Int[np.ndarray, " states"]) -> Float[np.ndarray, " levels"]:
-    """The fraction of the time spent on each level."""
-    return np.bincount(levels, equilibrium(rates))
-
-
-def level_lifetimes(rates: Matrix, levels: Int[np.ndarray, " states"]) -> Float[np.ndarray, " levels"]:
-    """The mean time from arriving on a level until leaving it."""
-    leaving = equilibrium(rates) * np.sum(rates * np.not_equal.outer(levels, levels), 1)
-    return level_occupancies(rates, levels) / np.maximum(np.bincount(levels, leaving), 1e-300)
+def between_levels(
+    rates: Matrix, occupancy: Float[np.ndarray, "*batch states"], levels: Int[np.ndarray, " states"]
+) -> Float[np.ndarray, "*batch levels levels"]:
+    """The jumps from each level to each other, over the time on the first. The diagonal has their total."""
+    members = np.eye(levels.max() + 1)[levels]
+    identity = np.eye(members.shape[1])
+    jumps = members.T @ (occupancy[..., None] * rates) @ members * (1 - identity)
+    between = jumps / ((occupancy @ members)[..., None] + 1e-300)
+    return between + identity * between.sum(-1, keepdims=True)
 
 
 def level_survival(

@@ -12,11 +12,13 @@ from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.traces import FrameTime, observed_frames, observed_values, without_frames
 from hbjax.families import AbstractEmission
 from hbjax.families.choosing import first_refused, name_of
+from hbjax.families.survey import MEDIAN_NORMAL_GAP
 from hbjax.kinetics.scheme import Scheme
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import is_traced
 from hbjax.support import checks
 from hbjax.support.notes import Note
-from hbjax.support.text import count, some_names
+from hbjax.support.text import count, listed, some_names
 
 Data = Traces | Iterable[ArrayLike | Sequence[Any]]
 """What a user may pass as traces."""
@@ -28,6 +30,20 @@ MIN_CONSTANT_RUN = 10
 
 MAX_CHANCE_REPEATS = 0.05
 """If the other frames repeat more often than this, the signal is discrete and no value counts as stuck."""
+
+MIN_CLIPPED = 0.01
+"""A signal counts as clipped if this share of its frames lie on its extreme. Fewer change no result."""
+
+PILE_UP = 5
+"""They must also be this many times as many as those on the next value."""
+
+APPROACH, MIN_APPROACHES = 2.0, 0.25
+"""And the frame before a run of them must lie within this many noises, in this share of the runs."""
+
+NO_LIMIT = 1e3
+"""On a side that is not clipped, the limit lies this many noises beyond the data."""
+
+Clipping = tuple[float, float, float]
 
 
 def as_traces(data: Data, dt: FrameTime) -> Traces:
@@ -150,19 +166,80 @@ def _holds_stuck_value(row: Float[np.ndarray, "1 cells"]) -> Bool[np.ndarray, "1
     return stuck[None] & (pairs.sum() >= MIN_CONSTANT_RUN and repeats[pairs].mean() <= MAX_CHANCE_REPEATS)
 
 
-def mask_constant_runs(traces: Traces, continuous: Bool[np.ndarray, "*columns"]) -> Traces:
+def _runs(is_marked: Ragged) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of marked frames begins, and its length. None goes on from one trace into the next."""
+    marked = is_marked.flat
+    begins = marked & ((is_marked.time == 0) | ~np.roll(marked, 1))
+    return np.flatnonzero(begins), np.bincount(np.cumsum(begins)[marked])[1:]
+
+
+def find_clipping(traces: Traces) -> Clipping | None:
+    """The limits at which a signal of one channel was clipped, and its noise. None if it was not.
+
+    Many frames then have exactly the extreme value, and the signal reaches it from nearby. It would fall from
+    afar to a zero that stands for padding or for a dark dye.
+    """
+    frames = observed_values(traces)
+    values = frames.flat.astype(float)
+    extremes = np.nanmin(values), np.nanmax(values)
+    changes = np.abs(np.diff(np.where(np.isin(values, extremes), np.nan, values)))[frames.time[1:] > 0]
+    changes = changes[~np.isnan(changes)]
+    if not len(changes) or not (noise := np.median(changes) / MEDIAN_NORMAL_GAP) > 0:
+        return None
+    limits = []
+    for extreme, side in zip(extremes, (-1, 1), strict=True):
+        is_extreme = values == extreme
+        distances = np.abs(values - extreme)
+        # On a grid, as with counts, the next value is about as frequent.
+        num_next = np.sum(distances == np.nanmin(distances[~is_extreme]))
+        starts, _ = _runs(frames.like(is_extreme))
+        is_near = distances[starts[frames.time[starts] > 0] - 1] < APPROACH * noise
+        is_clipped = is_extreme.sum() >= max(
+            MIN_CLIPPED * frames.present.sum(), PILE_UP * num_next
+        ) and is_near.sum() >= max(MIN_CONSTANT_RUN, MIN_APPROACHES * len(starts))
+        limits.append(float(extreme if is_clipped else extreme + side * NO_LIMIT * noise))
+    return (limits[0], limits[1], float(noise)) if np.isin(limits, extremes).any() else None
+
+
+def clipping_note(traces: Traces, clipping: Clipping) -> Note:
+    values = observed_frames(traces)
+    sizes = {limit: int(np.sum(values == limit)) for limit in clipping[:2]}
+    where = listed([f"{count(size, 'frame')} at {limit:g}" for limit, size in sizes.items() if size])
+    statement = f"The signal is clipped, so {where} count only as lying at or beyond that value."
+    return Note("data", statement, "If they are exact, set `keep_constant`.")
+
+
+def _padding_at(frames: Ragged, limit: float) -> Bool[np.ndarray, " frames"]:
+    """The runs at a limit that end their traces, and are far longer than any within a trace."""
+    starts, sizes = _runs(frames.like(frames.flat == limit))
+    is_last = frames.time[starts] + sizes == frames.lengths[frames.owner[starts]]
+    is_long = sizes > max(2 * sizes[~is_last].max(initial=0), MIN_CONSTANT_RUN)
+    is_padding = np.zeros(len(frames.flat), bool)
+    for start, size in zip(starts[is_last & is_long], sizes[is_last & is_long], strict=True):
+        is_padding[start : start + size] = True
+    return is_padding
+
+
+def mask_constant_runs(
+    traces: Traces, continuous: Bool[np.ndarray, "*columns"], clipping: Clipping | None = None
+) -> Traces:
     """The traces without each frame that has a stuck value in a `continuous` column, and a note of it.
 
-    Zero padding, a clipped detector and a dark dye written as 0 give such runs. A run has no noise, so it has
-    unbounded precision, and one such trace would pull the ensemble's level for a state onto itself.
+    Zero padding and a dark dye written as 0 give such runs. A run has no noise, so it has
+    unbounded precision, and one such trace would pull the ensemble's level for a state onto itself. Frames at
+    a limit of the `clipping` are kept, unless they pad a trace.
     """
     frames = observed_values(traces)
     if frames.longest < MIN_CONSTANT_RUN:
         return traces
     values = frames.flat.reshape(len(frames.flat), -1)
     is_stuck = np.zeros(values.shape, bool)
+    limits = clipping[:2] if clipping else ()
+    unclipped = np.where(np.isin(values, limits), np.nan, values) if limits else values
     for column in np.flatnonzero(continuous):
-        is_stuck[:, column] = frames.like(values[:, column]).through(_holds_stuck_value).flat
+        is_stuck[:, column] = frames.like(unclipped[:, column]).through(_holds_stuck_value).flat
+    for limit in limits:
+        is_stuck[:, 0] |= _padding_at(frames, limit)
     if not is_stuck.any():
         return traces
     lost = np.any(is_stuck, axis=1)

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -47,6 +47,8 @@ class Model:
         family: any member of the emission family. Only its form counts.
         scheme: the levels that states share, and the jumps that are forbidden.
         blur, exact_blur: whether a frame may hold a jump, and whether it may hold any number.
+        exposure: the share of the frame time that a blurred frame averages over.
+        clipping: as in `HMMDistribution`, in the user's units.
         outliers: whether a frame may belong to no state.
         noise_shape: whether the skew and the tails of the noise are learned.
         kind: whether the prior is learned or held, or all traces have the same parameters.
@@ -75,6 +77,13 @@ class Model:
     weights: np.ndarray | None = None
     link: Link | None = None
     objective: type | None = None
+    exposure: float = 1.0
+    clipping: tuple[float, float, float] | None = None
+
+    @property
+    def blur_fields(self) -> dict[str, Any]:
+        """The fields of an `HMMDistribution` that describe the blur."""
+        return {"blur": self.blur, "exposure": self.exposure if self.blur else 1.0}
 
     @property
     def state_levels(self) -> tuple[int, ...] | None:

@@ -10,13 +10,21 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.ensemble.pieces import strides
 from hbjax.ensemble.populations import PARTS
 from hbjax.ensemble.traces import count_observed, observed_frames
 from hbjax.families import AbstractEmission, Dirichlet, GammaPoisson, NormalGamma, Product
 from hbjax.families.choosing import Emission, family_for, name_of
 from hbjax.kinetics.rate_table import Laws, rate_table
 from hbjax.kinetics.scheme import Scheme
-from hbjax.model.data_checks import check_distribution, mask_constant_runs, scheme_of, usable_traces
+from hbjax.model.data_checks import (
+    check_distribution,
+    clipping_note,
+    find_clipping,
+    mask_constant_runs,
+    scheme_of,
+    usable_traces,
+)
 from hbjax.model.description import MAX_STATES, Groups, Model
 from hbjax.model.links import LawLink, ModuleLink, check_steady, law_link, module_link
 from hbjax.results.record import Kind
@@ -41,9 +49,12 @@ class Effort:
 class Options:
     """The options of `hb.fit`, which describes them. `hb.select` and `hb.discover` pass on the same."""
 
-    blur: bool | Literal["exact"] = False
-    outliers: bool = False
-    noise_shape: bool = False
+    plain: bool = False
+    clean: bool | None = None
+    refine: bool | None = None
+    blur: bool | Literal["exact"] | None = None
+    outliers: bool | None = None
+    noise_shape: bool | None = None
     emission: Emission | None = None
     keep_constant: bool = False
 
@@ -55,7 +66,7 @@ class Options:
 
     num_populations: int = 1
     groups: Sequence[Hashable] | None = None
-    replicates: Sequence[Hashable] | None = None
+    replicates: Any = None
     share: Collection[str] | None = None
     prior: HMMDistribution | None = None
     shared: bool = False
@@ -75,6 +86,10 @@ class Options:
         """The options among a function's arguments."""
         names = {field.name for field in dataclasses.fields(cls)}
         return cls(**{name: value for name, value in arguments.items() if name in names})
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these options that are not None."""
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
     def effort(self) -> Effort:
@@ -170,15 +185,14 @@ def trace_model(traces: Traces, num_states: int, options: Options) -> Model:
     """The model of one trace: from the options, and from what a `prior` or a `start` brings with it."""
     num_states = check_whole_number("num_states", num_states, 1, MAX_STATES)
     blur = options.exact_blur or options.blur
-    check_switches(blur=blur, outliers=options.outliers, noise_shape=options.noise_shape)
+    check_switches(blur=False if blur is None else blur, **options.given("outliers", "noise_shape"))
     check_scheme(options.scheme)
     if options.scheme is not None and options.scheme.num_states != num_states:
         raise ValueError(
             f"The scheme has {options.scheme.num_states} states but num_states is {num_states}. Make them "
             "agree."
         )
-    given = {name: getattr(options, name) for name in ("prior", "start")}
-    given = {name: distribution for name, distribution in given.items() if distribution is not None}
+    given = options.given("prior", "start")
     for name, distribution in given.items():
         check_distribution(name, distribution, num_states)
     scheme = _agreed_scheme(options.scheme, given)
@@ -193,7 +207,10 @@ def trace_model(traces: Traces, num_states: int, options: Options) -> Model:
             f"Outliers need one real number a frame, which {name_of(family)} does not have. Drop outliers."
         )
     shaped = _learns_noise_shape(family, options)
-    return Model(num_states, family, scheme, blur, options.exact_blur, outliers, shaped, prior=options.prior)
+    # Where lasers alternate, the donor's shines for only its share of each cycle.
+    exposure = min([1 / max(strides(traces)), *(each.exposure for each in given.values())])
+    measurement = blur, options.exact_blur, outliers, shaped
+    return Model(num_states, family, scheme, *measurement, prior=options.prior, exposure=exposure)
 
 
 def _learns_noise_shape(family: AbstractEmission, options: Options) -> bool:
@@ -302,8 +319,8 @@ def _options_of_module(link: ModuleLink, options: Options) -> Options:
         options,
         scheme=scheme_of(first),
         emission=first.emission,
-        blur=options.blur or first.blur,
-        outliers=options.outliers or first.outliers is not None,
+        blur=first.blur or options.blur,
+        outliers=first.outliers is not None or options.outliers,
     )
 
 
@@ -338,8 +355,14 @@ def describe_model(
     traces = usable_traces(traces, model.family, needs_variation=options.prior is None)
     if options.tied:
         _check_tied(model.family)
+    notes = []
     if options.prior is None and not options.keep_constant:
-        traces = mask_constant_runs(traces, model.family.continuous)
+        # Each of several processes would find limits of its own.
+        can_censor = isinstance(model.family, NormalGamma) and not model.exact_blur and num_processes == 1
+        clipping = find_clipping(traces) if can_censor and not options.plain else None
+        traces = mask_constant_runs(traces, model.family.continuous, clipping)
+        model = dataclasses.replace(model, clipping=clipping)
+        notes += [] if clipping is None else [clipping_note(traces, clipping)]
     if options.prior is None and num_states > 1 and np.asarray(traces.lengths).max() < 2:
         raise ValueError(
             "Every trace has a single frame, so there are no transitions to learn from. Pass longer "
@@ -349,7 +372,6 @@ def describe_model(
     model = _with_populations(model, traces, options)
     is_alone = num_processes == 1 and np.count_nonzero(count_observed(traces)) == 1
     model = dataclasses.replace(model, kind=_kind(model, options, is_alone), tied=options.tied, link=link)
-    notes = []
     if model.kind == "shared" and not (options.shared or options.exact_blur):
         notes.append(
             Note("assumption", "One trace is too few to learn a prior from, so a vague prior was used.")

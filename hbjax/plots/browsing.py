@@ -18,7 +18,7 @@ from hbjax.results import summary
 from hbjax.results.tables import one_channel, signal_of, trace_levels
 from hbjax.support.files.conventions import CHOICES_FORMAT
 from hbjax.support.notes import of_kind
-from hbjax.tables.ratios import FRET
+from hbjax.support.ratios import FRET
 
 MAX_FRAMES = 2_000_000
 """The report's browser holds the first traces, up to this many frames."""

@@ -22,6 +22,7 @@ from hbjax.plots.style import as_png
 from hbjax.results import Findings, summary
 from hbjax.selection.comparison import Result, best_of
 from hbjax.support.files.atomic import PathLike, check_target, write_bytes
+from hbjax.support.notes import FAILURES, RECORDS, of_kind, without_kind
 from hbjax.support.selection import Selection
 from hbjax.support.text import as_html
 
@@ -121,17 +122,13 @@ def _about_fit(result: Result) -> dict[str, Any]:
         if isinstance(result, Selection) and (len(result.fits) > 1 or findings)
         else ([], [])
     )
-    about_fit = [note for note in fit.notes if note not in fit.traces.notes]
-    unchecked = (
-        []
-        if fit.gradient_check.passed or fit.convergence
-        else ["The gradient check failed, so this may not be an optimum."]
-    )
+    failures = of_kind(fit.notes, *FAILURES)
     return {
         "headline": summary.headline(fit),
-        "sound": fit.converged and not unchecked,
-        "status": str(fit.status),
-        "warnings": list(dict.fromkeys([*about_fit, *unchecked, *cautions])),
+        "sound": not failures,
+        "status": "failed a check" if failures and fit.converged else str(fit.status),
+        "failures": failures,
+        "warnings": list(dict.fromkeys([*without_kind(fit.notes, *FAILURES, *RECORDS), *cautions])),
         "results": as_html(summary.results(fit)),
         "account": findings.account if findings else (),
         "schemes": _images(_scheme_drawings(result)),
@@ -190,7 +187,7 @@ def page(
         parts,
         fitted=fit is not None,
         title=title,
-        data_notes=traces.notes,
+        data_notes=traces.notes if fit is None else of_kind(fit.notes, *RECORDS),
         traces=browsable(traces, fit, screening),
         style=style,
         script=script,

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy.special import stdtrit
@@ -13,9 +13,9 @@ from hbjax.results.errors import effects
 from hbjax.results.population import Population
 from hbjax.results.states import Measures
 
-Compared = Literal["rates", "lifetimes", "levels", "occupancies"]
+Compared = Literal["rates", "level_rates", "lifetimes", "levels", "occupancies"]
 
-KINDS = "rates", "lifetimes", "levels", "occupancies"
+KINDS = get_args(Compared)
 
 
 class _Side(NamedTuple):
@@ -47,13 +47,16 @@ def _side(group: Population, of: Compared, confidence: float) -> _Side:
         read = operator.attrgetter("occupancy")
         drawn = draws and draws.occupancy
     else:
-        rates = alone._per_frame(confidence)[0]
+        is_by_level = of == "level_rates"
+        rates, _ = (alone._per_frame_between_levels if is_by_level else alone._per_frame)(confidence)
         interval = Interval(*np.log([rates.value, rates.lower, rates.upper]))
-        drawn = draws and np.log(group._drawn_rates + 1e-300)
-        signed = np.where(rates.value > 0, rates.value, np.inf) * (1 - 2 * np.eye(len(rates.value)))
+        drawn = draws and np.log((group._drawn_level_rates if is_by_level else group._drawn_rates) + 1e-300)
+        sizes = np.where(rates.value > 0, rates.value, np.inf)
 
         def read(at: Measures) -> np.ndarray:
-            return group._logarithm(at) / signed
+            if is_by_level:
+                return group._level_logarithm(at) / sizes
+            return group._logarithm(at) / (sizes * (1 - 2 * np.eye(len(sizes))))
 
     if errors is None or errors.replicates is None:
         return _Side(interval, None, 0.0, drawn)

@@ -197,6 +197,11 @@ class Conditions(NamedTuple):
     own: Interval
 
 
+def _as_both(matrix: np.ndarray) -> dict[str, Any]:
+    """A link gives one matrix for any covariates, with no molecules there to weigh by their time."""
+    return {"transition_matrix": matrix, "ensemble_matrix": matrix}
+
+
 def _describe(covariates: Mapping[str, Any]) -> str:
     """Such as "dose = 0.5, temperature = 298"."""
 
@@ -281,15 +286,13 @@ class Dependence:
             relative = relative_spread(states.transition_matrix, states.transition_spread)
             spread = relative * np.abs(matrix - np.eye(matrix.shape[-1]))
             level = states.level if level is None else level
-            return {"level": level, "transition_matrix": matrix, "transition_spread": spread}
+            return {"level": level, "transition_spread": spread, **_as_both(matrix)}
 
         def changed(measures: Measures | None, changes: np.ndarray) -> Measures | None:
             if measures is None:
                 return None
             changes = changes[: len(measures.weight)]  # A refined fit has none from the model.
-            measures = measures._replace(
-                transition_matrix=np.tensordot(changes, reading.by_kinetics, (-1, -1))
-            )
+            measures = measures._replace(**_as_both(np.tensordot(changes, reading.by_kinetics, (-1, -1))))
             if reading.by_level is None:
                 return measures
             return measures._replace(level=np.tensordot(changes, reading.by_level, (-1, -1)))
@@ -336,7 +339,7 @@ def pooled(whole: Population, parts: Sequence[Population]) -> Population:
         each = [getattr(part._errors, name) for part in parts]
         by_rates = np.tensordot(shares, [changes.transition_matrix for changes in each], 1)
         by_weights = np.tensordot([changes.weight for changes in each], rates - mean, (0, 0)) / weights.sum()
-        return measures._replace(transition_matrix=by_rates + by_weights)
+        return measures._replace(**_as_both(by_rates + by_weights))
 
     matrices = np.array([part.states.transition_matrix for part in parts])
     matrix = np.tensordot(shares, matrices, 1)
@@ -353,7 +356,7 @@ def pooled(whole: Population, parts: Sequence[Population]) -> Population:
     draws: list[Any] = [part._draws for part in parts]
     return dataclasses.replace(
         whole,
-        states=dataclasses.replace(whole.states, transition_matrix=matrix, transition_spread=spread),
+        states=dataclasses.replace(whole.states, transition_spread=spread, **_as_both(matrix)),
         _errors=errors._replace(**{name: changed(name) for name in _ESTIMATES}),
         _draws=whole._draws and Draws.pooled(draws),
         _rates=LawRates(mean, free, np.sum([law.exposure for law in laws], 0), profiles),

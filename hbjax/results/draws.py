@@ -154,6 +154,7 @@ class Draws(NamedTuple):
     frames: Float[np.ndarray, "chains draws states"]
     transition_matrix: Float[np.ndarray, "chains draws states states"]
     transition_spread: Float[np.ndarray, "chains draws states states"]
+    ensemble_matrix: Float[np.ndarray, "chains draws states states"]
     weight: Float[np.ndarray, "chains draws"]
 
     @classmethod
@@ -170,6 +171,7 @@ class Draws(NamedTuple):
         def spread(values: np.ndarray, within: np.ndarray) -> np.ndarray:
             return np.sqrt(mean(within**2 + (values - mean(values)) ** 2))
 
+        frames = each.frames[..., None] + 1e-300
         return cls(
             mean(each.level),
             spread(each.level, each.spread),
@@ -177,6 +179,7 @@ class Draws(NamedTuple):
             each.frames.sum(0),
             mean(each.transition_matrix),
             spread(each.transition_matrix, each.transition_spread),
+            np.sum(frames * each.ensemble_matrix, 0) / frames.sum(0),
             each.weight.sum(0),
         )
 
@@ -198,6 +201,7 @@ class Draws(NamedTuple):
             self.frames.mean((0, 1)) + 1e-30,
             self.transition_matrix.mean((0, 1)),
             np.median(self.transition_spread, (0, 1)),
+            self.ensemble_matrix.mean((0, 1)),
         )
 
     @property

@@ -28,7 +28,7 @@ def effects(function: Callable[[Measures], np.ndarray], at: Measures, changes: M
     rows = np.full((len(changes.weight), *centre.shape), np.inf)
     for row, change in enumerate(zip(*changes, strict=True)):
         if all(np.isfinite(part).all() for part in change):
-            step = _TINY_STEP / max(np.abs(Measures(*change).transition_matrix).max(), 1)
+            step = _TINY_STEP / max(np.abs(Measures(*change).ensemble_matrix).max(), 1)
             moved = Measures(*(value + step * part for value, part in zip(at, change, strict=True)))
             rows[row] = (function(moved) - centre) / step
     return rows

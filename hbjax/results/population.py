@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, final
+from typing import Any, Literal, NamedTuple, final, get_args
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from hbjax.kinetics import rates
 from hbjax.kinetics.rates import with_diagonal
@@ -17,6 +17,9 @@ from hbjax.numerics.trees import align
 from hbjax.results.draws import Draws, Quantiles, Spreads, covering, relative_spread
 from hbjax.results.errors import Errors, LevelRange, Profiles, count_interval, effects, fraction_interval
 from hbjax.results.states import Measures, States
+from hbjax.support.checks import check_choice
+
+Average = Literal["ensemble", "molecules"]
 
 NEVER = 0.01
 """A rate that would give fewer jumps than this in all the data is reported as zero."""
@@ -30,12 +33,12 @@ class Rates:
     Each array is `[K, K]`, with the rate from state i to state j at `[i, j]`, per `unit` of time.
 
     Attributes:
-        value: the mean over molecules. Each diagonal entry is minus the sum of the rest of its row. The rows
-            and columns of unused states are zero.
-        lower: the lower end of the confidence interval of that mean.
+        value: the expected jumps over the expected time in the state that is left. Each diagonal entry is
+            minus the sum of the rest of its row. The rows and columns of unused states are zero.
+        lower: the lower end of its confidence interval.
         upper: the upper end. It is infinite if the switching is too fast for the frames to resolve.
         spread: the standard deviation between molecules, or zero if none was detected. It is not an error
-            bar. `Fit.rate_spreads` gives its interval.
+            bar. `Fit.rate_spreads` gives its interval. Between levels with hidden states it is NaN.
         unit: `"second"`, or `"frame"` if the traces have no frame time.
         exact: whether a continuous-time process gives the fitted transition matrix. If not, `value` is an
             approximation.
@@ -105,10 +108,11 @@ class Population:
     dt: float | None
     _errors: Errors | None = dataclasses.field(repr=False)  # None if the bound is not finite.
     _allowed: Bool[np.ndarray, "states states"] = dataclasses.field(repr=False)
+    _levels: Int[np.ndarray, " states"] = dataclasses.field(repr=False)
     _range: LevelRange = dataclasses.field(repr=False)
     _spreads: Spreads | None = dataclasses.field(default=None, repr=False)
     _draws: Draws | None = dataclasses.field(default=None, repr=False)
-    # If these are given, they stand for the transition matrix in `_measures` and in `_errors`.
+    # If these are given, they stand for the matrices in `_measures` and in `_errors`.
     _rates: LawRates | None = dataclasses.field(default=None, repr=False)
 
     @property
@@ -119,8 +123,26 @@ class Population:
     @property
     def _measures(self) -> Measures:
         states = self.states
-        kinetics = states.transition_matrix if self._rates is None else self._rates.value
-        return Measures(states.level, states.occupancy, kinetics, np.array(self.weight))
+        mean, ensemble = states.transition_matrix, states.ensemble_matrix
+        if self._rates is not None:
+            mean = ensemble = self._rates.value
+        return Measures(states.level, states.occupancy, mean, np.array(self.weight), ensemble)
+
+    def _averaged(self, average: Average) -> Population:
+        """The population in which the ensemble's matrix is the one that this kind of average asks for."""
+        check_choice("average", average, get_args(Average))
+        if average == "ensemble":
+            return self
+
+        def by_molecule(results: Any) -> Any:
+            return results._replace(ensemble_matrix=results.transition_matrix)
+
+        return dataclasses.replace(
+            self,
+            states=dataclasses.replace(self.states, ensemble_matrix=self.states.transition_matrix),
+            _errors=self._errors and self._errors.map(by_molecule),
+            _draws=self._draws and by_molecule(self._draws),
+        )
 
     def _half_width(self, function: Callable[[Measures], np.ndarray], confidence: float) -> np.ndarray:
         if self._errors is None:
@@ -138,14 +160,22 @@ class Population:
     def _logarithm(self, at: Measures) -> np.ndarray:
         """The matrix of rates per frame that goes with some measures."""
         if self._rates is not None:
-            return with_diagonal(at.transition_matrix)
-        return rates.logarithm(at.transition_matrix, self.states.used)
+            return with_diagonal(at.ensemble_matrix)
+        return rates.logarithm(at.ensemble_matrix, self.states.used)
 
     @functools.cached_property
     def _drawn_rates(self) -> Float[np.ndarray, "chains draws states states"]:
         """Per frame, with a positive diagonal."""
         assert self._draws is not None
-        return np.abs(rates.generator(self._draws.transition_matrix, self.states.used, self._allowed)[0])
+        return np.abs(rates.generator(self._draws.ensemble_matrix, self.states.used, self._allowed)[0])
+
+    @property
+    def _point_rates(self) -> Float[np.ndarray, "states states"]:
+        """Per frame, with a positive diagonal."""
+        if self._rates is not None:
+            return np.abs(with_diagonal(self._rates.value))
+        value, _ = rates.generator(self.states.ensemble_matrix, self.states.used, self._allowed)
+        return np.abs(with_diagonal(np.where(value * self.states.frames[:, None] > NEVER, value, 0)))
 
     def _per_frame(self, confidence: float) -> tuple[Interval, bool]:
         """The rates, and whether they are exact. The diagonal is positive."""
@@ -154,49 +184,111 @@ class Population:
             interval = self._rates.interval(width, confidence)
             return self._covering(interval, lambda _: self._drawn_rates, confidence), True
         used = self.states.used
-        matrix = self.states.transition_matrix
-        value, exact = rates.generator(matrix, used, self._allowed)
-        exposure = self.states.frames[:, None] + 1e-30
-        value = np.where(value * exposure > NEVER, value, 0)
-        value += np.diag(value.sum(1))
-        interval = count_interval(value, width, exposure, confidence)
+        matrix = self.states.ensemble_matrix
+        interval = count_interval(self._point_rates, width, self.states.frames[:, None] + 1e-30, confidence)
         interval = self._covering(interval, lambda _: self._drawn_rates, confidence)
         upper = np.where(rates.has_logarithm(matrix, used), interval.upper, np.inf)
         possible = self._allowed & np.outer(used, used) & ~np.eye(len(used), dtype=bool)
-        return Interval(
-            value, *np.where(possible | np.diag(possible.any(1)), [interval.lower, upper], 0)
-        ), exact
+        ends = np.where(possible | np.diag(possible.any(1)), [interval.lower, upper], 0)
+        return Interval(interval.value, *ends), rates.generator(matrix, used, self._allowed)[1]
 
-    def rates(self, *, confidence: float = CONFIDENCE) -> Rates:
+    def _in_seconds(self, per_frame: Interval, spread: np.ndarray, exact: bool) -> Rates:
+        """`Rates`, from an interval whose diagonal is positive."""
+        value, lower, upper = per_frame.value, per_frame.lower, per_frame.upper
+        is_diagonal = np.eye(len(value), dtype=bool)
+        signed = np.where(is_diagonal, 0 - np.array([value, upper, lower]), [value, lower, upper])
+        value, lower, upper, spread = (part / (self.dt or 1) for part in (*signed, spread))
+        return Rates(value, lower, upper, spread, "frame" if self.dt is None else "second", exact)
+
+    def rates(self, *, average: Average = "ensemble", confidence: float = CONFIDENCE) -> Rates:
         """Estimate the rate constants between states, with confidence intervals.
 
         Args:
+            average: how molecules that differ are averaged, as in `Fit.rates`.
             confidence: the probability that each interval holds the true value.
 
         Returns:
             `Rates`, whose `value`, `lower` and `upper` are `[K, K]`, with the rate from state i to state j at
             `[i, j]`. They are per second, or per frame if the traces have no frame time.
         """
-        interval, exact = self._per_frame(confidence)
-        value, lower, upper = interval.value, interval.lower, interval.upper
-        spread = value * relative_spread(self.states.transition_matrix, self.states.transition_spread)
-        signed = np.where(
-            np.eye(len(value), dtype=bool), 0 - np.array([value, upper, lower]), [value, lower, upper]
-        )
-        value, lower, upper, spread = (part / (self.dt or 1) for part in (*signed, spread))
-        return Rates(value, lower, upper, spread, "frame" if self.dt is None else "second", exact)
+        interval, exact = self._averaged(average)._per_frame(confidence)
+        return self._in_seconds(interval, self._rate_spread, exact)
 
-    def lifetimes(self, *, confidence: float = CONFIDENCE) -> Interval:
+    @property
+    def _rate_spread(self) -> Float[np.ndarray, "states states"]:
+        """Per frame. It is the spread about the mean over molecules."""
+        mean = self._averaged("molecules")._point_rates
+        return mean * relative_spread(self.states.transition_matrix, self.states.transition_spread)
+
+    @property
+    def _has_hidden_states(self) -> bool:
+        return len(set(self._levels)) < len(self._levels)
+
+    def _between_levels(self, between_states: np.ndarray, at: Measures | Draws) -> np.ndarray:
+        """Rates between levels from those between states, with a positive diagonal."""
+        # Under laws the results may be for other covariates than the data's, whose occupancies are no guide.
+        occupancy = at.occupancy if self._rates is None else self._occupancy_under_laws(between_states)
+        return rates.between_levels(between_states, occupancy, self._levels)
+
+    def _occupancy_under_laws(self, between_states: np.ndarray) -> np.ndarray:
+        # Over a short time, which leads to the same occupancies.
+        short = with_diagonal(between_states) / (2 * np.abs(between_states).sum(-1).max() + 1e-300)
+        return rates.stationary(np.eye(len(self._levels)) + short, self.states.used, self.states.occupancy)
+
+    def _level_logarithm(self, at: Measures) -> np.ndarray:
+        return self._between_levels(self._logarithm(at), at)
+
+    @property
+    def _drawn_level_rates(self) -> Float[np.ndarray, "chains draws levels levels"]:
+        assert self._draws is not None
+        return self._between_levels(self._drawn_rates, self._draws)
+
+    def _per_frame_between_levels(self, confidence: float) -> tuple[Interval, bool]:
+        """As `_per_frame`, between levels."""
+        by_state, exact = self._per_frame(confidence)
+        if not self._has_hidden_states:
+            order = np.ix_(*[np.argsort(self._levels)] * 2)
+            return Interval(by_state.value[order], by_state.lower[order], by_state.upper[order]), exact
+        value = self._between_levels(by_state.value, self._measures)
+        exposure = np.bincount(self._levels, self.states.frames)[:, None] + 1e-30
+        interval = count_interval(
+            value, self._half_width(self._level_logarithm, confidence), exposure, confidence
+        )
+        interval = self._covering(interval, lambda _: self._drawn_level_rates, confidence)
+        is_possible, is_unbounded = (
+            rates.between_levels(1.0 * flags, 1.0 * self.states.used, self._levels) > 0
+            for flags in (by_state.upper > 0, np.isinf(by_state.upper))
+        )
+        upper = np.where(is_unbounded, np.inf, interval.upper)
+        return Interval(value, *np.where(is_possible, [interval.lower, upper], 0)), exact
+
+    def level_rates(self, *, confidence: float = CONFIDENCE) -> Rates:
+        """Estimate the rate constants between levels, whatever states lie on each, with confidence intervals.
+
+        Args:
+            confidence: the probability that each interval holds the true value.
+
+        Returns:
+            `Rates` of `[L, L]`, with the levels numbered from low to high.
+        """
+        interval, exact = self._per_frame_between_levels(confidence)
+        spread = np.full_like(interval.value, np.nan)
+        if not self._has_hidden_states:
+            spread[np.ix_(self._levels, self._levels)] = self._rate_spread
+        return self._in_seconds(interval, spread, exact)
+
+    def lifetimes(self, *, average: Average = "ensemble", confidence: float = CONFIDENCE) -> Interval:
         """Estimate each state's lifetime, one over its total rate of leaving, with confidence intervals.
 
         Args:
+            average: how molecules that differ are averaged, as in `Fit.rates`.
             confidence: the probability that each interval holds the true value.
 
         Returns:
             An `Interval` of `[K]`, in seconds, or in frames if the traces have no frame time. It is NaN for
             an unused state.
         """
-        interval, _ = self._per_frame(confidence)
+        interval, _ = self._averaged(average)._per_frame(confidence)
         with np.errstate(divide="ignore"):
             times = (
                 np.where(self.states.used, (self.dt or 1) / np.diag(rate), np.nan)
@@ -244,21 +336,23 @@ class Population:
             An `Interval` of `[K, K]`, with the layout and the units of `rates`. If it starts at 0, no
             variation was detected.
         """
-        interval = self.rates(confidence=confidence)
+        interval = self.rates(average="molecules", confidence=confidence)
         if self._spreads is None:
             return _unbounded(interval.spread, confidence)
         sizes = np.abs(interval.value)
         if self._draws is None:
             quantiles = Quantiles(self._spreads.relative_rate.table * sizes)
         else:
-            drawn = self._drawn_rates * self._draws.relative_rate_spread / (self.dt or 1)
+            drawn = (
+                self._averaged("molecules")._drawn_rates * self._draws.relative_rate_spread / (self.dt or 1)
+            )
             quantiles = Quantiles.of_draws(np.concatenate(drawn) * (sizes > 0))
         return quantiles.spread_interval(interval.spread, confidence)
 
     def _stationary(self, at: Measures | Draws) -> np.ndarray:
-        matrix = at.transition_matrix
-        if self._rates is not None:  # Over a short time, which leads to the same occupancies.
-            matrix = np.eye(len(matrix)) + with_diagonal(matrix) / (2 * matrix.sum(1).max() + 1e-300)
+        matrix = at.ensemble_matrix
+        if self._rates is not None and isinstance(at, Measures):
+            return self._occupancy_under_laws(matrix)
         start = at.occupancy if isinstance(at, Measures) else self.states.occupancy
         return rates.stationary(matrix, self.states.used, start)
 
@@ -329,6 +423,7 @@ def draws_of(population: Population) -> dict[str, np.ndarray]:
     draws = population._draws
     assert draws is not None
     rates = population._drawn_rates / (population.dt or 1)
+    mean_rates = population._averaged("molecules")._drawn_rates / (population.dt or 1)
     with np.errstate(divide="ignore"):
         lifetimes = 1 / np.diagonal(rates, 0, -2, -1)
     return {
@@ -336,7 +431,7 @@ def draws_of(population: Population) -> dict[str, np.ndarray]:
         "level_spreads": draws.spread,
         "noises": draws.noise,
         "rates": np.where(np.eye(rates.shape[-1], dtype=bool), 0 - rates, rates),
-        "rate_spreads": rates * draws.relative_rate_spread,
+        "rate_spreads": mean_rates * draws.relative_rate_spread,
         "lifetimes": lifetimes,
         "occupancies": draws.occupancy,
         "weights": draws.weight,

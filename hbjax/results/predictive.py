@@ -3,66 +3,92 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from hbjax.ensemble import HMMDistribution, Traces
+from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble.blocks import for_every_frame
 from hbjax.ensemble.decoding import paths_on
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.simulation import draw_ensemble, with_outliers
 from hbjax.families import NormalGamma
-from hbjax.kinetics.dwells import find_dwells
+from hbjax.kinetics.dwells import Dwells, find_dwells
 from hbjax.kinetics.rates import time_in_states
 from hbjax.numerics.ragged import Ragged
-from hbjax.numerics.trees import seed_of, take_on_host
-from hbjax.support.text import table
+from hbjax.numerics.trees import as_key, seed_of, take_on_host
+from hbjax.support.programs import COLD, HOT, Program, program
+from hbjax.support.text import count, table
+
+
+@program(COLD)
+def _draw(sources: tuple[HMMDistribution, Array], frames: Frames) -> Array:
+    """New values for a block of traces, from each one's posterior and the first one's seed."""
+    posterior, seeds = sources
+    key = jax.random.wrap_key_data(seeds[0], impl="threefry2x32")
+    given = jnp.nan_to_num(frames.values)
+    return draw_ensemble(key, posterior, frames.lengths, frames.mask.shape[1], given, frames.log_steps)[0]
+
+
+best_paths = Program(paths_on, HOT)
 
 
 class Replica(NamedTuple):
     """What simulates a fitted experiment again.
 
     Attributes:
-        posterior, traces: each trace's.
-        log_steps: as in `Frames`, if the transitions change from frame to frame.
+        posterior, values: each trace's, with NaN wherever nothing was observed.
+        dt: the frame time, if all traces have the same.
+        steps: each frame's transition matrix, if they differ.
         rates: each trace's, per frame, if its frames average over any number of jumps.
     """
 
     posterior: HMMDistribution
-    traces: Traces
-    log_steps: Any = None
+    values: Ragged
+    dt: float | None
+    steps: Any = None
     rates: Float[np.ndarray, "traces states states"] | None = None
 
-    def simulate(self, key: PRNGKeyArray) -> Float[np.ndarray, "traces frames ..."]:
-        """New values, which lack the entries that the data lack."""
-        given = np.asarray(self.traces.values)
-        size = self.traces.mask.shape[1]
-        if self.rates is None:
-            arguments = self.traces.lengths, size, np.nan_to_num(given), self.log_steps
-            values = draw_ensemble(key, self.posterior, *arguments)[0]
-        else:
-            values = self._averaged(key, self.rates, size).astype(given.dtype)
-        # A state that the data never visit may draw an infinite noise.
-        return np.where(np.isnan(given), np.nan, np.nan_to_num(values))
+    def _each_frame(self, function: Callable, sources: Any, values: Ragged) -> Ragged:
+        return for_every_frame(function, sources, values, values.lengths, np.arange(len(values)), self.steps)
 
-    def _averaged(self, key: PRNGKeyArray, rates: np.ndarray, num_frames: int) -> np.ndarray:
-        rng = np.random.default_rng(seed_of(key))
+    def simulate(self, rng: np.random.Generator) -> Ragged:
+        """New values, which lack the entries that the data lack."""
+        if self.rates is None:
+            seeds = rng.integers(2**32, size=(len(self.values), 2), dtype=np.uint32)
+            drawn = self._each_frame(_draw, (self.posterior, seeds), self.values).flat
+        else:
+            drawn = self._averaged(rng, self.rates).astype(self.values.dtype)
+        # A state that the data never visit may draw an infinite noise.
+        return self.values.like(np.where(np.isnan(self.values.flat), np.nan, np.nan_to_num(drawn)))
+
+    def _averaged(self, rng: np.random.Generator, rates: np.ndarray) -> Float[np.ndarray, " frames"]:
         shared = take_on_host(self.posterior, 0)
-        fractions = time_in_states(rng, rates, np.asarray(self.posterior.initial.mean), num_frames)
+        num_parts = round(1 / shared.exposure)  # A frame sees the first of these.
+        initial = np.asarray(self.posterior.initial.mean)
+        by_part = time_in_states(rng, rates / num_parts, initial, num_parts * self.values.longest)
+        owner = self.values.owner
+        fractions = by_part[owner, num_parts * self.values.time]
         by_trace = self.posterior.state_emission
-        level = np.einsum("ntk,nk->nt", fractions, np.asarray(by_trace.level))
-        variance = np.einsum("ntk,nk->nt", fractions, np.square(by_trace.noise))
+        level = np.sum(fractions * np.asarray(by_trace.level)[owner], 1)
         if not isinstance(by_trace, NormalGamma):
             return rng.poisson(level)
+        variance = np.sum(fractions * np.square(by_trace.noise)[owner], 1)
         values: Any = rng.normal(level, np.sqrt(variance)).astype(shared.dtype)
-        return values if shared.outliers is None else np.asarray(with_outliers(key, shared.outliers, values))
+        if shared.outliers is None:
+            return values
+        return np.asarray(with_outliers(as_key(int(rng.integers(2**31))), shared.outliers, values))
 
-    def paths(self, values: np.ndarray) -> Int[np.ndarray, "traces frames"]:
-        """The best paths for these values."""
-        frames = Frames.raw(Traces(values, self.traces.mask, self.traces.lengths))
-        return np.asarray(paths_on(self.posterior, dataclasses.replace(frames, log_steps=self.log_steps)))
+    def decoded(self, values: Ragged) -> tuple[Int[np.ndarray, " frames"], Ragged, Dwells]:
+        """The level of each frame on the best paths, the signal as one number, and the dwells on levels."""
+        family = self.posterior.emission
+        levels = self.posterior.level_index[self._each_frame(best_paths, self.posterior, values).flat]
+        signal = values.through(lambda row: family.rank(family.signal(row).astype(float)))
+        return levels, signal, find_dwells(levels, signal, self.posterior.num_levels, self.dt)
 
 
 SIGNIFICANCE = 0.01
@@ -146,23 +172,16 @@ def _compare(name: str, x: np.ndarray, curves: np.ndarray, cumulative: np.ndarra
 def predictive_check(replica: Replica, num_simulations: int, key: PRNGKeyArray) -> PredictiveCheck:
     """Each simulated trace has the length and the gaps of a real one, and is drawn and decoded under its
     posterior. Dwells that are too short to detect are thus missed on both sides."""
-    posterior, traces = replica.posterior, replica.traces
-    family = posterior.emission
-    values = np.asarray(traces.values)
-    mask = np.asarray(traces.mask)
-    seen = mask & ~np.isnan(family.rank(family.signal(values)))
-    low, high = np.quantile(family.rank(family.signal(values.astype(float)))[seen], [0.001, 0.999])
-    edges = np.linspace(low, high, NUM_BINS + 1)
+    posterior = replica.posterior
+    rng = np.random.default_rng(seed_of(key))
     histograms, survivals = [], []
     for n in range(num_simulations + 1):
-        if n > 0:
-            values = replica.simulate(jax.random.fold_in(key, n))
-        levels = posterior.level_index[replica.paths(values)]
-        signal = family.rank(family.signal(values))
-        paths, frames = (
-            Ragged.of_padded(part, traces.lengths) for part in (levels, np.where(seen, signal, np.nan))
-        )
-        dwells = find_dwells(paths.flat, frames, posterior.num_levels, traces.dt)
+        levels, frames, dwells = replica.decoded(replica.simulate(rng) if n else replica.values)
+        signal = frames.flat
+        if n == 0:
+            seen = ~np.isnan(signal)
+            low, high = np.quantile(signal[seen], [0.001, 0.999])
+            edges = np.linspace(low, high, NUM_BINS + 1)
         bins = levels[seen] * (NUM_BINS + 2) + np.searchsorted(edges, signal[seen])
         histograms.append(np.bincount(bins, minlength=posterior.num_levels * (NUM_BINS + 2)))
         survivals.append([dwells.survival(level) for level in range(posterior.num_levels)])
@@ -180,3 +199,63 @@ def predictive_check(replica: Replica, num_simulations: int, key: PRNGKeyArray) 
     return PredictiveCheck(
         _compare("histogram", centres, shares[:, 1:-1], shares.cumsum(1)), tuple(comparisons)
     )
+
+
+CHECK_FRAMES, MAX_CHECK_SIMULATIONS = 300_000, 8
+"""The check of every fit simulates about this many frames, in at least one experiment and at most so many."""
+
+MAX_JUMP_RATIO, MAX_SURVIVAL_GAP = 1.3, 0.1
+"""It fails if the paths of the data leave a level this many times as often as the simulated ones, or as
+seldom, or if the shares of their dwells that outlast some time differ by this much."""
+
+CHECK_ERRORS = 4.0
+"""The difference must also be this many standard errors, so that chance fails no sound fit."""
+
+
+def _level_misfit(observed: Dwells, simulated: Sequence[Dwells], level: int) -> str | None:
+    """How the data's dwells on a level differ from the simulated ones, if they do so beyond doubt."""
+    num_jumps, num_frames = np.transpose(
+        [
+            (
+                np.sum((dwells.state == level) & ~dwells.right_censored),
+                dwells.frames[dwells.state == level].sum(),
+            )
+            for dwells in (observed, *simulated)
+        ]
+    )
+    expected = num_frames[0] * (num_jumps[1:].sum() + 0.5) / (num_frames[1:].sum() + 1)
+    ratio = (num_jumps[0] + 0.5) / (expected + 0.5)
+    # A simulation is as noisy as the data, and twice the square root of a count has a standard error of 1.
+    inflation = np.sqrt(1 + 1 / len(simulated))
+    distance = 2 * abs(np.sqrt(num_jumps[0]) - np.sqrt(expected)) / inflation
+    if max(ratio, 1 / ratio) > MAX_JUMP_RATIO and distance > CHECK_ERRORS:
+        return (
+            f"The paths leave level {level} {num_jumps[0]:,} times, where the fit predicts {expected:,.0f}."
+        )
+
+    curve = observed.survival(level)
+    size = int(np.sum(curve.at_risk >= MIN_AT_RISK))
+    curves = [np.pad(dwells.survival(level).probability, (0, size), "edge")[:size] for dwells in simulated]
+    predicted = np.mean(curves, 0)
+    gaps = np.abs(curve.probability[:size] - predicted)
+    # The error of a share is largest at one half.
+    if size and gaps.max() > max(MAX_SURVIVAL_GAP, CHECK_ERRORS * inflation / 2 / np.sqrt(curve.at_risk[0])):
+        worst = int(gaps.argmax())
+        return (
+            f"Of the dwells on level {level}, {curve.probability[worst]:.0%} last over "
+            f"{count(worst, 'frame')}, where the fit predicts {predicted[worst]:.0%}."
+        )
+    return None
+
+
+def misfits(replica: Replica, key: int | PRNGKeyArray) -> list[str]:
+    """A sentence for each level whose dwells along the best paths are not those that the fit predicts.
+
+    The prediction is simulated and then decoded as the data were, since paths miss the shortest visits.
+    """
+    rng = np.random.default_rng(seed_of(key))
+    size = int(np.clip(CHECK_FRAMES // len(replica.values.flat), 1, MAX_CHECK_SIMULATIONS))
+    observed = replica.decoded(replica.values)[2]
+    simulated = [replica.decoded(replica.simulate(rng))[2] for _ in range(size)]
+    sentences = (_level_misfit(observed, simulated, level) for level in range(replica.posterior.num_levels))
+    return [sentence for sentence in sentences if sentence]

@@ -12,22 +12,20 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.blocks import in_blocks
-from hbjax.ensemble.decoding import marginals_on, paths_on, strays_on
+from hbjax.ensemble.decoding import marginals_on, strays_on
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.traces import observed_values
 from hbjax.kinetics.dwells import MAX_GAP, Dwells, find_dwells
 from hbjax.kinetics.scheme import Scheme
 from hbjax.numerics import Status
 from hbjax.numerics.interval import CONFIDENCE, Interval
-from hbjax.numerics.ragged import Ragged
-from hbjax.numerics.sizes import padded_count, round_up
-from hbjax.numerics.trees import as_key, take_on_host
+from hbjax.numerics.trees import as_key
 from hbjax.results.contrasts import KINDS, Compared, contrast
 from hbjax.results.convergence import Convergence
 from hbjax.results.dependence import Covariates, Dependence, ModuleSource, pooled
 from hbjax.results.draws import Sampling
-from hbjax.results.population import Population, Rates, as_arviz, named_draws
-from hbjax.results.predictive import SIGNIFICANCE, PredictiveCheck, Replica, predictive_check
+from hbjax.results.population import Average, Population, Rates, as_arviz, named_draws
+from hbjax.results.predictive import SIGNIFICANCE, PredictiveCheck, Replica, best_paths, predictive_check
 from hbjax.results.states import States
 from hbjax.support.checks import check_choice, check_whole_number
 from hbjax.support.devices import host_device, on_host, running_on
@@ -36,7 +34,7 @@ from hbjax.support.programs import HOT, Program
 
 Kind = Literal["hierarchical", "fixed prior", "shared"]
 
-_paths, _marginals, _strays = (Program(decode, HOT) for decode in (paths_on, marginals_on, strays_on))
+_marginals, _strays = (Program(decode, HOT) for decode in (marginals_on, strays_on))
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -93,6 +91,15 @@ class FitRecord:
     def _copies(self) -> int:
         """How many populations each group has or, if there are no groups, the ensemble."""
         return len(self.populations) // (len(self.groups) or 1)
+
+    @property
+    def _first_group(self) -> Hashable:
+        """The label of the first trace's group. The tables compare each other group with this one."""
+        return list(self.groups)[int(self.memberships[0].argmax()) // self._copies]
+
+    @property
+    def _has_levels_by_group(self) -> bool:
+        return bool(np.ptp(np.asarray(self.prior.emission.level), 0).max() > 0)
 
     def _global(self) -> Dependence:
         if self._dependence is None:
@@ -167,17 +174,22 @@ class FitRecord:
         dependence = self._global()
         return {each.name: each.interval(dependence.errors, confidence) for each in dependence.coefficients}
 
-    def rates(self, *, at: Any = None, confidence: float = CONFIDENCE) -> Rates:
+    def rates(
+        self, *, at: Any = None, average: Average = "ensemble", confidence: float = CONFIDENCE
+    ) -> Rates:
         """Estimate the rate constants between states, with confidence intervals.
 
-        They are means over molecules, from the matrix logarithm of the mean transition matrix or, under laws,
-        from those. The intervals cover the uncertainty of the hidden states and of the sample of molecules,
-        and the variation between replicates if those were given. They assume the number of states, the scheme
-        and the frame time.
+        A rate is the ensemble's: the expected jumps over the expected time in the state that is left, which
+        is what an analysis of dwell times estimates. The intervals cover the uncertainty of the hidden states
+        and of the sample of molecules, and the variation between any replicates. They assume the number of
+        states, the scheme and the frame time. Where states share a level, see `level_rates`.
 
         Args:
             at: for a global fit, the covariates at which to evaluate it, such as `{"dose": 1.0}`, or just the
                 value if there is one covariate. None means `reference`.
+            average: `"molecules"` gives the plain mean of the molecules' own rates. Where those differ it is
+                higher, since fast molecules spend little time in the state. In a global fit both are the
+                rates of the laws, about which the molecules vary.
             confidence: the probability that each interval holds the true value.
 
         Returns:
@@ -195,20 +207,39 @@ class FitRecord:
             >>> print(rates.lower[0, 1] < 0.5 < rates.upper[0, 1])  # The true rate from 0 to 1.
             True
         """
-        return self._at(at).rates(confidence=confidence)
+        return self._at(at).rates(average=average, confidence=confidence)
 
-    def lifetimes(self, *, at: Any = None, confidence: float = CONFIDENCE) -> Interval:
-        """Estimate each state's lifetime, one over its total rate of leaving, with confidence intervals.
+    def level_rates(self, *, at: Any = None, confidence: float = CONFIDENCE) -> Rates:
+        """Estimate the rate constants between the levels of the signal, with confidence intervals.
+
+        Each is the expected jumps from one level to another, over the expected time on the first. So it
+        hardly depends on the scheme of hidden states, which the data often leave open. With one state on
+        each level these are the `rates`.
 
         Args:
             at: for a global fit, the covariates at which to evaluate it, as in `Fit.rates`.
             confidence: the probability that each interval holds the true value.
 
         Returns:
+            `Rates` of `[L, L]` for L levels, numbered from low to high, in the units of `rates`.
+        """
+        return self._at(at).level_rates(confidence=confidence)
+
+    def lifetimes(
+        self, *, at: Any = None, average: Average = "ensemble", confidence: float = CONFIDENCE
+    ) -> Interval:
+        """Estimate each state's lifetime, one over its total rate of leaving, with confidence intervals.
+
+        Args:
+            at: for a global fit, the covariates at which to evaluate it, as in `Fit.rates`.
+            average: how molecules that differ are averaged, as in `Fit.rates`.
+            confidence: the probability that each interval holds the true value.
+
+        Returns:
             An `Interval` of `[K]`, in seconds, or in frames if the traces have no frame time. It is NaN for
             an unused state.
         """
-        return self._at(at).lifetimes(confidence=confidence)
+        return self._at(at).lifetimes(average=average, confidence=confidence)
 
     def levels(self, *, at: Any = None, confidence: float = CONFIDENCE) -> Interval:
         """Estimate each state's level, its mean signal over molecules, with confidence intervals.
@@ -284,16 +315,16 @@ class FitRecord:
         Args:
             a: the label of one group.
             b: the label of the group to compare it with, such as the control.
-            of: what to compare. `"rates"` and `"lifetimes"` give the ratio `a / b`. `"levels"` and
-                `"occupancies"` give the difference `a - b`. Groups share their levels unless they were fitted
-                with `share=()`.
+            of: what to compare. `"rates"`, `"level_rates"` and `"lifetimes"` give the ratio `a / b`.
+                `"levels"` and `"occupancies"` give the difference `a - b`. Groups share their levels unless
+                they were fitted with `share=()`.
             confidence: the probability that each interval holds the true value.
 
         Returns:
-            An `Interval` of `[K, K]` for rates, and otherwise with an entry for each state. For rates, the
-            row is the state that is left, and the diagonal compares the total rates of leaving. A transition
-            that one group never made gives 0 or infinity, with a limit on the other side. One that neither
-            can make gives NaN.
+            An `Interval` of `[K, K]` for rates or `[L, L]` between levels, and otherwise with an entry for
+            each state. For rates, the row is the state that is left, and the diagonal compares the total
+            rates of leaving. A transition that one group never made gives 0 or infinity, with a limit on the
+            other side. One that neither can make gives NaN.
 
         Example:
             >>> import hbjax as hb
@@ -311,7 +342,7 @@ class FitRecord:
                 raise ValueError(f"This fit has no group {label!r}. Choose from {list(self.groups)}.")
         if a == b:
             raise ValueError(f"Both labels are {a!r}. Name two different groups.")
-        if of == "levels" and np.ptp(np.asarray(self.prior.emission.level), 0).max() == 0:
+        if of == "levels" and not self._has_levels_by_group:
             raise ValueError(
                 "The groups were fitted with the same levels. To compare them, fit with share=()."
             )
@@ -388,7 +419,7 @@ class FitRecord:
 
     @functools.cached_property
     def _best_paths(self) -> list[np.ndarray]:
-        return self._per_frame(_paths)
+        return self._per_frame(best_paths)
 
     def state_probabilities(self) -> list[Float[np.ndarray, "frames states"]]:
         """Compute the posterior probability of each state at each frame.
@@ -484,26 +515,13 @@ class FitRecord:
             return predictive_check(self._replica(), count, as_key(key))
 
     def _replica(self) -> Replica:
-        """What simulates the experiment again, grown to a size that similar data share."""
-        frames = observed_values(self.traces)
-        width = round_up(frames.longest, 128)
-        extra = padded_count(len(frames)) - len(frames), width - frames.longest
-        lengths = np.pad(frames.lengths, (0, extra[0]))
-        values = Ragged(frames.flat, lengths).padded(np.nan, width)
-        index = np.minimum(np.arange(len(values)), len(self.traces) - 1)
-        dt = self.traces.dt if self.traces.frame_times is None else None
-        traces = Traces(values, None, lengths, dt)
-        log_steps = rates = None
-        if self._steps is not None:
-            with np.errstate(divide="ignore"):
-                log_steps = np.log(
-                    np.pad(self._steps[index], [(0, 0), (0, extra[1]), (0, 0), (0, 0)], "edge")
-                )
+        rates = None
         if (dependence := self._dependence) is not None and dependence.exact_blur:
             by_population = [source.rates_at(dependence.covariates) for source in dependence.sources]
             per_frame = [self.traces._own_dt[:, None, None] * each for each in by_population]
-            rates = np.array(per_frame)[self.memberships.argmax(1)[index], index]
-        return Replica(on_host(take_on_host(self.posterior, index)), traces, log_steps, rates)
+            rates = np.array(per_frame)[self.memberships.argmax(1), np.arange(len(self.traces))]
+        dt = self.traces.dt if self.traces.frame_times is None else None
+        return Replica(on_host(self.posterior), observed_values(self.traces), dt, self._steps, rates)
 
     def _per_frame(self, decode: Callable[[HMMDistribution, Frames], Array]) -> list[np.ndarray]:
         values = observed_values(self.traces)

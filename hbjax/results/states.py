@@ -54,6 +54,10 @@ class Snapshot(NamedTuple):
 MIN_FRAMES = 0.5
 """A state in which the whole ensemble is expected to spend fewer frames than this is unused."""
 
+FEW_FRAMES = 3.0
+"""In the mean level, a molecule with this many frames in the state counts half. One that never visits the
+state has no level of its own, and all that stay there for long count alike."""
+
 MIN_DETECTED_SPREAD = 0.1
 """A learned spread is reported as zero when the traces' own estimates vary by less than this
 fraction of it. It is then far below what one trace can resolve, and is heading for the cap."""
@@ -67,15 +71,17 @@ class States:
     channels, `level`, `spread` and `noise` have a last axis of channels.
 
     Attributes:
-        level: the mean signal in each state, `[K]`, in the signal's units.
+        level: the mean over molecules of the signal in each state, `[K]`, in the signal's units.
         spread: the spread of that level, `[K]`, in the signal's units. It is zero if no variation was
             detected.
         noise: the standard deviation of a frame about its own trace's level, `[K]`, in the signal's units.
         frames: the expected number of frames in each state, `[K]`, over all traces.
-        transition_matrix: the probability that state i is followed by state j one frame later, at `[i, j]` of
-            `[K, K]`.
+        transition_matrix: the mean over molecules of the probability that state i is followed by state j one
+            frame later, at `[i, j]` of `[K, K]`.
         transition_spread: the spread of those probabilities, `[K, K]`. It is zero if no variation was
             detected.
+        ensemble_matrix: the share of all frames in state i that state j follows, `[K, K]`. A molecule counts
+            by its time in the state. `Fit.rates` comes from this matrix.
     """
 
     level: Float[np.ndarray, "states ..."]
@@ -84,6 +90,7 @@ class States:
     frames: Float[np.ndarray, " states"]
     transition_matrix: Float[np.ndarray, "states states"]
     transition_spread: Float[np.ndarray, "states states"]
+    ensemble_matrix: Float[np.ndarray, "states states"]
 
     @property
     def occupancy(self) -> Float[np.ndarray, " states"]:
@@ -122,6 +129,7 @@ class Measures(NamedTuple):
     occupancy: Any
     transition_matrix: Any
     weight: Any
+    ensemble_matrix: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -132,7 +140,8 @@ class Viewpoint:
         members: the chains that belong to it.
         level_index: each state's level.
         shift, scale: the way back to the user's units.
-        learned: read the priors. Otherwise average the posteriors, each weighted by its frames.
+        learned: read the mean transitions, the noises and the spreads off the priors, and not the posteriors.
+        alike: whether all molecules of a population have the same parameters.
     """
 
     members: Bool[np.ndarray, " chains"]
@@ -140,6 +149,7 @@ class Viewpoint:
     shift: np.ndarray
     scale: np.ndarray
     learned: bool
+    alike: bool
 
     def _weights(self, now: Snapshot) -> Float[np.ndarray, " chains"]:
         return self.members * (now.memberships + 1e-30)
@@ -147,21 +157,27 @@ class Viewpoint:
     def ratios(self, now: Snapshot) -> Measures:
         """Each measure as a numerator and a denominator with a term for each chain."""
         weights = self._weights(now)
-        rows, tables = weights[:, None], weights[:, None, None]
-        level = now.prior_level if self.learned else now.level
+        rows = weights[:, None]
+        tables = weights[:, None, None]
+        # A prior's own mean would not do, since it favours the molecules with the least noise.
+        level = now.prior_level if self.learned and self.alike else now.level
         level = self.shift + self.scale * level[:, self.level_index]
-        fractions = align(rows if self.learned else rows * (now.frames[:, self.level_index] + 1e-30), level)
-        counts = tables * (
-            _normalized(now.prior_transition)
-            if self.learned
-            else now.counts + now.prior_transition / weights.sum()
+        on_level = now.frames[:, self.level_index]
+        has_visited = 1.0 if self.alike else on_level / (on_level + FEW_FRAMES) + 1e-30
+        fractions = align(rows * has_visited * np.ones_like(on_level), level)
+        mean_matrices = _normalized(now.prior_transition)
+        by_molecule = tables * (
+            mean_matrices if self.learned else now.counts + now.prior_transition / weights.sum()
         )
+        # The priors give a row to a state that nothing visits.
+        by_time = by_molecule if self.alike else tables * (now.counts + 1e-9 * mean_matrices)
         frames = rows * (now.state_frames + 1e-30)
         return Measures(
-            (fractions * level, fractions),
-            (frames, frames.sum(1, keepdims=True)),
-            (counts, counts.sum(2, keepdims=True)),
-            (weights, now.memberships),
+            level=(fractions * level, fractions),
+            occupancy=(frames, frames.sum(1, keepdims=True)),
+            transition_matrix=(by_molecule, by_molecule.sum(2, keepdims=True)),
+            weight=(weights, now.memberships),
+            ensemble_matrix=(by_time, by_time.sum(2, keepdims=True)),
         )
 
     def measures(self, now: Snapshot) -> Measures:
@@ -187,7 +203,8 @@ class Viewpoint:
             transition_spread = _deviation(own_matrices, weights)
         spread, noise = (self.scale * value[self.level_index] for value in (spread, noise))
         frames = weights @ (now.state_frames + 1e-30)
-        return States(measures.level, spread, noise, frames, measures.transition_matrix, transition_spread)
+        kinetics = measures.transition_matrix, transition_spread, measures.ensemble_matrix
+        return States(measures.level, spread, noise, frames, *kinetics)
 
 
 def _normalized(counts: np.ndarray) -> np.ndarray:

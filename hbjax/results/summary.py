@@ -11,8 +11,16 @@ from hbjax.families.choosing import name_of
 from hbjax.numerics.interval import CONFIDENCE, Interval, with_ends
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
-from hbjax.results.tables import TableRow, coefficient_rows, rate_rows, state_rows
-from hbjax.support.text import Block, count, figure, percent
+from hbjax.results.tables import (
+    TableRow,
+    coefficient_rows,
+    contrast_rows,
+    level_rate_rows,
+    rate_rows,
+    state_rows,
+)
+from hbjax.support.notes import FAILURES, RECORDS, of_kind, without_kind
+from hbjax.support.text import Block, Labelled, count, figure, percent
 
 _TITLES = {
     "hierarchical": "Hierarchical HMM",
@@ -37,6 +45,18 @@ def _cell(row: TableRow, name: str, write: Callable[[float], str], index: tuple 
     return with_ends(
         Interval(*(np.asarray(row[name + end]) for end in ("", "_lower", "_upper"))), index, write
     )
+
+
+def _rate_cell(row: TableRow, name: str) -> str:
+    """`_cell` for a rate, a lifetime or a ratio of those, which the data may bound on one side or on none."""
+    value, lower, upper = (row[name + end] for end in ("", "_lower", "_upper"))
+    if not np.isfinite(upper):
+        return f"over {figure(lower)}" if lower > 0 else "not determined"
+    return f"under {figure(upper)}" if value == 0 else _cell(row, name, figure)
+
+
+def _coefficient_cell(row: TableRow) -> str:
+    return _cell(row, "value", figure) if np.isfinite(row["value_upper"]) else _rate_cell(row, "value")
 
 
 def _spread(row: TableRow, index: tuple = ()) -> str:
@@ -93,16 +113,35 @@ def kinetic_tables(population: Population, with_spread: bool) -> list[Block]:
     unit = jumps[0]["per"]
     rates = [["jump", f"rate per {unit}", "spread"]]
     rates += [
-        [f"{row['from_state']} to {row['to_state']}", _cell(row, "rate", figure), _spread(row)]
-        for row in jumps
+        [f"{row['from_state']} to {row['to_state']}", _rate_cell(row, "rate"), _spread(row)] for row in jumps
     ]
     times = [["state", f"lifetime in {unit}s", "at equilibrium"]]
     times += [
-        [row["state"], _cell(row, "lifetime", figure), _cell(row, "stationary", percent)]
+        [row["state"], _rate_cell(row, "lifetime"), _cell(row, "stationary", percent)]
         for row in state_rows(population)
         if row["used"]
     ]
     return [rates if with_spread else [line[:2] for line in rates], times]
+
+
+def _level_table(population: Population) -> Block:
+    """The rates between levels, which the data fix better than any between hidden states."""
+    rows = [row for row in level_rate_rows(population) if row["rate_upper"] > 0]
+    levels = dict(zip(population._levels, population.states.level, strict=True))
+    is_scalar = population.states.level.ndim == 1
+    lines = [
+        ["between levels", *["from", "to"] * is_scalar, f"rate per {'second' if population.dt else 'frame'}"]
+    ]
+    for row in rows:
+        i, j = row["from_level"], row["to_level"]
+        lines.append(
+            [
+                f"{i} to {j}",
+                *(map(figure, (levels[i], levels[j])) if is_scalar else ()),
+                _rate_cell(row, "rate"),
+            ]
+        )
+    return lines
 
 
 def population_title(fit: FitRecord, population: Population) -> str:
@@ -130,17 +169,17 @@ def _heading(fit: FitRecord, number: int) -> Iterator[str]:
 
 
 def _contrasts(fit: FitRecord) -> Iterator[Block]:
-    """Each later group's rates over those of the first."""
-    labels = list(fit.groups)
-    ratios = [fit.contrast(label, labels[0]) for label in labels[1:]]
-    jumps = itertools.permutations(np.flatnonzero(fit.states.used), 2)
-    rows = [
-        [f"{i} to {j}", *(with_ends(ratio, (i, j), figure) for ratio in ratios)]
-        for i, j in jumps
-        if any(np.isfinite(ratio.value[i, j]) for ratio in ratios)
-    ]
-    if rows:
-        yield [["ratio of rates", *(f"{label} / {labels[0]}" for label in labels[1:])], *rows]
+    """Each other group's rates over those of the first, between levels if states are hidden."""
+    is_hidden = fit.ensemble._has_hidden_states
+    cells: dict[str, dict[str, str]] = {}
+    for row in contrast_rows(fit, ["level_rates" if is_hidden else "rates"]):
+        column = f"{row['group']} / {row['against']}"
+        cells.setdefault(f"{row['from']} to {row['to']}", {})[column] = _rate_cell(row, "value")
+    if columns := list(dict.fromkeys(column for by_group in cells.values() for column in by_group)):
+        lines = [
+            [jump, *(by_group.get(column, "-") for column in columns)] for jump, by_group in cells.items()
+        ]
+        yield [["ratio of rates" + " between levels" * is_hidden, *columns], *lines]
 
 
 def _dependence(fit: FitRecord) -> Iterator[Block]:
@@ -156,7 +195,7 @@ def _dependence(fit: FitRecord) -> Iterator[Block]:
         if len(rows) > (1 if is_free else MAX_ENTRIES):
             lines.append([coefficient.name, f"{len(rows):,} {'free ' if is_free else ''}numbers", ""])
         else:
-            lines += [[row["name"], _cell(row, "value", figure), row["unit"]] for row in rows]
+            lines += [[row["name"], _coefficient_cell(row), row["unit"]] for row in rows]
     if len(lines) > 1 and dependence.table is None:
         yield [line[:2] for line in lines]
     elif len(lines) > 1 and dependence.reference:  # With no covariates, the coefficients are the rates.
@@ -175,6 +214,7 @@ def results(fit: FitRecord) -> list[Block]:
     for m, population in enumerate(fit.populations):
         lines += _heading(fit, m)
         if population.used:
+            lines += [_level_table(population)] if population._has_hidden_states else []
             lines += [
                 _state_table(population, channels, with_spread),
                 *kinetic_tables(population, with_spread),
@@ -215,4 +255,18 @@ def ending(fit: FitRecord) -> list[Block]:
 
 
 def summarize(fit: FitRecord) -> list[Block]:
-    return [headline(fit), "", *results(fit), *ending(fit)]
+    """Any failed checks, the answer, the warnings, and then what was assumed."""
+    failures = [Labelled("FAILED CHECK:", note) for note in of_kind(fit.notes, *FAILURES)]
+    warnings = [Labelled("Note:", note) for note in without_kind(fit.notes, *FAILURES, *RECORDS)]
+    records = [Labelled("-", note) for note in of_kind(fit.notes, *RECORDS)]
+    return [
+        *failures,
+        *[""] * bool(failures),
+        headline(fit),
+        "",
+        *results(fit),
+        *ending(fit),
+        *warnings,
+        *["", "Assumed, chosen or left out:"] * bool(records),
+        *records,
+    ]

@@ -1,6 +1,7 @@
 """A fit's results as rows of named numbers. The text, the report, the CSV files and JSON all show these."""
 
 import itertools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from hbjax.ensemble.traces import observed_frames, observed_values
 from hbjax.numerics.interval import CONFIDENCE
 from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import take_on_host
+from hbjax.results.contrasts import KINDS, Compared
 from hbjax.results.population import Population
 from hbjax.results.record import FitRecord
 from hbjax.support.checks import check_whole_number
@@ -48,6 +50,7 @@ def state_rows(population: Population) -> list[TableRow]:
 def rate_rows(population: Population) -> list[TableRow]:
     """A row for each jump from one state to another, forbidden ones included."""
     rates = population.rates()
+    means = population.rates(average="molecules")
     spreads = population.rate_spreads()
     return [
         {
@@ -57,9 +60,42 @@ def rate_rows(population: Population) -> list[TableRow]:
             "spread": rates.spread[i, j],
             "per": rates.unit,
             **interval_columns("spread", spreads, (i, j)),
+            **interval_columns("molecule_mean", means, (i, j)),
         }
         for i, j in itertools.permutations(range(len(rates.value)), 2)
     ]
+
+
+def level_rate_rows(population: Population) -> list[TableRow]:
+    """A row for each jump from one level to another."""
+    rates = population.level_rates()
+    return [
+        {"from_level": i, "to_level": j, **interval_columns("rate", rates, (i, j)), "per": rates.unit}
+        for i, j in itertools.permutations(range(len(rates.value)), 2)
+    ]
+
+
+def contrast_rows(fit: FitRecord, kinds: Sequence[Compared] = KINDS) -> list[TableRow]:
+    """A row for each result of each group, against that of the first group. `to` is None but for rates."""
+    rows = []
+    others = [label for label in fit.groups if label != fit._first_group]
+    for label, kind in itertools.product(others, kinds):
+        if kind == "levels" and (not fit._has_levels_by_group or fit.means.ndim > 1):
+            continue
+        interval = fit.contrast(label, fit._first_group, of=kind)
+        is_ratio = kind not in ("levels", "occupancies")
+        names = {
+            "group": label,
+            "against": fit._first_group,
+            "of": kind,
+            "as": "ratio" if is_ratio else "difference",
+        }
+        for index in np.ndindex(interval.value.shape):
+            # A jump that neither group can make has no ratio, and the diagonal repeats the lifetimes.
+            if len(set(index)) == len(index) and not np.isnan(interval.value[index]):
+                place = {"from": index[0], "to": index[1] if len(index) > 1 else None}
+                rows.append(names | place | interval_columns("value", interval, index))
+    return rows
 
 
 def coefficient_rows(fit: FitRecord, name: str | None = None) -> list[TableRow]:

@@ -7,18 +7,15 @@ import numpy as np
 from hbjax.kinetics import rates as kinetics
 from hbjax.kinetics.scheme import Scheme
 from hbjax.results.findings import LevelTrial, SchemeTrial
+from hbjax.results.record import FitRecord
 from hbjax.results.states import OVERLAP
 from hbjax.selection.levels import NO_GAP, LevelFit, ladder_gap
 from hbjax.support.notes import Note
 from hbjax.support.selection import TIE
-from hbjax.support.text import count, figure, listed
+from hbjax.support.text import count, listed, nats
 
 AGREEMENT = 1.15
 """Tied schemes share a result if its largest value is within this factor of its smallest."""
-
-
-def _nats(value: float) -> str:
-    return f"{value:,.0f} nats" if value >= 100 else f"{value:z.1f} nats"
 
 
 def headline(levels: LevelFit, scheme: Scheme) -> str:
@@ -72,31 +69,12 @@ def about_levels(best: LevelTrial, trials: Sequence[LevelTrial], pinned: bool) -
             behind = best.score - trial.score
             size = count(trial.num_levels, "level")
             if behind < 0:
-                words += f" With {size} the fit gains {_nats(-behind)}, but {trial.flaw}."
+                words += f" With {size} the fit gains {nats(-behind)}, but {trial.flaw}."
             elif trial.criterion > best.criterion:
-                words += f" A fit with {size} is {_nats(behind)} behind one whose signal wanders instead."
+                words += f" A fit with {size} is {nats(behind)} behind one whose signal wanders instead."
             else:
-                words += f" A fit with {size} is {_nats(behind)} behind."
+                words += f" A fit with {size} is {nats(behind)} behind."
     return words
-
-
-def about_switch(name: str, chosen: bool, gain: float | None) -> str:
-    """Blur or outliers. `gain` is what they add to the criterion, or None if they were not in question."""
-    answer = f"{name.capitalize()}: {'yes' if chosen else 'no'}"
-    if gain is None:
-        return f"{answer}, as given."
-    return f"{answer}, by {_nats(abs(gain))}."
-
-
-def about_shape(best: LevelFit) -> str:
-    """Which levels have noise that is not Gaussian."""
-    shape = best.estimate.prior.noise_shape
-    shaped = [] if shape is None else np.flatnonzero(np.asarray(shape.share)[0]).tolist()
-    if not shaped:
-        return "Noise: Gaussian."
-    return (
-        f"Noise: skewed or heavy-tailed on level{'s' * (len(shaped) > 1)} {listed(list(map(str, shaped)))}."
-    )
 
 
 def about_states(trials: Sequence[SchemeTrial], heterogeneity: float) -> str:
@@ -113,13 +91,11 @@ def about_states(trials: Sequence[SchemeTrial], heterogeneity: float) -> str:
             each.criterion for each in trials if np.sign(each.scheme.num_states - best.num_states) == sign
         ]
         if rivals and max(rivals) > 0:
-            words += f" A scheme with {name} leads by only {_nats(max(rivals))}, which is no evidence."
+            words += f" A scheme with {name} leads by only {nats(max(rivals))}, which is no evidence."
         elif rivals:
-            words += f" The best scheme tried with {name} is {_nats(-max(rivals))} behind."
+            words += f" The best scheme tried with {name} is {nats(-max(rivals))} behind."
     if heterogeneity > TIE:
-        words += (
-            f" Molecules differ in their rates ({_nats(heterogeneity)}), which was not counted as states."
-        )
+        words += f" Molecules differ in their rates ({nats(heterogeneity)}), which was not counted as states."
     return words
 
 
@@ -131,40 +107,37 @@ def about_jumps(trials: Sequence[SchemeTrial]) -> str:
         return f"{words} The data cannot tell this from {count(ties, 'other scheme')}, within {TIE:g} nats."
     rivals = [each.criterion for each in trials[1:] if sorted(each.scheme.levels) == sorted(best.levels)]
     if rivals:
-        return f"{words} The next graph on these states is {_nats(-max(rivals))} behind."
+        return f"{words} The next graph on these states is {nats(-max(rivals))} behind."
     return words + " Each occurs too often to be left out." * (best.num_states > 2)
 
 
-def about_ties(trials: Sequence[SchemeTrial], dt: float | None) -> Iterator[str]:
-    """Which results the tied schemes share, and which they do not."""
-    tied = [trials[0], *(each for each in trials if each.tied)]
-    if len(tied) == 1:
+def about_ties(fits: Sequence[FitRecord]) -> Iterator[str]:
+    """Which results the fits of the best scheme and of its ties share, and which they do not."""
+    if len(fits) == 1 or not all(np.isfinite(fit.elbo) for fit in fits):
         return
-    unit, frame = (" s", dt) if dt else (" frames", 1.0)
 
-    def by_level(each: SchemeTrial, values: np.ndarray) -> np.ndarray:
-        return values[np.lexsort((values, np.array(each.scheme.levels)))]
-
-    def results(each: SchemeTrial) -> dict[tuple[str, str], np.ndarray]:
-        rates = each.rates
-        levels = np.array(each.scheme.levels)
+    def results(fit: FitRecord) -> dict[str, np.ndarray]:
+        levels = fit.prior.level_index
+        between = fit.level_rates().value
+        by_state = {"lifetimes": fit.lifetimes().value, "occupancies": fit.states.occupancy}
         return {
-            ("the lifetimes of the levels", unit): frame * kinetics.level_lifetimes(rates, levels),
-            ("the occupancies of the levels", ""): kinetics.level_occupancies(rates, levels),
-            ("the relaxation times", unit): frame * kinetics.relaxation_times(rates),
-            ("the lifetimes of the states", unit): by_level(each, -frame / np.diag(rates)),
-            ("the occupancies of the states", ""): by_level(each, kinetics.equilibrium(rates)),
+            "the rates between levels": between[~np.eye(len(between), dtype=bool)],
+            "the occupancies of the levels": np.bincount(levels, fit.states.occupancy),
+            **{
+                f"the {name} of the states": values[np.lexsort((values, levels))]
+                for name, values in by_state.items()
+            },
         }
 
-    tables = list(map(results, tied))
-    shared = []
+    tables = list(map(results, fits))
+    shared: list[str] = []
     differing = ["which jumps exist"]
-    for (name, suffix), values in tables[0].items():
-        columns = [table[name, suffix] for table in tables]
-        if len(set(map(len, columns))) == 1 and np.all(np.max(columns, 0) < AGREEMENT * np.min(columns, 0)):
-            shared.append(f"{name} ({', '.join(map(figure, values))}{suffix})")
-        else:
-            differing.append(name)
+    for name in tables[0]:
+        columns = [table[name] for table in tables]
+        agree = len(set(map(len, columns))) == 1 and np.all(
+            np.max(columns, 0) <= AGREEMENT * np.min(columns, 0)
+        )
+        (shared if agree else differing).append(name)
     if shared:
-        yield f"The tied schemes, with one set of rates for all molecules, agree on {listed(shared)}."
+        yield f"The tied schemes agree within {AGREEMENT - 1:.0%} on {listed(shared)}."
     yield f"They differ in {listed(differing)}, which these data leave open."

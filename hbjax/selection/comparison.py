@@ -5,11 +5,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import count_observed
-from hbjax.fitting.result import Fit, refined_as_asked
+from hbjax.fitting.result import Fit
 from hbjax.kinetics.rates import describe_jumps
 from hbjax.model.description import penalty
 from hbjax.results.findings import Findings
@@ -56,6 +55,11 @@ def _table(fits: Sequence[Fit], num_traces: int | None = None) -> dict[str, np.n
     return {name: np.array(column) for name, column in columns.items()}
 
 
+def _can_show_flaws(fit: Fit) -> bool:
+    """Under the exact blur a state need not outlast a frame."""
+    return math.isfinite(fit.elbo) and not (fit._dependence and fit._dependence.exact_blur)
+
+
 def compare(fits: Sequence[Fit], *, lasting: bool = True, num_traces: int | None = None) -> Selection[Fit]:
     """The best has the highest criterion, among the fits whose states all last, if that is asked for.
 
@@ -63,7 +67,7 @@ def compare(fits: Sequence[Fit], *, lasting: bool = True, num_traces: int | None
     """
     table = _table(fits, num_traces)
     flaws = [
-        flaw(each.states, each.prior.level_index) if lasting and math.isfinite(each.elbo) else None
+        flaw(each.states, each.prior.level_index) if lasting and _can_show_flaws(each) else None
         for each in fits
     ]
     sizes = table["num_states"]
@@ -90,11 +94,8 @@ def of_discovery(fits: Sequence[Fit], findings: Findings) -> Selection[Fit]:
     return Selection(tuple(fits), table, 0, tuple(map(_remark, fits)), tuple(range(1, len(fits))), findings)
 
 
-def with_refined_best(
-    selection: Selection[Fit], refine: bool | None, key: int | PRNGKeyArray, progress: bool | None
-) -> Selection[Fit]:
-    """With `refined_as_asked` applied to the best fit. The comparison stays that of the bounds."""
-    best = refined_as_asked(selection.best, refine, key, progress)
+def with_best(selection: Selection[Fit], best: Fit) -> Selection[Fit]:
+    """With this fit in place of the best. The comparison stays that of the bounds."""
     return dataclasses.replace(
         selection, fits=tuple(best if each is selection.best else each for each in selection.fits)
     )

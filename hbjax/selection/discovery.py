@@ -10,26 +10,25 @@ from jaxtyping import PRNGKeyArray
 
 from hbjax.ensemble import Traces
 from hbjax.ensemble.traces import FrameTime
-from hbjax.families import NormalGamma
 from hbjax.families.choosing import Emission
+from hbjax.fitting.fitting import described, reporting
 from hbjax.fitting.result import Fit
-from hbjax.inference.covariance import Clusters
 from hbjax.inference.processes import ProcessGroup
 from hbjax.inference.room import Room
 from hbjax.kinetics.laws import check_jump
 from hbjax.kinetics.rate_table import Laws
 from hbjax.kinetics.scheme import Scheme
-from hbjax.model.data_checks import Data, as_traces
+from hbjax.model.data_checks import Data
 from hbjax.model.description import Model
-from hbjax.model.options import Effort, Options, check_scheme, describe_model, trace_model
-from hbjax.selection.comparison import with_refined_best
+from hbjax.model.options import Effort, Options, check_scheme
+from hbjax.selection.comparison import with_best
+from hbjax.selection.given_states import finished, prepared
+from hbjax.selection.measurement import open_parts, with_parts
 from hbjax.selection.signal import Signal, choose_signal
 from hbjax.selection.stages import Discovery, Known
 from hbjax.support import checks
-from hbjax.support.devices import running_on
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.notes import Note
-from hbjax.support.progress import progress_bar
 from hbjax.support.selection import Selection
 
 MAX_SOUGHT_STATES = 12
@@ -56,20 +55,13 @@ def _known_states(
     return most, num_levels, None
 
 
-def _widest_model(traces: Traces, options: Options, most: int) -> tuple[Traces, Model, list[Note]]:
-    """`describe_model`, with all that the family has and no option rules out. The data prune it later."""
-    family = trace_model(traces, 1, Options(emission=options.emission)).family
-    possible = {
-        "blur": family.has_blur,
-        "outliers": not family.frame_shape and bool(family.continuous),
-        "noise_shape": isinstance(family, NormalGamma) and not options.exact_blur,
-    }
-    sought: dict[str, Any] = {name: on for name, on in possible.items() if getattr(options, name) is None}
+def _described(traces: Traces, options: Options, most: int) -> tuple[Traces, Model, list[Note]]:
+    """`described`, before the number of states is known."""
     # The laws are checked now, on enough states for all of them. Their balance depends on the scheme.
     jumps = list(map(check_jump, options.laws)) if isinstance(options.laws, Mapping) else []
     size = max([min(most, 2), *(max(jump) + 1 for jump in jumps)])
-    options = dataclasses.replace(options, **sought, emission=family, scheme=None, detailed_balance=False)
-    return describe_model(traces, size, options)
+    options = dataclasses.replace(options, scheme=None, detailed_balance=False)
+    return described(traces, size, options)
 
 
 def discover(
@@ -81,13 +73,14 @@ def discover(
     num_levels: int | None = None,
     levels: Sequence[int] | None = None,
     scheme: Scheme | None = None,
+    clean: bool | None = None,
     blur: bool | Literal["exact"] | None = None,
     outliers: bool | None = None,
     noise_shape: bool | None = None,
     emission: Emission | None = None,
     num_populations: int = 1,
     groups: Sequence[Hashable] | None = None,
-    replicates: Sequence[Hashable] | None = None,
+    replicates: Sequence[Hashable] | Literal[False] | None = None,
     share: Collection[str] | None = None,
     covariates: Any = None,
     laws: Laws | None = None,
@@ -121,8 +114,9 @@ def discover(
             ones. Only the transitions are then sought. None finds the states.
         scheme: the whole `Scheme`. Only the model of the measurement, such as blur and outliers, is then left
             to decide. None finds the scheme.
-        blur: whether a frame averages the signal over its exposure, as in `hb.fit`. None lets the data decide
-            between True and False.
+        clean: whether to apply `hb.clean` first, as in `hb.fit`. None does so if the traces look raw.
+        blur: whether a frame averages the signal over its exposure, as in `hb.fit`. None lets the data
+            decide.
         outliers: whether some frames belong to no state, as in `hb.fit`. None lets the data decide.
         noise_shape: whether the noise may be skewed or have heavy tails, as in `hb.fit`. None lets the data
             decide.
@@ -142,7 +136,7 @@ def discover(
         tied: learn the prior under the constraint `beta = 2a - 1`, as in `hb.fit`.
         keep_constant: fit stuck values as signal, as in `hb.fit`.
         keep_blinks: fit the frames that look like a dark dye as signal. Otherwise they are treated as
-            missing, and counted in a note.
+            missing, and counted in a note. That takes the intensities of both dyes.
         refine: whether to refine the best fit by sampling, with `Fit.refine`. None does so if the variational
             fit is in doubt, and a note says so. On large data such a refinement stops early, after about 100
             million frames in each chain.
@@ -166,36 +160,28 @@ def discover(
     """
     options = Options.among(locals())
     most, num_levels, ranks = _known_states(max_states, num_levels, levels, scheme)
-    switches: dict[str, Any] = {
-        "blur": options.exact_blur or blur,
-        "outliers": outliers,
-        "noise_shape": noise_shape,
-    }
-    given = {name: on for name, on in (switches | {"refine": refine}).items() if on is not None}
-    checks.check_switches(keep_blinks=keep_blinks, **given)
+    checks.check_switches(keep_blinks=keep_blinks)
     processes = ProcessGroup.of(devices)
     if processes.size > 1:
         raise ValueError(
             "discover compares schemes on all frames at once, in one process. Pass jax.local_devices(), "
             "and then give the scheme that it finds to hb.fit."
         )
-    traces = as_traces(traces, dt)
-    Clusters.of(traces, replicates)  # Bad labels are refused now, and not after the search.
+    traces, options = prepared(traces, dt, options)
     is_gaussian = outliers or noise_shape or tied or options.exact_blur  # Two counts have none of these.
     traces, emission, reason = (
         choose_signal(traces) if emission is None and not is_gaussian else Signal(traces, emission)
     )
-    traces, model, notes = _widest_model(traces, dataclasses.replace(options, emission=emission), most)
-
-    known = Known(most, num_levels, ranks, scheme, switches["blur"], outliers, keep_blinks)
-    room = Room(model.blur, model.outliers, model.noise_shape)
-    with running_on(processes.local[0]), progress_bar(progress) as report:
-        discovery = Discovery(
-            traces, dataclasses.replace(model, link=None), known, options, model.link, report, room
-        )
+    traces, model, notes = _described(traces, dataclasses.replace(options, emission=emission), most)
+    parts = open_parts(model, options)
+    widest = dataclasses.replace(with_parts(model, dict.fromkeys(parts, True)), link=None)
+    known = Known(most, num_levels, ranks, scheme, keep_blinks)
+    room = Room(widest.blur, widest.outliers, widest.noise_shape)
+    with reporting(options) as report:
+        discovery = Discovery(traces, widest, parts, known, options, model.link, report, room)
         discovery.said += [reason] if reason else []
         selection = discovery.run(notes)
-    # States that stand in for a continuum overlap, but no sampling would make them mean more.
-    return with_refined_best(
-        selection, refine if selection.findings.discrete else bool(refine), key, progress
-    )
+    if not selection.findings.discrete:
+        # States that stand in for a continuum overlap, but no sampling would make them mean more.
+        options = dataclasses.replace(options, refine=bool(refine))
+    return with_best(selection, finished(selection.best, options))

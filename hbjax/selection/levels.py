@@ -22,11 +22,12 @@ from hbjax.results.findings import LevelTrial
 from hbjax.results.states import ONE_LEVEL, OVERLAP, States, fleeting_state, separations
 from hbjax.selection.autocorrelation import Autocorrelation, measure_autocorrelation
 from hbjax.selection.level_proposals import count_peaks, one_more_level
+from hbjax.selection.measurement import trial_criterion
 from hbjax.support.selection import choose
 
-STRAY_SPREAD, STRAY_REACH = 2.0, 2.5
+STRAY_SPREAD, STRAY_REACH = 2.0, 3.0
 """A state is no level if it varies between molecules this many times as much as the others do, and has two of
-them within this many of its spreads."""
+them within this many of its spreads. That is the distance within which any two states overlap."""
 
 MAX_LEAPS = 0.1
 """Levels form a ladder if no more than this fraction of the jumps skip one."""
@@ -98,12 +99,16 @@ TRIAL_ROUNDS = 5
 class LevelFit(NamedTuple):
     """A fit with one state on each level. Its states are numbered from low to high."""
 
-    data: FitData
+    search: Search
     estimate: Estimate
     states: States
     residuals: Residuals
     autocorrelation: Autocorrelation
     trial: LevelTrial
+
+    @property
+    def data(self) -> FitData:
+        return self.search.data
 
     @property
     def num_levels(self) -> int:
@@ -130,15 +135,9 @@ def _states(data: FitData, estimate: Estimate) -> States:
     return states._with_shape(estimate.prior, data.survey.scale)
 
 
-def _criterion(search: Search, estimate: Estimate) -> float:
-    data = search.data
-    count = data.model.num_parameters(data.model.num_priors) + data.model.num_shape_parameters(estimate.prior)
-    return search.total(estimate) + data.bound_offset - count * penalty(data.num_traces)
-
-
 def _assess(search: Search, estimate: Estimate) -> LevelFit:
     data = search.data
-    criterion = _criterion(search, estimate)
+    criterion = trial_criterion(search, estimate)
     if not np.isfinite(criterion):
         raise ValueError("The bound is not finite, so no model can be compared. Look for extreme values.")
     estimate = in_order(data, estimate)
@@ -146,7 +145,7 @@ def _assess(search: Search, estimate: Estimate) -> LevelFit:
     residuals = residuals_of(data, estimate)
     autocorrelation = measure_autocorrelation(residuals, penalty(data.num_traces))
     trial = LevelTrial(data.model.num_levels, criterion, autocorrelation.gain, level_flaw(states))
-    return LevelFit(data, estimate, states, residuals, autocorrelation, trial)
+    return LevelFit(search, estimate, states, residuals, autocorrelation, trial)
 
 
 def _grown(search: Search, fewer: LevelFit) -> Estimate:
@@ -154,7 +153,7 @@ def _grown(search: Search, fewer: LevelFit) -> Estimate:
     data = search.data
 
     def lead(estimate: Estimate) -> float:
-        return _criterion(search, estimate) - fewer.trial.criterion
+        return trial_criterion(search, estimate) - fewer.trial.criterion
 
     def counts(estimate: Estimate) -> bool:
         return not level_flaw(_states(data, estimate))

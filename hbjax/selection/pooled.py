@@ -1,4 +1,4 @@
-"""GroupRates that all molecules share, fitted while each frame keeps its weights on the levels.
+"""Rates that all molecules share, fitted while each frame keeps its weights on the levels.
 
 The weights come from the hierarchical fit of the levels, so they allow for each molecule's own levels and
 noise, for blur and for outliers. What remains is one matrix of rates Q, with P = expm(Q). Its likelihood
@@ -140,7 +140,8 @@ class PooledData:
         inside = np.repeat(data.lengths > 0, data.values.lengths)
         lengths = np.pad(data.lengths, (0, data.num_chains - len(rows)))
         platform = data.processes.local[0].platform
-        num_columns = size * (size + 1) // 2 if data.model.blur else size
+        num_edges = size * (size + 1) // 2 if data.model.exposure == 1 else size**2
+        num_columns = num_edges if data.model.blur else size
         tape = np.full((tape_size(int(lengths.sum()), platform), num_columns), np.nan, data.values.dtype)
         spans = Spans(tape, np.cumsum(lengths, dtype=np.int32) - lengths, lengths)  # type: ignore[arg-type]
         plan = plan_lanes(data.num_chains, int(lengths.max()), platform, len(tape))
@@ -148,10 +149,13 @@ class PooledData:
 
         logs = for_every_frame(_log_weights, posterior, data.values, data.lengths, rows).flat[inside]
         if data.model.blur:
-            pairs = np.triu_indices(size)
+            # A frame that is exposed throughout weighs a jump and its reverse alike.
+            is_symmetric = data.model.exposure == 1
+            pairs = np.triu_indices(size) if is_symmetric else tuple(np.indices((size, size)).reshape(2, -1))
             logs = logs[:, *pairs]
             columns = np.zeros((size, size), np.int32)
-            columns[pairs] = columns.T[pairs] = np.arange(len(pairs[0]))
+            columns.T[pairs] = np.arange(len(pairs[0]))
+            columns[pairs] = np.arange(len(pairs[0]))
         else:
             logs = logs[:, 0]
             columns = np.tile(np.arange(size, dtype=np.int32), (size, 1))
@@ -204,10 +208,6 @@ class PooledData:
         between = (np.abs(visible.rates) + RATES[0]) / (np.abs(rates[groups]) + RATES[0])
         factors = np.where(np.eye(len(self.columns), dtype=bool), within[:, None, None], between)
         return dataclasses.replace(pooled, factors=factors), visible._replace(rates=rates)
-
-    def without_blur(self) -> "PooledData":
-        """With each frame an instant's value, on the level that its step arrives at."""
-        return dataclasses.replace(self, columns=np.tile(np.diag(self.columns), (len(self.columns), 1)))
 
     def with_excursions(self, fit: PooledFit, least_gain: float) -> "PooledData":
         """With the likeliest fraction of frames that leave their level and come back, if that gains enough.

@@ -127,7 +127,7 @@ def dark_frames(traces: Traces) -> Bool[np.ndarray, " frames"]:
     return dark.flat
 
 
-def _dark_state(states: States, has_intensities: bool) -> tuple[int, str, NoteKind] | None:
+def _dark_state(states: States) -> tuple[int, str, NoteKind] | None:
     """A minor state that looks like blinks, and what its frames are like, in words."""
     level, noise = states.level, states.noise
     if fleeting_state(states, np.arange(len(level))) is not None:  # The shapes and the outliers take those.
@@ -141,16 +141,15 @@ def _dark_state(states: States, has_intensities: bool) -> tuple[int, str, NoteKi
         is_wild = noise[state] > max(WILD * usual, reach / WILD_REACH)
         if is_wild and inside.sum() >= min(others.sum(), 2):
             return int(state), "in stretches of wild noise, as a dark donor gives", "blinks"
-        # With no intensities, only several levels that all lie between 0 and 1 are taken for FRET.
-        is_fret = has_intensities or (others.sum() > 1 and np.all(level <= 1))
-        if is_fret and abs(level[state]) < min(ZERO_FRET, usual) and level[state] == level.min():
+        if abs(level[state]) < min(ZERO_FRET, usual) and level[state] == level.min():
             return int(state), "in stretches at zero, as a dark acceptor gives", "acceptor blinks"
     return None
 
 
 def dark_stretches(fit: LevelFit, traces: Traces) -> DarkFrames | None:
     """The frames that a fit puts wholly or partly in a state that looks like blinks, and their look."""
-    dark = None if fit.states.level.ndim > 1 else _dark_state(fit.states, traces._has_channels)
+    # With no intensities there is no sign that the signal comes from dyes at all.
+    dark = _dark_state(fit.states) if traces._has_channels and fit.states.level.ndim == 1 else None
     if dark is None:
         return None
     frames = fit.residuals.on_level[:, dark[0]] > PARTLY_DARK

@@ -6,15 +6,13 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-from hbjax.ensemble import Traces
-from hbjax.families import NormalGamma
-from hbjax.fitting.fitting import as_traces_together, fit_with
 from hbjax.fitting.result import Fit
 from hbjax.inference.processes import ProcessGroup
 from hbjax.model.data_checks import Data
 from hbjax.model.description import MAX_STATES
 from hbjax.model.options import Options
-from hbjax.selection.comparison import compare, num_observed_traces
+from hbjax.selection.comparison import compare, num_observed_traces, with_best
+from hbjax.selection.given_states import finished, fit_measured, prepared
 from hbjax.support.checks import check_sizes
 from hbjax.support.selection import Selection
 
@@ -23,14 +21,10 @@ BRIEF_EFFORT = {"search_rounds": 2, "max_steps": 100}
 states converge very slowly, and their last nats decide nothing."""
 
 
-def _can_learn_shapes(traces: Traces, options: Options) -> bool:
-    """Whether the signal is Gaussian on one channel, and no option has settled the shape of its noise."""
-    given = [
-        each for each in (options.emission, options.start and options.start.emission) if each is not None
-    ]
-    is_gaussian = all(each is NormalGamma or isinstance(each, NormalGamma) for each in given)
-    is_settled = options.prior is not None or options.model is not None or options.exact_blur
-    return is_gaussian and len(traces._shape) == 2 and not is_settled
+def _as_in(fit: Fit) -> dict[str, Any]:
+    """The options that pin the measurement to that of this fit."""
+    is_exact = fit._dependence is not None and fit._dependence.exact_blur
+    return {"blur": "exact" if is_exact else fit.prior.blur, "outliers": fit.prior.outliers is not None}
 
 
 def select(
@@ -47,16 +41,17 @@ def select(
     a fit also gives way to the one with a state fewer if one of its states does not last (it says almost
     nothing about the next frame), or if two lie on one level.
 
-    Once one more state has failed to pay, larger fits get only a brief search, and may end out of steps. One
+    Once one more state has failed to pay, larger fits get only a brief search, with the leader's blur and
+    outliers, and may end out of steps. One
     that then leads or ties is fitted in full. To find the kinetic scheme too, use `hb.discover`.
 
     Args:
         traces: the data, as in `hb.fit`.
         num_states: the numbers of states to try, or one number.
         num_populations: the numbers of sub-populations to try with each of those, or one number.
-        **options: those of `hb.fit`. A `scheme`, `prior`, `start` or `model` fixes the number of states. A
-            Gaussian signal gets `noise_shape=True` unless you set it, so that skew and heavy tails earn no
-            state.
+        **options: those of `hb.fit`. A `scheme`, `prior`, `start` or `model` fixes the number of states.
+            Each candidate decides its own measurement, so that blur, spikes and skew earn no state. Only the
+            best is sampled and checked.
 
     Returns:
         A `Selection`, whose `best` is the chosen `Fit`. `print` shows the comparison.
@@ -77,25 +72,28 @@ def select(
                 f"{name} fixes the number of states. Drop it, or pass that one number as num_states."
             )
     dt = options.pop("dt", None)
-    traces = as_traces_together(traces, dt, Options(**options))
-    options.setdefault("noise_shape", _can_learn_shapes(traces, Options(**options)))
-    num_traces = int(ProcessGroup.of(options.get("devices")).stack(num_observed_traces(traces)).sum())
+    traces, given = prepared(traces, dt, Options(**options))
+    num_traces = int(ProcessGroup.of(given.devices).stack(num_observed_traces(traces)).sum())
 
-    def fitted(size: int, copies: int, effort: dict[str, Any]) -> Fit:
-        chosen = Options(**effort | options, num_populations=copies)
+    def fitted(size: int, copies: int, shortcuts: dict[str, Any]) -> Fit:
+        unset = {name: value for name, value in shortcuts.items() if options.get(name) is None}
+        chosen = dataclasses.replace(given, **unset, num_populations=copies)
         # `share` is for mixtures and groups. If no candidate has any, the fit says that it does not apply.
         if copies == 1 and populations != [1] and chosen.groups is None:
             chosen = dataclasses.replace(chosen, share=None)
-        return fit_with(traces, size, chosen)
+        return fit_measured(traces, size, chosen)
 
     fits: list[Fit] = []
     for size in sorted(states):
-        is_beaten = bool(fits) and compare(fits, num_traces=num_traces).best.num_states < fits[-1].num_states
+        leader = compare(fits, num_traces=num_traces).best if fits else None
+        is_beaten = leader is not None and leader.num_states < fits[-1].num_states
+        shortcuts = BRIEF_EFFORT | _as_in(leader) if leader and is_beaten else {}
         # The largest first, so that an option that is refused for a mixture is refused at once.
         for copies in populations[::-1]:
-            fits.append(fitted(size, copies, BRIEF_EFFORT if is_beaten else {}))
+            fits.append(fitted(size, copies, shortcuts))
             so_far = compare(fits, num_traces=num_traces)
             if is_beaten and fits[-1] in (so_far.best, *so_far.ties):
                 fits[-1] = fitted(size, copies, {})
     fits.sort(key=lambda fit: (fit.num_states, len(fit.populations)))
-    return compare(fits, num_traces=num_traces)
+    selection = compare(fits, num_traces=num_traces)
+    return with_best(selection, finished(selection.best, given))

@@ -1,6 +1,7 @@
 """The stages of a discovery: the levels, the measurement, the scheme, and a full fit of each that ties."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +12,9 @@ from jaxtyping import Int
 
 from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.em import Estimate, Position
-from hbjax.ensemble.outliers import RELATIVE_WIDTHS
+from hbjax.fitting.fitting import fit_with
 from hbjax.fitting.pipeline import fit_model
 from hbjax.fitting.result import Fit
-from hbjax.inference.noise_shapes import residuals_of
 from hbjax.inference.room import Room
 from hbjax.inference.search import Search
 from hbjax.kinetics.laws import Fixed, SameAs, check_jump
@@ -26,9 +26,18 @@ from hbjax.model.links import ConditionBins
 from hbjax.model.options import Options, with_laws
 from hbjax.numerics.trees import seed_of, take_on_host
 from hbjax.results.findings import Findings, LevelTrial, SchemeTrial
-from hbjax.selection import account, graphs
+from hbjax.selection import account, graphs, measurement
 from hbjax.selection.comparison import of_discovery
 from hbjax.selection.levels import LevelFit, LevelSearch
+from hbjax.selection.measurement import (
+    Decision,
+    decide,
+    rival_searches,
+    trial_search,
+    with_account,
+    with_exact_rival,
+    with_parts,
+)
 from hbjax.selection.pooled import GroupRates, PooledData, PooledFit
 from hbjax.selection.schemes import FINE, MAX_GRAPHS, Memo, Ranked, SchemeSearch, Scorer
 from hbjax.selection.signal import (
@@ -46,10 +55,6 @@ from hbjax.support.text import count
 
 START_JUMPS, START_FRAMES = 20.0, 1e5
 """With hidden states, a start is as firm as this many of a state's rarest jump, or this many frames."""
-
-
-LEVEL_EFFORT: dict[str, Any] = {"search_rounds": 4, "max_steps": 40, "tolerance": 0.3}
-"""A number of levels is judged by nats, not by thousandths of them."""
 
 MAX_DARK_STATES = 2
 """The levels are sought again after masking at most this many kinds of blink."""
@@ -85,13 +90,7 @@ def start_for(model: Model, estimate: Estimate, fit: PooledFit, data: PooledData
             for counts in (initial, transition * model.allowed)
         )
         return dataclasses.replace(
-            old,
-            initial=initial,
-            transition=transition,
-            state_levels=model.state_levels,
-            blur=model.blur,
-            outliers=old.outliers if model.outliers else None,
-            noise_shape=old.noise_shape if model.noise_shape else None,
+            old, initial=initial, transition=transition, state_levels=model.state_levels
         )
 
     # A learned prior starts from the first cell of its group.
@@ -107,8 +106,6 @@ class Known(NamedTuple):
     num_levels: int | None
     levels: tuple[int, ...] | None
     scheme: Scheme | None
-    blur: bool | None
-    outliers: bool | None
     keep_blinks: bool
 
 
@@ -119,7 +116,8 @@ class Discovery:
     Attributes:
         traces: the data, in which blinks are masked as they are found.
         model: that of the measurement, which is pruned once the levels are known. It has no link.
-        known: what is not in question.
+        parts: those of the measurement that the data are to decide.
+        known: what else is not in question.
         options: those of the final fits.
         link: that of the laws, if the final fits are global. Only its covariates count.
         report: the progress bar.
@@ -130,6 +128,7 @@ class Discovery:
 
     traces: Traces
     model: Model
+    parts: list[str]
     known: Known
     options: Options
     link: Any
@@ -148,8 +147,7 @@ class Discovery:
     def _level_search(self, num_levels: int, start: Position | None = None) -> Search:
         model = dataclasses.replace(self.model, num_states=num_levels, copies=1)
         report = self._progress(count(num_levels, "level"), 0.1 + 0.4 * num_levels / (num_levels + 3))
-        options = dataclasses.replace(self.options, **LEVEL_EFFORT)
-        return Search.of(self.traces, model, options, report, start, self.room)
+        return trial_search(self.traces, model, self.options, report, self.room, start)
 
     def _is_blinks(self, fit: LevelFit) -> bool:
         return dark_stretches(fit, self.traces) is not None
@@ -173,30 +171,13 @@ class Discovery:
             )
         return best, tuple(search.fits[size].trial for size in sorted(search.fits))
 
-    def _decide(self, option: str, gain: float) -> bool:
-        """Keep blur or outliers in the model only if they gain something, and say so."""
-        changes: dict[str, Any] = {option: bool(gain > 0)}
-        self.model = dataclasses.replace(self.model, **changes)
-        self.said.append(account.about_switch(option, gain > 0, gain))
-        return gain > 0
-
-    def decide_noise(self, levels: LevelFit) -> None:
-        """Drop the shapes if every level stayed Gaussian, and the outliers unless they pay for themselves."""
-        if self.model.noise_shape:
-            self.said.append(account.about_shape(levels))
-            shaped = self.model.num_shape_parameters(levels.estimate.prior) > 0
-            self.model = dataclasses.replace(self.model, noise_shape=shaped)
-        if self.known.outliers is not None:
-            self.said.append(account.about_switch("outliers", self.known.outliers, None))
-        elif self.model.outliers:
-            residuals, position = levels.residuals, levels.estimate.position
-            if position.posterior.blur and not self.model.blur:  # Sharp jumps look like outliers to blur.
-                sharp = position._replace(posterior=dataclasses.replace(position.posterior, blur=False))
-                residuals = residuals_of(levels.data, levels.estimate._replace(position=sharp))
-            # Without outliers, each frame would lose the factor by which they raise its weight.
-            stray = np.minimum(residuals.stray.astype(float), 1 - 1e-9)
-            cost = (1 + len(RELATIVE_WIDTHS)) * penalty(levels.data.num_traces)
-            self._decide("outliers", -np.sum(np.log1p(-stray) + stray) - cost)
+    def decide_measurement(self, levels: LevelFit) -> tuple[LevelFit, Decision]:
+        """Drop the parts of the measurement that do not pay, from the model and from the levels' fit."""
+        new_search = rival_searches(self.traces, self.options, self._progress("measurement", 0.5), self.room)
+        decision = decide(levels.search, levels.estimate, self.parts, new_search)
+        self.model = with_parts(self.model, decision.parts)
+        self.room = self.room._replace(blur=self.model.blur)
+        return levels._replace(search=decision.search, estimate=decision.estimate), decision
 
     @property
     def _groups(self) -> Int[np.ndarray, " traces"]:
@@ -209,24 +190,14 @@ class Discovery:
         conditions = ConditionBins.of(self.link.covariates, np.ones(len(self.traces), bool)).owner
         return np.unique(self._groups * len(self.traces) + conditions, return_inverse=True)[1]
 
-    def decide_blur(self, levels: LevelFit) -> tuple[PooledData, PooledFit]:
-        """The frames with or without blur, and their rates with one state on each level."""
+    def pool(self, levels: LevelFit) -> tuple[PooledData, PooledFit]:
+        """The frames as weights on the levels, and their rates with one state on each level."""
         data = PooledData.of(levels.data, levels.estimate, self._cells())
         scheme = graphs.saturated(range(levels.num_levels))
         rates, _ = generator(
             levels.states.transition_matrix, np.ones(levels.num_levels, bool), scheme.allowed
         )
-        fit = data.fit(scheme, np.tile(rates, (len(data.first), 1, 1)), FINE)
-        if self.known.blur is not None:
-            self.said.append(account.about_switch("blur", self.known.blur, None))
-        elif levels.num_levels == 1:
-            self.model = dataclasses.replace(self.model, blur=False)
-        elif self.model.blur:
-            sharp = data.without_blur()
-            rival = sharp.fit(scheme, fit.rates, FINE)
-            if not self._decide("blur", fit.log_likelihood - rival.log_likelihood):
-                return sharp, rival
-        return data, fit
+        return data, data.fit(scheme, np.tile(rates, (len(data.first), 1, 1)), FINE)
 
     def _why_no_search(self) -> str | None:
         """What about the laws leaves no scheme to seek."""
@@ -276,8 +247,6 @@ class Discovery:
             account.about_states(trials, scorer.heterogeneity_of(best)),
             account.about_jumps(trials),
         ]
-        dt = self.traces.dt and np.average(self.traces._own_dt, weights=self.traces.lengths)
-        self.said += account.about_ties(trials, dt)
         if scorer.jumps(visible).clip(0).sum() < 1:
             self._warn("No jump was seen. Each molecule stays on its level, so the links mean nothing.")
         if search.fleeting_gain > TIE:
@@ -328,6 +297,14 @@ class Discovery:
         )
         return Fit._of(record)
 
+    def _with_exact_rival(self, fit: Fit, scheme: Scheme) -> tuple[Fit, float | None]:
+        options, _ = self._options_for(scheme)
+        options = dataclasses.replace(options, scheme=scheme, emission=self.model.family)
+        model = dataclasses.replace(self.model, link=self.link)
+        return with_exact_rival(
+            fit, model, options, functools.partial(fit_with, self.traces, scheme.num_states)
+        )
+
     def run(self, notes: Sequence[Note]) -> Selection[Fit]:
         """All stages, and all again if a hidden state turns out to be blinks. Each fit gets the `notes`."""
         if not self.known.keep_blinks and (dark := dark_frames(self.traces)).any():
@@ -344,8 +321,9 @@ class Discovery:
         levels, level_trials = self.find_levels()
         self.said.append(account.about_levels(levels.trial, level_trials, self.known.num_levels is not None))
         wandering = list(account.about_wander(levels))
-        data, visible = self.decide_blur(levels)
-        self.decide_noise(levels)
+        levels, decision = self.decide_measurement(levels)
+        data, visible = self.pool(levels)
+        num_said = len(self.said)
         if len(data.first) > self.model.num_groups:
             members = np.unique(self._cells(), return_index=True)[1]
             data, visible = data.with_conditions_held(
@@ -362,9 +340,18 @@ class Discovery:
             chosen,
             levels.data.layout.workers,
         )
+        exact_lead = None
+        if "blur" in self.parts and levels.is_discrete:
+            fits[0], exact_lead = self._with_exact_rival(fits[0], ranked[0].fit.scheme)
+        measured = measurement.account(decision, self.options, fits[0], exact_lead)
+        fits = [
+            with_account(fits[0], decision, measured),
+            *(with_account(fit, decision, decision.sentences(self.options)) for fit in fits[1:]),
+        ]
+        self.said[num_said:num_said] = measured
         findings = Findings(
             discrete=levels.is_discrete,
-            account=(account.headline(levels, ranked[0].fit.scheme), *self.said),
+            account=(account.headline(levels, ranked[0].fit.scheme), *self.said, *account.about_ties(fits)),
             levels=level_trials,
             schemes=tuple(_as_trial(each, data) for each in ranked),
             notes=(*wandering, *self.warnings),

@@ -21,10 +21,13 @@ NoteKind = Literal[
     "acceptor blinks",
     # On a fit.
     "assumption",
+    "choice",
     "not converged",
+    "failed check",
     "states",
     "traces",
     "measurement",
+    "blur",
     "rates",
     "laws",
     "no spread",
@@ -35,10 +38,30 @@ NoteKind = Literal[
     "unknown",
 ]
 
+FAILURES: tuple[NoteKind, ...] = "not converged", "failed check"
+"""The kinds that say that a result should not be trusted. They stand above it."""
+
+RECORDS: tuple[NoteKind, ...] = (
+    "data",
+    "no frame time",
+    "no light",
+    "out of range",
+    "corrections",
+    "blinks",
+    "acceptor blinks",
+    "assumption",
+    "choice",
+    "no spread",
+    "sampling",
+)
+"""The kinds that only record what was assumed, chosen or left out. They go together, below the warnings."""
+
 _FLAGS = {
     'blur="exact"': "--exact-blur",
     'dt="each"': "--own-dt",
     "hb.clean": "--clean",
+    "hb.discover": "hbjax fit with no --states",
+    "replicates=False": "--replicates none",
     "hb.screen": "hbjax inspect --clean",
     "hb.plots.laws": "the report",
     "fit.refine()": "--refine",

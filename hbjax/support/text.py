@@ -1,13 +1,23 @@
 """Tables, counts and numbers as a person would write them."""
 
+import dataclasses
 import html
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-Block = str | Sequence[Sequence[object]]
-"""A line, or a table whose first row names its columns."""
+
+@dataclasses.dataclass(frozen=True)
+class Labelled:
+    """A paragraph after a label, such as "Note:"."""
+
+    label: str
+    text: str
+
+
+Block = str | Labelled | Sequence[Sequence[object]]
+"""A line, a paragraph, or a table whose first row names its columns."""
 
 
 def table(rows: Sequence[Sequence[object]]) -> list[str]:
@@ -47,13 +57,17 @@ def percent(value: float) -> str:
     return f"{value:.1%}"
 
 
-def as_text(blocks: Iterable[Block], notes: Iterable[str]) -> str:
-    """Each table is followed by an empty line, and each note is wrapped."""
-    lines = [
-        line for block in blocks for line in ([block] if isinstance(block, str) else [*table(block), ""])
-    ]
-    lines += [textwrap.fill(f"Note: {note}", 100, subsequent_indent="      ") for note in notes]
-    return "\n".join(lines).rstrip("\n")
+def _lines(block: Block) -> list[str]:
+    if isinstance(block, Labelled):
+        indent = " " * min(len(block.label) + 1, 6)
+        return textwrap.wrap(f"{block.label} {block.text}", 100, subsequent_indent=indent)
+    return [block] if isinstance(block, str) else [*table(block), ""]
+
+
+def as_text(blocks: Iterable[Block], notes: Iterable[str] = ()) -> str:
+    """Each table is followed by an empty line, and each paragraph is wrapped."""
+    blocks = [*blocks, *(Labelled("Note:", note) for note in notes)]
+    return "\n".join(line for block in blocks for line in _lines(block)).rstrip("\n")
 
 
 def _html_table(rows: Sequence[Sequence[object]]) -> str:
@@ -64,10 +78,16 @@ def _html_table(rows: Sequence[Sequence[object]]) -> str:
     return f"<table><thead>{row(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
+def _element(block: Block) -> str:
+    if isinstance(block, Labelled):
+        return f"<p><b>{html.escape(block.label)}</b> {html.escape(block.text)}</p>"
+    return f"<p>{html.escape(block)}</p>" if isinstance(block, str) else _html_table(block)
+
+
 def as_html(blocks: Iterable[Block], notes: Iterable[str] = ()) -> str:
     """The same for a page or a notebook. All text is escaped."""
-    parts = [f"<p>{html.escape(b)}</p>" if isinstance(b, str) else _html_table(b) for b in blocks if b]
-    return "\n".join(parts + [f"<p><b>Note:</b> {html.escape(note)}</p>" for note in notes])
+    blocks = [*blocks, *(Labelled("Note:", note) for note in notes)]
+    return "\n".join(_element(block) for block in blocks if block)
 
 
 def some(names: Sequence[str], most: int = 3) -> str:
@@ -78,3 +98,8 @@ def some(names: Sequence[str], most: int = 3) -> str:
 def by_number(name: object) -> list[str | int]:
     """Sorts trace_2 before trace_10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]{1,18})", str(name)))]
+
+
+def nats(value: float) -> str:
+    """Such as "3.2 nats" and "1,250 nats"."""
+    return f"{value:,.0f} nats" if value >= 100 else f"{value:z.1f} nats"

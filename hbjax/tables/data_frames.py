@@ -8,12 +8,12 @@ import numpy as np
 from hbjax.support.checks import check_frame_time
 from hbjax.support.files.conventions import FRET_RANGE
 from hbjax.support.files.errors import FileError
+from hbjax.support.ratios import Ratios
 from hbjax.tables import evidence
 from hbjax.tables.names import meaning, pattern
 from hbjax.tables.options import Options
 from hbjax.tables.pooling import GIVEN_LATER, Pool, pooled
 from hbjax.tables.questions import answered
-from hbjax.tables.ratios import Ratios
 from hbjax.tables.reading import read_table
 from hbjax.tables.recording import Contents
 from hbjax.tables.table import Table

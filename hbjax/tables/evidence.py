@@ -294,17 +294,3 @@ def donor_and_acceptor(pairs: Iterable[Iterable[Series]]) -> Verdict:
     # Neighbouring changes share a frame, which makes their products vary half as much again.
     opposed = products < -SIGNIFICANT * np.sqrt(1.5 * num_changes)
     return Verdict.FOR if opposed or _alternate(usable) else Verdict.SILENT
-
-
-def look_raw(totals: Sequence[Series]) -> bool:
-    """Whether in a third of these sums of donor and acceptor the light falls clearly, and stays low to the
-    end."""
-    fallen = 0
-    for total in (values[np.isfinite(values)] for values in totals):
-        if len(total) >= 4 * MIN_FRAMES:
-            blocks = total[: len(total) // 5 * 5].reshape(-1, 5).mean(1, dtype=float)
-            final = blocks[-max(len(blocks) // 20, 3) :]
-            low = np.median(final)
-            top = np.max(blocks[: -len(final)])
-            fallen += top - low > max(0.4 * abs(top), 5 * _noise(_finite(total[-5 * len(final) :])))
-    return fallen > len(totals) / 3

@@ -8,12 +8,12 @@ import numpy as np
 
 from hbjax.support.files.errors import FileError
 from hbjax.support.notes import Note
+from hbjax.support.ratios import SIGNAL
 from hbjax.support.text import count, some
 from hbjax.tables import evidence, owners
 from hbjax.tables.clocks import with_times_of_day
 from hbjax.tables.names import meaning
 from hbjax.tables.owners import Roles, Rows
-from hbjax.tables.ratios import SIGNAL
 from hbjax.tables.recording import Contents, Recording, extent, record
 from hbjax.tables.table import Table
 

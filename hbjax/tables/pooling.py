@@ -9,9 +9,9 @@ import numpy as np
 
 from hbjax.support.files.errors import FileError
 from hbjax.support.notes import Note
+from hbjax.support.ratios import FRET, SIGNAL, Ratios
 from hbjax.support.text import count
-from hbjax.tables.evidence import MAX_SERIES, MIN_FRAMES, look_raw
-from hbjax.tables.ratios import FRET, SIGNAL, Ratios
+from hbjax.tables.evidence import MIN_FRAMES
 from hbjax.tables.recording import GROUPINGS, Contents, Recording
 
 FRAME_TIME_TOLERANCE = 0.02
@@ -190,9 +190,6 @@ def pooled(where: object, files: list[Contents], dt: Any, ratios: Ratios, remark
         raise FileError(
             where, " ".join(["no frame has a usable value.", *ratios.notes, "Check the columns."])
         )
-    if look_raw([r.donor + r.acceptor for r in recordings[:MAX_SERIES] if r.donor is not None]):
-        statement = "These traces look raw: many go dark, as when they bleach."
-        notes.append(Note("looks raw", statement, "`hb.clean` cuts that away."))
     kinds = dict.fromkeys(name for recording in recordings for name in recording.metadata)
     metadata = {name: [recording.metadata.get(name) for recording in recordings] for name in kinds}
     return Pool(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from hbjax.support.ratios import FRET
 from hbjax.tables.clocks import Fault, FrameTime, frame_numbers, frame_time
-from hbjax.tables.ratios import FRET
 
 GROUPINGS = ("group", "class", "condition", "tags")
 """The kinds of metadata that sort molecules, which a user may not want to pool."""

@@ -72,7 +72,7 @@ def test_a_fit_that_did_not_converge_exits_with_3(folder):
         (["--emission", "bernoulli"], "takes 0 or 1"),
         (["--shared", "--tied"], "Choose one"),
         (["--states", "2-99"], "from 1 to 64"),
-        (["--gamma", 1.2], "Add --clean"),
+        (["--gamma", 1.2, "--no-clean"], "Drop --no-clean"),
         (["--clean", "--background", "a,b"], "--background takes"),
         (["--format", "smd"], "no file in this folder"),
         (["--out", __file__], "is a file"),
@@ -124,7 +124,7 @@ def test_one_command_fills_a_folder_and_prints_nothing_but_json(folder):
     # A remedy names flags on the command line, and arguments in Python.
     loaded = hb.export.summary(hb.load(out / "fit.h5"))
     assert answer == loaded | {
-        "notes": [loaded["notes"][0].replace("columns or format", "--columns or --format")]
+        "notes": [note.replace("columns or format", "--columns or --format") for note in loaded["notes"]]
     }
     assert [row["rate"] for row in answer["rates"]] == approx([4.1, 2.1], rel=0.1) and answer["converged"]
     assert "E-steps" in result.stderr and result.stderr.endswith(f"Report: {out / 'report.html'}\n")

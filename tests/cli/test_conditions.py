@@ -87,7 +87,7 @@ def test_a_temperature_that_looks_like_celsius_is_asked_about():
         hb.laws.Bell("F", 25)
     traces = [two_levels(n) for n in range(2)]
     with pytest.raises(ValueError, match="20 looks like degrees Celsius"):
-        hb.fit(traces, 2, covariates={"T": [20, 37]}, laws={(0, 1): hb.laws.Arrhenius("T")})
+        hb.fit(traces, 2, covariates={"T": [20, 37]}, laws={(0, 1): hb.laws.Arrhenius("T")}, plain=True)
     check_kelvin({"T (K)": "temperature"}, {"T (K)": np.array([77, 90])})  # The answer, if it is that cold.
 
 

@@ -55,7 +55,7 @@ def test_data_are_never_replaced_or_joined(data, no_fit, given, flags):
 def test_nor_are_they_from_python(data):
     traces = hb.read(data)
     hb.export.smd(data / "input.mat", traces)
-    fit = hb.fit(hb.read(data / "input.mat"), 2)
+    fit = hb.fit(hb.read(data / "input.mat"), 2, plain=True)
     before = snapshot(data)
     for write, target in (
         (hb.export.csv, data),
@@ -89,7 +89,7 @@ def test_each_write_fails_in_turn_and_changes_nothing(data, small_fit, monkeypat
     out = data / "results"
     outputs.write_folder(out, small_fit, "The earlier result", False)
     before = snapshot(data)
-    selection = hb.select(hb.read(data), [2], noise_shape=False)
+    selection = hb.select(hb.read(data), [2], noise_shape=False, plain=True)
     page = hb.plots.reporting.page(selection.best)
     # The fit and the figures are made once, since only the writing is in question.
     monkeypatch.setattr(hb, "select", lambda *_, **__: selection)
@@ -164,5 +164,5 @@ def test_a_character_that_the_code_page_lacks_is_escaped(data):
 
 
 def test_a_level_in_amperes_is_printed_with_an_exponent():
-    fit = hb.fit([-2e-12 * two_levels(n) for n in range(6)], 2)
+    fit = hb.fit([-2e-12 * two_levels(n) for n in range(6)], 2, plain=True)
     assert "e-12 (" in str(fit) and "0.00000" not in str(fit)

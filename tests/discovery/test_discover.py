@@ -40,7 +40,7 @@ def test_the_same_photons_in_other_bins_give_the_same_rates(public_data):
     for size in 1, 10:
         binned = [counts.reshape(-1, size, 2).sum(1) for counts in fine]
         traces = hb.fret_traces(*zip(*(counts.T for counts in binned), strict=True), dt=size / 1000)
-        fit = hb.fit(traces.intensities(total=True), 2, emission=hb.BetaBinomial, blur=True)
+        fit = hb.fit(traces.intensities(total=True), 2, emission=hb.BetaBinomial, blur=True, plain=True)
         found.append(fit.rates().value[[0, 1], [1, 0]])
     assert found[0] == approx(found[1], rel=0.05)
 

@@ -91,11 +91,12 @@ def test_what_a_scheme_predicts_for_its_levels_is_what_a_simulation_shows():
     ]
     ends = np.flatnonzero(np.diff(path))
     dwells = np.diff(ends)[path[ends[1:]] == 1]
-    assert kinetics.level_occupancies(RATES, levels)[1] == approx(path.mean(), abs=0.01)
     assert kinetics.level_survival(RATES, levels, 1, 60) == approx(
         (dwells[:, None] > np.arange(60)).mean(0), abs=0.02
     )
-    assert kinetics.level_lifetimes(RATES, levels) == approx([5, (1 + 0.03 / 0.02) / 0.1])
+    between = kinetics.between_levels(RATES, kinetics.equilibrium(RATES), levels)
+    assert 1 / np.diag(between) == approx([5, (1 + 0.03 / 0.02) / 0.1])
+    assert 1 / between[1, 0] == approx(dwells.mean(), rel=0.15)
     assert np.sum(1 / kinetics.relaxation_times(RATES)) == approx(-np.trace(RATES))
 
 
@@ -118,7 +119,13 @@ def test_a_state_counts_only_if_it_lasts(level, noise, row, expected):
         transition[0] = 0.7, 0.3, 0.0
     frames, zeros = np.array([500.0, 400, 20]), np.zeros(3)
     states = hb.States(
-        np.array([0, 1, level]), zeros, np.array([0.1, 0.1, noise]), frames, transition, 0 * transition
+        np.array([0, 1, level]),
+        zeros,
+        np.array([0.1, 0.1, noise]),
+        frames,
+        transition,
+        0 * transition,
+        transition,
     )
     found = flaw(states, np.arange(3))
     assert found is None if expected is None else expected in found

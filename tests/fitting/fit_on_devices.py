@@ -50,7 +50,8 @@ def results(traces, devices, names=("hierarchical", "shared", "mixture")):
     shared = {"shared": True, "prior": simple_prior(spread=0.5, noise=0.2)}
     fits = {"hierarchical": {}, "shared": shared, "mixture": {"num_populations": 2}}
     return {
-        name: describe(hb.fit(traces, 2, devices=devices, tolerance=1e-7, **fits[name])) for name in names
+        name: describe(hb.fit(traces, 2, devices=devices, tolerance=1e-7, plain=True, **fits[name]))
+        for name in names
     }
 
 
@@ -66,7 +67,7 @@ def keep_to_loopback(address):
 
 def refusal(*arguments, **options):
     try:
-        hb.fit(*arguments, devices=jax.devices(), **options)
+        hb.fit(*arguments, devices=jax.devices(), plain=True, **options)
     except ValueError as error:
         return str(error)
 

@@ -75,7 +75,7 @@ def test_a_fit_with_no_groups_has_nothing_to_contrast(small_fit):
 def test_a_dark_state_of_counts_has_no_negative_level():
     states = np.arange(200) // 25 % 2
     found = hb.fit(
-        np.random.default_rng(0).poisson(8 * states, (10, 200)), 2, emission=hb.GammaPoisson
+        np.random.default_rng(0).poisson(8 * states, (10, 200)), 2, emission=hb.GammaPoisson, plain=True
     ).levels()
     assert found.lower[0] == approx(0, abs=1e-6) and found.upper[0] == approx(3.84 / 1000, rel=0.2)
 
@@ -92,7 +92,7 @@ def test_days_that_differ_are_no_difference_between_conditions():
 def test_every_kind_of_contrast(tmp_path):
     traces, groups, days = refining.conditions(0, np.array([[1, 2], [1, 1]]), day_spread=0.05)
     traces[60:] += 0.05
-    fit = hb.fit(traces, 2, groups=groups, replicates=days, share=())
+    fit = hb.fit(traces, 2, groups=groups, replicates=days, share=(), plain=True)
     truths = {"rates": [[2, 2], [1, 1]], "lifetimes": [0.5, 1], "levels": 0.05, "occupancies": [-0.17, 0.17]}
     for kind, truth in truths.items():
         found = fit.contrast("treated", "control", of=kind, confidence=0.99)
@@ -102,7 +102,7 @@ def test_every_kind_of_contrast(tmp_path):
     hb.save(tmp_path / "fit.h5", fit)
     assert "treated / control" in str(fit) and str(hb.load(tmp_path / "fit.h5")) == str(fit)
 
-    alike = hb.fit(traces, 2, groups=groups, replicates=groups)
+    alike = hb.fit(traces, 2, groups=groups, replicates=groups, plain=True)
     assert sum("only one replicate" in note for note in alike.notes) == 2
     for words, labels, kind in [
         ("no group 'x'", ("x", "control"), "rates"),
@@ -122,8 +122,8 @@ def test_pieces_of_one_molecule_count_as_one():
     pieces = np.reshape(arrays, (120, 256)).astype("float32")
     firsts = [100 + n % 10 * 256 for n in range(120)]
     named = hb.Traces(pieces, names=[f"{n // 10}@{first}" for n, first in enumerate(firsts)])
-    apart = hb.fit(named, 2).rates()
-    together = hb.fit(named.replace(metadata={"cut_at": firsts}), 2).rates()
+    apart = hb.fit(named, 2, plain=True).rates()
+    together = hb.fit(named.replace(metadata={"cut_at": firsts}), 2, plain=True).rates()
     assert np.allclose(together.value, apart.value) and np.all(width(together) > 2 * width(apart))
 
 
@@ -140,7 +140,7 @@ def test_a_spread_has_an_interval_even_where_none_was_detected():
             rate_spread=spread,
             level_spread=spread / 10,
         )
-        fit = hb.fit(np.array(arrays, "float32"), 2)
+        fit = hb.fit(np.array(arrays, "float32"), 2, plain=True)
         levels, rates = fit.level_spreads(), fit.rate_spreads()
         assert np.all((levels.lower <= spread / 10) & (spread / 10 < levels.upper) & (width(levels) < 0.015))
         jumps = RATES > 0
@@ -154,7 +154,7 @@ def test_a_spread_has_an_interval_even_where_none_was_detected():
 @pytest.mark.slow
 def test_intervals_say_so_if_the_fit_has_not_settled():
     arrays, _ = molecules(np.random.default_rng(0), RATES, [0.3, 0.7], 0.16, [256] * 120, blur=False)
-    fit = hb.fit(np.array(arrays, "float32"), 2, search_rounds=0, max_steps=2)
+    fit = hb.fit(np.array(arrays, "float32"), 2, search_rounds=0, max_steps=2, plain=True)
     assert "in doubt: the fit has not settled" in fit.notes[-1]
 
 
@@ -164,7 +164,7 @@ def test_each_group_may_have_populations(tmp_path):
     for factor, count in (0.25, 45), (2, 15), (0.4, 20), (3, 40):
         arrays += molecules(rng, factor * RATES, [0.3, 0.7], 0.07, [256] * count, blur=False)[0]
     traces, groups = np.array(arrays, "float32"), ["a"] * 60 + ["b"] * 60
-    fit = hb.fit(traces, 2, groups=groups, num_populations=2)
+    fit = hb.fit(traces, 2, groups=groups, num_populations=2, plain=True)
     assert [each.name for each in fit.populations] == [("a", 0), ("a", 1), ("b", 0), ("b", 1)]
     assert fit.converged and fit.gradient_check.passed and fit.groups["b"].weight == approx(0.5)
     assert fit.weights * 120 == approx([45, 15, 20, 40], abs=2)
@@ -196,5 +196,7 @@ def test_the_command_takes_each_file_as_a_replicate(tmp_path):
         "c,t",
     ]
     result = CliRunner().invoke(app, [*command, "--replicates", "file", "--json"], catch_exceptions=False)
-    expected = hb.fit(traces, 2, groups=groups, replicates=days).groups["control"].rates().upper[0, 1]
+    expected = (
+        hb.fit(traces, 2, groups=groups, replicates=days, plain=True).groups["control"].rates().upper[0, 1]
+    )
     assert json.loads(result.stdout)["populations"][0]["rates"][0]["rate_upper"] == approx(expected, rel=1e-3)

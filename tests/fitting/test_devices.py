@@ -188,4 +188,9 @@ def test_short_traces_get_short_blocks_in_a_large_ensemble(monkeypatch):
 )
 def test_bad_devices(devices, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        hb.fit(fit_on_devices.ensemble(), 2, devices=jax.devices()[:1] * 2 if devices is None else devices)
+        hb.fit(
+            fit_on_devices.ensemble(),
+            2,
+            devices=jax.devices()[:1] * 2 if devices is None else devices,
+            plain=True,
+        )

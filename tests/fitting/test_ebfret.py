@@ -23,7 +23,7 @@ def test_the_bound_at_its_parameters_is_its_bound(session, num_states):
 def test_the_search_reaches_its_bound(float32, session):
     """Each K compiles for a minute. `benchmarks.optimum` runs five keys for every K."""
     traces, analyses = load_session(session)
-    fit = hb.fit(traces, 4)
+    fit = hb.fit(traces, 4, plain=True)
     assert fit.converged and fit.gradient_check.passed
     assert np.all(np.diff(fit.history) > -0.05)
     assert fit.elbo >= analyses[4][2].sum()

@@ -34,7 +34,7 @@ def marked(name):
 def test_a_simulated_ensemble_is_recovered_and_saved(name, float32, tmp_path):
     kind = KINDS[name]
     (traces, states), truth = ensemble(kind), kind.make()
-    fit = hb.fit(traces, 2, emission=kind.emission)
+    fit = hb.fit(traces, 2, emission=kind.emission, plain=True)
     assert fit.converged and fit.gradient_check.passed and type(fit.prior.emission) is type(truth)
     assert np.all(np.abs(fit.means - truth.level) < 0.7 * truth.spread)
     assert np.median(fit.states.spread / truth.spread) == approx(1, abs=0.4)
@@ -173,7 +173,7 @@ PAIRS = np.stack([Y, two_levels(1)], -1)
 )
 def test_data_and_options_that_do_not_suit_a_family_are_refused(frames, options, message):
     with precision("float32"), pytest.raises((TypeError, ValueError), match=message):
-        hb.fit([frames, frames], 2, **options)
+        hb.fit([frames, frames], 2, plain=True, **options)
 
 
 def test_intensities_put_the_acceptor_first():

@@ -30,7 +30,7 @@ def molecules(first_seed=0, number=12):
 @pytest.fixture(scope="module")
 def fit():
     with precision("float32"):
-        return hb.fit(molecules(), 2, dt=0.5)
+        return hb.fit(molecules(), 2, dt=0.5, plain=True)
 
 
 def assert_finds_the_blocks(paths):
@@ -80,7 +80,7 @@ def test_the_summary_reads_well(fit):
 @pytest.mark.slow
 def test_float64_gives_the_same_fit(fit):
     with precision("float64"):
-        wide = hb.fit(molecules(), 2, dt=0.5)
+        wide = hb.fit(molecules(), 2, dt=0.5, plain=True)
     assert (fit.prior.dtype, wide.prior.dtype) == ("float32", "float64")
     assert wide.converged and wide.gradient_check.passed
     assert np.all(np.diff(wide.history) > -1e-9)
@@ -93,8 +93,8 @@ def test_float64_gives_the_same_fit(fit):
 @pytest.mark.slow
 @pytest.mark.parametrize(("shift", "scale"), [(1e4, 1), (0, 1e-6), (0, 1e6), (3, -1)])
 def test_other_units_give_the_same_fit(fit, shift, scale):
-    for data, base in ((molecules(), fit), ([Y], hb.fit([Y], 2))):
-        moved = hb.fit([(shift + scale * x).astype("float32") for x in data], 2)
+    for data, base in ((molecules(), fit), ([Y], hb.fit([Y], 2, plain=True))):
+        moved = hb.fit([(shift + scale * x).astype("float32") for x in data], 2, plain=True)
         order = slice(None, None, 1 if scale > 0 else -1)
         assert moved.converged and moved.gradient_check.passed
         assert (moved.means[order] - shift) / scale == approx(base.means, abs=2e-3)
@@ -105,18 +105,18 @@ def test_other_units_give_the_same_fit(fit, shift, scale):
 
 @pytest.mark.parametrize("scale", [10, 1000])
 def test_integer_counts(fit, scale):
-    counts = hb.fit([np.round(scale * x + 50).astype(int) for x in molecules()], 2)
+    counts = hb.fit([np.round(scale * x + 50).astype(int) for x in molecules()], 2, plain=True)
     assert (counts.means - 50) / scale == approx(fit.means, abs=0.01)
     assert_finds_the_blocks(counts.paths())
 
 
 @pytest.mark.slow
 def test_keys_and_the_order_of_the_traces_change_nothing(fit):
-    alone = hb.fit([Y], 2)
+    alone = hb.fit([Y], 2, plain=True)
     for key in range(10):
-        assert hb.fit([Y], 2, key=key).means == approx(alone.means, abs=1e-4)
+        assert hb.fit([Y], 2, key=key, plain=True).means == approx(alone.means, abs=1e-4)
         order = np.random.default_rng(key).permutation(12)
-        other = hb.fit([molecules()[n] for n in order], 2, key=jax.random.key(key))
+        other = hb.fit([molecules()[n] for n in order], 2, key=jax.random.key(key), plain=True)
         assert other.means == approx(fit.means, abs=1e-3)
         np.testing.assert_allclose(
             other.posterior.emission.mean, np.asarray(fit.posterior.emission.mean)[order], atol=1e-3
@@ -125,11 +125,11 @@ def test_keys_and_the_order_of_the_traces_change_nothing(fit):
 
 def test_missing_frames_and_empty_traces(fit):
     data = [*molecules(), np.full(40, np.nan), np.zeros(0)]
-    whole = hb.fit(data, 2)
+    whole = hb.fit(data, 2, plain=True)
     assert whole.elbo == approx(fit.elbo, abs=0.01)
     assert "2 traces with no observed frame" in str(whole)
     data[0][10] = np.nan
-    gappy = hb.fit(data, 2)
+    gappy = hb.fit(data, 2, plain=True)
     assert gappy.converged and all_finite(gappy.gradient_check)
     assert gappy.states.frames.sum() == approx(1134)
     assert [len(path) for path in gappy.paths()[-2:]] == [40, 0]
@@ -139,24 +139,24 @@ def test_missing_frames_and_empty_traces(fit):
 def test_the_other_traces_survive_constant_runs(fit):
     data = [0.3 + 0.4 * x for x in molecules()]
     data[3][40:] = data[5][-3:] = 0
-    result = hb.fit([*data, np.full(100, 5.0)], 2)
+    result = hb.fit([*data, np.full(100, 5.0)], 2, plain=True)
     assert result.means == approx(0.3 + 0.4 * fit.means, abs=0.005)
     assert "160 frames stuck at a constant value (0, 5) in 3 traces (3, 5, 12)" in result.notes[0]
 
-    kept = hb.fit(data, 2, keep_constant=True)
+    kept = hb.fit(data, 2, keep_constant=True, plain=True)
     assert np.isfinite(kept.elbo) and all_finite(kept.posterior) and kept.traces.mask.sum() == 1134
     assert_finds_the_blocks(kept.paths()[:3] + kept.paths()[6:])
     assert "a state sits on constant values" in " ".join(kept.notes)
 
 
 def test_a_signal_with_no_noise_is_not_taken_for_stuck():
-    result = hb.fit([blocks(), blocks(80)], 2)
+    result = hb.fit([blocks(), blocks(80)], 2, plain=True)
     assert result.means == approx([0, 1], abs=1e-4)
     assert_finds_the_blocks(result.paths())
 
 
 def test_one_trace_gets_a_vague_prior_and_says_so():
-    result = hb.fit([Y], 2)
+    result = hb.fit([Y], 2, plain=True)
     assert result.converged and result.gradient_check.passed
     assert result.means == approx([Y[blocks() == k].mean() for k in (0, 1)], abs=0.005)
     assert "One trace is too few" in str(result) and result.rates().unit == "frame"
@@ -164,34 +164,34 @@ def test_one_trace_gets_a_vague_prior_and_says_so():
 
 
 def test_molecules_that_are_alike_show_no_spread():
-    result = hb.fit([Y] * 6, 2)
+    result = hb.fit([Y] * 6, 2, plain=True)
     assert result.converged and result.gradient_check.passed
     assert np.all(result.states.spread == 0) and "No spread detected" in str(result)
 
 
 @pytest.mark.parametrize("search_rounds", [0, 30])
 def test_one_step_is_never_called_converged(search_rounds):
-    result = hb.fit(molecules(), 2, max_steps=1, search_rounds=search_rounds)
+    result = hb.fit(molecules(), 2, max_steps=1, search_rounds=search_rounds, plain=True)
     assert result.status == hb.Status.OUT_OF_STEPS and not result.converged
     assert "out of steps" in str(result) and "max_steps" in str(result)
 
 
 @pytest.mark.slow
 def test_a_bound_that_overflows_is_never_called_converged():
-    result = hb.fit([np.append(Y, 1e30)] * 2, 2, prior=simple_prior(), search_rounds=0)
+    result = hb.fit([np.append(Y, 1e30)] * 2, 2, prior=simple_prior(), search_rounds=0, plain=True)
     assert result.status == hb.Status.NOT_FINITE and "not finite" in str(result)
 
 
 @pytest.mark.slow
 def test_a_start_is_used_as_given():
     start, traces = simple_prior((0.2, 0.7)), hb.Traces.from_list(molecules())
-    result = hb.fit(traces, 2, start=start, search_rounds=0, max_steps=1)
+    result = hb.fit(traces, 2, start=start, search_rounds=0, max_steps=1, plain=True)
     assert_trees_close(result.prior, start, 1e-5, 1e-6)
     assert not result.gradient_check.passed
     # The fit works in other units, and must bring the gradient back to these.
     gradient = hb.check_gradients(result.prior, result.posterior, traces)
     assert_trees_close(result.gradient_check.posterior, gradient.posterior, 1e-3, 1e-2)
-    assert hb.fit(traces, 2, start=start).means == approx([0, 1], abs=0.02)
+    assert hb.fit(traces, 2, start=start, plain=True).means == approx([0, 1], abs=0.02)
 
 
 @pytest.mark.slow
@@ -199,7 +199,7 @@ def test_a_start_is_used_as_given():
 def test_from_a_start_and_with_no_search_it_is_empirical_bayes(max_steps):
     with precision("float64"):
         start, traces = simple_prior((0.2, 0.7)), hb.Traces.from_list(molecules())
-        fit = hb.fit(traces, 2, start=start, search_rounds=0, max_steps=max_steps)
+        fit = hb.fit(traces, 2, start=start, search_rounds=0, max_steps=max_steps, plain=True)
         pure = hb.empirical_bayes(start, traces, max_steps=1000, tolerance=1e-3)
         np.testing.assert_allclose(fit.history, pure.history[: len(fit.history)], rtol=0, atol=1e-7)
         if max_steps == 1000:
@@ -224,7 +224,7 @@ def test_a_fit_is_plain_data(fit, monkeypatch):
 @pytest.mark.slow
 def test_a_worker_process_can_return_a_fit(fit):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        returned = pool.submit(hb.fit, molecules(), 2, dt=0.5).result()
+        returned = pool.submit(hb.fit, molecules(), 2, dt=0.5, plain=True).result()
     assert returned.elbo == approx(fit.elbo, abs=0.01)
     assert_finds_the_blocks(returned.decode(molecules(50)).paths())
 
@@ -247,18 +247,18 @@ def test_the_search_follows_the_evidence(monkeypatch):
         ),
     ]:
         challenged.clear()
-        assert hb.fit(data, 2).converged
+        assert hb.fit(data, 2, plain=True).converged
         assert set().union(*challenged) == expected
         assert len(challenged) <= 2 or len(expected) == 12
 
 
 def test_a_fixed_prior_stays_as_given_and_leaves_each_trace_alone():
     prior = simple_prior((0.2, 0.7), spread=0.5)
-    result = hb.fit(molecules(), 2, prior=prior)
+    result = hb.fit(molecules(), 2, prior=prior, plain=True)
     assert result.model == "fixed prior" and result.gradient_check.passed
     assert not result.gradient_check.prior_passed
     assert_trees_close(result.prior, prior, 0, 0)
-    alone = hb.fit(molecules()[4:5], 2, prior=prior)
+    alone = hb.fit(molecules()[4:5], 2, prior=prior, plain=True)
     assert_trees_close(
         alone.posterior, jax.tree.map(lambda a: np.asarray(a)[4:5], result.posterior), 1e-3, 1e-4
     )
@@ -268,7 +268,7 @@ def test_a_fixed_prior_stays_as_given_and_leaves_each_trace_alone():
 @pytest.mark.parametrize("search_rounds", [0, 30])
 def test_a_prior_with_counts_of_a_thousandth_gives_the_exact_bound(search_rounds):
     prior = simple_prior(move=0.001)
-    result = hb.fit(molecules(), 2, prior=prior, search_rounds=search_rounds)
+    result = hb.fit(molecules(), 2, prior=prior, search_rounds=search_rounds, plain=True)
     assert result.converged and result.gradient_check.passed
     assert result.elbo == approx(hb.elbo(prior, result.posterior, result.traces).sum(), abs=5e-3)
     assert_finds_the_blocks(result.paths())
@@ -278,13 +278,13 @@ def test_a_prior_with_counts_of_a_thousandth_gives_the_exact_bound(search_rounds
 def test_states_ascend_whatever_the_fixed_prior(levels):
     prior = simple_prior(levels, spread=1.0)
     prior = hb.HMMDistribution(hb.Dirichlet([1.0, 1.0]), prior.transition, prior.emission)
-    assert_finds_the_blocks(hb.fit(molecules(), 2, prior=prior).paths())
+    assert_finds_the_blocks(hb.fit(molecules(), 2, prior=prior, plain=True).paths())
 
 
 def test_shared_parameters_get_the_posterior_of_the_pooled_frames():
     data = [two_levels(n) for n in range(5)]
     prior = hb.default_prior(data, 2)
-    result = hb.fit(data, 2, shared=True)
+    result = hb.fit(data, 2, shared=True, plain=True)
     assert result.model == "shared" and result.converged and result.gradient_check.passed
     assert_trees_close(result.prior, prior, 1e-5)
     added = np.asarray(result.posterior.transition.concentration) - np.asarray(prior.transition.concentration)
@@ -306,7 +306,9 @@ def test_new_traces_are_decoded_under_the_learned_prior(fit):
 def test_other_data_of_similar_size_compile_nothing(fit, caplog):
     fit.paths(), str(fit)
     with jax.log_compiles():
-        other = hb.fit(hb.Traces.from_list(molecules(70, 15)[1:], dt=0.2, names="abcdefghijklmn"), 2, key=3)
+        other = hb.fit(
+            hb.Traces.from_list(molecules(70, 15)[1:], dt=0.2, names="abcdefghijklmn"), 2, key=3, plain=True
+        )
         other.paths(), str(other)
         assert "Compiling" not in caplog.text
         jax.jit(lambda x: x + 1)(1.0)
@@ -314,9 +316,9 @@ def test_other_data_of_similar_size_compile_nothing(fit, caplog):
 
 
 def test_progress_goes_to_standard_error_when_asked(capsys):
-    hb.fit([Y], 2)
+    hb.fit([Y], 2, plain=True)
     assert capsys.readouterr() == ("", "")
-    hb.fit([Y], 2, progress=True)
+    hb.fit([Y], 2, progress=True, plain=True)
     output = capsys.readouterr()
     assert output.out == "" and "E-steps" in output.err
 
@@ -347,25 +349,25 @@ def test_progress_goes_to_standard_error_when_asked(capsys):
 )
 def test_what_cannot_be_fitted_is_named(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        hb.fit(data, **{"num_states": 2, **options})
+        hb.fit(data, plain=True, **{"num_states": 2, **options})
 
 
 def test_a_wrong_prior_or_frame_time_is_refused():
     with pytest.raises(ValueError, match="prior has 2 states but num_states is 3"):
-        hb.fit([Y], 3, prior=simple_prior())
+        hb.fit([Y], 3, prior=simple_prior(), plain=True)
     with pytest.raises(ValueError, match="start is not a distribution"):
-        hb.fit([Y], 2, start=simple_prior(move=-1.0))
+        hb.fit([Y], 2, start=simple_prior(move=-1.0), plain=True)
     with pytest.raises(ValueError, match="one prior for all traces"):
-        hb.fit([Y], 2, prior=simple_prior().per_trace(1))
+        hb.fit([Y], 2, prior=simple_prior().per_trace(1), plain=True)
     with pytest.raises(ValueError, match="contradicts"):
-        hb.fit(hb.Traces.from_list([Y], dt=0.1), 2, dt=0.2)
+        hb.fit(hb.Traces.from_list([Y], dt=0.1), 2, dt=0.2, plain=True)
 
 
 def test_the_gradient_check_keeps_its_limit_and_a_transformation_is_pointed_elsewhere(small_fit, float32):
-    loose = hb.fit(small_fit.traces, 2, tolerance=10)
+    loose = hb.fit(small_fit.traces, 2, tolerance=10, plain=True)
     assert loose.gradient_check.tolerance == approx(small_fit.gradient_check.tolerance, rel=0.01)
     with pytest.raises(TypeError, match=r"hb\.empirical_bayes"):
-        jax.vmap(lambda values: hb.fit(values, 2))(np.ones((2, 3, 10)))
+        jax.vmap(lambda values: hb.fit(values, 2, plain=True))(np.ones((2, 3, 10)))
 
 
 def test_processes_price_a_parameter_by_the_traces_of_all(small_fit, float32, monkeypatch):
@@ -373,7 +375,7 @@ def test_processes_price_a_parameter_by_the_traces_of_all(small_fit, float32, mo
         """Another process has 94 traces. The fit itself is replaced, so only `select` asks."""
         return np.array([array, False if isinstance(array, bool) else 94])
 
-    monkeypatch.setattr(selection, "fit_with", lambda *_, **__: small_fit)
+    monkeypatch.setattr(selection, "fit_measured", lambda *_, **__: small_fit)
     monkeypatch.setattr(selection.ProcessGroup, "stack", stack)
-    found = hb.select(small_fit.traces, [2]).table["criterion"][0]
+    found = hb.select(small_fit.traces, [2], plain=True).table["criterion"][0]
     assert found == approx(small_fit.elbo - small_fit.num_parameters * np.log(100) / 2)

@@ -28,7 +28,7 @@ def test_inputs_lags_and_time_become_columns():
     with pytest.raises(ValueError, match=r"Input 0 has shape \(3,\) for trace 0"):
         traces.with_inputs([[1, 2, 3], [1, 2]])
     with pytest.raises(ValueError, match="input in column 1 is constant"):
-        hb.fit(traces.replace(dt=None).with_inputs([1, 1, 1, 1]), 1, emission=hb.Regression)
+        hb.fit(traces.replace(dt=None).with_inputs([1, 1, 1, 1]), 1, emission=hb.Regression, plain=True)
 
 
 def test_the_evidence_of_a_regression_is_students_t_about_any_centre():
@@ -46,7 +46,7 @@ def test_the_evidence_of_a_regression_is_students_t_about_any_centre():
 def test_a_switching_autoregression_is_recovered_in_any_units(float32, optimized, tmp_path):
     values, stimulus = simulated.regression_traces(np.random.default_rng(0), 60, 120)
     traces = hb.Traces(1000 + 10 * values).with_inputs(50 + stimulus / 100, lags=1)
-    fit = hb.fit(traces, 2, emission=hb.Regression)
+    fit = hb.fit(traces, 2, emission=hb.Regression, plain=True)
     assert fit.converged and fit.gradient_check.passed and "slope 2" in str(fit)
     assert holds(fit.levels(confidence=0.99), [[0, 1000, 0.5], [0, -500, 0.5]])[:, 1:].all()
     assert holds(fit.level_spreads(confidence=0.99), 250)[:, 1].all() and fit.states.noise[:, 0] == approx(
@@ -63,7 +63,7 @@ def test_a_shared_regression_agrees_with_statsmodels(float32, optimized):
 
     values, stimulus = simulated.regression_traces(np.random.default_rng(0), 1, 3000, 0)
     traces = hb.Traces(values).with_inputs(stimulus, lags=1)
-    fit, frames = hb.fit(traces, 2, emission=hb.Regression), traces.to_list()[0][1:].astype(float)
+    fit, frames = hb.fit(traces, 2, emission=hb.Regression, plain=True), traces.to_list()[0][1:].astype(float)
     peer = MarkovRegression(
         frames[:, 0], 2, exog=frames[:, 1:] - frames[:, 1:].mean(0), switching_variance=True
     )

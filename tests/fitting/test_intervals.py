@@ -42,7 +42,7 @@ def likelihood_errors(traces):
 
 def test_intervals_include_what_the_hidden_states_leave_unknown():
     traces = ensemble(noise=0.22)
-    fit, expected = hb.fit(traces, 2, shared=True), likelihood_errors(traces)
+    fit, expected = hb.fit(traces, 2, shared=True, plain=True), likelihood_errors(traces)
     rates, levels = fit.rates(), fit.levels()
     found = np.append((rates.upper - rates.lower)[[0, 1], [1, 0]], levels.upper - levels.lower) / 2 / 1.96
     # Known paths would give far less. The scatter of 30 traces may give a little more.
@@ -52,7 +52,10 @@ def test_intervals_include_what_the_hidden_states_leave_unknown():
 
 def test_molecules_that_differ_widen_the_interval_and_their_spread_is_kept_apart():
     rates = ((0, 0.08), (0.08, 0))
-    alike, differ = (hb.fit(ensemble(1, rates=rates, rate_spread=spread), 2).rates() for spread in (0, 0.8))
+    alike, differ = (
+        hb.fit(ensemble(1, rates=rates, rate_spread=spread), 2, plain=True).rates(average="molecules")
+        for spread in (0, 0.8)
+    )
     widths = [(each.upper - each.lower)[0, 1] / each.value[0, 1] for each in (alike, differ)]
     assert widths[1] > 1.4 * widths[0]
     assert differ.spread[0, 1] / differ.value[0, 1] == approx(0.8, abs=0.3)
@@ -63,7 +66,7 @@ def test_molecules_that_differ_widen_the_interval_and_their_spread_is_kept_apart
 def test_every_kind_of_fit_has_consistent_intervals(model):
     traces = ensemble(number=1 if model == "one trace" else 30)
     prior = hb.default_prior(traces, 2) if model == "fixed prior" else None
-    fit = hb.fit(traces, 2, dt=0.1, shared=model == "shared", prior=prior)
+    fit = hb.fit(traces, 2, dt=0.1, shared=model == "shared", prior=prior, plain=True)
     rates, lifetimes = fit.rates(), fit.lifetimes()
     truths = {"rates": [[-0.4, 0.4], [0.7, -0.7]], "levels": [0.3, 0.7], "lifetimes": [2.5, 1 / 0.7]}
     for name, truth in (truths | dict.fromkeys(["occupancies", "stationary"], (7 / 11, 4 / 11))).items():
@@ -81,7 +84,7 @@ def test_every_kind_of_fit_has_consistent_intervals(model):
 
 def test_a_jump_that_was_never_seen_still_gets_an_upper_limit():
     rng = np.random.default_rng(0)
-    fit = hb.fit([rng.normal(np.arange(100) >= 30 + n, 0.1) for n in range(20)], 2)
+    fit = hb.fit([rng.normal(np.arange(100) >= 30 + n, 0.1) for n in range(20)], 2, plain=True)
     rates = fit.rates()
     assert rates.lower[1, 0] == rates.value[1, 0] == 0 and fit.lifetimes().upper[1] == np.inf
     assert rates.upper[1, 0] == approx(1.96**2 / fit.states.frames[1], rel=0.05)
@@ -89,19 +92,19 @@ def test_a_jump_that_was_never_seen_still_gets_an_upper_limit():
 
 def test_switching_too_fast_for_the_frames_has_no_upper_limit():
     rng = np.random.default_rng(0)
-    fit = hb.fit([rng.normal(np.cumsum(rng.random(100) < 0.8) % 2, 0.1) for _ in range(10)], 2)
+    fit = hb.fit([rng.normal(np.cumsum(rng.random(100) < 0.8) % 2, 0.1) for _ in range(10)], 2, plain=True)
     assert not fit.rates().exact and fit.rates().upper[0, 1] == np.inf and fit.lifetimes().lower[0] == 0
     assert "No continuous-time process" in str(fit)
 
 
 def test_a_plain_fit_says_when_it_sees_blur():
-    assert "blur=True" in str(hb.fit(ensemble(noise=0.04, blur=True), 2))
-    assert "blur" not in str(hb.fit(ensemble(noise=0.04), 2))
+    assert "blur=True" in str(hb.fit(ensemble(noise=0.04, blur=True), 2, plain=True))
+    assert "blur" not in str(hb.fit(ensemble(noise=0.04), 2, plain=True))
 
 
 @pytest.mark.slow
 def test_the_predictive_check_passes_the_true_model_and_names_what_is_wrong():
-    fit = hb.fit(ensemble(), 2, dt=0.1)
+    fit = hb.fit(ensemble(), 2, dt=0.1, plain=True)
     check = fit.predictive_check()
     assert check.passed and "DIFFERS" not in str(check)
     assert check.histogram.simulated.shape == (99, 100) and check.dwells[0].x[1] == 0.1
@@ -109,14 +112,14 @@ def test_the_predictive_check_passes_the_true_model_and_names_what_is_wrong():
 
     rng = np.random.default_rng(0)
     clockwork = hb.fit(
-        [rng.normal((np.arange(128) + n) // 16 % 2, 0.1) for n in range(30)], 2
+        [rng.normal((np.arange(128) + n) // 16 % 2, 0.1) for n in range(30)], 2, plain=True
     ).predictive_check()
     assert clockwork.histogram.passed and not any(each.passed for each in clockwork.dwells)
     skewed = [
         np.argmax(s, 1) + rng.exponential(0.1, 128)
         for s in molecules(rng, [[0, 0.05], [0.05, 0]], [0, 1], 1, [128] * 30)[1]
     ]
-    assert not hb.fit(skewed, 2).predictive_check().histogram.passed
+    assert not hb.fit(skewed, 2, plain=True).predictive_check().histogram.passed
 
 
 @pytest.mark.long

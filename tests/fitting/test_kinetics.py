@@ -23,7 +23,9 @@ def sound(fit):
 )
 def test_the_rates_of_the_kinsoft_sets(public_data, name, limit):
     case = KINSOFT[name]
-    fit = hb.fit(hb.read(public_data / "kinsoft" / name), len(case.levels), blur=True, scheme=case.scheme)
+    fit = hb.fit(
+        hb.read(public_data / "kinsoft" / name), len(case.levels), blur=True, scheme=case.scheme, plain=True
+    )
     assert sound(fit) and rate_error(fit.rates().value, case.rates) <= limit
     np.testing.assert_allclose(fit.means, case.levels, atol=0.01)
     assert fit.dwells(by_level=True).num_states == len(set(case.levels))
@@ -35,7 +37,7 @@ def test_two_jumps_in_a_frame_are_counted_once(noise):
     truth = np.array([[0, 0.16], [0.24, 0]])
     rng = np.random.default_rng(0)
     ensembles = (molecules(rng, truth, [0, 1], noise, [120] * 30)[0] for _ in range(25))
-    fits = [hb.fit(traces, 2, blur=True, search_rounds=0) for traces in ensembles]
+    fits = [hb.fit(traces, 2, blur=True, search_rounds=0, plain=True) for traces in ensembles]
     assert all(map(sound, fits))
     corrected = np.mean([fit.states.transition_matrix for fit in fits], 0)
     assert rate_error(scipy.linalg.logm(corrected), truth) < 0.03
@@ -48,7 +50,7 @@ def test_two_jumps_in_a_frame_are_counted_once(noise):
 def test_rates_in_other_units_survive_blur_and_wild_values():
     case = SIMULATED["three states, pN"]
     arrays = simulate(case).to_list()
-    robust = functools.partial(hb.fit, num_states=3, blur=True, outliers=True, search_rounds=1)
+    robust = functools.partial(hb.fit, num_states=3, blur=True, outliers=True, search_rounds=1, plain=True)
     clean = robust(arrays)
     assert sound(clean) and rate_error(clean.rates().value, case.rates) <= 0.05
     assert clean.prior.outliers.fraction < 1e-3

@@ -15,7 +15,7 @@ TINY = True
 
 def test_one_state_gives_the_exact_evidence_in_the_users_units():
     data = [7 + 3 * two_levels(n)[:25] + 0.2 * n for n in range(6)]
-    result = hb.fit(data, 1)
+    result = hb.fit(data, 1, plain=True)
     m, beta, a, b = (float(leaf[0]) for leaf in jax.tree.leaves(result.prior.emission))
     evidence = stats.multivariate_t(np.full(25, m), b / a * (np.eye(25) + 1 / beta), df=2 * a).logpdf(data)
     assert result.converged and result.gradient_check.passed and "Rates" not in str(result)
@@ -25,7 +25,7 @@ def test_one_state_gives_the_exact_evidence_in_the_users_units():
 def test_an_outlier_takes_a_state_of_its_own():
     y = two_levels()
     y[-1] = 1000
-    result = hb.fit([y], 3)
+    result = hb.fit([y], 3, plain=True)
     assert result.converged
     assert "State 2 holds only 1 frame" in str(result)
     assert result.means[:2] == approx([0, 1], abs=0.05)
@@ -48,16 +48,16 @@ def test_the_search_finds_the_optimum_that_a_start_at_the_truth_finds():
             hb.Dirichlet(10 * entries / entries.sum()), hb.Dirichlet(300 * moves), emission
         )
         traces = hb.simulate(truth, 30, 120, key=seed).traces
-        result = hb.fit(traces, 3)
-        assert result.elbo > hb.fit(traces, 3, start=truth, search_rounds=0).elbo - 0.1
+        result = hb.fit(traces, 3, plain=True)
+        assert result.elbo > hb.fit(traces, 3, start=truth, search_rounds=0, plain=True).elbo - 0.1
         assert result.means == approx(levels, abs=0.05)
-        missed += hb.fit(traces, 3, search_rounds=0).elbo < result.elbo - 10
+        missed += hb.fit(traces, 3, search_rounds=0, plain=True).elbo < result.elbo - 10
     assert missed >= 3
 
 
 @pytest.mark.long
 def test_spare_states_are_reported_as_unused():
-    result = hb.fit([two_levels()], 8)
+    result = hb.fit([two_levels()], 8, plain=True)
     used, path = result.states.used, result.paths()[0]
     assert result.converged and np.all(np.diff(result.means) >= 0)
     np.testing.assert_array_equal(np.flatnonzero(used), np.unique(path))
@@ -72,7 +72,7 @@ def test_spare_states_are_reported_as_unused():
 def test_with_outliers_spikes_make_no_jumps():
     data = np.array([two_levels(n) for n in range(8)])
     data[:, 7::31] = np.random.default_rng(0).choice([-9.0, 4.0, 60.0], (8, 3))
-    result = hb.fit(data, 2, outliers=True, search_rounds=1)
+    result = hb.fit(data, 2, outliers=True, search_rounds=1, plain=True)
     assert result.converged and result.means == approx([0, 1], abs=0.02)
     np.testing.assert_array_equal(result.paths(), [blocks()] * 8)
     np.testing.assert_array_equal(np.array(result.outlier_probabilities()) > 0.5, np.abs(data) > 3)
@@ -81,8 +81,8 @@ def test_with_outliers_spikes_make_no_jumps():
 @pytest.mark.long
 def test_a_tied_fit_is_stationary_among_tied_priors():
     data = [two_levels(n) + 0.05 * n for n in range(8)]
-    result = hb.fit(data, 2, tied=True)
+    result = hb.fit(data, 2, tied=True, plain=True)
     assert result.converged and result.gradient_check.passed
     np.testing.assert_allclose(result.prior.emission.count, 2 * result.prior.emission.shape - 1, rtol=1e-4)
-    assert result.elbo < hb.fit(data, 2).elbo - 1
-    assert hb.fit(data, 2, tied=True, search_rounds=0).converged
+    assert result.elbo < hb.fit(data, 2, plain=True).elbo - 1
+    assert hb.fit(data, 2, tied=True, search_rounds=0, plain=True).converged

@@ -18,7 +18,7 @@ def some(seed, rate, number=15, levels=(0.3, 0.7)):
 @pytest.mark.long
 def test_two_populations_are_recovered_and_one_is_left_whole():
     traces, fast = slow_and_fast(0)
-    fit = hb.fit(traces, 2, num_populations=2)
+    fit = hb.fit(traces, 2, num_populations=2, plain=True)
     assert fit.converged and fit.gradient_check.passed and np.all(np.diff(fit.history) > -0.02)
     assert np.mean(fit.memberships.argmax(1) == fast) >= 0.93
     assert fit.memberships.sum(1) == approx(np.ones(300), abs=1e-5)
@@ -39,13 +39,13 @@ def test_two_populations_are_recovered_and_one_is_left_whole():
     scores = bounds + np.log(fit.weights)
     assert np.logaddexp(*scores.T).sum() == approx(fit.elbo, abs=0.1)
     assert np.exp(scores[:, 1] - np.logaddexp(*scores.T)) == approx(fit.memberships[:, 1], abs=0.01)
-    assert not hb.fit(traces, 2, num_populations=2, max_steps=1, search_rounds=0).converged
+    assert not hb.fit(traces, 2, num_populations=2, max_steps=1, search_rounds=0, plain=True).converged
 
     new, new_fast = slow_and_fast(1)
     decoded = fit.decode(new)
     assert np.mean(decoded.memberships.argmax(1) == new_fast) >= 0.93 and "Population 1" in str(decoded)
 
-    whole = hb.fit(slow_and_fast(2, 0.0)[0], 2, num_populations=2)
+    whole = hb.fit(slow_and_fast(2, 0.0)[0], 2, num_populations=2, plain=True)
     assert whole.weights.tolist() == [1, 0] and whole.gradient_check.passed
     assert whole.populations[0].fraction().lower == approx(1)
     assert "only 1 population" in str(whole) and "Population 1: unused" in str(whole)
@@ -54,18 +54,18 @@ def test_two_populations_are_recovered_and_one_is_left_whole():
 @pytest.mark.long
 def test_populations_may_differ_in_their_levels_instead_and_select_counts_them():
     traces = some(0, 0.05) + some(1, 0.05, levels=(0.45, 0.9))
-    selection = hb.select(traces, 2, num_populations=[1, 2], share=["initial", "transition"])
+    selection = hb.select(traces, 2, num_populations=[1, 2], share=["initial", "transition"], plain=True)
     fit = selection.best
     assert fit.gradient_check.passed and fit.memberships.argmax(1).tolist() == [0] * 15 + [1] * 15
     assert fit.populations[1].states.level == approx([0.45, 0.9], abs=0.01)
     assert fit.populations[0].rates().value[0, 1] == approx(fit.populations[1].rates().value[0, 1])
     assert selection.table["num_parameters"].tolist() == [14, 23]
-    assert len(hb.select(some(2, 0.05, 30), 2, num_populations=[1, 2]).best.populations) == 1
+    assert len(hb.select(some(2, 0.05, 30), 2, num_populations=[1, 2], plain=True).best.populations) == 1
 
 
 @pytest.mark.slow
 def test_known_groups_share_their_levels_and_get_their_own_rates():
-    fit = hb.fit(some(0, 0.12) + some(1, 0.02), 2, groups=[50] * 15 + [5] * 15)
+    fit = hb.fit(some(0, 0.12) + some(1, 0.02), 2, groups=[50] * 15 + [5] * 15, plain=True)
     assert fit.converged and fit.gradient_check.passed and list(fit.groups) == [5, 50]
     assert fit.memberships[:, 1].tolist() == [1] * 15 + [0] * 15
     assert fit.groups[5].levels().upper == approx(fit.groups[50].levels().upper, abs=1e-3)
@@ -97,4 +97,4 @@ def test_known_groups_share_their_levels_and_get_their_own_rates():
 )
 def test_options_that_do_not_apply_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        hb.fit([two_levels(n) for n in range(3)], 2, **options)
+        hb.fit([two_levels(n) for n in range(3)], 2, plain=True, **options)

@@ -13,7 +13,7 @@ pytestmark = [pytest.mark.long, pytest.mark.usefixtures("float32")]
 def test_the_whole_prior_is_recovered_where_states_are_resolved():
     truth = ladder(4, noise=0.04)
     simulation = hb.simulate(truth, 500, 100, key=1)
-    learned = hb.fit(simulation.traces, 4).prior
+    learned = hb.fit(simulation.traces, 4, plain=True).prior
     np.testing.assert_allclose(learned.emission.level, truth.emission.level, atol=0.01)
     np.testing.assert_allclose(learned.emission.spread, truth.emission.spread, rtol=0.15)
     np.testing.assert_allclose(learned.emission.noise, truth.emission.noise, rtol=0.04)

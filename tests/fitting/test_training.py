@@ -46,7 +46,7 @@ def assert_same_prior(found, expected, rtol):
 
 @pytest.mark.long
 def test_optax_and_the_newton_m_step_reach_the_same_prior(traces, newton):
-    exact = hb.train_prior(START, traces, optimizer=optax.lbfgs(), tolerance=1e-6)
+    exact = hb.train_prior(START, traces, optimizer=optax.lbfgs(), tolerance=1e-6, max_steps=600)
     assert exact.converged and exact.objective == approx(newton[1], abs=1e-4)
     assert_same_prior(exact.value, newton[0], 1e-4)
     assert exact.history[0] == approx(hb.log_evidence(START, traces).sum())

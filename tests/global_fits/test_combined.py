@@ -39,13 +39,13 @@ def two_kinds(factor=3):
 @pytest.fixture(scope="module")
 def fit():
     with precision("float32"):
-        return hb.fit(titration(), 2, **LAWS)
+        return hb.fit(titration(), 2, plain=True, **LAWS)
 
 
 @pytest.fixture(scope="module")
 def grouped():
     with precision("float32"):
-        return hb.fit(two_kinds(), 2, groups=LABELS, **BOTH)
+        return hb.fit(two_kinds(), 2, groups=LABELS, plain=True, **BOTH)
 
 
 def agree(refined, fit):
@@ -103,22 +103,22 @@ def test_groups_with_laws_are_refined(grouped):
 
 
 def test_populations_are_told_from_the_conditions():
-    mixture = hb.fit(two_kinds(8), 2, num_populations=2, **BOTH)
+    mixture = hb.fit(two_kinds(8), 2, num_populations=2, plain=True, **BOTH)
     found = mixture.coefficients(confidence=0.99)
     assert mixture.converged and mixture.weights == approx([0.5, 0.5], abs=0.15)
     assert holds(found["rate_constant_0_1[0]"], 0.2) and holds(found["rate_constant_0_1[1]"], 1.6)
     dosed = BOTH["covariates"]["dose"] > 0
     assert np.mean((mixture.memberships.argmax(1) == np.repeat([0, 1], 30))[dosed]) > 0.9
     # Doses alone make no populations, though their rates differ eightfold.
-    alike = hb.fit(two_kinds(1), 2, num_populations=2, **BOTH)
+    alike = hb.fit(two_kinds(1), 2, num_populations=2, plain=True, **BOTH)
     assert alike.weights.tolist() == [1, 0] and "only 1 population" in " ".join(alike.notes)
 
 
 def test_groups_of_molecules_that_are_alike_are_fits_of_each_group():
     traces = two_kinds().to_list()[18:24] + two_kinds().to_list()[48:54]
-    both = hb.fit(traces, 2, shared=True, groups=list("aaaaaabbbbbb"), share=())
+    both = hb.fit(traces, 2, shared=True, groups=list("aaaaaabbbbbb"), share=(), plain=True)
     for group, own in zip(both.groups.values(), (traces[:6], traces[6:]), strict=True):
-        alone = hb.fit(own, 2, shared=True)
+        alone = hb.fit(own, 2, shared=True, plain=True)
         assert np.allclose(group.rates().value, alone.rates().value, 0.04)
         assert group.levels().value == approx(alone.means, abs=0.5) and not group.rates().spread.any()
 
@@ -148,11 +148,11 @@ def test_a_discovery_finds_a_hidden_state_and_puts_the_law_on_its_jump():
 def test_other_global_fits_are_refined(kind):
     if kind == "module":
         guess = Binding(jnp.zeros(2), jnp.zeros(()), jnp.zeros(()), hb.NormalGamma.around([700, 300], 20, 50))
-        fit = hb.fit(titration(), 2, model=guess, covariates=DOSES)
+        fit = hb.fit(titration(), 2, model=guess, covariates=DOSES, plain=True)
     elif kind == "shared":
-        fit = hb.fit(titration(), 2, shared=True, **LAWS)
+        fit = hb.fit(titration(), 2, shared=True, plain=True, **LAWS)
     else:
-        fit = hb.fit(two_kinds(8), 2, num_populations=2, **BOTH)
+        fit = hb.fit(two_kinds(8), 2, num_populations=2, plain=True, **BOTH)
     refined = fit.refine(**BRIEF)
     ours, theirs = refined.rates(at=4.0), fit.rates(at=4.0)
     assert refined.converged and holds(theirs, ours.value).all() and holds(ours, theirs.value).all()
@@ -172,7 +172,9 @@ class PowerLaw(AbstractLaw):
 def test_a_new_law_needs_no_edit_of_the_pipeline():
     doses = np.maximum(DOSES, 0.5)
     traces = titration(binding=lambda dose: 0.3 * np.sqrt(max(dose, 0.5)))
-    found = hb.fit(traces, 2, covariates={"dose": doses}, laws={(0, 1): PowerLaw("dose")}).coefficients()
+    found = hb.fit(
+        traces, 2, covariates={"dose": doses}, laws={(0, 1): PowerLaw("dose")}, plain=True
+    ).coefficients()
     assert holds(found["order_0_1"], 0.5) and found["order_0_1"].upper < 1
 
 

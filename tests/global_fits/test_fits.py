@@ -40,7 +40,7 @@ def titration(seed=0, dt=0.1, binding=lambda dose: 0.2 * dose, blur=False):
 @pytest.fixture(scope="module")
 def fit():
     with precision("float32"):
-        return hb.fit(titration(), 2, covariates={"dose": DOSES}, laws=BINDING)
+        return hb.fit(titration(), 2, covariates={"dose": DOSES}, laws=BINDING, plain=True)
 
 
 def reloaded(fit, folder, **options):
@@ -61,7 +61,9 @@ def test_a_titration_gives_its_rate_constants(fit):
     assert fit.reference == {"dose": 2} and np.array_equal(fit.rates().upper, fit.rates(at={"dose": 2}).upper)
     assert fit.rates(at=30).value[0, 1] == approx(30 * found["rate_constant_0_1"].value)
     assert fit.rates(at={"dose": 0}).upper[0, 1] == 0
-    repeats = [hb.fit(titration(seed), 2, covariates={"dose": DOSES}, laws=BINDING) for seed in range(20)]
+    repeats = [
+        hb.fit(titration(seed), 2, covariates={"dose": DOSES}, laws=BINDING, plain=True) for seed in range(20)
+    ]
     bound = [each.stationary(at=3) for each in repeats]
     assert sum(holds(each, 0.5)[0] for each in bound) >= 17
     assert np.mean([each.value[0] for each in bound]) == approx(0.5, abs=0.03)
@@ -106,7 +108,7 @@ def test_a_wrong_law_is_noted_and_each_condition_shows_its_own_rates():
     noted = held = refuted = 0
     for seed in range(5):
         traces = titration(seed, binding=lambda dose: 0.7 * (dose > 0))
-        fit = hb.fit(traces, 2, covariates={"dose": DOSES}, laws=BINDING)
+        fit = hb.fit(traces, 2, covariates={"dose": DOSES}, laws=BINDING, plain=True)
         noted += "depart from the fit" in " ".join(fit.notes)
         own = hb.export.conditions(fit).query("from_state == 0 and at_dose > 0")
         held += np.sum((own.own_lower < 0.7) & (own.own_upper > 0.7))
@@ -120,7 +122,8 @@ def test_replicates_widen_the_intervals_of_days_that_differ():
     factors = dict(zip(np.unique(DOSES), [1, 1.6, 0.6, 1.5, 0.7], strict=True))
     traces = titration(binding=lambda dose: 0.2 * dose * factors[dose])
     plain, days = (
-        hb.fit(traces, 2, covariates={"dose": DOSES}, laws=BINDING, replicates=own) for own in (None, DOSES)
+        hb.fit(traces, 2, covariates={"dose": DOSES}, laws=BINDING, replicates=own, plain=True)
+        for own in (None, DOSES)
     )
     widths = [np.log(own.rates().upper[0, 1] / own.rates().lower[0, 1]) for own in (plain, days)]
     assert widths[1] > 2 * widths[0] and np.array_equal(plain.rates().value, days.rates().value)
@@ -157,7 +160,7 @@ def test_fixed_tied_and_balanced_rates_hold_exactly():
     truth = np.array([[0, 0.04, 0.02], [0.04, 0, 0.03], [0.04, 0.06, 0]])
     traces = molecules(np.random.default_rng(0), truth, [0.2, 0.5, 0.8], 0.05, [128] * 30)[0]
     given = {(0, 1): laws.Fixed(0.4), (2, 0): laws.SameAs(1, 0)}
-    found = hb.fit(traces, 3, dt=0.1, blur=True, laws=given, detailed_balance=True).rates()
+    found = hb.fit(traces, 3, dt=0.1, blur=True, laws=given, detailed_balance=True, plain=True).rates()
     k = found.value
     assert [k[0, 1], found.lower[0, 1], found.upper[0, 1]] == approx([0.4] * 3, rel=1e-14) and k[2, 0] == k[
         1, 0
@@ -193,7 +196,7 @@ def test_a_module_far_from_its_optimum_ends_in_a_full_fit(fit, tmp_path):
     guess = Binding(
         jnp.array([2.0, -4]), jnp.zeros(()), jnp.zeros(()), hb.NormalGamma.around([0.8, 0.2], 0.1, 0.1)
     )
-    own = hb.fit(fit.traces, 2, model=guess, covariates=DOSES)
+    own = hb.fit(fit.traces, 2, model=guess, covariates=DOSES, plain=True)
     found = own.coefficients(confidence=0.99)
     assert own.converged and own.gradient_check.passed and own.means == approx(fit.means[::-1], abs=1)
     assert (
@@ -223,7 +226,7 @@ def test_a_module_far_from_its_optimum_ends_in_a_full_fit(fit, tmp_path):
 @pytest.mark.slow
 def test_the_public_titration_in_one_call(public_data, tmp_path):
     traces = hb.read(public_data / "subframe" / "titration.hdf5")
-    fit = hb.fit(traces, 2, blur="exact", laws={(0, 1): laws.Proportional("concentration")})
+    fit = hb.fit(traces, 2, blur="exact", laws={(0, 1): laws.Proportional("concentration")}, plain=True)
     assert fit.converged and fit.gradient_check.passed and len(traces) == 31 and traces.dt == 0.1
     for found in reloaded(fit, tmp_path).coefficients().values():
         assert found.value == approx(10, rel=0.05) and holds(found, 10)
@@ -247,21 +250,25 @@ def test_the_exact_blur_with_counts_or_outliers_reproduces_its_data(counts):
     arrays, fractions = molecules(rng, truth, [5, 40], 2.5, [400] * 20)
     wild = np.where(rng.random((20, 400)) < 0.02, rng.uniform(-60, 100, (20, 400)), arrays)
     values = rng.poisson(np.array(fractions) @ [5, 40]) if counts else wild
-    fit = hb.fit(values, 2, blur="exact", **{"emission": hb.GammaPoisson} if counts else {"outliers": True})
+    fit = hb.fit(
+        values, 2, blur="exact", plain=True, **{"emission": hb.GammaPoisson} if counts else {"outliers": True}
+    )
     assert holds(fit.rates(confidence=0.99), truth)[BETWEEN].all() and fit.predictive_check().passed
 
 
 @pytest.mark.slow
 def test_rates_that_follow_a_stimulus_are_recovered(tmp_path):
     values, stimulus = simulated.driven_traces(np.random.default_rng(0), 60, 120)
-    fit = hb.fit(values, 2, covariates={"u": stimulus}, laws={(0, 1): laws.LogLinear("u")})
+    fit = hb.fit(values, 2, covariates={"u": stimulus}, laws={(0, 1): laws.LogLinear("u")}, plain=True)
     assert fit.converged and fit.gradient_check.passed
     for found, truth in zip(fit.coefficients().values(), [0.08, 1.2, 0.1], strict=True):
         assert holds(found, truth) and found.upper < 2 * found.lower
     loaded = reloaded(fit, tmp_path)
     assert np.corrcoef(np.log(loaded.transition_matrices()[0][:, 0, 1]), stimulus[0])[0, 1] > 0.99
     assert np.mean(np.array(loaded.paths()) == (values > 0.5)) > 0.99
-    pooled = hb.fit(values, 2, covariates={"u": stimulus}, laws={(0, 1): laws.LogLinear("u")}, shared=True)
+    pooled = hb.fit(
+        values, 2, covariates={"u": stimulus}, laws={(0, 1): laws.LogLinear("u")}, shared=True, plain=True
+    )
     assert pooled.elbo < fit.elbo - 5 and not pooled.rates().spread.any()
 
 
@@ -281,7 +288,11 @@ def test_driven_transitions_agree_with_statsmodels():
     rates = np.stack([0.03 * 5.0**on, 0.12 * 0.4**on], -1)
     values = rng.normal(simulated.markov_paths(rng, rates[None])[0], 0.35)
     fit = hb.fit(
-        [values], 2, covariates={"on": [on]}, laws=dict.fromkeys([(0, 1), (1, 0)], laws.LogLinear("on"))
+        [values],
+        2,
+        covariates={"on": [on]},
+        laws=dict.fromkeys([(0, 1), (1, 0)], laws.LogLinear("on")),
+        plain=True,
     )
     peer = MarkovRegression(values, 2, switching_variance=True, exog_tvtp=np.c_[np.ones(2000), on])
     best = optimize.minimize(

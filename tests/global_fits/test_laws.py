@@ -118,7 +118,7 @@ STEPS = np.tile(np.arange(100.0), (4, 1))
 def test_a_mistake_is_named(options, message):
     size = options["scheme"].num_states if "scheme" in options else 2
     with pytest.raises((ValueError, TypeError), match=message):
-        hb.fit(TRACES, size, **{"covariates": {"dose": DOSES}, "laws": BINDING} | options)
+        hb.fit(TRACES, size, plain=True, **{"covariates": {"dose": DOSES}, "laws": BINDING} | options)
 
 
 class Scaled(eqx.Module):
@@ -145,7 +145,12 @@ class Scaled(eqx.Module):
 )
 def test_a_mistake_with_a_module_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        hb.fit(TRACES, 2, **{"covariates": {"dose": [2, 2, 3, 3]}, "model": Scaled(jnp.ones(()))} | options)
+        hb.fit(
+            TRACES,
+            2,
+            plain=True,
+            **{"covariates": {"dose": [2, 2, 3, 3]}, "model": Scaled(jnp.ones(()))} | options,
+        )
 
 
 def test_an_ordinary_fit_has_no_coefficients(small_fit):
@@ -162,4 +167,6 @@ def test_an_ordinary_fit_has_no_coefficients(small_fit):
 def test_states_that_last_under_two_frames_point_to_the_exact_blur(small_fit):
     rng = np.random.default_rng(0)
     brief = np.cumsum(rng.random((6, 100)) < 0.45, 1) % 2 + rng.normal(0, 0.05, (6, 100))
-    assert 'blur="exact"' in " ".join(hb.fit(brief, 2).notes) and "exact" not in " ".join(small_fit.notes)
+    assert 'blur="exact"' in " ".join(hb.fit(brief, 2, plain=True).notes) and "exact" not in " ".join(
+        small_fit.notes
+    )

@@ -70,14 +70,19 @@ def test_each_fault_would_be_seen():
 
 def use_everything():
     arrays = [two_levels(n, 100 - 5 * n) for n in range(6)]
-    fit = hb.fit(arrays, 2, blur=True, outliers=True)
+    fit = hb.fit(arrays, 2, blur=True, outliers=True, plain=True)
     for method in fit.rates, fit.paths, fit.state_probabilities, fit.outlier_probabilities:
         method()
     fit.refine(num_chains=2, max_sweeps=200)
     hb.discover(arrays, max_states=3, refine=False)
-    hb.fit(arrays, 2, shared=True, prior=fit.prior, search_rounds=0).rates()
+    hb.fit(arrays, 2, shared=True, prior=fit.prior, search_rounds=0, plain=True).rates()
     hb.fit(
-        [np.round(x) + np.arange(len(x)) % 3 for x in arrays], 2, blur=True, outliers=True, search_rounds=2
+        [np.round(x) + np.arange(len(x)) % 3 for x in arrays],
+        2,
+        blur=True,
+        outliers=True,
+        search_rounds=2,
+        plain=True,
     )
     hb.clean(hb.fret_traces([800 * (1.5 - x) for x in arrays], [800 * (0.5 + x) for x in arrays]))
     hb.train_prior(simple_prior(), hb.Traces.from_list(arrays), max_steps=2)
@@ -93,9 +98,16 @@ class Tilted(eqx.Module):
 def use_global_fits():
     arrays, doses = [two_levels(n) for n in range(6)], np.arange(1.0, 7)
     brief = {"max_steps": 1, "search_rounds": 0}
-    hb.fit(arrays, 2, model=Tilted(simple_prior()), covariates=doses, **brief)
-    hb.fit(arrays, 2, blur="exact", **brief)
-    hb.fit(arrays, 2, covariates={"u": np.arange(100.0)}, laws={(0, 1): hb.laws.LogLinear("u")}, **brief)
+    hb.fit(arrays, 2, model=Tilted(simple_prior()), covariates=doses, plain=True, **brief)
+    hb.fit(arrays, 2, blur="exact", plain=True, **brief)
+    hb.fit(
+        arrays,
+        2,
+        covariates={"u": np.arange(100.0)},
+        laws={(0, 1): hb.laws.LogLinear("u")},
+        plain=True,
+        **brief,
+    )
     hb.chains.exact_blur(arrays[0], np.ones((2, 2)), np.arange(2.0), 0.1)
     hb.chains.transition_matrix(np.ones((2, 2)))
 

@@ -118,15 +118,16 @@ def test_troubled_ensembles(trouble):
 
 
 @pytest.mark.slow
-def test_the_estimates_hold_the_truth_and_apply_only_when_asked():
+def test_the_estimates_hold_the_truth_and_apply_where_they_call_for_it():
     held = 0
     for seed in range(15):
         found = hb.screen(troubled_ensemble(seed, number=60, gamma=1.4)[0])
         held += sum(
             own.lower < truth < own.upper for own, truth in ((found.leakage, 0.08), (found.gamma, 1.4))
         )
-    notes = " ".join(found.traces.notes)
-    assert held >= 25 and "leakage 0, gamma 1." in notes and 'gamma="auto" would apply it' in notes
+    assert held >= 25 and f"gamma {found.gamma.value:.3g}." in " ".join(found.traces.notes)
+    corrected = troubled_ensemble(0, number=60, leakage=0.0)[0]
+    assert "leakage 0, gamma 1." in " ".join(hb.clean(corrected).notes)
 
 
 def steps(*molecules, noise=25):
@@ -183,3 +184,41 @@ def test_noise_is_not_taken_for_alternating_lasers():
     rng = np.random.default_rng(0)
     for _ in range(40):
         assert hb.clean(hb.fret_traces(*rng.normal(400, 20, (2, 1, 40)))).lengths.tolist() == [40]
+
+
+@pytest.mark.parametrize("folder", ["nfkb-dna", "nfkb-free", "nfkb-ikba", "nfkb-weak-donor"])
+def test_data_with_no_background_keep_their_values(public_data, folder):
+    raw = hb.read(public_data / "raw" / folder)
+    molecules = hb.screen(raw, leakage=0, gamma=1).molecules
+    assert np.array_equal(molecules.donor, raw.donor, equal_nan=True)
+    assert np.array_equal(molecules.acceptor, raw.acceptor, equal_nan=True)
+
+
+@pytest.mark.parametrize("last_frames", [60, 140])
+def test_a_dim_donor_is_not_the_background(last_frames):
+    """After its acceptor has bleached, it gives a fifth of the pair's light, for a while or to the end."""
+    raw = steps([(60, 200, 800), (last_frames, 200, 0)], *[[(60, 300, 700)]] * 11)
+    raw = hb.fret_traces(np.asarray(raw.donor) + 300, np.asarray(raw.acceptor) + 200)
+    assert np.nanmean(hb.clean(raw, leakage=0, gamma=1).to_list()[0]) == approx(0.8, abs=0.03)
+
+
+def test_a_dim_molecule_is_not_dark():
+    cleaned = hb.clean(steps(*[[(120, 100, 100)]] * 2, *[[(120, 400, 400)]] * 8))
+    assert np.sum(cleaned.mask, 1).tolist() == approx([120] * 10, abs=2)
+
+
+@pytest.mark.parametrize("low", [0.0, 0.08, 0.14])
+def test_a_low_state_is_told_from_blinks_by_where_a_bleached_acceptor_lies(low):
+    visits = [(25, 300, 700), (15, 1000 * (1 - low), 1000 * low)] * 2 + [(25, 300, 700)]
+    molecules = [[(2 + 3 * n, 300, 700), *visits, (50, 1000, 0)] for n in range(12)]
+    cleaned = hb.clean(steps(*molecules, noise=45))
+    assert np.mean(np.sum(cleaned.mask, 1)) == approx(18.5 + (105 if low else 75), abs=3)
+
+
+def test_smoothed_noise_does_not_keep_a_bleached_acceptor_alive():
+    ends = np.arange(80, 140, 2)
+    acceptor = 500.0 * (np.arange(200) < ends[:, None])
+    noise = np.random.default_rng(0).normal(0, 130, (2, 30, 202))
+    smoothed = (noise[..., :-2] + noise[..., 1:-1] + noise[..., 2:]) / 3
+    cleaned = hb.clean(hb.fret_traces(1000 - acceptor + smoothed[0], acceptor + smoothed[1]))
+    assert np.abs(np.asarray(cleaned.lengths) - ends).sum() <= 5

@@ -10,7 +10,13 @@ SAMPLES = Path(__file__).parents[1] / "data"
 CLAIMS = {
     "fit-version-1.h5": ["2 groups", "outlying frames"],
     "fit-version-2.h5": ["3 states on 2 levels", "2 kinetic schemes", "1 other model", "heavy-tailed"],
-    "fit-version-2-refined.h5": ["2 groups", "Monte Carlo", "sub-populations", "replicates", "NOT CONVERGE"],
+    "fit-version-2-refined.h5": [
+        "2 groups",
+        "Monte Carlo",
+        "sub-populations",
+        "replicates",
+        "FAILED A CHECK",
+    ],
     "fit-version-2-global.h5": ["0 to 1: proportional to dose", "0.05 to 0.1 s", "replicates"],
 }
 

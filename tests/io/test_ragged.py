@@ -90,7 +90,9 @@ def test_nothing_is_padded_between_the_file_and_the_results(tmp_path, monkeypatc
         return padded(self, filling, width)
 
     monkeypatch.setattr(Ragged, "padded", only_a_block)
-    fit = hb.fit(hb.read(write_uneven(tmp_path / "uneven.csv", 3000, 60)), 2, checkpoint=tmp_path / "kept")
+    fit = hb.fit(
+        hb.read(write_uneven(tmp_path / "uneven.csv", 3000, 60)), 2, checkpoint=tmp_path / "kept", plain=True
+    )
     assert fit.means == approx([0.3, 0.7], abs=0.01)
     hb.save(tmp_path / "fit.h5", fit)
     loaded = hb.load(tmp_path / "fit.h5")

@@ -49,7 +49,7 @@ def test_a_loaded_fit_does_all_that_the_saved_one_did(small_fit, tmp_path):
     with pytest.raises(ValueError, match=r"Open it with hb\.load"):
         hb.read(tmp_path / "fit.h5")
 
-    shared = hb.fit(small_fit.traces, 2, shared=True, scheme=hb.Scheme.chain(2))
+    shared = hb.fit(small_fit.traces, 2, shared=True, scheme=hb.Scheme.chain(2), plain=True)
     hb.save(tmp_path / "both.h5", compare((small_fit, shared)))
     for found, expected in zip(hb.load(tmp_path / "both.h5").fits, (small_fit, shared), strict=True):
         assert_same_fit(found, expected)
@@ -109,6 +109,15 @@ def test_format_version_4_still_opens():
     assert [note.kind for note in fit.notes] == ["sampling"]
 
 
+def test_format_version_5_still_opens():
+    """A refined fit of clipped traces. It was saved with these figures."""
+    fit = hb.load(VERSION_1.with_name("fit-version-5.h5"))
+    assert fit.rates().upper[0, 1] == approx(1.0492229, rel=1e-6)
+    assert fit.rates(average="molecules").upper[0, 1] == approx(4.3283937, rel=1e-6)
+    assert fit.prior.clipping[0] == approx(0.3) and fit.prior.exposure == 1
+    assert [note.kind for note in fit.notes] == ["data", "not converged"]
+
+
 def test_before_version_3_a_name_marks_a_piece(tmp_path):
     path = shutil.copy(VERSION_1, tmp_path)
     with h5py.File(path, "r+") as file:
@@ -137,7 +146,7 @@ def test_a_selection_of_version_1_keeps_the_best_fit_that_it_had(small_fit, tmp_
     """Version 1 stored no choice, and chose by the criterion alone."""
     states = dataclasses.replace(small_fit.states, transition_matrix=np.full((2, 2), 0.5))
     fleeting = dataclasses.replace(small_fit, ensemble=dataclasses.replace(small_fit.ensemble, states=states))
-    selection = compare((hb.fit(small_fit.traces, 1), fleeting))
+    selection = compare((hb.fit(small_fit.traces, 1, plain=True), fleeting))
     hb.save(tmp_path / "both.h5", selection)
     assert selection.best.num_states == hb.load(tmp_path / "both.h5").best.num_states == 1
     with h5py.File(tmp_path / "both.h5", "r+") as file:
@@ -179,7 +188,7 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
         file["fits/0/state_levels"] = np.arange(65)
 
     for change, message in [
-        (lambda file: file.attrs.update(version=5), "version 5.*Upgrade"),
+        (lambda file: file.attrs.update(version=6), "version 6.*Upgrade"),
         (lambda file: file.attrs.update(format="other"), "did not write this"),
         (lambda file: file.pop("fits/0/prior"), "lacks 'prior'"),
         (too_many_states, "65 states, and the limit is 64"),
@@ -235,7 +244,7 @@ def fit_with_interruptions(monkeypatch, folder, every, *arguments, **options):
     while len(stops) < 40:
         seen.clear()
         try:
-            return hb.fit(*arguments, checkpoint=folder, **options), stops
+            return hb.fit(*arguments, checkpoint=folder, plain=True, **options), stops
         except KeyboardInterrupt:
             continue
     raise AssertionError("The fit made no progress.")
@@ -247,15 +256,15 @@ def test_a_resumed_fit_ends_where_an_unbroken_one_does(small_fit, tmp_path, monk
     traces = small_fit.traces.replace(values=np.asarray(small_fit.traces.values) + noise)
     resumed, stops = fit_with_interruptions(monkeypatch, tmp_path, 2, traces, 2)
     assert {(0, False), (0, True)} <= set(stops)
-    assert_same_fit(resumed, hb.fit(traces, 2))
+    assert_same_fit(resumed, hb.fit(traces, 2, plain=True))
 
     (file,) = tmp_path.iterdir()
     monkeypatch.undo()
-    hb.fit(traces, 2, key=1, search_rounds=0, checkpoint=tmp_path)
+    hb.fit(traces, 2, key=1, search_rounds=0, checkpoint=tmp_path, plain=True)
     assert len(list(tmp_path.iterdir())) == 2
     file.write_bytes(file.read_bytes()[:500])
     with pytest.raises(ValueError, match="delete it"):
-        hb.fit(traces, 2, checkpoint=tmp_path)
+        hb.fit(traces, 2, checkpoint=tmp_path, plain=True)
 
 
 def test_a_checkpoint_of_version_1_is_picked_up(tmp_path):
@@ -265,7 +274,7 @@ def test_a_checkpoint_of_version_1_is_picked_up(tmp_path):
     (file,) = folder.iterdir()
     with h5py.File(file) as stored:
         earlier = json.loads(stored["mark"][0])["history"]
-    resumed, fresh = hb.fit(traces, 2, checkpoint=folder), hb.fit(traces, 2)
+    resumed, fresh = hb.fit(traces, 2, checkpoint=folder, plain=True), hb.fit(traces, 2, plain=True)
     assert list(folder.iterdir()) == [file] and resumed.converged and resumed.gradient_check.passed
     assert resumed.history[1] - resumed.history[0] == approx(earlier[1] - earlier[0], abs=1e-9)
     assert resumed.history[0] != fresh.history[0] and resumed.elbo == approx(fresh.elbo, abs=0.01)
@@ -276,7 +285,7 @@ def test_a_checkpoint_of_version_1_is_picked_up(tmp_path):
 def test_a_mixture_resumes_and_is_saved_whole(tmp_path, monkeypatch, offset):
     traces = [two_levels(n) + offset * (n % 2) for n in range(12)]
     options = {"num_populations": 2, "share": ["initial", "transition"]}
-    unbroken = hb.fit(traces, 2, **options)
+    unbroken = hb.fit(traces, 2, plain=True, **options)
     resumed, stops = fit_with_interruptions(monkeypatch, tmp_path, 2, traces, 2, **options)
     assert (1, True) in stops and ((1, False) in stops) == bool(offset) == unbroken.populations[1].used
     hb.save(tmp_path / "fit.h5", resumed)

@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 import hbjax as hb
 from benchmarks.bleaching import raw_ensemble
 from hbjax.cli.app import app
+from hbjax.support.notes import Note
 from tests.oracles import HOSTILE_NAMES
 
 pytestmark = pytest.mark.usefixtures("float32")
@@ -108,7 +109,7 @@ def test_the_report_of_a_discovery_leads_with_its_schemes_and_shows_the_rivals(t
 
 def test_warnings_come_first_and_a_report_is_not_overwritten(small_fit, tmp_path):
     failed = dataclasses.replace(
-        small_fit, elbo=float("nan"), status=hb.Status.NOT_FINITE, notes=("Look out.",)
+        small_fit, elbo=float("nan"), status=hb.Status.NOT_FINITE, notes=(Note("not converged", "Look out."),)
     )
     hb.report(tmp_path / "report.html", failed)
     page = (tmp_path / "report.html").read_text()
@@ -169,7 +170,9 @@ def test_choices_from_the_page_give_a_fit_exactly_those_frames(tmp_path, flags):
     )
     chosen = hb.read(data, choices=choices)
     expected = [whole.to_list()[1][11:79], *whole.to_list()[2:]]
-    for own, other in zip((chosen if flags else hb.fit(chosen, 2).traces).to_list(), expected, strict=True):
+    for own, other in zip(
+        (chosen if flags else hb.fit(chosen, 2, plain=True).traces).to_list(), expected, strict=True
+    ):
         np.testing.assert_array_equal(own, other)
     assert chosen.names[0] == "a.csv:b@11" and chosen.metadata["choice"][1] == "accept"
     printed = CliRunner().invoke(app, ["inspect", str(data), "--choices", str(choices)]).stdout

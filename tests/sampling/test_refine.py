@@ -48,7 +48,7 @@ def agree(refined, fit):
 def overlapping():
     with precision("float32"):
         simulation = hb.simulate(ladder(2, 0.09), 300, 100, dt=0.5)
-        fit = hb.fit(simulation.traces, 2)
+        fit = hb.fit(simulation.traces, 2, plain=True)
         return simulation, fit, fit.refine()
 
 
@@ -149,7 +149,9 @@ def test_blur_outliers_a_shape_and_populations_in_groups_all_at_once():
         own, _ = molecules(rng, factor * RATES, [0.3, 0.7], 1e-9, [400] * count)
         arrays += [x + 0.025 * (rng.gamma(3, size=len(x)) - 3) for x in own]
     options = {"blur": True, "outliers": True, "noise_shape": True, "num_populations": 2}
-    fit = hb.fit(with_wild_values(rng, arrays, 0.01, -2, 3), 2, groups=list("a" * 40 + "b" * 40), **options)
+    fit = hb.fit(
+        with_wild_values(rng, arrays, 0.01, -2, 3), 2, groups=list("a" * 40 + "b" * 40), plain=True, **options
+    )
     refined = fit.refine(**BRIEF)
     assert fit.prior.noise_shape is not None
     agree(refined, fit)
@@ -164,7 +166,7 @@ def test_blur_outliers_a_shape_and_populations_in_groups_all_at_once():
 def test_states_on_one_level_keep_their_labels_and_forbidden_jumps_stay_so():
     rates = np.array([[0, 0.2, 0], [0.05, 0, 0.03], [0, 0.02, 0]])
     traces, _ = molecules(np.random.default_rng(0), rates, [0.3, 0.7, 0.3], 0.06, [500] * 40, blur=False)
-    refined = hb.fit(traces, 3, scheme=hb.Scheme.chain([0, 1, 0])).refine(**BRIEF)
+    refined = hb.fit(traces, 3, scheme=hb.Scheme.chain([0, 1, 0]), plain=True).refine(**BRIEF)
     lifetimes, found = refined.draws["lifetimes"], refined.rates()
     assert refined.converged and np.all(lifetimes[..., 0] < lifetimes[..., 2])
     assert not refined.draws["rates"][..., [0, 2], [2, 0]].any() and found.upper[0, 2] == 0
@@ -175,7 +177,7 @@ def test_states_on_one_level_keep_their_labels_and_forbidden_jumps_stay_so():
 @pytest.mark.parametrize("model", ["shared", "prior", "tied"])
 def test_the_other_models_are_sampled_too(model):
     traces, _ = molecules(np.random.default_rng(0), RATES, [0.3, 0.7], 0.07, [200] * 30, blur=False)
-    fit = hb.fit(traces, 2, **{model: hb.default_prior(traces, 2) if model == "prior" else True})
+    fit = hb.fit(traces, 2, plain=True, **{model: hb.default_prior(traces, 2) if model == "prior" else True})
     refined = fit.refine(**BRIEF)
     agree(refined, fit)
     assert refined.model == fit.model and target_of(refined)[1].problem.tied == (model == "tied")
@@ -186,7 +188,7 @@ def test_the_other_models_are_sampled_too(model):
 def test_every_family_is_sampled(name):
     kind = KINDS[name]
     traces = hb.simulate(kind.prior(), 40, 200, given=kind.given).traces
-    fit = hb.fit(traces, 2, emission=kind.emission)
+    fit = hb.fit(traces, 2, emission=kind.emission, plain=True)
     refined = fit.refine(**BRIEF)
     if name in ("bernoulli", "categorical", "scale", "scale of sums"):  # Their states overlap.
         assert refined.converged
@@ -205,7 +207,7 @@ def test_the_first_releases_saved_fit_can_be_refined():
 @pytest.mark.long
 def test_chains_in_the_lanes_of_a_gpu_give_the_same(monkeypatch):
     traces, _ = molecules(np.random.default_rng(0), RATES, [0.3, 0.7], 0.07, [100] * 30, blur=False)
-    fit = hb.fit(traces, 2)
+    fit = hb.fit(traces, 2, plain=True)
     monkeypatch.setattr(layout, "plan_lanes", lambda count, longest, *_: plan_lanes(count, longest, "gpu"))
-    monkeypatch.setattr(sampling, "run_stride", None)
+    monkeypatch.setattr(sampling, "in_threads", None)  # Only chains that run one by one would call it.
     agree(fit.refine(**BRIEF), fit)

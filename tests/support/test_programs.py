@@ -33,7 +33,7 @@ def test_such_an_option_does_not_cost_the_fit(float32, monkeypatch):
     for options in programs.HOT, programs.COLD:
         monkeypatch.setitem(options, "xla_of_the_future", True)
     monkeypatch.setattr(programs, "_compilations", type(programs._compilations)())
-    fit = hb.fit([two_levels(n) for n in range(4)], 2)
+    fit = hb.fit([two_levels(n) for n in range(4)], 2, plain=True)
     assert fit.converged and fit.gradient_check.passed and programs._compilations
 
 

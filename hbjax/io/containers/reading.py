@@ -14,13 +14,13 @@ from hbjax.io.containers.shapes import Array
 from hbjax.io.containers.tree import Entry, Tree, last_name, outline, parent_of, series_of
 from hbjax.support.files.errors import FileError
 from hbjax.support.files.source import Source
+from hbjax.support.ratios import FRET
 from hbjax.tables import evidence
 from hbjax.tables.clocks import MAX_UNSTATED_SECONDS, FrameTime, checked_step
 from hbjax.tables.layouts import not_used
 from hbjax.tables.names import meaning, timing
 from hbjax.tables.options import Options
 from hbjax.tables.questions import answered
-from hbjax.tables.ratios import FRET
 from hbjax.tables.reading import read_table
 from hbjax.tables.recording import Contents
 from hbjax.tables.table import Table

@@ -9,6 +9,7 @@ import numpy as np
 from hbjax.io.containers.tree import Value
 from hbjax.support.files.conventions import LAYOUTS
 from hbjax.support.files.errors import FileError
+from hbjax.support.ratios import SIGNAL
 from hbjax.tables import evidence, questions
 from hbjax.tables.evidence import Verdict
 from hbjax.tables.layouts import Layout, arrange
@@ -16,7 +17,6 @@ from hbjax.tables.named import chosen_layout
 from hbjax.tables.names import meaning
 from hbjax.tables.options import Options
 from hbjax.tables.questions import Question
-from hbjax.tables.ratios import SIGNAL
 from hbjax.tables.reading import read_rows, read_table
 from hbjax.tables.recording import Contents, Recording, extent, record
 from hbjax.tables.table import Table

@@ -5,15 +5,27 @@ columns that end in `_lower` and `_upper` are the ends of 95% intervals.
 """
 
 from hbjax.io.export.files import csv, smd
-from hbjax.io.export.frames import coefficients, conditions, dwells, paths, rates, states, traces
+from hbjax.io.export.frames import (
+    coefficients,
+    conditions,
+    contrasts,
+    dwells,
+    level_rates,
+    paths,
+    rates,
+    states,
+    traces,
+)
 from hbjax.io.export.paragraph import methods
 from hbjax.io.export.tracks import summary
 
 __all__ = [
     "coefficients",
     "conditions",
+    "contrasts",
     "csv",
     "dwells",
+    "level_rates",
     "methods",
     "paths",
     "rates",

@@ -23,9 +23,10 @@ from hbjax.results.tables import trace_levels
 from hbjax.selection.comparison import Result, best_of
 from hbjax.support.files import hdf5
 from hbjax.support.files.atomic import PathLike, changing, check_path, check_target, replacing, write_bytes
-from hbjax.tables.ratios import FRET
+from hbjax.support.ratios import FRET
 
-TABLES = ("states", "rates", "traces", "paths", "dwells")
+TABLES = ("states", "rates", "level_rates", "traces", "paths", "dwells")
+GROUP_TABLES = ("contrasts",)
 GLOBAL_TABLES = ("coefficients", "conditions")
 
 # Where a cell begins, or would if a spreadsheet took semicolons or tabs for the separator.
@@ -40,10 +41,11 @@ def _as_text(cell: Any) -> Any:
 def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]:
     """Write a fit's tables as CSV files.
 
-    The files are `states.csv`, `rates.csv`, `traces.csv`, `paths.csv` and `dwells.csv`, with the columns of
-    the functions of `hb.export` that have those names. A global fit also has `coefficients.csv` and
-    `conditions.csv`. A fit to particle tracks has `states.csv`, with the diffusion coefficients and the
-    occupancies, `tracks.csv` and, if the particles switch, `rates.csv`.
+    The files are `states.csv`, `rates.csv`, `level_rates.csv`, `traces.csv`, `paths.csv` and `dwells.csv`,
+    with the columns of the functions of `hb.export` that have those names. A fit with groups also has
+    `contrasts.csv`, and a global fit `coefficients.csv` and `conditions.csv`. A fit to particle tracks has
+    `states.csv`, with the diffusion coefficients and the occupancies, `tracks.csv` and, if the particles
+    switch, `rates.csv`.
 
     A name that a spreadsheet would run as a formula gets an apostrophe in front, as in `'=1+1`.
 
@@ -59,7 +61,8 @@ def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]
     if is_diffusion(result):
         makers = tracks.tables(result)
     else:
-        names = TABLES if best_of(result).covariates is None else TABLES + GLOBAL_TABLES
+        fit = best_of(result)
+        names = TABLES + GROUP_TABLES * bool(fit.groups) + GLOBAL_TABLES * bool(fit.covariates)
         makers = {name: functools.partial(getattr(frames, name), result) for name in names}
     folder = Path(folder).expanduser()
     targets = [folder / f"{name}.csv" for name in makers]
@@ -71,7 +74,7 @@ def csv(folder: PathLike, result: Any, *, overwrite: bool = False) -> list[Path]
     with changing(folder, overwrite, outdated) as hidden:
         for make, target in zip(makers.values(), targets, strict=True):
             table = make()
-            for column in {"name", "population", "unit"} & set(table.columns):
+            for column in {"name", "population", "unit", "group", "against"} & set(table.columns):
                 table[column] = table[column].map(_as_text)
             path = hidden / target.name
             table.to_csv(path, index=False, lineterminator="\n", encoding="utf-8", errors="replace")

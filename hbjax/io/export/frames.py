@@ -18,14 +18,17 @@ from hbjax.results.findings import Findings
 from hbjax.results.tables import (
     TableRow,
     coefficient_rows,
+    contrast_rows,
     frames_in_states,
     interval_columns,
+    level_rate_rows,
     rate_rows,
     state_rows,
     trace_levels,
     trace_noises,
 )
 from hbjax.selection.comparison import Result, best_of, compare
+from hbjax.support.notes import FAILURES, of_kind
 from hbjax.support.selection import Selection
 
 if TYPE_CHECKING:
@@ -97,8 +100,9 @@ def rates(result: Result) -> DataFrame:
 
     - `population`: `"all"` for the whole ensemble, or the name of a population or a group.
     - `from_state` and `to_state`: the transition, with states numbered from 0.
-    - `rate`, `rate_lower` and `rate_upper`: the mean rate over molecules, and the ends of its interval.
-    - `spread`, `spread_lower` and `spread_upper`: its standard deviation between molecules, likewise.
+    - `rate`, `rate_lower` and `rate_upper`: the ensemble's rate, and the ends of its interval.
+    - `spread`, `spread_lower` and `spread_upper`: the standard deviation between molecules, likewise.
+    - `molecule_mean`, with its ends: the plain mean of the molecules' own rates.
     - `per`: the unit of time, `"second"` or `"frame"`.
 
     Args:
@@ -117,7 +121,45 @@ def rates(result: Result) -> DataFrame:
         1           1         0   0.7  second
     """
     columns = ["population", "from_state", "to_state", "rate", "rate_lower", "rate_upper", "spread", "per"]
-    return data_frame(_by_population(best_of(result), rate_rows), [*columns, "spread_lower", "spread_upper"])
+    columns += ["spread_lower", "spread_upper", "molecule_mean", "molecule_mean_lower", "molecule_mean_upper"]
+    return data_frame(_by_population(best_of(result), rate_rows), columns)
+
+
+def level_rates(result: Result) -> DataFrame:
+    """Tabulate the rate constants between levels, as `Fit.level_rates` gives them, with 95% intervals.
+
+    The columns are `population`, `from_level`, `to_level`, `rate`, `rate_lower`, `rate_upper` and `per`, as
+    in `hb.export.rates`.
+
+    Args:
+        result: a `Fit`, or a `Selection`, which stands for its best fit.
+
+    Returns:
+        A pandas data frame with a row for each transition, of the whole ensemble and then of each population.
+    """
+    columns = ["population", "from_level", "to_level", "rate", "rate_lower", "rate_upper", "per"]
+    return data_frame(_by_population(best_of(result), level_rate_rows), columns)
+
+
+def contrasts(result: Result) -> DataFrame:
+    """Tabulate how each group differs from the first one that was given, with 95% confidence intervals.
+
+    The columns are:
+
+    - `group` and `against`: the labels of the two groups.
+    - `of`: what is compared, as in `Fit.contrast`. Levels are, if the groups have their own on one channel.
+    - `as`: `"ratio"` or `"difference"`.
+    - `from` and `to`: the transition, or in `from` the state.
+    - `value`, `value_lower` and `value_upper`: the contrast, and the ends of its interval.
+
+    Args:
+        result: a `Fit`, or a `Selection`, which stands for its best fit.
+
+    Returns:
+        A pandas data frame with a row for each contrast. It is empty if the fit has no groups.
+    """
+    columns = ["group", "against", "of", "as", "from", "to", "value", "value_lower", "value_upper"]
+    return data_frame(contrast_rows(best_of(result)), columns).astype({"to": "Int64"})
 
 
 def coefficients(result: Result) -> DataFrame:
@@ -331,6 +373,7 @@ def summary(result: Result) -> dict[str, Any]:
         return {
             "states": state_rows(population) if known else [],
             "rates": rate_rows(population) if known else [],
+            "level_rates": level_rate_rows(population) if known else [],
         }
 
     table = result.table if isinstance(result, Selection) else compare([fit]).table
@@ -350,12 +393,14 @@ def summary(result: Result) -> dict[str, Any]:
             "status": str(fit.status),
             "converged": fit.converged,
             "gradient_check_passed": bool(fit.gradient_check.passed),
+            "failed_checks": of_kind(fit.notes, *FAILURES),
             "elbo": fit.elbo,
             "convergence": fit.convergence and vars(fit.convergence) | {"passed": fit.convergence.passed},
             "reference": fit.reference,
             "coefficients": coefficient_rows(fit) if fit._dependence else [],
             **kinetics(fit.ensemble),
             "populations": [{"name": p.name, "weight": p.weight, **kinetics(p)} for p in _parts(fit)],
+            "contrasts": contrast_rows(fit) if finite else [],
             "fits": [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)],
             "findings": _findings_row(result.findings) if isinstance(result, Selection) else None,
             "notes": fit.notes,

@@ -12,7 +12,7 @@ from hbjax.fitting import Fit
 from hbjax.results.convergence import Convergence
 from hbjax.results.findings import Findings
 from hbjax.selection.comparison import Result, best_of
-from hbjax.support.notes import of_kind
+from hbjax.support.notes import FAILURES, of_kind
 from hbjax.support.selection import TIE, Selection
 from hbjax.support.text import count, listed
 from hbjax.support.version import __version__
@@ -60,6 +60,12 @@ def _model(fit: Fit) -> Iterator[str]:
         allowances.append("skewed or heavy-tailed noise")
     if allowances:
         yield f"The model allowed for {listed(allowances)}."
+    if prior.exposure < 1:
+        yield f"A frame was taken to be exposed for {prior.exposure:.0%} of the frame time."
+    if prior.clipping is not None:
+        yield "Clipped values were treated as censored."
+    for note in of_kind(fit.notes, "choice"):
+        yield f"Unless given, the parts of that model were chosen by {_CRITERION}. {note.statement}"
     if fit.groups:
         what = "parameters" if fit.model == "shared" else "a prior"
         yield f"The traces were in {count(len(fit.groups), 'group')}, each with {what} of its own."
@@ -91,7 +97,12 @@ def _discovery(fit: Fit, findings: Findings) -> Iterator[str]:
         yield "No set of discrete states described the signal, so a single state was fitted."
         return
     if len(findings.levels) > 1:
-        yield f"The number of levels was chosen by {_CRITERION}."
+        yield f"The numbers of levels were compared by {_CRITERION}, allowing for noise with memory."
+        chosen = next((trial for trial in findings.levels if trial.num_levels == fit.prior.num_levels), None)
+        for trial in findings.levels:
+            if chosen and trial.flaw and trial.score > chosen.score:
+                size = count(trial.num_levels, "level")
+                yield f"A fit with {size} scored higher, but was set aside because {trial.flaw}."
     if len(findings.schemes) > 1:
         yield f"We compared {len(findings.schemes)} kinetic schemes by their penalised likelihood."
     yield f"The final model had {_states(fit)}."
@@ -104,6 +115,10 @@ def _choice(result: Result) -> Iterator[str]:
         return
     if result.findings is None:
         yield f"Of {len(result.fits)} models, one with {_states(fit)} was chosen by {_CRITERION}."
+        scores = result.table["criterion"]
+        for other, score, remark in zip(result.fits, scores, result._remarks, strict=True):
+            if score > scores[result._place]:
+                yield f"One with {_states(other)} scored higher, but was set aside ({remark})."
     else:
         yield from _discovery(fit, result.findings)
     if result.ties:
@@ -124,23 +139,30 @@ def _uncertainty(fit: Fit) -> Iterator[str]:
         yield _sampling(fit.convergence)
     has_laws = fit._dependence is not None and fit._dependence.table is not None
     if fit.num_states > 1 and not has_laws:
-        yield "Rate constants are from the matrix logarithm of the ensemble's mean transition matrix."
+        yield (
+            "Rate constants are from the matrix logarithm of the expected transitions over the expected "
+            "frames in each state, in all molecules together."
+        )
     sources = ["the uncertainty of the hidden states"]
     if len(fit.traces) > 1:
         sources.append("the sampling of molecules")
     if fit.ensemble._errors is not None and fit.ensemble._errors.replicates is not None:
         sources.append("the variation between replicates")
     yield f"Intervals are at the 95% level, are conditional on the model, and cover {listed(sources)}."
-    if not fit.converged:
-        yield f"THE FIT DID NOT CONVERGE ({fit.status}), so these results should not be reported."
+
+
+def _failures(fit: Fit) -> Iterator[str]:
+    if failures := of_kind(fit.notes, *FAILURES):
+        yield "THIS FIT FAILED A CHECK, so its results should not be reported as they stand."
+        yield from (note.statement for note in failures)
 
 
 def methods(result: Result) -> str:
     """Draft the paragraph of a methods section that says how a result was obtained.
 
-    It describes only what the fit did. Add how you recorded and picked the traces, and read the fit's
-    `notes`, since their warnings are not repeated here. The version that it names is the one that is running,
-    so correct that for a fit that an earlier version saved.
+    It describes only what the fit did, and begins with any check that failed. Add how you recorded and picked
+    the traces, and read the fit's `notes`, since their other warnings are not repeated here. The version that
+    it names is the one that is running, so correct that for a fit that an earlier version saved.
 
     Args:
         result: a `Fit`, or the `Selection` from `hb.discover` or `hb.select`. Only a selection knows how the
@@ -156,4 +178,4 @@ def methods(result: Result) -> str:
         We analysed 30 traces (3,600 observed frames of 0.1 s) with hbjax ...
     """
     fit = best_of(result)
-    return " ".join([*_data(fit), *_model(fit), *_choice(result), *_uncertainty(fit)])
+    return " ".join([*_failures(fit), *_data(fit), *_model(fit), *_choice(result), *_uncertainty(fit)])

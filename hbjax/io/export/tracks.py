@@ -67,10 +67,10 @@ def summary(result: Any) -> dict[str, Any]:
     - The model: `model`, `emission`, `blur`, `exact_blur`, `outliers`, `noise_shape`, `scheme` and
       `num_states`.
     - The data: `num_traces`, `num_frames` and `dt`.
-    - How the fit ended: `status`, `converged`, `gradient_check_passed`, `elbo`, `notes` and, if it is
-      refined, `convergence`.
-    - The results: `states` and `rates`, with the rows of `hb.export.states` and `hb.export.rates`, and
-      `populations`, with the same for each.
+    - How the fit ended: `status`, `converged`, `gradient_check_passed`, `failed_checks`, `elbo`, `notes` and,
+      if it is refined, `convergence`.
+    - The results: `states`, `rates`, `level_rates` and `contrasts`, with the rows of the tables of those
+      names, and `populations`, with the first three for each.
     - Of a global fit: `coefficients` and `reference`.
     - Of a selection: `fits`, with the rows of its table, and the `findings` of `hb.discover`.
 

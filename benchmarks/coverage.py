@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 import hbjax as hb
-from benchmarks.truth import equilibrium, generator, molecules
+from benchmarks.truth import ensemble_rates, equilibrium, generator, molecules
 
 
 class Setting(NamedTuple):
@@ -45,15 +45,14 @@ def coverage(setting, num_ensembles, **options):
     rates, rng = generator(setting.rates), np.random.default_rng(0)
     spreads = {"rate_spread": 0.4 * setting.differ, "level_spread": setting.noise / 2 * setting.differ}
     model = (rates, setting.levels, setting.noise)
-    # Molecules that differ have a mean occupancy that is not the equilibrium of their mean rates.
-    width = np.sqrt(np.log1p(spreads["rate_spread"] ** 2))
-    occupancy = np.mean([equilibrium(rates * rng.lognormal(0, width, rates.shape)) for _ in range(20_000)], 0)
+    # Molecules that are slow to leave a state spend more time in it, so they count for more in its rates.
+    ensemble = generator(ensemble_rates(rng, rates, spreads["rate_spread"], 20_000))
     truths = {
-        "rates": np.where(rates > 0, rates, np.nan),
+        "rates": np.where(rates > 0, ensemble, np.nan),
         "levels": np.array(setting.levels),
-        "occupancies": occupancy,
-        "lifetimes": -1 / np.diag(rates),
-        "stationary": equilibrium(rates),
+        "occupancies": equilibrium(ensemble),
+        "lifetimes": -1 / np.diag(ensemble),
+        "stationary": equilibrium(ensemble),
     }
     hits = {name: [] for name in truths}
     for _ in range(num_ensembles):

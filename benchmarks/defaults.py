@@ -10,7 +10,7 @@ import numpy as np
 
 import hbjax as hb
 from benchmarks.timing import describe_machine, show, timed
-from benchmarks.truth import equilibrium, molecules, with_wild_values
+from benchmarks.truth import ensemble_rates, molecules, with_wild_values
 
 TROUBLES = {
     "blur": 0.5,
@@ -24,14 +24,6 @@ TROUBLES = {
 """The probability that a simulation has each."""
 
 NUM_TRACES, NUM_FRAMES, RATE_SPREAD = 30, 200, 0.4
-
-
-def ensemble_rates(rng, rates, spread):
-    """The jumps over the time in each state, in a large population whose rates are log-normal about these."""
-    width = np.sqrt(np.log1p(spread**2))
-    each = rates * rng.lognormal(-(width**2) / 2, width, (4000 if spread else 1, *rates.shape))
-    times = np.array([equilibrium(matrix) for matrix in each])[..., None]
-    return np.sum(times * each, 0) / times.sum(0)
 
 
 def simulation(rng, kinds):

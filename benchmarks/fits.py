@@ -25,7 +25,7 @@ def _public(data):
 
 def _command(folder, num_states):
     """The seconds that `hbjax fit` takes in a new process: with an empty cache, and then with that cache."""
-    command = [sys.executable, "-m", "hbjax", "fit", folder, "--states", str(num_states)]
+    command = [sys.executable, "-m", "hbjax", "fit", folder, "--states", str(num_states), "--plain"]
     with tempfile.TemporaryDirectory() as cache:
         settings = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
         settings |= {"XDG_CACHE_HOME": cache, "LOCALAPPDATA": cache}

@@ -1,4 +1,4 @@
-"""The mean relative error of the rates, with and without blur, beside hmmlearn.
+"""The mean relative error of the rates, of the plain fit and of the default one, beside hmmlearn.
 
 python -m benchmarks.rates [$HBJAX_DATA/kinsoft]
 """
@@ -79,13 +79,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinsoft", type=Path, nargs="?", help="the folder with level1, level2 and level3")
     folder = parser.parse_args().kinsoft
-    print("| Data | hmmlearn | hbjax | hbjax, `blur=True` | Its 95% half-width |\n|---|---|---|---|---|")
+    print("| Data | hmmlearn | hbjax, `plain=True` | hbjax | Its 95% half-width |\n|---|---|---|---|---|")
     for name, case in ((KINSOFT if folder else {}) | SIMULATED).items():
         traces = hb.read(folder / name) if name in KINSOFT else simulate(case)
-        plain, blurred = (
-            hb.fit(traces, len(case.levels), scheme=case.scheme, blur=b, plain=True) for b in (False, True)
+        plain, default = (
+            hb.fit(traces, len(case.levels), scheme=case.scheme, plain=plain) for plain in (True, False)
         )
-        rates = blurred.rates()
+        rates = default.rates()
         errors = [
             rate_error(r, case.rates)
             for r in (hmmlearn_rates(traces, case), plain.rates().value, rates.value)

@@ -63,7 +63,9 @@ def held(fit, rates, variation):
     """For rates, lifetimes and the two kinds of spread, the fraction of intervals that hold the truth."""
     jumps = np.where(rates > 0, rates, np.nan)
     truths = jumps, -1 / np.diag(rates), np.full(len(rates), SPREAD), jumps * variation
-    intervals = fit.rates(), fit.lifetimes(), fit.level_spreads(), fit.rate_spreads()
+    # The simulations fix the mean over molecules, and the spread about it.
+    means = fit.rates(average="molecules"), fit.lifetimes(average="molecules")
+    intervals = *means, fit.level_spreads(), fit.rate_spreads()
     return [
         np.mean(((each.lower <= truth) & (truth <= each.upper))[~np.isnan(truth)])
         for each, truth in zip(intervals, truths, strict=True)

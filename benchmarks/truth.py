@@ -66,3 +66,11 @@ def rate_error(found, truth):
     """The mean relative error of the rates that are not zero."""
     truth = np.asarray(truth)
     return float(np.mean(np.abs(found[truth > 0] / truth[truth > 0] - 1)))
+
+
+def ensemble_rates(rng, rates, spread, size=4000):
+    """The jumps over the time in each state, in a large population whose rates are log-normal about these."""
+    width = np.sqrt(np.log1p(spread**2))
+    each = rates * rng.lognormal(-(width**2) / 2, width, (size if spread else 1, *rates.shape))
+    times = np.array([equilibrium(matrix) for matrix in each])[..., None]
+    return np.sum(times * each, 0) / times.sum(0)

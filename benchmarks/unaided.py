@@ -31,11 +31,17 @@ def error_in_any_order(fit, truth):
     )
 
 
-def rates_between_levels(fit):
-    """The flow from the lowest level to the highest and back, over its occupancy at equilibrium."""
-    on_level, occupancy = np.eye(fit.prior.num_levels)[list(fit.scheme.levels)], fit.stationary().value
-    flows = on_level.T @ (occupancy[:, None] * fit.rates().value) @ on_level
-    return flows[[0, -1], [-1, 0]] / (occupancy @ on_level)[[0, -1]]
+def rates_between_levels(selection):
+    """From the lowest level to the highest and back: in the best fit, in its ties, and along its paths."""
+    ends = [0, -1], [-1, 0]
+    best = selection.best
+    fitted = [fit.level_rates().value[ends].round(2) for fit in (best, *selection.ties)]
+    counts = np.zeros((best.prior.num_levels,) * 2)
+    for path in best.paths():
+        levels = best.prior.level_index[path]
+        np.add.at(counts, (levels[:-1], levels[1:]), 1)
+    counted = counts / counts.sum(1, keepdims=True) / best.traces.dt
+    return f"{', '.join(map(str, fitted))}; along the paths {counted[ends].round(2)}"
 
 
 def analyse(folder, options, repeats):
@@ -61,7 +67,7 @@ def main():
         fit = found.best
         print(f"\n{name}\n{found}\n{fit}", flush=True)
         if case is None:
-            result = f"rates between the levels: {rates_between_levels(fit).round(2)}"
+            result = f"rates between the levels: {rates_between_levels(found)}"
         elif same_scheme(fit.scheme, case.scheme or hb.Scheme(range(len(case.levels)))):
             result = f"the true scheme; mean error of a rate {error_in_any_order(fit, case.rates):.1%}"
         else:

@@ -24,9 +24,9 @@ DIM_NOISES, DIM_SHARE = 3.0, 0.15
 MIN_FRET = 0.1
 """The acceptor counts as dark below this FRET, unless the data show a state there."""
 
-LOW_STATE, LOW_ERRORS = 0.03, 4.0
-"""What seem blinks are a state if they lie this far above bleached acceptors, and this many standard
-errors."""
+LOW_STATE, LOW_ERRORS = 0.05, 4.0
+"""What seem blinks are a state if they lie this far above bleached acceptors, and this many standard errors.
+A background that drifts, or a few frames of the next state, can lift true blinks by a little less."""
 
 LOW_SHARE = 0.25
 """With no bleached acceptor to compare them with, they must lie so far above zero and fill this share of the

@@ -21,7 +21,7 @@ from hbjax.support.files.limits import check_frames
 from hbjax.support.notes import Note, of_kind, without_kind
 from hbjax.support.ratios import FRET, Ratios
 
-RAW_SHARE, RAW_SAMPLE = 1 / 3, 50
+RAW_SHARE, RAW_SAMPLE = 1 / 3, 32
 """Traces look raw if more than this share go dark, among so many of them."""
 
 RAW_FALL, RAW_NOISES = 0.4, 5.0

@@ -9,7 +9,7 @@ import hbjax as hb
 from hbjax.support.text import table
 
 _LEVELS = np.array([0.25, 0.5, 0.75])
-_SPREAD, _NOISE, _FRAME_TIME = 0.03, 0.07, 0.1
+_SPREAD, _NOISE, _FRAME_TIME = 0.03, 0.06, 0.1
 _RATES = np.array([[-0.8, 0.6, 0.2], [0.4, -0.9, 0.5], [0.3, 0.7, -1.0]])
 _NUM_TRACES, _NUM_FRAMES = 256, 120
 

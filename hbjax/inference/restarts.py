@@ -207,6 +207,14 @@ def replace_states(
     return Position(priors, position.log_weights, each(position.posterior, _receptive(fresh, 0.0)))
 
 
+@program(COLD)
+def reopen(problem: Problem, position: Position) -> Position:
+    """With every count raised, in the learned priors and in the posteriors."""
+    opened = jax.vmap(lambda distribution: _opened(distribution, distribution.emission))
+    priors = position.prior if problem.learn is None else problem.admissible(opened(position.prior))
+    return Position(priors, position.log_weights, opened(position.posterior))
+
+
 RESTART_STEPS = 3
 """E-steps that a restart gets before its labels are swapped, and again after."""
 

@@ -25,6 +25,7 @@ from hbjax.inference.restarts import (
     begin,
     may_catch_up,
     relocation,
+    reopen,
     replace_states,
     restart_traces,
 )
@@ -417,8 +418,7 @@ class Search:
         counts = np.append(prior.initial.concentration, prior.transition.concentration)
         if not np.any((counts > 0) & (counts < CLOSED_COUNT)):
             return estimate
-        no_state = np.zeros(prior.num_states, bool)
-        start = replace_states(self.data.problem, estimate.position, take_on_host(prior, 0), no_state)
+        start = reopen(self.data.problem, estimate.position)
         rival = self.steps("searching", start, LEARNING_STEPS, self.nats(SAME_BOUND), 1).value.estimate
         if self.total(rival) <= self.total(estimate) + self.nats(SAME_BOUND):
             return estimate

@@ -201,9 +201,9 @@ class FitRecord:
             >>> fit = hb.fit(hb.examples.traces(), num_states=2)
             >>> rates = fit.rates()
             >>> print(rates.value[0, 1].round(2), "per", rates.unit)  # From state 0 to state 1.
-            0.44 per second
+            0.43 per second
             >>> print(rates.lower[0, 1].round(2), "to", rates.upper[0, 1].round(2))
-            0.35 to 0.56
+            0.34 to 0.55
             >>> print(rates.lower[0, 1] < 0.5 < rates.upper[0, 1])  # The true rate from 0 to 1.
             True
         """

@@ -196,8 +196,8 @@ def test_the_demo_lands_beside_the_truth(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_rates_of_kinsoft_level_1(public_data):
     result = run("fit", public_data / "kinsoft" / "level1", "--states", 2)
-    assert result.exit_code == 0 and "--blur" in result.stdout
-    assert levels_and_rates(result.stdout)[1] == approx([0.15, 0.22], rel=0.06)
+    assert result.exit_code == 0 and "Blur: yes" in result.stdout
+    assert levels_and_rates(result.stdout)[1] == approx([0.15, 0.22], rel=0.03)
 
 
 @pytest.mark.slow

@@ -108,7 +108,7 @@ def test_the_command_finds_the_model_and_says_when_it_ran_into_a_limit(tmp_path)
         and result.stdout.startswith("The traces show 3 states on 2 levels")
         and "2 levels" in result.stderr
     )
-    assert "reached max_states=3" in result.stdout and "Blur: yes" in result.stdout
+    assert "reached the limit of 3" in result.stdout and "Blur: yes" in result.stdout
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert summary == hb.export.summary(hb.load(tmp_path / "out" / "fit.h5"))
     assert summary["scheme"]["levels"] == [0, 1, 1] and summary["findings"]["schemes"][1]["tied"]

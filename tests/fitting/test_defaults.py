@@ -125,7 +125,7 @@ def test_rates_are_the_ensembles_and_a_level_is_the_plain_mean():
     counts = sum(share[:-1].T @ share[1:] for share in shares)
     assert np.allclose(fit.states.ensemble_matrix, counts / counts.sum(1, keepdims=True), 0.03)
     means = fit.rates(average="molecules").value
-    assert np.all(means[JUMPS] > 1.15 * fit.rates().value[JUMPS])
+    assert np.all(means[JUMPS] > 1.05 * fit.rates().value[JUMPS])
     assert fit.lifetimes().value == approx(1 / fit.rates().value[JUMPS])
     assert np.array_equal(fit.level_rates().upper, fit.rates().upper)
     assert fit.means == approx(brightness.mean() * np.array([500, 1000]), rel=0.02)

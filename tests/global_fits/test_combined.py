@@ -230,9 +230,9 @@ def test_a_new_objective_needs_no_edit_of_the_pipeline():
 
     best = optimize.minimize(loss, [-3, -2, 0, 1, -1.5, -1.5])
     assert fit.converged and fit.elbo == approx(-best.fun, abs=0.05)
+    hessian = optimize.approx_fprime(best.x, lambda x: optimize.approx_fprime(x, loss, 1e-4), 1e-4)
+    errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
     for number, interval in enumerate(fit.coefficients().values()):
         assert np.log(interval.value) == approx(best.x[number], abs=0.01)
-        assert np.log(interval.upper / interval.value) == approx(
-            1.96 * best.hess_inv[number, number] ** 0.5, rel=0.35
-        )
+        assert np.log(interval.upper / interval.value) == approx(1.96 * errors[number], rel=0.35)
     assert hb.export.rates(fit).rate.tolist() == approx(fit.rates().value[BETWEEN])

@@ -98,7 +98,8 @@ class Tilted(eqx.Module):
 def use_global_fits():
     arrays, doses = [two_levels(n) for n in range(6)], np.arange(1.0, 7)
     brief = {"max_steps": 1, "search_rounds": 0}
-    hb.fit(arrays, 2, model=Tilted(simple_prior()), covariates=doses, plain=True, **brief)
+    tilted = hb.fit(arrays, 2, model=Tilted(simple_prior()), covariates=doses, plain=True, **brief)
+    tilted.refine(num_chains=2, max_sweeps=200).rates(at=2.0)
     hb.fit(arrays, 2, blur="exact", plain=True, **brief)
     hb.fit(
         arrays,
@@ -175,6 +176,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
 
     for module, name, function in places:
         monkeypatch.setattr(module, name, watched(function))
+    monkeypatch.setattr("hbjax.inference.search.CLOSED_COUNT", np.inf)  # So that every search reopens.
     jax.clear_caches()
     use_everything()
     use_global_fits()

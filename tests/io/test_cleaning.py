@@ -73,7 +73,7 @@ def test_traces_that_were_cleaned_before_keep_their_values(public_data):
 
 def test_the_ha_lab_sample_comes_out_as_two_populations_of_binding_events(public_data):
     """Raw, it is nearly all background, at a ratio of one half."""
-    cleaned = hb.clean(hb.read(public_data / "formats" / "halab-traces"))
+    cleaned = hb.clean(hb.read(public_data / "formats" / "halab-traces"), leakage=0, gamma=1)
     values = np.asarray(cleaned.values)[np.asarray(cleaned.mask)]
     kept, total, rest = numbers_in_the_tally(cleaned)
     assert kept + rest == total == 505 * 2004 and 0.03 < kept / total < 0.07

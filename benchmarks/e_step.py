@@ -18,7 +18,7 @@ TURNS, SECONDS = 11, 0.3
 def ensemble(lengths, num_states, noise=0.08):
     """Simulated traces, and posteriors one step from their true prior."""
     prior = ladder(num_states, noise)
-    traces = hb.simulate(prior, len(lengths), lengths).traces
+    traces = jax.device_put(hb.simulate(prior, len(lengths), lengths).traces, jax.devices()[0])
     return hb.m_step(prior, hb.e_step(prior, traces)[0]), traces
 
 
@@ -52,12 +52,14 @@ def _row(count, length, num_states, dtype):
 
 
 def beside_peers():
+    # The peers go frame by frame, which takes a GPU minutes for a million.
+    long_trace = 10**6 if jax.default_backend() == "cpu" else 50_000
     rows = [["", "ns a frame", "inside jit", "plain vmap", "dynamax", "hmmlearn"]]
     for case in (
         (512, 1000, 3, "float32"),
         (512, 1000, 3, "float64"),
         (512, 1000, 6, "float32"),
-        (1, 10**6, 3, "float32"),
+        (1, long_trace, 3, "float32"),
     ):
         with enable_x64(case[-1] == "float64"):
             rows.append(_row(*case))

@@ -27,8 +27,9 @@ CPU_DEPTHS = {256: 64, 4096: 128, math.inf: 256}
 """The steps in a lane on a CPU, for chains of up to so many frames. Joining a lane costs about 20 steps, and
 a chain's last lane is half idle."""
 
-GPU_DEPTH = 16
-"""On a GPU the steps are written out, so that several share a launch. More would be slow to compile."""
+GPU_DEPTHS = {2**22: 4, math.inf: 16}
+"""The steps in a lane on a GPU, for up to so many frames in all. They are written out, so that several share
+a launch. Four compile in a third of the time of 16, but have more joins, which cost time and memory."""
 
 MAX_CELLS = 2**31 - 1
 """Cells are numbered in 32 bits."""
@@ -115,9 +116,8 @@ def plan_lanes(num_chains: int, longest: int, platform: str, total: int | None =
         total: the most frames in all chains together. The plan then hardly depends on `longest`, so that
             similar data share a program. None means that every chain may be as long as the longest.
     """
-    depth = GPU_DEPTH
-    if platform == "cpu":
-        depth = next(steps for frames, steps in CPU_DEPTHS.items() if longest <= frames)
+    depths, size = (CPU_DEPTHS, longest) if platform == "cpu" else (GPU_DEPTHS, total or num_chains * longest)
+    depth = next(steps for frames, steps in depths.items() if size <= frames)
     most_chunks = ceil_div(max(longest, 1), depth)
     if total is not None:
         num_lanes = total // depth + num_chains

@@ -198,6 +198,7 @@ def analyse(
     from hbjax.cli import outputs, parsing
     from hbjax.cli.conditions import parse_laws
     from hbjax.cli.inputs import load_input, with_emission
+    from hbjax.support.devices import device_for
 
     if computing.float64:
         jax.config.update("jax_enable_x64", True)
@@ -274,7 +275,7 @@ def analyse(
             "keep_constant": measurement.keep_constant,
             "max_steps": computing.max_steps,
             "checkpoint": computing.checkpoint,
-            "devices": jax.local_devices(),
+            "devices": jax.local_devices(backend=device_for(int(traces.lengths.sum())).platform),
             "key": computing.key,
             "progress": computing.progress,
         }

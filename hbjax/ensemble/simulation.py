@@ -102,6 +102,8 @@ def draw_ensemble(
         parts = source.initial, source.transition, source.emission
         initial, transition, emission = (part.sample(k) for part, k in zip(parts, keys, strict=True))
         flat = jnp.zeros((num_frames + source.blur, source.num_states), initial.dtype)
+        # A GPU's compiler would otherwise spend seconds on folding this constant, and log errors about it.
+        flat = jax.lax.optimization_barrier(flat)
         steps = jnp.log(transition) if steps is None else steps[1 - source.blur :]
         states = sample_path(jnp.log(initial), steps, flat, None, length + source.blur, key=path_key)
         if source.blur:

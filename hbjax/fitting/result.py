@@ -19,7 +19,7 @@ from hbjax.results.predictive import misfits
 from hbjax.results.record import FitRecord
 from hbjax.results.summary import summarize
 from hbjax.support.checks import check_whole_number
-from hbjax.support.devices import host_device, running_on
+from hbjax.support.devices import device_for, host_device, running_on
 from hbjax.support.notes import Note, of_kind
 from hbjax.support.progress import progress_bar
 from hbjax.support.text import as_html, as_text
@@ -117,7 +117,9 @@ class Fit(FitRecord):
             [0 0 0 0 0 1 1 1 0 0 0 0]
         """
         options = Options.among(locals())
-        return Fit._of(decoding.decode(self, as_traces(traces, dt), options))
+        traces = as_traces(traces, dt)
+        with running_on(device_for(int(np.sum(traces.lengths)))):
+            return Fit._of(decoding.decode(self, traces, options))
 
     def refine(
         self,
@@ -126,6 +128,7 @@ class Fit(FitRecord):
         effective_draws: int = EFFECTIVE_DRAWS,
         num_chains: int = NUM_CHAINS,
         max_sweeps: int = MAX_SWEEPS,
+        device: Any = None,
         progress: bool | None = None,
     ) -> Fit:
         """Sample the exact posterior by Markov chain Monte Carlo, starting from this fit.
@@ -155,6 +158,7 @@ class Fit(FitRecord):
             num_chains: how many chains to run, at least 2. They share the cores of a CPU, or one GPU.
             max_sweeps: the most sweeps (updates of all unknowns) of each chain, at least 200. If they run
                 out, `converged` is False and a note names the results at fault.
+            device: the JAX device on which the chains run. None chooses one as `hb.fit` does.
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
 
         Returns:
@@ -177,7 +181,8 @@ class Fit(FitRecord):
             check_whole_number("effective_draws", effective_draws, 1),
             check_whole_number("max_sweeps", max_sweeps, 2 * WARM_UP),
         )
-        with progress_bar(progress, unit="sweeps") as report:
+        device = device or device_for(int(np.sum(self.traces.lengths)))
+        with running_on(device), progress_bar(progress, unit="sweeps") as report:
             return Fit._of(refinement.refine(self, key, *effort, report))
 
     def __repr__(self) -> str:
@@ -187,16 +192,16 @@ class Fit(FitRecord):
         return as_html(summarize(self))
 
 
-def refined_as_asked(fit: Fit, refine: bool | None, key: int | PRNGKeyArray, progress: bool | None) -> Fit:
-    """The fit, refined if `refine` is True or, if that is None, if it converged and is still in doubt."""
+def refined_as_asked(fit: Fit, refine: bool | None, **options: Any) -> Fit:
+    """`fit.refine(**options)` if `refine` is True or, if that is None, if a converged fit is in doubt."""
     if refine is not None:
-        return fit.refine(key=key, progress=progress) if refine and np.isfinite(fit.elbo) else fit
+        return fit.refine(**options) if refine and np.isfinite(fit.elbo) else fit
     doubts = of_kind(fit.notes, *ANSWERED_BY_SAMPLING)
     if not (fit.converged and doubts) or refinement.sampling_refusal(fit):
         return fit
     most = int(np.clip(UNASKED_FRAMES / np.sum(fit.traces.lengths), MIN_SWEEPS, MAX_SWEEPS))
     try:
-        refined = fit.refine(key=key, max_sweeps=most, progress=progress)
+        refined = fit.refine(max_sweeps=most, **options)
     except NotImplementedError:  # A user's family may have no sampler.
         return fit
     reason = doubts[0].statement

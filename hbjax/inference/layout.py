@@ -6,7 +6,6 @@ up, so that similar data share a compiled program.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,19 +24,20 @@ from hbjax.inference.room import Room, narrowed
 from hbjax.numerics import Solution
 from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.sizes import ceil_div, round_up
-from hbjax.numerics.trees import Either, stack_on_host, take, take_on_host
-from hbjax.support.devices import in_threads, num_workers
+from hbjax.numerics.trees import Either, take
+from hbjax.support.devices import num_workers
 from hbjax.support.programs import HOT, program
 
 MAX_STRIDE = 100
 """The most steps in one call, and so between two reports of progress or two marks of a checkpoint."""
 
 MIN_CPU_CELLS = 2**17
-"""On a CPU unused cells cost nothing, so all smaller ensembles share this size of tape. Only they are small
-enough to run in a roomy model."""
+"""On a CPU unused cells cost nothing, so all smaller ensembles share this size of tape. There, only they
+are small enough to run in a roomy model."""
 
-BATCH_CELLS, MAX_BATCH = 2**23, 32
-"""A GPU takes up to this many runs side by side, with up to this many frames between them."""
+SPARE_GPU_CELLS = 2**23
+"""Up to so many frames, a GPU has the memory for more than it needs: a roomy model, or MCMC chains side by
+side. That costs it less time than it would take to compile another program."""
 
 
 class Reached(NamedTuple):
@@ -123,16 +123,6 @@ def run_loop(
 
 
 @program(HOT)
-def run_batch(
-    starts: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, *, setting: Setting
-) -> Run:
-    """The loop under fixed priors, from a batch of starts at once."""
-    problem = dataclasses.replace(problem, learn=None, shared=None)
-    stopping = stopping._replace(accelerated=None)
-    return jax.vmap(lambda start: _run(start, tape, places, problem, stopping, setting))(starts)
-
-
-@program(HOT)
 def _assign(posterior: HMMDistribution, spans: Spans, *, plan: Plan) -> Assignments:
     return assign(posterior, spans, plan)
 
@@ -214,7 +204,7 @@ class Layout:
 
         if len(processes.devices) == 1:
             setting = Setting(plan(size * copies), MAX_STRIDE)
-            is_small = platform == "cpu" and cells == MIN_CPU_CELLS
+            is_small = cells == MIN_CPU_CELLS if platform == "cpu" else cells * copies <= SPARE_GPU_CELLS
             tape, places = jax.device_put((tapes[0], places))
             return cls(tape, places, setting, None, room if is_small else None)
         device = processes.concatenate(device + processes.devices.index(processes.local[0]))
@@ -278,18 +268,3 @@ class Layout:
         rows = np.repeat(firsts - (np.cumsum(wanted) - wanted), wanted) + np.arange(wanted.sum())
         states, resting, stray = (np.asarray(part).take(rows, 0) for part in by_lane)
         return Assignments(states[:, : posterior.num_states], resting[:, : posterior.num_states], stray)
-
-    def run_each(self, starts: Sequence[Position], problem: Problem, stopping: Stopping) -> list[Run]:
-        """`run` from many starts under fixed priors, side by side: on a CPU's cores, or in a GPU's lanes."""
-        size = min(BATCH_CELLS // len(self.tape), MAX_BATCH)
-        if self.mesh is not None or not self.setting.plan.fixed or size < 2:
-            return in_threads(lambda start: self.run(start, problem, stopping), starts, self.workers)
-        runs: list[Run] = []
-        stacked = stack_on_host(jax.device_get(starts))
-        for first in range(0, len(starts), size):
-            rows = np.minimum(first + np.arange(size), len(starts) - 1)
-            batch = run_batch(
-                take(stacked, rows), self.tape, self.places, problem, stopping, setting=self.setting
-            )
-            runs += [take_on_host(batch, row) for row in range(size)]
-        return runs[: len(starts)]

@@ -176,12 +176,9 @@ class Variational(Objective):
     def evaluate_each(
         self, points: Sequence[Point], statistics: Sequence[PathStatistics], num_steps: int
     ) -> Iterable[Evaluation]:
-        """All take their E-steps side by side."""
-        layout = self.data.layout
-        starts = list(map(self.priors.position, points, statistics, itertools.repeat(None)))
-        runs = layout.run_each(starts, self.data.independent, self.data.stopping(num_steps, -np.inf))
-        estimates = [run.value.estimate for run in runs]
-        return in_threads(lambda pair: self._at(*pair), zip(points, estimates, strict=True), layout.workers)
+        """All take their E-steps side by side, on a CPU's cores."""
+        pairs = zip(points, statistics, strict=True)
+        return in_threads(lambda pair: self.evaluate(*pair, num_steps), pairs, self.data.layout.workers)
 
 
 class HeldPaths(Objective):

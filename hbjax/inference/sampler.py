@@ -19,7 +19,7 @@ from hbjax.ensemble import HMMDistribution, HMMStatistics, gibbs
 from hbjax.ensemble.gibbs import LinkTarget, SamplerState, Target, sweep
 from hbjax.families import AbstractFamily
 from hbjax.inference.data import FitData
-from hbjax.inference.layout import BATCH_CELLS
+from hbjax.inference.layout import SPARE_GPU_CELLS
 from hbjax.numerics.trees import align, stack_on_host, take_on_host
 from hbjax.results.draws import Draws
 from hbjax.results.states import FEW_FRAMES
@@ -237,7 +237,7 @@ class Sampler:
         spans, plan = layout.spans, layout.setting.plan
         arguments = spans, self.target, self.data.number(PACE * (number * STRIDE < WARM_UP))
         seeds = list(map(_seed, self.rngs))
-        if plan.fixed and len(self.chains) * len(layout.tape) <= BATCH_CELLS:
+        if plan.fixed and len(self.chains) * len(layout.tape) <= SPARE_GPU_CELLS:
             batch = run_strides(np.stack(seeds), stack_on_host(self.chains), *arguments, plan=plan)
             results = [take_on_host(batch, n) for n in range(len(seeds))]
         else:

@@ -39,6 +39,7 @@ from hbjax.selection.measurement import (
     with_parts,
 )
 from hbjax.support.checks import check_switches
+from hbjax.support.devices import device_for
 from hbjax.support.files.atomic import PathLike
 
 
@@ -156,9 +157,9 @@ def fit(
             in nats.
         checkpoint: a folder in which to keep the fit's progress. The same call, made again after an
             interruption, goes on from there and ends where an unbroken one would.
-        devices: the JAX devices among which to divide the traces, such as `jax.devices()`. None uses one. If
-            they belong to several processes, each makes this call with its own traces and gets the fit of
-            all.
+        devices: the JAX devices among which to divide the traces, such as `jax.devices()`. If they belong to
+            several processes, each makes this call with its own traces and gets the fit of all. None uses
+            JAX's default device, or the CPU for under half a million frames, which it fits sooner than a GPU.
         progress: whether to show a progress bar. None shows one in a terminal or a notebook.
 
     Returns:
@@ -228,7 +229,7 @@ def _for_pieces(value: Any, traces: Traces, pieces: list[tuple[int, slice]]) -> 
 
 
 def prepared(data: Data, dt: FrameTime, options: Options) -> tuple[Traces, Options]:
-    """The traces, cleaned if they are raw, and the options with the replicates that the traces record."""
+    """The traces, cleaned if they are raw, and the options with their devices and their replicates."""
     traces = as_traces_together(data, dt, options)
     check_switches(plain=options.plain, **options.given("clean", "refine"))
     if options.clean or (options.clean is None and not options.plain and looks_raw(traces)):
@@ -237,6 +238,8 @@ def prepared(data: Data, dt: FrameTime, options: Options) -> tuple[Traces, Optio
         cut = {name: _for_pieces(value, traces, screening._pieces) for name, value in by_trace.items()}
         options = dataclasses.replace(options, **cut)
         traces = screening.traces
+    if options.devices is None:
+        options = dataclasses.replace(options, devices=[device_for(int(np.sum(traces.lengths)))])
     replicates = options.replicates
     if replicates is None and not options.plain and ProcessGroup.of(options.devices).size == 1:
         recorded = traces.metadata.get(REPLICATE, [None])
@@ -247,7 +250,10 @@ def prepared(data: Data, dt: FrameTime, options: Options) -> tuple[Traces, Optio
 def finished(result: Fit, options: Options) -> Fit:
     """The fit, sampled if that was asked for or it is in doubt, and checked against its own paths."""
     # Each of several processes would sample its own traces alone.
-    is_left_alone = options.plain or ProcessGroup.of(options.devices).size > 1
+    processes = ProcessGroup.of(options.devices)
+    is_left_alone = options.plain or processes.size > 1
     refine = bool(options.refine) if is_left_alone else options.refine
-    result = refined_as_asked(result, refine, options.key, options.progress)
+    result = refined_as_asked(
+        result, refine, key=options.key, device=processes.local[0], progress=options.progress
+    )
     return result if options.plain else checked(result, options.key)

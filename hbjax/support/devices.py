@@ -14,6 +14,9 @@ import jax
 import jax.experimental
 import numpy as np
 
+FEW_FRAMES = 2**19
+"""A CPU has fitted so many frames before a GPU has compiled the programs, which takes it thrice as long."""
+
 
 def default_device() -> Any:
     """The device on which a computation runs unless its arguments are committed to another."""
@@ -27,6 +30,12 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return default_device()
+
+
+def device_for(num_frames: int) -> Any:
+    """Where a fit of so many frames ends soonest. A default device that the user has set is obeyed."""
+    is_open = jax.config.jax_default_device is None  # type: ignore[attr-defined]
+    return host_device() if is_open and num_frames < FEW_FRAMES else default_device()
 
 
 def running_on(device: Any) -> contextlib.AbstractContextManager:

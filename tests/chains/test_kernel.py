@@ -51,7 +51,7 @@ def test_the_attributes_leave_one_function_of_machine_code(tmp_path):
 
     def code_of(function, name):
         options = {"xla_dump_to": str(tmp_path / name), "xla_cpu_parallel_codegen_split_count": 32}
-        jax.jit(function).lower(np.ones(4096)).compile(options)
+        jax.jit(function).lower(jax.device_put(np.ones(4096), jax.devices("cpu")[0])).compile(options)
         return [path.name for path in (tmp_path / name).glob("*.o") if "whole" in path.name]
 
     assert code_of(kernels.one_kernel(loop), "tagged") and not code_of(loop, "plain")

@@ -96,7 +96,10 @@ def test_what_a_scheme_predicts_for_its_levels_is_what_a_simulation_shows():
     )
     between = kinetics.between_levels(RATES, kinetics.equilibrium(RATES), levels)
     assert 1 / np.diag(between) == approx([5, (1 + 0.03 / 0.02) / 0.1])
-    assert 1 / between[1, 0] == approx(dwells.mean(), rel=0.15)
+    # Frames miss the briefest visits, so the jumps are counted in frames a tenth as long.
+    shares = molecules(np.random.default_rng(1), RATES / 10, levels, 0.0, [2_000_000], blur=False)[1][0]
+    path = levels[shares.argmax(1)]
+    assert between[1, 0] == approx(10 * np.sum(np.diff(path) == -1) / np.sum(path == 1), rel=0.06)
     assert np.sum(1 / kinetics.relaxation_times(RATES)) == approx(-np.trace(RATES))
 
 

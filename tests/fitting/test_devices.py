@@ -16,6 +16,7 @@ from hbjax.chains.lanes import plan_lanes
 from hbjax.ensemble import blocks
 from hbjax.inference import layout
 from hbjax.numerics.ragged import Ragged
+from hbjax.support import devices
 from tests.fitting import fit_on_devices
 from tools.pages import examples_of
 
@@ -120,18 +121,25 @@ def test_the_guides_programs_run(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["hierarchical", "shared"])
-def test_a_gpus_layout_and_its_batches_give_the_same_fit(on_one_device, name, monkeypatch):
-    batches, run_batch = [], layout.run_batch
-    monkeypatch.setattr(
-        layout, "plan_lanes", lambda chains, longest, _, total: plan_lanes(chains, longest, "gpu", 4096)
-    )
-    monkeypatch.setattr(layout, "MAX_BATCH", 4)
-    monkeypatch.setattr(
-        layout, "run_batch", lambda *call, **rest: batches.append(1) or run_batch(*call, **rest)
-    )
+def test_a_gpus_layout_gives_the_same_fit(on_one_device, name, monkeypatch):
+    plans = []
+
+    def as_on_a_gpu(chains, longest, platform, total):
+        plans.append(plan_lanes(chains, longest, "gpu", 4096))
+        return plans[-1]
+
+    monkeypatch.setattr(layout, "plan_lanes", as_on_a_gpu)
     found = fit_on_devices.results(fit_on_devices.ensemble(), None, [name])
     assert_agree([found], {name: on_one_device[name]})
-    assert len(batches) >= 4
+    assert plans and all(plan.fixed for plan in plans)
+
+
+def test_small_data_stay_on_the_cpu_unless_a_device_was_chosen(monkeypatch):
+    monkeypatch.setattr(devices, "default_device", lambda: "a GPU")
+    cpu = jax.devices("cpu")[0]
+    assert devices.device_for(80_000) == cpu and devices.device_for(10**6) == "a GPU"
+    with jax.default_device(cpu):
+        assert devices.device_for(80_000) == "a GPU"
 
 
 @pytest.mark.parametrize("seed", range(10))

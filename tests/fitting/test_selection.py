@@ -34,7 +34,9 @@ def test_sizes_past_one_that_lost_get_a_brief_search_unless_they_then_lead(small
 
     def stand_in(traces, size, options):
         asked.append((size, options.max_steps))
-        prior = SimpleNamespace(num_states=size, level_index=small_fit.prior.level_index)
+        prior = SimpleNamespace(
+            num_states=size, level_index=small_fit.prior.level_index, blur=False, outliers=None
+        )
         return dataclasses.replace(small_fit, prior=prior, elbo={2: 0.0, 3: -10.0, 4: -20.0, 5: 30.0}[size])
 
     monkeypatch.setattr("hbjax.selection.sizes.fit_measured", stand_in)

@@ -15,7 +15,6 @@ import pytest
 
 import hbjax as hb
 from hbjax.chains.lanes import plan_lanes
-from hbjax.inference.layout import run_batch
 from hbjax.inference.sampler import run_strides
 from hbjax.support.programs import Program
 from tests.kinds import KINDS
@@ -187,8 +186,8 @@ def test_every_jitted_function_exports(float32, monkeypatch):
         assert not faults(jax.jit(trace_the_pure_functions), simple_prior(), traces)
     monkeypatch.undo()
 
-    # Only a GPU runs batches, and other tests lay them out for one.
-    reached |= {id(run_batch), id(run_strides)}
+    # Only a GPU runs the chains as a batch, and another test lays them out for one.
+    reached.add(id(run_strides))
     assert not [name for _, name, function in places if id(function) not in reached]
     for function, arguments, options in calls.values():
         assert not faults(function, *arguments, **options), function

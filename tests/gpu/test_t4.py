@@ -73,10 +73,3 @@ def test_a_whole_step_of_a_fit(blur):
     assert data.problem.learn
     loop = functools.partial(layout.run_loop.function, setting=setting, mesh=None)
     assert_within_limits(t4.optimised(loop, start, *frames, data.problem, data.stopping(100, 1e-3)))
-
-
-def test_a_batch_of_the_intervals_passes_costs_no_more_than_one():
-    data, start, frames, setting = loop_arguments(False)
-    batch = jax.tree.map(lambda leaf: np.stack([leaf] * layout.MAX_BATCH), start)
-    loop = functools.partial(layout.run_batch.function, setting=setting)
-    assert_within_limits(t4.optimised(loop, batch, *frames, data.independent, data.stopping(2, -np.inf)))

@@ -53,7 +53,7 @@ def _row(count, length, num_states, dtype):
 
 def beside_peers():
     # The peers go frame by frame, which takes a GPU minutes for a million.
-    long_trace = 10**6 if jax.default_backend() == "cpu" else 50_000
+    long_trace = 10**6 if jax.default_backend() == "cpu" else 10_000
     rows = [["", "ns a frame", "inside jit", "plain vmap", "dynamax", "hmmlearn"]]
     for case in (
         (512, 1000, 3, "float32"),

@@ -30,6 +30,9 @@ EFFECTIVE_DRAWS, NUM_CHAINS, MAX_SWEEPS = 400, 4, 10_000
 UNASKED_FRAMES = 10**8
 """A refinement that nobody asked for sweeps about this many frames in each chain, at most."""
 
+USUAL_SWEEPS = 1000
+"""Chains on a fit whose intervals are in doubt hardly ever converge in fewer sweeps than this."""
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(FitRecord):
@@ -200,6 +203,10 @@ def refined_as_asked(fit: Fit, refine: bool | None, **options: Any) -> Fit:
     if not (fit.converged and doubts) or refinement.sampling_refusal(fit):
         return fit
     most = int(np.clip(UNASKED_FRAMES / np.sum(fit.traces.lengths), MIN_SWEEPS, MAX_SWEEPS))
+    # Even short chains remove the bias of overlapping states. Only long ones improve on an interval.
+    is_biased = bool(of_kind(doubts, "overlap"))
+    if most < USUAL_SWEEPS and not is_biased:
+        return fit
     try:
         refined = fit.refine(max_sweeps=most, **options)
     except NotImplementedError:  # A user's family may have no sampler.

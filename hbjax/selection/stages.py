@@ -15,6 +15,7 @@ from hbjax.ensemble.em import Estimate, Position
 from hbjax.fitting.fitting import fit_with
 from hbjax.fitting.pipeline import fit_model
 from hbjax.fitting.result import Fit
+from hbjax.inference.data import rescale
 from hbjax.inference.room import Room
 from hbjax.inference.search import Search
 from hbjax.kinetics.laws import Fixed, SameAs, check_jump
@@ -61,6 +62,11 @@ MAX_DARK_STATES = 2
 
 MAX_TIES = 8
 """The most tied schemes that get a fit of their own."""
+
+HELD_PRIOR = Note(
+    "choice",
+    "Since the signal wanders, the prior was held at the levels and the rates that the search had found.",
+)
 
 
 def _sharp_chain(scheme: Scheme, rates: GroupRates, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -285,11 +291,25 @@ class Discovery:
         covariates = self.options.covariates if laws else None
         return dataclasses.replace(self.options, laws=laws or None, covariates=covariates), notes
 
+    def _holds_prior(self, levels: LevelFit, model: Model) -> bool:
+        """Whether the final fit keeps the prior that the searches for the levels and the scheme learned.
+
+        The pooled rates are those of a process in continuous time. A free prior is not bound to one. Where
+        the signal wanders, it would make a hidden state flicker, to mimic the values between the levels.
+        """
+        is_free = model.kind == "hierarchical" and model.copies == 1 and self.link is None
+        return is_free and model.shares_levels and levels.autocorrelation.is_marked
+
     def full_fit(self, levels: LevelFit, data: PooledData, pooled: PooledFit, notes: Sequence[Note]) -> Fit:
         """The fit of one scheme in which molecules may differ, from its pooled rates."""
         options, unused = self._options_for(pooled.scheme)
         model = dataclasses.replace(self.model, num_states=pooled.scheme.num_states, scheme=pooled.scheme)
         position = start_for(model, levels.estimate, pooled, data)
+        if self._holds_prior(levels, model):
+            held = rescale(position.prior, *levels.data.units)
+            prior = held if model.groups else take_on_host(held, 0)
+            model = dataclasses.replace(model, kind="fixed prior", prior=prior, noise_shape=False, share=())
+            notes = [*notes, HELD_PRIOR]
         model = with_laws(model, self.traces, options)
         report = self._progress("final fits", 0.85)
         record = fit_model(

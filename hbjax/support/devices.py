@@ -15,7 +15,7 @@ import jax.experimental
 import numpy as np
 
 FEW_FRAMES = 2**19
-"""A CPU has fitted so many frames before a GPU has compiled the programs, which takes it thrice as long."""
+"""A CPU fits fewer frames than this sooner than a GPU does, whose programs take longer to compile."""
 
 
 def default_device() -> Any:

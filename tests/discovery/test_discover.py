@@ -62,6 +62,17 @@ def test_instants_with_spikes_get_outliers_and_no_blur():
         assert fit.num_states == 2 and not fit.prior.blur and (fit.prior.outliers is not None) == wild
 
 
+def test_on_a_signal_that_wanders_tied_schemes_and_their_paths_agree_on_the_rates(public_data):
+    found = hb.discover(hb.read(public_data / "kinsoft" / "ssb-hairpin"))
+    best, *ties = (-np.diag(fit.level_rates().value) for fit in (found.best, *found.ties))
+    assert ties and all(rates == approx(best, rel=0.15) for rates in ties)
+    paths = [found.best.prior.level_index[path] for path in found.best.paths()]
+    for level, rate in enumerate(best):
+        jumps = sum(np.sum((path[:-1] == level) & (path[1:] != level)) for path in paths)
+        seconds = sum(np.sum(path == level) for path in paths) * found.best.traces.dt
+        assert 1 / 1.5 < rate * seconds / jumps < 1.5
+
+
 @pytest.mark.long
 def test_diffusion_in_one_well_is_not_taken_for_states(tmp_path):
     found = hb.discover(discovery.wandering("one well", 0))
@@ -78,7 +89,9 @@ def test_tied_schemes_are_all_kept_and_a_checkpoint_spares_their_fits(tmp_path, 
     # With one hidden state, the chain and the fork are the same process.
     assert any(discovery.same_scheme(fit.scheme, truth) for fit in found.fits) and len(found.ties) == 1
     assert not discovery.same_scheme(found.best.scheme, found.ties[0].scheme)
-    assert "agree on the lifetimes of the levels" in str(found) and "differ in which jumps" in str(found)
+    assert "agree within 15% on the rates between levels" in str(found) and "differ in which jumps" in str(
+        found
+    )
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
     fitted, fit = [], PooledData.fit

@@ -128,7 +128,8 @@ def test_one_command_fills_a_folder_and_prints_nothing_but_json(folder):
     }
     assert [row["rate"] for row in answer["rates"]] == approx([4.1, 2.1], rel=0.1) and answer["converged"]
     assert "E-steps" in result.stderr and result.stderr.endswith(f"Report: {out / 'report.html'}\n")
-    assert len(list(out.glob("*.csv"))) == 6 and len(list((folder / "kept").iterdir())) == 1
+    assert len(list(out.glob("*.csv"))) == 6
+    assert len(list((folder / "kept").iterdir())) == 2  # The trial of the measurement, and the fit.
 
     before = (out / "fit.h5").read_bytes()
     for again in (command, ("report", out), ("export", out, out)):

@@ -64,8 +64,9 @@ def _model(fit: Fit) -> Iterator[str]:
         yield f"A frame was taken to be exposed for {prior.exposure:.0%} of the frame time."
     if prior.clipping is not None:
         yield "Clipped values were treated as censored."
-    for note in of_kind(fit.notes, "choice"):
-        yield f"Unless given, the parts of that model were chosen by {_CRITERION}. {note.statement}"
+    if choices := of_kind(fit.notes, "choice"):
+        yield f"Unless given, the parts of that model were chosen by {_CRITERION}."
+        yield from (note.statement for note in choices)
     if fit.groups:
         what = "parameters" if fit.model == "shared" else "a prior"
         yield f"The traces were in {count(len(fit.groups), 'group')}, each with {what} of its own."

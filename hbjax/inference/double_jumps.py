@@ -19,6 +19,7 @@ from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.expectation import emission_model_of_one
 from hbjax.families import NormalGamma
 from hbjax.kinetics.miscounts import DoubleJumps
+from hbjax.numerics.trees import take_on_host
 from hbjax.results.draws import relative_spread
 from hbjax.results.states import States
 from hbjax.support.programs import COLD, program
@@ -68,6 +69,21 @@ def _one_channel(states: States) -> tuple[np.ndarray, np.ndarray]:
     return level @ direction, np.linalg.norm(states.noise / unit * direction, axis=1)
 
 
+def _taken_for_noise(states: States, template: HMMDistribution, first: int, second: int) -> float:
+    """The share of the brief visits from one state to another that a learned shape of the noise describes.
+
+    Those are part of the model, so they cause no excess. A tail is made of such visits if it points to their
+    level and is as common as they are. A rarer one holds only some, and a commoner one is mostly true noise.
+    """
+    if template.noise_shape is None:
+        return 0.0
+    shape = take_on_host(template.noise_shape, template.level_index[first])
+    if shape.share * shape.offset * (states.level[second] - states.level[first]) <= 0:
+        return 0.0
+    visits = states.transition_matrix[first, second] * states.transition_matrix[second, first] / 2
+    return float(min(shape.share / visits, visits / shape.share))
+
+
 def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
     """What each kind does among these states. `template` is the fit's model, in the same units."""
     transition = states.transition_matrix
@@ -99,7 +115,7 @@ def double_jumps(states: States, template: HMMDistribution) -> DoubleJumps:
             once = counted(i, k, np.c_[times[0], 1 - times[0]] @ identity[[i, k]])
         else:  # A scheme forbids the direct jump, so the fit had to count two.
             once = identity[[i, i, k]].T @ identity[[i, k, k]]
-        of_triple[:] = twice - once
+        of_triple[:] = (twice - once) * (1 - _taken_for_noise(states, template, i, j) if i == k else 1)
     return DoubleJumps(triples, excess)
 
 

@@ -20,6 +20,7 @@ from hbjax.ensemble.gibbs import LinkTarget, SamplerState, Target, sweep
 from hbjax.families import AbstractFamily
 from hbjax.inference.data import FitData
 from hbjax.inference.layout import SPARE_GPU_CELLS
+from hbjax.kinetics.rates import pooling_factors
 from hbjax.numerics.trees import align, stack_on_host, take_on_host
 from hbjax.results.draws import Draws
 from hbjax.results.states import FEW_FRAMES
@@ -86,6 +87,8 @@ def _of_ensemble(
     on_level = jnp.sum(frames[..., None] * same_level[None], 1)
     shares = align(weights[..., None] * (on_level / (on_level + FEW_FRAMES))[None] + 1e-20, levels)
     counts = jnp.sum(weights[..., None, None] * statistics.transition[None], 1)
+    of_population = functools.partial(pooling_factors, state.parameters.transition.mean)
+    counts *= jax.vmap(of_population)(weights[..., None] * frames[None])
     # One more frame, with the prior's transitions, keeps a row proper if this draw's paths never reach it.
     counts += matrix
     return jnp.sum(shares * levels, 1) / jnp.sum(shares, 1), counts / jnp.sum(counts, -1, keepdims=True)

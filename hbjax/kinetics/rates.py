@@ -5,6 +5,7 @@ A matrix of rates is `[K, K]`, with rows that sum to zero.
 
 import itertools
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -80,6 +81,49 @@ def generator(
     )
     rates *= (np.maximum(raw.sum(-1), 0) / np.where(totals > 0, totals, 1))[..., None]
     return rates - identity * rates.sum(-1, keepdims=True), bool(exact)
+
+
+LOGARITHM_TERMS = 8
+"""Of the series for a matrix logarithm. Cut short, it is finite even for a molecule too fast to resolve."""
+
+
+def _product(left: Any, right: Any) -> Any:
+    """A product of matrices, written out so that a GPU does not round it."""
+    return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
+
+
+def _short_logarithm(
+    matrices: Float[Any, "molecules states states"],
+) -> Float[Any, "molecules states states"]:
+    leaving = np.eye(matrices.shape[-1], dtype=matrices.dtype)[None] - matrices
+    power, total = leaving, -leaving
+    for order in range(2, LOGARITHM_TERMS + 1):
+        power = _product(power, leaving)
+        total = total - power / order
+    return total
+
+
+def pooling_factors(
+    matrices: Float[Any, "molecules states states"], frames: Float[Any, "molecules states"]
+) -> Float[Any, "states states"]:
+    """The factors on the summed transitions of molecules that make their logarithm the ensemble's rates.
+
+    A fast molecule hides more of its jumps between two frames than a slow one, so the logarithm of the mean
+    matrix is smaller than the mean of the logarithms. It takes arrays of NumPy or of JAX.
+
+    Args:
+        matrices: each molecule's transition matrix.
+        frames: its frames in each state, by which its rows count.
+
+    Returns:
+        The factors, which are 1 if the molecules are alike, and near 1 if they are slow.
+    """
+    weights = ((frames + 1e-20) / (frames + 1e-20).sum(0)[None])[..., None]
+    mean = (weights * matrices).sum(0)
+    missed = (weights * _short_logarithm(matrices)).sum(0) - _short_logarithm(mean[None])[0]
+    # The change in the matrix is of first order, and means little once it is as large as the matrix itself.
+    change = (_product(mean, missed) + _product(missed, mean)) / 2
+    return (1 + change / (mean + 1e-20)).clip(0.5, 2)
 
 
 def stationary(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from hbjax.ensemble import HMMDistribution
+from hbjax.kinetics.rates import pooling_factors
 from hbjax.numerics.trees import align, take_on_host
 
 PerLevel = Float[np.ndarray, "chains levels ..."]
@@ -81,7 +82,8 @@ class States:
         transition_spread: the spread of those probabilities, `[K, K]`. It is zero if no variation was
             detected.
         ensemble_matrix: the share of all frames in state i that state j follows, `[K, K]`. A molecule counts
-            by its time in the state. `Fit.rates` comes from this matrix.
+            by its time in the state, with an allowance for the jumps that fast ones hide between two frames.
+            `Fit.rates` comes from this matrix.
     """
 
     level: Float[np.ndarray, "states ..."]
@@ -172,6 +174,8 @@ class Viewpoint:
         # The priors give a row to a state that nothing visits.
         by_time = by_molecule if self.alike else tables * (now.counts + 1e-9 * mean_matrices)
         frames = rows * (now.state_frames + 1e-30)
+        if not self.alike:
+            by_time = by_time * pooling_factors(_normalized(now.transition), frames)
         return Measures(
             level=(fractions * level, fractions),
             occupancy=(frames, frames.sum(1, keepdims=True)),

@@ -134,21 +134,34 @@ def decide(
         parts: from `open_parts`.
         new_search: gives a search for another model of the same traces.
     """
-    gains = {}
-    for part in parts:
-        model = with_parts(search.data.model, {part: False})
+
+    def without(*dropped: str) -> tuple[Search, Estimate, float]:
+        """The fit that goes on from the present one without these parts, and how far it stays behind."""
+        model = with_parts(search.data.model, dict.fromkeys(dropped, False))
         rival = new_search(model)
         prior, log_weights, posterior = estimate.position
         start = Position(in_model(prior, model), log_weights, in_model(posterior, model))
         effort = rival.effort
         run = rival.steps("comparing", start, effort.max_steps, effort.tolerance, accelerated=True)
-        without = run.value.estimate
-        is_idle = part == "noise_shape" and not search.data.model.num_shape_parameters(estimate.prior)
+        reached = run.value.estimate
+        return rival, reached, trial_criterion(search, estimate) - trial_criterion(rival, reached)
+
+    gains = {}
+    for part in parts:
+        model = search.data.model
+        is_idle = part == "noise_shape" and not model.num_shape_parameters(estimate.prior)
         # With one level, no frame holds a jump that could be seen.
         is_idle |= part == "blur" and model.num_levels == 1
-        gains[part] = 0.0 if is_idle else trial_criterion(search, estimate) - trial_criterion(rival, without)
+        rival, reached, gain = without(part)
+        gains[part] = 0.0 if is_idle else gain
         if gains[part] <= 0:
-            search, estimate = rival, without
+            search, estimate = rival, reached
+    # A shape can make up for a blur that is not there, so that each seems to need the other.
+    pair = "blur", "noise_shape"
+    if all(gains.get(part, 0) > 0 for part in pair):
+        rival, reached, gain = without(*pair)
+        if gain <= 0:
+            return Decision(rival, reached, gains | dict.fromkeys(pair, gain))
     return Decision(search, estimate, gains)
 
 

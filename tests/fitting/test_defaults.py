@@ -73,6 +73,21 @@ def test_states_that_last_a_frame_get_the_exact_blur():
 
 
 @marked
+def test_a_shape_that_takes_up_double_jumps_does_not_lower_the_rates():
+    truth = np.array([[0, 0.2], [0.3, 0]])
+    traces = molecules(np.random.default_rng(0), truth, [0.2, 0.8], 0.07, [1000] * 60, level_spread=0.02)[0]
+    fit = hb.fit(traces, 2, blur=True, noise_shape=True, plain=True)
+    assert np.all(fit.prior.noise_shape.share > 0) and rate_error(fit.rates().value, truth) < 0.03
+
+
+@marked
+def test_blur_and_a_shape_that_only_make_up_for_each_other_are_both_left_out():
+    truth = np.array([[0, 0.85], [0.6, 0]])
+    fit = hb.fit(ensemble(truth, 0.16, blur=False), 2, refine=False)
+    assert defaults.is_plain(fit) and holds_rates(fit, truth)
+
+
+@marked
 def test_overlapping_states_are_sampled():
     truth = np.array([[0, 0.08], [0.08, 0]])
     fit = hb.fit(ensemble(truth, 0.16, blur=False, level_spread=0.04), 2)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from hbjax.kinetics.rates import generator, stationary
+from hbjax.kinetics.rates import generator, pooling_factors, stationary
 from tests.oracles import approx
 
 CHAIN = np.array([[-0.3, 0.3, 0.0], [0.05, -0.15, 0.1], [0.0, 0.4, -0.4]])
@@ -49,3 +49,18 @@ def test_the_stationary_distribution_of_reversible_cyclic_and_split_chains():
     split = np.array([[0.9, 0.1, 0], [0.1, 0.9, 0], [0, 0, 1]])
     assert stationary(split, everything, start) == approx([0.35, 0.35, 0.3])
     assert stationary(split, np.array([True, True, False]), start) == approx([0.5, 0.5, 0])
+
+
+def test_pooled_molecules_give_their_jumps_over_their_time_though_fast_ones_hide_more():
+    leaving = np.random.default_rng(0).lognormal(-0.6, 0.4, (500, 2, 1))
+    rates = leaving * (1 - 2 * np.eye(2))
+    matrices = scipy.linalg.expm(rates)
+    frames = leaving[:, ::-1, 0] / leaving.sum(1)
+    truth = np.sum(frames[..., None] * rates, 0) / frames.sum(0)[:, None]
+    counts = np.sum(frames[..., None] * matrices, 0)
+    naive, allowed_for = (
+        rates_of(each / each.sum(1, keepdims=True))[0]
+        for each in (counts, counts * pooling_factors(matrices, frames))
+    )
+    assert np.all(naive / truth < 0.9) and allowed_for == approx(truth, rel=0.03)
+    assert pooling_factors(matrices[[0, 0]], frames[:2]) == approx(np.ones((2, 2)))

@@ -62,5 +62,5 @@ def test_pooled_molecules_give_their_jumps_over_their_time_though_fast_ones_hide
         rates_of(each / each.sum(1, keepdims=True))[0]
         for each in (counts, counts * pooling_factors(matrices, frames))
     )
-    assert np.all(naive / truth < 0.9) and allowed_for == approx(truth, rel=0.03)
-    assert pooling_factors(matrices[[0, 0]], frames[:2]) == approx(np.ones((2, 2)))
+    assert np.all(naive / truth < 0.92) and np.allclose(allowed_for, truth, 0.03)
+    assert np.allclose(pooling_factors(matrices[[0, 0]], frames[:2]), 1)

@@ -177,8 +177,8 @@ class Variational(Objective):
         self, points: Sequence[Point], statistics: Sequence[PathStatistics], num_steps: int
     ) -> Iterable[Evaluation]:
         """All take their E-steps side by side, on a CPU's cores."""
-        pairs = zip(points, statistics, strict=True)
-        return in_threads(lambda pair: self.evaluate(*pair, num_steps), pairs, self.data.layout.workers)
+        calls = zip(points, statistics, itertools.repeat(num_steps))
+        return in_threads(lambda call: self.evaluate(*call), calls, self.data.layout.workers)
 
 
 class HeldPaths(Objective):

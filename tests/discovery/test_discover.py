@@ -13,6 +13,7 @@ from benchmarks.truth import molecules, with_wild_values
 from benchmarks.unaided import error_in_any_order
 from hbjax.cli.app import app
 from hbjax.selection.pooled import PooledData
+from hbjax.support.notes import on_command_line
 from tests.oracles import approx
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float32")]
@@ -123,7 +124,8 @@ def test_the_command_finds_the_model_and_says_when_it_ran_into_a_limit(tmp_path)
     )
     assert "reached the limit of 3" in result.stdout and "Blur: yes" in result.stdout
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert summary == hb.export.summary(hb.load(tmp_path / "out" / "fit.h5"))
+    with on_command_line():  # Its remedies name flags, where Python's name arguments.
+        assert summary == hb.export.summary(hb.load(tmp_path / "out" / "fit.h5"))
     assert summary["scheme"]["levels"] == [0, 1, 1] and summary["findings"]["schemes"][1]["tied"]
 
 

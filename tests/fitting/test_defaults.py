@@ -137,8 +137,12 @@ def test_rates_are_the_ensembles_and_a_level_is_the_plain_mean():
     traces, shares = molecules(rng, SLOW, [500, 1000], 50, [400] * 30, blur=False, rate_spread=1.0)
     brightness = rng.lognormal(0, 0.25, 30)
     fit = hb.fit([trace * factor for trace, factor in zip(traces, brightness, strict=True)], 2, plain=True)
-    counts = sum(share[:-1].T @ share[1:] for share in shares)
-    assert np.allclose(fit.states.ensemble_matrix, counts / counts.sum(1, keepdims=True), 0.03)
+    # Each molecule's jumps along its true path, with those that its own pace hides between two frames.
+    counts = np.array([share[:-1].T @ share[1:] for share in shares])
+    frames = counts.sum(2)
+    pace = np.sum(counts[:, JUMPS] / np.maximum(frames, 1), 1, keepdims=True) + 1e-9
+    jumps = counts[:, JUMPS] * -np.log1p(-pace) / pace
+    assert np.allclose(fit.rates().value[JUMPS], jumps.sum(0) / frames.sum(0), 0.03)
     means = fit.rates(average="molecules").value
     assert np.all(means[JUMPS] > 1.05 * fit.rates().value[JUMPS])
     assert fit.lifetimes().value == approx(1 / fit.rates().value[JUMPS])

@@ -66,7 +66,8 @@ def is_shown(kind, member):
             not issubclass(kind, hb.AbstractPriorSpace) and re.search(rf"[` ]{member}[`(]", guide) is not None
         )
     is_field = member in {field.name for field in dataclasses.fields(kind)}
-    is_described = member in vars(kind) and getattr(vars(kind)[member], "__doc__", None)
+    # None has a docstring only from Python 3.13 on.
+    is_described = member in vars(kind) and (vars(kind)[member] is None or vars(kind)[member].__doc__)
     return is_field or bool(is_described) or member in ("around", "level", "spread", "noise")
 
 

@@ -275,7 +275,7 @@ def analyse(
             "keep_constant": measurement.keep_constant,
             "max_steps": computing.max_steps,
             "checkpoint": computing.checkpoint,
-            "devices": jax.local_devices(backend=device_for(int(traces.lengths.sum())).platform),
+            "devices": jax.local_devices(backend=device_for(traces.lengths).platform),
             "key": computing.key,
             "progress": computing.progress,
         }

@@ -121,7 +121,7 @@ class Fit(FitRecord):
         """
         options = Options.among(locals())
         traces = as_traces(traces, dt)
-        with running_on(device_for(int(np.sum(traces.lengths)))):
+        with running_on(device_for(traces.lengths)):
             return Fit._of(decoding.decode(self, traces, options))
 
     def refine(
@@ -184,7 +184,7 @@ class Fit(FitRecord):
             check_whole_number("effective_draws", effective_draws, 1),
             check_whole_number("max_sweeps", max_sweeps, 2 * WARM_UP),
         )
-        device = device or device_for(int(np.sum(self.traces.lengths)))
+        device = device or device_for(self.traces.lengths)
         with running_on(device), progress_bar(progress, unit="sweeps") as report:
             return Fit._of(refinement.refine(self, key, *effort, report))
 

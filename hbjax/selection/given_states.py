@@ -111,7 +111,8 @@ def fit(
         noise_shape: let the noise on each level be skewed, or have heavy tails, where the data show it. It
             applies to a Gaussian signal with one channel. None decides.
         refine: whether to sample the exact posterior, with `Fit.refine`. None does so if the variational fit
-            is in doubt. On large data that stops early, after about 100 million frames in each chain.
+            is in doubt: beyond 100,000 frames only if states overlap, and for at most about 100 million
+            frames in each chain.
         scheme: a `Scheme`, which says which states share a level and which transitions are forbidden. With
             None, each state has its own level and every transition is allowed.
         num_populations: the most sub-populations of molecules, each with a learned prior of its own. One that
@@ -239,7 +240,7 @@ def prepared(data: Data, dt: FrameTime, options: Options) -> tuple[Traces, Optio
         options = dataclasses.replace(options, **cut)
         traces = screening.traces
     if options.devices is None:
-        options = dataclasses.replace(options, devices=[device_for(int(np.sum(traces.lengths)))])
+        options = dataclasses.replace(options, devices=[device_for(traces.lengths)])
     replicates = options.replicates
     if replicates is None and not options.plain and ProcessGroup.of(options.devices).size == 1:
         recorded = traces.metadata.get(REPLICATE, [None])

@@ -32,10 +32,10 @@ def host_device() -> Any:
         return default_device()
 
 
-def device_for(num_frames: int) -> Any:
-    """Where a fit of so many frames ends soonest. A default device that the user has set is obeyed."""
+def device_for(lengths: Any) -> Any:
+    """Where a fit of traces of these lengths ends soonest. A default device that the user set is obeyed."""
     is_open = jax.config.jax_default_device is None  # type: ignore[attr-defined]
-    return host_device() if is_open and num_frames < FEW_FRAMES else default_device()
+    return host_device() if is_open and np.sum(lengths) < FEW_FRAMES else default_device()
 
 
 def running_on(device: Any) -> contextlib.AbstractContextManager:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
@@ -110,12 +111,14 @@ class _Step(NamedTuple):
         moves: whether the lane makes a transition. It makes none once it has ended, nor into a chain's first
             frame, unless frames lie on the edges.
         weights, log_factor: the emitter's, with a weight of 1 where nothing was observed.
+        stays: whether the lane keeps its state in this step, for `Spans.instants`.
     """
 
     columns: Float[Array, "... lanes"]
     moves: Bool[Array, "1 1 lanes"]
     weights: Weights
     log_factor: Float[Array, "1 lanes"]
+    stays: Bool[Array, "1 1 lanes"] | None
 
     @property
     def frames(self) -> Weighed:
@@ -155,7 +158,7 @@ class _Block(NamedTuple):
     def _propagate(self, messages: Float[Array, "rows states lanes"], step: _Step) -> Array:
         """The messages one step later."""
         if self.emitter.on_edges:
-            return jnp.where(step.moves, product(messages, self.transition * step.weights), messages)
+            return jnp.where(step.moves, product(messages, self._edges(step)), messages)
         return jnp.where(step.moves, product(messages, self.transition), messages) * step.weights
 
     def weigh(self, spans: Spans) -> _Step:
@@ -164,8 +167,10 @@ class _Block(NamedTuple):
         time = jnp.arange(self.plan.depth, dtype=jnp.int32)[:, None]
         moves = time < lanes.steps[None]
         columns = jnp.moveaxis(spans.read(lanes.cell[None] + time, moves), 1, -1)
+        is_first = time + lanes.before[None] == 0
         if not self.emitter.on_edges:
-            moves &= time + lanes.before[None] > 0
+            moves &= ~is_first
+        stays = None if spans.instants is None else (is_first & spans.instants)[:, None, None]
 
         def body(_: None, columns: Array) -> tuple[None, tuple]:
             row = jnp.moveaxis(columns, -1, 0)
@@ -173,7 +178,8 @@ class _Block(NamedTuple):
             weights, log_factor = self.emitter.weights(row)
             return None, (jnp.where(seen[None], weights, 1), jnp.where(seen, log_factor, 0))
 
-        return _Step(columns, moves[:, None, None], *self._scan(body, None, columns)[1])
+        weights, log_factor = self._scan(body, None, columns)[1]
+        return _Step(columns, moves[:, None, None], weights, log_factor, stays)
 
     def transfer(self, steps: _Step) -> Matrices:
         """The matrix that takes a message through each lane, up to a factor."""
@@ -201,7 +207,11 @@ class _Block(NamedTuple):
 
     def _edges(self, step: _Step) -> Matrices:
         """The weight of each transition, given the state that it arrives in."""
-        return self.transition * step.weights if self.emitter.on_edges else self.transition
+        transition = self.transition
+        if step.stays is not None:
+            identity = np.eye(len(transition), dtype=transition.dtype)[..., None]
+            transition = jnp.where(step.stays, identity, transition)
+        return transition * step.weights if self.emitter.on_edges else transition
 
     def _expected_pairs(self, marginal: Messages, previous: Messages, step: _Step) -> Matrices:
         """The probability of each transition, from that of the state which it arrives in."""
@@ -395,12 +405,17 @@ def forward_backward_batched(
     seed = None if key is None else jax.random.key_data(key)
     totals, described = passes(weights[:1], weights[1:], Chunks.of(spans, plan), emitter, seed)
 
-    counts = jnp.concatenate([totals.first[:, None], totals.counts], 1)
+    counts = totals.counts
+    num_moves = spans.lengths - (0 if emitter.on_edges else 1)
+    if spans.instants is not None:  # The first step was then no transition.
+        stayed = totals.first[:, None] * np.eye(counts.shape[1], dtype=counts.dtype)[None]
+        counts = jnp.where(spans.instants, jnp.maximum(counts - stayed, 0), counts)
+        num_moves -= spans.instants.astype(num_moves.dtype)
+    counts = jnp.concatenate([totals.first[:, None], counts], 1)
     raised = relative < log_floor
     underflow = jnp.sum(jnp.where(raised, counts, 0), (1, 2))
     counts = jnp.where(jnp.isneginf(logs), 0, counts)
     excess = jnp.where(raised & (counts < REVIVAL_COUNT), -counts * jnp.expm1(relative - log_floor), 0)
-    num_moves = spans.lengths - (0 if emitter.on_edges else 1)
     log_normalizer = (
         (top_initial + jnp.log(jnp.sum(weights[0], 0)))
         + (totals.log_scale[:, 0] + num_moves.astype(logs.dtype) * top_transition)

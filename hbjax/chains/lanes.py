@@ -49,11 +49,15 @@ class Spans(NamedTuple):
     Attributes:
         tape: the frames, end to end. A missing one has NaN in every column.
         starts, lengths: each chain's first cell on the tape, and how many it has.
+        instants: for frames that lie on the steps of a chain, whether each is really an instant at the end of
+            its step. No transition then precedes the first. It is an array, so that one program serves both
+            kinds of frame, or None if they never are.
     """
 
     tape: Float[Array, "cells ..."]
     starts: Int[Array, " chains"]
     lengths: Int[Array, " chains"]
+    instants: Bool[Array, ""] | None = None
 
     @classmethod
     def of_padded(

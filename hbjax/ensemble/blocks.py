@@ -103,7 +103,7 @@ def for_every_frame(
 
 
 def compile_for_blocks(
-    function: Program, posterior: HMMDistribution, values: Ragged, lengths: Int[np.ndarray, " chains"]
+    function: Program, posterior: Any, values: Ragged, lengths: Int[np.ndarray, " chains"]
 ) -> None:
     """Begin to compile what `in_blocks` calls first. Only the shapes of `posterior` and `values` count."""
     _, width, size = next(_blocks(lengths))

@@ -72,6 +72,7 @@ class EmissionModel(eqx.Module):
         posterior: the distributions.
         lay_out: brings an array `[*traces, rows, ...]` to `[rows, lanes, ...]`.
         partial: whether frames may lack some of their columns, which are then not finite.
+        instants: as in `Spans`, for blurred frames of one Gaussian channel.
     """
 
     family: Any
@@ -81,7 +82,11 @@ class EmissionModel(eqx.Module):
     level_index: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(
-        self, posterior: HMMDistribution, lay_out: Callable[[Array], Array], partial: bool = False
+        self,
+        posterior: HMMDistribution,
+        lay_out: Callable[[Array], Array],
+        partial: bool = False,
+        instants: Bool[Array, ""] | None = None,
     ) -> None:
         emission: Any = PartialFrames(posterior.state_emission) if partial else posterior.state_emission
         if posterior.noise_shape is not None:
@@ -91,6 +96,8 @@ class EmissionModel(eqx.Module):
         self.family, self.coefficients = jax.tree.map(lay_out, (emission, emission.expected_parameters()))
         self.level_index = tuple(posterior.level_index.tolist())
         self.edges = self.family.blurred_frames(self.same_level) if posterior.blur else None
+        if instants is not None:
+            self.edges = self.edges.or_instants(instants)
         if posterior.blur and posterior.exposure < 1:
             self.edges = _PartlyExposed(self.edges, posterior.exposure)
         self.broad = None
@@ -201,8 +208,11 @@ class EmissionModel(eqx.Module):
         states = add_up(probabilities)
         resting = probabilities - stray
         if self.on_edges:
-            states = (states + add_up(jnp.swapaxes(probabilities, 0, 1))) / 2
-            resting = jnp.where(self.same_level[..., None], resting, 0)
+            # Each pair of states counts for both of them, unless the frame shows only the last.
+            has_instants = getattr(self.edges, "instants", None) is not None
+            halved = (states + add_up(jnp.swapaxes(probabilities, 0, 1))) / 2
+            states = jnp.where(self.edges.instants, states, halved) if has_instants else halved
+            resting = jnp.where(self.edges.same if has_instants else self.same_level[..., None], resting, 0)
         observed = [jnp.where(seen, part, 0) for part in (add_up(resting), _total(stray))]
         return jnp.concatenate([states, *observed])
 
@@ -230,8 +240,11 @@ class EmissionModel(eqx.Module):
 
 
 def emission_model(
-    posterior: HMMDistribution, lay_out: Callable[[Array], Array], partial: bool = False
+    posterior: HMMDistribution,
+    lay_out: Callable[[Array], Array],
+    partial: bool = False,
+    instants: Bool[Array, ""] | None = None,
 ) -> EmissionModel | CensoredModel:
     """The `EmissionModel` with these arguments, which censors the frames that were clipped, if any were."""
-    model = EmissionModel(posterior, lay_out, partial)
+    model = EmissionModel(posterior, lay_out, partial, instants)
     return model if posterior.clipping is None else CensoredModel(model, lay_out(posterior.clipping))

@@ -150,7 +150,7 @@ def _on_lanes(posterior: HMMDistribution, spans: Spans, plan: Plan, **options: A
         entered = jnp.isfinite(log_initial) | jnp.any(jnp.isfinite(log_transition), 1)
         emission = select(entered, posterior.emission, take(posterior.emission, np.s_[:, :1]))
         posterior = dataclasses.replace(posterior, emission=emission)
-    model = emission_model(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial)
+    model = emission_model(posterior, lambda leaf: jnp.moveaxis(leaf, 0, 1), plan.partial, spans.instants)
     return forward_backward_batched(log_initial, log_transition, spans, model, plan, **options)
 
 

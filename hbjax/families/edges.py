@@ -24,7 +24,7 @@ from jaxtyping import Array, Bool, Float
 from hbjax.families.noise_shape import Component
 from hbjax.numerics.kernels import computed_once
 from hbjax.numerics.special import LOG_TWO_PI, tail_divisor
-from hbjax.numerics.trees import add_up
+from hbjax.numerics.trees import Either, add_up
 
 PerState = Float[Array, "states lanes"]
 PerPart = Float[Array, "parts states lanes"]
@@ -92,6 +92,7 @@ class GaussianEdges(eqx.Module):
     plateau: PerEdge
     by_level: PerEdge
     by_noise: PerEdge
+    instants: Bool[Array, "1 lanes"] | None
     same_level: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
 
     def __init__(
@@ -103,6 +104,7 @@ class GaussianEdges(eqx.Module):
         parts: Sequence[Component] = (),
     ) -> None:
         self.noise = noise
+        self.instants = None
         self.same_level = tuple(map(tuple, same_level.tolist()))
         self.top = lax.stop_gradient(jnp.max(height, 0, keepdims=True))
         self.height = jnp.exp(height - self.top)
@@ -119,9 +121,18 @@ class GaussianEdges(eqx.Module):
         self.by_level = -noise[:, None] * by_level / distance
         self.by_noise = -by_noise / distance
 
+    def or_instants(self, instants: Bool[Array, ""]) -> "GaussianEdges":
+        """If `instants` is true, the model with no blur: each frame shows only the state at its end."""
+        changed = jnp.where(instants, 0, self.plateau), jnp.broadcast_to(instants, self.top.shape)
+        return eqx.tree_at(
+            lambda edges: (edges.plateau, edges.instants), self, changed, is_leaf=lambda node: node is None
+        )
+
     @property
-    def same(self) -> Bool[np.ndarray, "states states 1"]:
-        return np.array(self.same_level)[..., None]
+    def same(self) -> Bool[Either, "states states _"]:
+        """The edges on which a frame is an ordinary observation of the last state."""
+        same = np.array(self.same_level)[..., None]
+        return same if self.instants is None else same | self.instants[None]
 
     def _locate(self, x: Float[Array, "1 lanes"]) -> _Position:
         z = (x[None] - self.centre) / self.deviation
@@ -129,6 +140,8 @@ class GaussianEdges(eqx.Module):
         # Beyond all the levels every weight is a tail, so the largest tail is taken out of them.
         every = z.reshape(-1, z.shape[-1])
         beyond = jnp.maximum(jnp.min(every, 0, keepdims=True), -jnp.max(every, 0, keepdims=True))
+        if self.instants is not None:  # With no plateau, so is every weight between the levels.
+            beyond = jnp.where(self.instants, jnp.min(size.reshape(every.shape), 0, keepdims=True), beyond)
         beyond = lax.stop_gradient(jnp.maximum(beyond, 0))
         log_scale = -(beyond**2) / 2
         bell = jnp.exp((beyond[None] - size) * (beyond[None] + size) / 2)

@@ -116,7 +116,7 @@ def fit_model(
         report: is told of the progress.
         notes: those that the fit has so far.
         position: where another search of these traces has ended, to go on from in place of a search.
-        rival: where a search under another model has ended, to compete with the usual starts.
+        rival: where a search under another model has ended, to search on from.
         room: as in `Layout`.
 
     Returns:

@@ -57,19 +57,22 @@ class _Places(NamedTuple):
         starts, lengths: each chain's stretch of its device's tape.
         dealt: with several devices, the chains of each. -1 fills a row up, and every row has one.
         slots: where each chain is in `dealt`, once that is flat.
+        instants: as in `Spans`.
     """
 
     starts: Int[Either, " chains"]
     lengths: Int[Either, " chains"]
     dealt: Int[Either, "devices slots"] | None = None
     slots: Int[Either, " chains"] | None = None
+    instants: Any = None
 
 
 def _run(
     start: Position, tape: Array, places: _Places, problem: Problem, stopping: Stopping, setting: Setting
 ) -> Run:
     lengths = jnp.where(problem.weights > 0, places.lengths, 0)
-    run = run_em(start, Spans(tape, jnp.asarray(places.starts), lengths), problem, stopping, setting)
+    spans = Spans(tape, jnp.asarray(places.starts), lengths, places.instants)
+    run = run_em(start, spans, problem, stopping, setting)
     return run._holding(Reached(run.value.estimate, run.value.updated))
 
 
@@ -225,14 +228,19 @@ class Layout:
         return 1 if self.mesh is not None or self.setting.plan.fixed else num_workers()
 
     def _room_for(self, model: HMMDistribution) -> Room | None:
-        return self.room if self.room and self.room.holds(model) else None
+        return self.room.for_model(model) if self.room and model.state_levels is None else None
+
+    def _instants(self, model: HMMDistribution) -> np.bool_ | None:
+        room = self._room_for(model)
+        return np.bool_(not model.blur) if room and room.instants else None
 
     def _arguments(self, start: Position, problem: Problem, stopping: Stopping) -> tuple:
+        places = self.places._replace(instants=self._instants(start.prior))
         if room := self._room_for(start.prior):
             start = room.widened_position(start, np.asarray(problem.populations.owner))
         if self.mesh is not None:
             start, problem = jax.device_get((start, problem))
-        return start, self.tape, self.places, problem, stopping
+        return start, self.tape, places, problem, stopping
 
     def compile_ahead(self, start: Position, problem: Problem, stopping: Stopping) -> Estimate:
         """Begin to compile `run`, and return an estimate of zeros in the shapes of its result."""
@@ -250,7 +258,8 @@ class Layout:
 
     def _to_assign(self, posterior: HMMDistribution) -> tuple[HMMDistribution, Spans]:
         room = self._room_for(posterior)
-        return room.widened(posterior) if room else posterior, self.spans
+        instants: Any = self._instants(posterior)
+        return room.widened(posterior) if room else posterior, self.spans._replace(instants=instants)
 
     def compile_assignments(self, posterior: HMMDistribution) -> None:
         """Begin to compile `assignments`."""

@@ -115,7 +115,7 @@ class Search:
         checkpoint: is given a mark before each round, and before each run of final steps.
         stage: the population that is being added, from 0.
         notes: what the search has to say.
-        rival: a position that competes with the usual starts.
+        rival: where the usual starts have led under another model. It takes their place.
     """
 
     data: FitData
@@ -217,8 +217,7 @@ class Search:
         if not self.searching:
             return self.converge(self.rival or self.begin(starts[0]))
         ways = itertools.product(starts, BREADTHS if model.outliers else BREADTHS[:1])
-        rivals = [] if self.rival is None else [self.rival]
-        best = self._best_start([*(self.begin(*way) for way in ways), *rivals])
+        best = self._best_start([self.rival] if self.rival else [self.begin(*way) for way in ways])
         return self.converge(self.explore(best, relocate).position)
 
     @property

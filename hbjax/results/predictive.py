@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from hbjax.ensemble import HMMDistribution
-from hbjax.ensemble.blocks import for_every_frame
+from hbjax.ensemble.blocks import compile_for_blocks, for_every_frame
 from hbjax.ensemble.decoding import paths_on
 from hbjax.ensemble.frames import Frames
 from hbjax.ensemble.simulation import draw_ensemble, with_outliers
@@ -35,6 +35,12 @@ def _draw(sources: tuple[HMMDistribution, Array], frames: Frames) -> Array:
 
 
 best_paths = Program(paths_on, HOT)
+
+
+def compile_check(posterior: HMMDistribution, values: Ragged) -> None:
+    """Begin to compile for `misfits`. Only the shapes of the arguments count."""
+    compile_for_blocks(best_paths, posterior, values, values.lengths)
+    compile_for_blocks(_draw, (posterior, np.zeros((1, 2), np.uint32)), values, values.lengths)
 
 
 class Replica(NamedTuple):

@@ -176,7 +176,7 @@ def discover(
     parts = open_parts(model, options)
     widest = dataclasses.replace(with_parts(model, dict.fromkeys(parts, True)), link=None)
     known = Known(most, num_levels, ranks, scheme, keep_blinks)
-    room = Room(widest.blur, widest.outliers, widest.noise_shape)
+    room = Room.of(widest, spare_states=True)
     with reporting(options) as report:
         discovery = Discovery(traces, widest, parts, known, options, model.link, report, room)
         discovery.said += [reason] if reason else []

@@ -28,6 +28,7 @@ from hbjax.kinetics.rate_table import Laws
 from hbjax.kinetics.scheme import Scheme
 from hbjax.model.data_checks import Data
 from hbjax.model.options import Effort, Options
+from hbjax.results.predictive import compile_check
 from hbjax.selection.measurement import (
     account,
     decide,
@@ -180,25 +181,27 @@ def fit(
     return finished(fit_measured(traces, num_states, options), options)
 
 
-def fit_measured(traces: Traces, num_states: int, options: Options) -> Fit:
-    """The variational fit, with those parts of the measurement that the options pin or the data call for."""
+def fit_measured(traces: Traces, num_states: int, options: Options, *, spare_states: bool = False) -> Fit:
+    """The variational fit, with those parts of the measurement that the options pin or the data call for.
+
+    With `spare_states`, fits of several numbers of states share their compiled programs.
+    """
     usable, model, notes = described(traces, num_states, options)
     parts = open_parts(model, options)
     with reporting(options) as report:
         if not parts:
             return Fit._of(fit_model(usable, model, options, report, notes))
         widest = with_parts(model, dict.fromkeys(parts, True))
-        room = Room(widest.blur, widest.outliers, widest.noise_shape)
+        room = Room.of(widest, spare_states=spare_states)
         new_search = rival_searches(usable, options, report, room)
         search = trial_search(usable, widest, options, report, room)
         search.compile_ahead()
-        if "blur" in parts:
-            new_search(with_parts(widest.first_stage, {"blur": False, "copies": 1})).compile_ahead()
         estimate, _ = search.run(None, search.restore())
         decision = decide(search, estimate, parts, new_search)
         model = with_parts(model, decision.parts)
         rival = decision.estimate.position
-        room = room._replace(blur=model.blur)
+        if not spare_states:  # Of several candidates, only the best is checked.
+            compile_check(decision.estimate.posterior, decision.search.data.values)
         result = Fit._of(fit_model(usable, model, options, report, notes, rival=rival, room=room))
     exact_lead = None
     if "blur" in parts and ProcessGroup.of(options.devices).size == 1:

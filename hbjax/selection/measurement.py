@@ -166,11 +166,11 @@ def decide(
 
 
 def rival_searches(traces: Traces, options: Options, report: Report, room: Room) -> Callable[[Model], Search]:
-    """The `new_search` of `decide`. All models with blur share one compiled loop, and so do all without."""
+    """The `new_search` of `decide`."""
     brief = dataclasses.replace(options, checkpoint=None)
 
     def new_search(model: Model) -> Search:
-        return trial_search(traces, model, brief, report, room._replace(blur=model.blur))
+        return trial_search(traces, model, brief, report, room)
 
     return new_search
 

@@ -81,7 +81,7 @@ def select(
         # `share` is for mixtures and groups. If no candidate has any, the fit says that it does not apply.
         if copies == 1 and populations != [1] and chosen.groups is None:
             chosen = dataclasses.replace(chosen, share=None)
-        return fit_measured(traces, size, chosen)
+        return fit_measured(traces, size, chosen, spare_states=len(states) > 1)
 
     fits: list[Fit] = []
     for size in sorted(states):

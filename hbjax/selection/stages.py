@@ -182,7 +182,6 @@ class Discovery:
         new_search = rival_searches(self.traces, self.options, self._progress("measurement", 0.5), self.room)
         decision = decide(levels.search, levels.estimate, self.parts, new_search)
         self.model = with_parts(self.model, decision.parts)
-        self.room = self.room._replace(blur=self.model.blur)
         return levels._replace(search=decision.search, estimate=decision.estimate), decision
 
     @property

@@ -36,7 +36,7 @@ def spiked():
 @pytest.mark.parametrize("blur", [False, True])
 def test_a_roomy_model_gives_the_steps_and_the_residuals_of_the_small_one(spiked, blur):
     results = []
-    for room in None, Room(blur, outliers=True, noise_shape=True):
+    for room in None, Room(blur=True, outliers=True, noise_shape=True, instants=True):
         search, start = searched(spiked, 2, blur=blur, room=room)
         run = search.steps("", start, 8, -np.inf)
         residuals = residuals_of(search.data, run.value.estimate)

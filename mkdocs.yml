@@ -60,6 +60,7 @@ nav:
       - guides/files.md
       - guides/cleaning.md
       - guides/choosing-a-model.md
+      - guides/recordings.md
       - guides/intervals.md
       - guides/global-fits.md
       - guides/signals.md

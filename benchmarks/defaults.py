@@ -26,8 +26,8 @@ TROUBLES = {
 NUM_TRACES, NUM_FRAMES, RATE_SPREAD = 30, 200, 0.4
 
 
-def simulation(rng, kinds):
-    """Traces with these troubles, and their true rates per frame."""
+def simulation(rng, kinds, coloured=None, num_static=0):
+    """Traces with these troubles, and their true rates per frame. `coloured` draws noise with memory."""
     size = 3 if "three" in kinds else 2
     leaving = rng.uniform(*((0.4, 0.9) if "fast" in kinds else (0.03, 0.12)), (size, 1))
     rates = leaving / (size - 1) * (1 - np.eye(size))
@@ -39,12 +39,15 @@ def simulation(rng, kinds):
 
     def scatter():
         """Of unit variance. A gamma of shape 6 has a skewness of 0.8."""
+        if coloured is not None:
+            return coloured(NUM_FRAMES)
         return (
             (rng.gamma(6, size=NUM_FRAMES) - 6) / np.sqrt(6)
             if "skew" in kinds
             else rng.normal(size=NUM_FRAMES)
         )
 
+    traces = [*traces, *(np.full(NUM_FRAMES, levels[n % size]) for n in range(num_static))]
     traces = [trace + noise * scatter() for trace in traces]
     if "spikes" in kinds:
         traces = with_wild_values(rng, traces, 0.02, -0.3, 1.3)

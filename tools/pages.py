@@ -21,6 +21,7 @@ PAGES = (
     "docs/tutorials/rates.md",
     "docs/tutorials/own-model.md",
     "docs/guides/choosing-a-model.md",
+    "docs/guides/recordings.md",
     "docs/guides/intervals.md",
     "docs/guides/global-fits.md",
     "docs/guides/results.md",

@@ -94,6 +94,11 @@ class Measurement:
             "Let noise be skewed or heavy-tailed.",
         ),
     ] = None
+    memory: Annotated[bool | None, switch("--memory/--no-memory", "Noise with memory, or a filter.")] = None
+    offsets: Annotated[bool | None, switch("--offsets/--no-offsets", "An offset for each molecule.")] = None
+    gains: Annotated[bool | None, switch("--gains/--no-gains", "A gain for each molecule.")] = None
+    baseline: Annotated[bool | None, switch("--baseline/--no-baseline", "Drift and mains hum.")] = None
+    static: Annotated[bool | None, switch("--static/--no-static", "Molecules that never switch.")] = None
     keep_blinks: Annotated[bool, switch("--keep-blinks", "With no --states: fit dark frames too.")] = False
     keep_constant: Annotated[bool, switch("--keep-constant", "Fit clipped and stuck values as they are.")] = (
         False
@@ -104,7 +109,13 @@ class Measurement:
 class Molecules:
     """How molecules differ"""
 
-    populations: Annotated[str, option("M", "The most sub-populations, or a range.")] = "1"
+    populations: Annotated[
+        str | None,
+        option(
+            "M",
+            "The most sub-populations, or a range. [default: 1, or as many kinds as fit finds]",
+        ),
+    ] = None
     groups: Annotated[str | None, option("LABELS", "A group label for each PATH, such as 5nM,50nM.")] = None
     replicates: Annotated[
         str | None,
@@ -198,6 +209,7 @@ def analyse(
     from hbjax.cli import outputs, parsing
     from hbjax.cli.conditions import parse_laws
     from hbjax.cli.inputs import load_input, with_emission
+    from hbjax.selection.measurement import EXTRAS
     from hbjax.support.devices import device_for
 
     if computing.float64:
@@ -223,7 +235,9 @@ def analyse(
         sizes, scheme = parsing.states_and_scheme(
             kinetics.states, kinetics.levels, links, selecting=is_selecting or is_finding
         )
-        copies = parsing.sizes("--populations", molecules.populations)
+        copies = parsing.sizes(
+            "--populations", "1" if molecules.populations is None else molecules.populations
+        )
         if output.memberships and copies == [1]:
             raise ValueError("--memberships needs a mixture. Add --populations 2.")
         if is_held and (is_finding or len(sizes) > 1):
@@ -267,7 +281,7 @@ def analyse(
             "clean": False,  # That is done, so that the report can show what was cut.
             "blur": blur,
             "outliers": outliers,
-            "noise_shape": measurement.noise_shape,
+            **{part: getattr(measurement, part) for part in ("noise_shape", *EXTRAS)},
             "refine": computing.refine,
             "share": None if share is None else [] if share == "none" else parsing.items(share),
             "shared": molecules.shared,
@@ -281,7 +295,8 @@ def analyse(
         }
         if is_finding:
             options |= pins | {"levels": scheme and scheme.levels}
-            selection = hb.discover(traces, num_populations=copies[0], **options)
+            most = None if molecules.populations is None else copies[0]
+            selection = hb.discover(traces, num_populations=most, **options)
         else:
             options["plain"] = measurement.plain
             if molecules.per_trace:

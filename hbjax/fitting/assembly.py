@@ -294,6 +294,8 @@ def assemble(traces: Traces, optimum: Optimum, clusters: Clusters, notes: list[N
     ensemble, *groups = everyone[model.num_priors :]
     chains, memberships = memberships_of(data, now, np.array(weights[: model.num_priors]))
     prior, posterior, check = for_each_trace(data, distributions, chains)
+    if model.static is not None:
+        posterior = jax.device_put(model.static.placed_in(posterior))
 
     history = np.array(optimum.history) + data.bound_offset
     num_parameters = model.num_parameters(sum(each.used for each in populations))
@@ -319,6 +321,8 @@ def assemble(traces: Traces, optimum: Optimum, clusters: Clusters, notes: list[N
         status=optimum.status,
         gradient_check=check,
         notes=(*traces.notes, *notes, *clusters.notes(model.groups)),
+        _instrument=model.instrument,
+        _static=model.static,
     )
     if model.link is not None:
         record = with_dependence(record, optimum, uncertainty.of_point, bins, chains)

@@ -14,7 +14,9 @@ from hbjax.fitting.conditions import link_of, map_of, population_priors
 from hbjax.fitting.pipeline import fit_model
 from hbjax.inference.data import prepare
 from hbjax.inference.global_search import RESTART_ROUNDS, objective_of, restarted
+from hbjax.inference.instrument_search import InstrumentSearch
 from hbjax.inference.prior_maps import PathStatistics
+from hbjax.inference.trials import Trials
 from hbjax.model.data_checks import as_traces, usable_traces
 from hbjax.model.description import Groups, Model
 from hbjax.model.links import check_steady
@@ -128,8 +130,32 @@ def _under_link(
         gradient_check=check,
         notes=(*traces.notes, note),
         _sampling=None,
+        _instrument=model.instrument,
+        _static=None,
         _dependence=dataclasses.replace(source._global(), covariates=link.covariates, steps=steps),
     )
+
+
+def _with_instrument(source: FitRecord, traces: Traces, model: Model, options: Options) -> Model:
+    """The model with the instrument of the new traces, if the source has one. Its parts are the source's."""
+    if source._instrument is None:
+        return model
+    # Under a link, the levels of the first trace's prior serve to find the paths.
+    prior = model.prior or take_on_host(source.posterior if source.model == "shared" else source.prior, 0)
+    prior = take_on_host(prior, 0) if prior.batch_shape else prior
+    simple = dataclasses.replace(
+        model,
+        kind="fixed prior",
+        prior=prior,
+        weights=None,
+        groups=None,
+        copies=1,
+        link=None,
+        exact_blur=False,
+    )
+    trials = Trials(traces, dataclasses.replace(options, groups=None), lambda *_: None, None)
+    search = InstrumentSearch(trials, dict.fromkeys(source._instrument.parts, True))
+    return dataclasses.replace(model, instrument=search.run(trials.searched(simple))[0].model.instrument)
 
 
 def decode(source: FitRecord, traces: Traces, options: Options) -> FitRecord:
@@ -156,7 +182,9 @@ def decode(source: FitRecord, traces: Traces, options: Options) -> FitRecord:
             check_steady(link)
         kind: Kind = "shared" if source.model == "shared" else "fixed prior"
         model = dataclasses.replace(model, link=link, exact_blur=source._dependence.exact_blur, kind=kind)
-        return _under_link(source, traces, model, populations, options)
+        return _under_link(
+            source, traces, _with_instrument(source, traces, model, options), populations, options
+        )
 
     refuse("This fit has no laws and no model", covariates=options.covariates)
     # What a shared fit has learned is in its posterior.
@@ -167,5 +195,6 @@ def decode(source: FitRecord, traces: Traces, options: Options) -> FitRecord:
         prior=take_on_host(prior, populations) if groups else prior,
         weights=(weights / weights.sum(1, keepdims=True)).ravel(),
     )
+    model = _with_instrument(source, traces, model, options)
     with progress_bar(options.progress) as report:
         return fit_model(traces, model, options, report)

@@ -170,7 +170,8 @@ def _about_states(fit: FitRecord, model: Model) -> Iterator[Note]:
     # With one channel, only neighbours can overlap.
     for pair in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):
         yield from _about_pair(fit, model, *pair)
-    if fit.model == "hierarchical" and not states.spread[used].any():
+    are_shifted = model.instrument is not None and {"offsets", "gains"} & set(model.instrument.parts)
+    if fit.model == "hierarchical" and not (states.spread[used].any() or are_shifted):
         statement = (
             "No spread detected: the levels are the same in every trace, as far as these data can tell."
         )
@@ -218,7 +219,9 @@ def _about_rates(fit: FitRecord, now: Snapshot, model: Model, underflow: float) 
         if underflow > 0.5 and not model.allowed.all():
             jumps = count(round(underflow), "jump")
             yield Note("rates", f"The data hold about {jumps} that the scheme forbids. No rate has them.")
-        leaving = np.max([(1 - np.diag(states.transition_matrix)) * states.used for states in tables], 0)
+        leaving = np.max(
+            [(1 - np.diag(each.transition_matrix)) * (each.frames >= FEW_FRAMES) for each in tables], 0
+        )
     else:  # The fastest condition counts.
         staying = np.diagonal(now.prior_transition, 0, 1, 2) / now.prior_transition.sum(2)
         leaving = np.where(now.state_frames > FEW_FRAMES, 1 - staying, 0).max(0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 
 from hbjax.ensemble import HMMDistribution, Traces
@@ -54,9 +55,10 @@ def reporting(options: Options) -> Iterator[Report]:
         yield report
 
 
-def fit_with(traces: Traces, num_states: int, options: Options) -> Fit:
-    """The variational fit of the model that the options describe. What they leave open is left out."""
+def fit_with(traces: Traces, num_states: int, options: Options, like: Model) -> Fit:
+    """The variational fit of the options' model, with the instrument and the static molecules of `like`."""
     traces, model, notes = described(traces, num_states, options)
+    model = dataclasses.replace(model, instrument=like.instrument, static=like.static)
     with reporting(options) as report:
         return Fit._of(fit_model(traces, model, options, report, notes))
 

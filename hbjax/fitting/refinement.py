@@ -175,6 +175,8 @@ def target_of(fit: FitRecord) -> tuple[FitData, Target, Start, SampledLink | Non
         kind=fit.model,
         tied=fit.model == "hierarchical" and _is_tied(priors.emission),
         share=_shared_parts(fit, priors),
+        instrument=fit._instrument,
+        static=fit._static,
     )
     # Under a link, shared parameters are learned too, as a prior with no spread.
     is_learned = fit.model == "hierarchical" or fit._dependence is not None
@@ -201,7 +203,9 @@ def target_of(fit: FitRecord) -> tuple[FitData, Target, Start, SampledLink | Non
         mixed=fit._copies > 1,
         link=link,
     )
-    posterior = data.to_standard_units(take_on_host(fit.posterior, rows))
+    # A static trace has no part in the sampling. Any other lends it a start that allows jumps.
+    lenders = np.where(data.lengths[rows] > 0, rows, data.lengths.argmax()) if fit._static else rows
+    posterior = data.to_standard_units(take_on_host(fit.posterior, lenders))
     return (
         data,
         target,
@@ -349,7 +353,9 @@ def _with_trace_draws(fit: FitRecord, sampler: Sampler, convergence: Convergence
     sampling = Sampling(
         convergence, *(Quantiles.of_draws(np.array(part)) for part in zip(*by_draw, strict=True))
     )
-    prior, posterior = jax.device_put((prior, take_on_host(posterior, slice(size))))
+    posterior = take_on_host(posterior, slice(size))
+    posterior = posterior if fit._static is None else fit._static.placed_in(posterior)
+    prior, posterior = jax.device_put((prior, posterior))
     return dataclasses.replace(
         fit, prior=prior, posterior=posterior, memberships=by_chain[:size], _sampling=sampling
     )

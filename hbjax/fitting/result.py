@@ -43,9 +43,10 @@ class Fit(FitRecord):
     - Kinetics, with confidence intervals: `rates`, `level_rates`, `lifetimes`, `occupancies` and
       `stationary`.
     - The signal in each state: `means`, `levels` and `states`.
-    - How molecules differ: `level_spreads` and `rate_spreads`. A spread is a standard deviation between
-      molecules, and not an error bar.
-    - Each trace: `paths`, `state_probabilities`, `dwells`, `transition_matrices` and `outlier_probabilities`.
+    - How molecules differ: `static_fraction`, `level_spreads` and `rate_spreads`. A spread is a standard
+      deviation between molecules, and not an error bar.
+    - Each trace: `paths`, `state_probabilities`, `dwells`, `transition_matrices`, `baselines` and
+      `outlier_probabilities`.
     - Groups and sub-populations: `groups`, `contrast`, `populations`, `weights` and `memberships`.
     - A global fit, which has `laws` or a `model`: `coefficients`, `at`, `covariates`, `reference` and
       `module`.
@@ -98,7 +99,8 @@ class Fit(FitRecord):
         """Find the states of new traces under this fit's model, which stays fixed.
 
         Each new trace gets its own parameters under the prior that was learned, and in a mixture its
-        memberships. States keep their numbers.
+        memberships. States keep their numbers. If this fit has offsets, gains, a baseline or memory, those of
+        the new traces are learned. Every new molecule is taken to be one that can switch.
 
         Args:
             traces: the new traces, in any form that `hb.fit` takes, and in the same units as the fit's.
@@ -230,6 +232,6 @@ def checked(fit: Fit, key: int | PRNGKeyArray) -> Fit:
         return fit
     if not sentences:
         return fit
-    remedy = "The model lacks something, such as a hidden state or a drift. Look at the traces"
+    remedy = "The model lacks something, such as a hidden state. Look at the traces"
     remedy += "." if fit.scheme else ", and try `hb.discover`."
     return dataclasses.replace(fit, notes=(*fit.notes, Note("failed check", " ".join(sentences), remedy)))

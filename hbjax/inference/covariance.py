@@ -22,6 +22,7 @@ from jaxtyping import Float, Int
 from hbjax.ensemble import Traces
 from hbjax.ensemble.em import Estimate
 from hbjax.ensemble.pieces import origins
+from hbjax.inference.data import FitData
 from hbjax.inference.quasi_newton import LEAST_CURVATURE, Curvature, Optimum, measure_curvature
 from hbjax.model.description import Groups
 from hbjax.model.options import check_labels
@@ -221,6 +222,19 @@ def _direct_influences(view: Viewpoint, now: Snapshot, copies: int) -> Float[np.
     return by_chain.reshape(copies, -1, by_chain.shape[1]).sum(0)
 
 
+def _baseline_influences(data: FitData, view: Viewpoint, now: Snapshot) -> Float[np.ndarray, "traces size"]:
+    """What each trace's offset and gain do to the levels, which are means over the molecules at hand."""
+    measures = view.measures(now)
+    weights = (view.members * now.memberships).reshape(data.model.copies, -1).sum(0)
+    changes = Measures(*(np.zeros((len(weights), *np.shape(part))) for part in measures))
+    if (instrument := data.model.instrument) is not None:
+        departures = instrument.offsets[:, None] + (instrument.gains[:, None] - 1) * measures.level
+        changes.level[: len(departures)] = (
+            departures * weights[: len(departures), None] / (weights.sum() + 1e-30)
+        )
+    return _flat(changes, 1)
+
+
 def _centred(influences: np.ndarray, strata: np.ndarray) -> np.ndarray:
     """The influences less the mean of their stratum, whose size was chosen and so is no source of error."""
     index = np.unique(strata, return_inverse=True)[1]
@@ -301,7 +315,11 @@ def measure_errors(optimum: Optimum, views: Sequence[Viewpoint], clusters: Clust
         return Errors(changes, *by_molecule, *by_replicate)
 
     errors = [
-        with_scatter(changes, _direct_influences(view, now, copies), view.members)
+        with_scatter(
+            changes,
+            _direct_influences(view, now, copies) + _baseline_influences(data, view, now),
+            view.members,
+        )
         for view, changes in zip(views, by_model, strict=True)
     ]
     if data.model.kind == "hierarchical" and data.model.link is None:

@@ -184,7 +184,7 @@ class FitData:
         num_entries: how many values each column has.
         processes: those that share the fit.
         values: this process's traces, with NaN wherever nothing was observed.
-        lengths: their lengths, with zero for a trace that has no observation.
+        lengths: their lengths, with zero for a trace that has no observation or is static.
         local_traces: their numbers among the traces of all processes.
     """
 
@@ -236,8 +236,10 @@ class FitData:
 
     @property
     def bound_offset(self) -> float:
-        """What to add to a bound in standard units, to have it in the user's."""
-        return -float(np.sum(self.num_entries * np.log(self.survey.scale) * self.model.family.emitted))
+        """What to add to a bound in standard units, to have that of the recorded frames in the user's."""
+        model = self.model
+        units = float(np.sum(self.num_entries * np.log(self.survey.scale) * model.family.emitted))
+        return sum(part.log_weight for part in (model.instrument, model.static) if part) - units
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -389,10 +391,21 @@ def prepare(
     processes = processes or ProcessGroup.of(None)
     values = observed_values(traces)
     counts = count_observed(traces)
+    if model.static is not None:
+        counts = np.where(model.static.chosen, 0, counts)
     lengths = np.where(counts > 0, values.lengths, 0).astype(np.int32)
     # A censored frame has a probability and no density, so its weight has no unit.
     num_censored = np.isin(values.flat, model.clipping[:2]).sum() if model.clipping else 0
     survey, noise_factor = _survey(values, model, processes)
+    if model.instrument is not None:
+        # The units stay those of the recording, so that a position means the same under any instrument.
+        values.flat[:] = np.where(values.present, model.instrument.signal.flat, np.nan)
+        corrected = _survey(values, model, processes)[0]
+        survey = survey._replace(
+            noise=max(corrected.noise * corrected.scale / survey.scale, survey.min_noise)
+        )
+    if model.noise is not None:
+        survey = survey._replace(noise=max(model.noise / survey.scale, survey.min_noise))
     values.flat[:] -= np.asarray(survey.shift, values.dtype)
     values.flat[:] /= np.asarray(survey.scale, values.dtype)
 

@@ -104,6 +104,9 @@ MAX_WIDTH = 8.0
 MAX_LEAN = 2.0
 """A tail lies at most this many of its own widths from the core, so that it cannot pass for a level."""
 
+DIFFERENCE = 1e-8
+"""The step of a finite difference, about the square root of the precision of float64."""
+
 NUM_BINS, REACH = 256, 64.0
 """The histogram's bins are even in arcsinh(residual), out to this many noises."""
 
@@ -117,21 +120,21 @@ class LevelNoise(NamedTuple):
     shift: float = 0.0
     scale: float = 1.0
 
-    def log_likelihood(self, centres: np.ndarray, counts: np.ndarray) -> float:
-        """Of a histogram of residuals, up to a constant."""
+    def log_likelihood(self, centres: np.ndarray, counts: np.ndarray) -> Any:
+        """Of a histogram of residuals, up to a constant. Fields of shape `[n, 1]` give n of them."""
         z = (centres - self.shift) / self.scale
         core, tail = (
-            math.log(max(part.weight, 1e-300) / part.width / self.scale)
+            np.log(np.maximum(part.weight, 1e-300) / part.width / self.scale)
             - ((z - part.centre) / part.width) ** 2 / 2
             for part in two_components(self.share, self.offset, self.width)
         )
-        return float(counts @ np.logaddexp(core, tail))
+        return np.logaddexp(core, tail) @ counts
 
 
 def _decode(coordinates: np.ndarray) -> LevelNoise:
     log_share, lean, log_width, shift, log_scale = coordinates
-    width = math.exp(log_width)
-    return LevelNoise(math.exp(log_share), lean * width, width, shift, math.exp(log_scale))
+    width = np.exp(log_width)
+    return LevelNoise(np.exp(log_share), lean * width, width, shift, np.exp(log_scale))
 
 
 def best_noise(centres: np.ndarray, counts: np.ndarray, least_gain: float) -> LevelNoise:
@@ -150,10 +153,15 @@ def best_noise(centres: np.ndarray, counts: np.ndarray, least_gain: float) -> Le
         [math.log(share), lean * side, math.log(width), mean, math.log(0.8 * deviation)]
         for share, lean, width in ((0.3, 0.7, 1.3), (0.05, 0.2, 3.0))
     ]
-    runs = [
-        minimize(lambda x: -_decode(x).log_likelihood(centres, counts) / total, start, bounds=limits)
-        for start in starts
-    ]
+    centres, counts = centres[counts > 0], counts[counts > 0]
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        """With its gradient by finite differences, which all take one call."""
+        points = x[:, None] + DIFFERENCE * np.eye(len(x), len(x) + 1, 1)
+        values = -_decode(points[..., None]).log_likelihood(centres, counts) / total
+        return values[0], (values[1:] - values[0]) / DIFFERENCE
+
+    runs = [minimize(loss, start, jac=True, bounds=limits) for start in starts]
     shaped = _decode(min(runs, key=lambda run: run.fun).x)
     gain = shaped.log_likelihood(centres, counts) - gaussian.log_likelihood(centres, counts)
     return shaped if gain > least_gain else gaussian
@@ -172,6 +180,15 @@ def _histograms(data: FitData, estimate: Estimate) -> tuple[Float[np.ndarray, "l
         sums[:, level] = np.bincount(bins, weights * z, NUM_BINS), np.bincount(bins, weights, NUM_BINS)
     moments, counts = data.processes.stack(sums).sum(0)
     return moments / np.maximum(counts, 1e-30), counts
+
+
+def gain_of_own_noises(data: FitData, estimate: Estimate) -> float:
+    """The nats that a Gaussian fit would gain from the best noise and shape for each level, on its paths."""
+    return sum(
+        best_noise(centres, counts, 0).log_likelihood(centres, counts)
+        - LevelNoise().log_likelihood(centres, counts)
+        for centres, counts in zip(*_histograms(data, estimate), strict=True)
+    )
 
 
 def _moved(normal: NormalGamma, noise: LevelNoise, *, tied: bool = False) -> NormalGamma:

@@ -157,7 +157,11 @@ class Search:
         checkpoint = None
         if options.checkpoint is not None:
             marked = model if model.link is None else first
-            checkpoint = Checkpoint.of(options.checkpoint, traces, marked, effort, seed, model.prior, start)
+            learned = [model.instrument.signal.flat] if model.instrument else []
+            learned += [model.static.chosen] if model.static else []
+            learned += [] if model.noise is None else [np.asarray(model.noise)]
+            given = seed, model.prior, start, *learned
+            checkpoint = Checkpoint.of(options.checkpoint, traces, marked, effort, *given)
 
         # A global fit compiles for each number of traces anyway, and would pay for the padding in each step.
         is_padded = model.link is None or isinstance(rival or start, Position)
@@ -202,6 +206,7 @@ class Search:
         """Search, and then converge. A given `start` is never relocated, and a `Position` needs no search."""
         model = self.data.model
         relocate = start is None and model.kind != "fixed prior"
+        start = self.under_fixed(start) if isinstance(start, Position) else start
         if mark is not None:
             return self.converge(mark if mark.is_final else self.explore(mark, relocate).position)
         if isinstance(start, Position):
@@ -274,6 +279,13 @@ class Search:
         return Position(
             priors, position.log_weights, dataclasses.replace(position.posterior, noise_shape=shapes)
         )
+
+    def under_fixed(self, position: Position) -> Position:
+        """A position from another search, under this one's prior on the signal if that is held."""
+        if self.fixed is None or self.data.model.prior is not None:
+            return position
+        emission = _repeated(self.fixed, self.data.model.num_priors).emission
+        return position._replace(prior=dataclasses.replace(position.prior, emission=emission))
 
     def _doubtful(self, estimate: Estimate) -> np.ndarray | None:
         return doubtful_chains(self.data, self.data.snapshot(estimate))

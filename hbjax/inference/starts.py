@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +11,7 @@ from jaxtyping import Array, Float
 from hbjax.ensemble import HMMDistribution, Outliers
 from hbjax.families import AbstractEmission, Dirichlet, NoiseShape
 from hbjax.inference.data import FitData
+from hbjax.numerics.trees import take_on_host
 from hbjax.support.programs import COLD, program
 
 STAY_COUNT = 5.0
@@ -27,6 +29,8 @@ PACE_RANGE = 30.0
 PACED_COUNT = 10.0
 """Such a start is this many times firmer than a weak prior, so that all traces break the tie the same way."""
 
+FIRM_NOISE = 10.0
+"""A prior that holds the noise has a shape of this many times the frames."""
 
 NUM_CLUSTERINGS = 4
 """With several channels, the starts are the distinct results of this many runs of k-means."""
@@ -105,14 +109,20 @@ def weak_prior(
 
 
 def vague_prior(data: FitData) -> HMMDistribution:
-    """A prior to hold fixed: every level may lie anywhere in the data."""
+    """A prior to hold fixed: every level may lie anywhere in the data. It holds the model's one noise."""
     overview = data.overview
     levels = (
         starting_levels(data)[0]
         if overview.has_channels
         else overview.even_levels(data.model.num_levels, 0.02)
     )
-    return weak_prior(data, levels, overview.width(0) / 2)
+    prior = weak_prior(data, levels, overview.width(0) / 2)
+    if data.model.noise is None:
+        return prior
+    prior = take_on_host(prior, ...)
+    firm = np.full_like(prior.emission.shape, FIRM_NOISE * data.num_observed)
+    changed = firm, data.number(firm * data.survey.noise**2)
+    return eqx.tree_at(lambda node: (node.emission.shape, node.emission.rate), prior, changed)
 
 
 def starting_levels(data: FitData) -> list[Float[np.ndarray, "levels ..."]]:

@@ -14,6 +14,7 @@ from hbjax.ensemble.traces import CHANNELS
 from hbjax.families import AbstractFamily, Dirichlet, Independent, InverseGamma, NoiseShape, Product
 from hbjax.fitting import Fit
 from hbjax.io.dependence import decode_dependence, encode_dependence
+from hbjax.io.measurement import decode_instrument, decode_static, encode_instrument, encode_static
 from hbjax.io.populations import (
     decode_notes,
     decode_population,
@@ -193,6 +194,8 @@ def encode_fit(fit: Fit) -> Tree:
         "groups": numbered(list(map(encode_population, groups))) if groups else None,
         "sampling": fit._sampling and encode_sampling(fit._sampling),
         "dependence": fit._dependence and encode_dependence(fit._dependence),
+        "instrument": fit._instrument and encode_instrument(fit._instrument),
+        "static": fit._static and encode_static(fit._static),
         "memberships": fit.memberships,
         "elbo": fit.elbo,
         "num_parameters": fit.num_parameters,
@@ -266,6 +269,8 @@ def decode_fit(tree: Tree, traces: Traces, find: Finder, module: Any = None) -> 
             or (tree["model"] == "shared" and "dependence" not in tree),
         ),
         notes=notes,
+        _instrument=decode_instrument(tree["instrument"], traces) if "instrument" in tree else None,
+        _static=decode_static(tree["static"], traces) if "static" in tree else None,
         _sampling=decode_sampling(tree["sampling"], len(traces), ensemble.states) if refined else None,
         _dependence=decode_dependence(tree["dependence"], traces, size, module)
         if "dependence" in tree

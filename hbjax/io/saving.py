@@ -32,7 +32,7 @@ from hbjax.support.selection import Selection
 
 FORMAT = "hbjax"
 
-VERSION = 5
+VERSION = 6
 """Raise it with any change that an older release would misread, and keep reading every older version."""
 
 FAMILIES = (

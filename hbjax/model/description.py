@@ -14,9 +14,11 @@ from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.outliers import RELATIVE_WIDTHS
 from hbjax.ensemble.populations import PARTS
 from hbjax.families import AbstractEmission
+from hbjax.instrument.record import Instrument
 from hbjax.kinetics.scheme import Scheme
 from hbjax.model.links import Link, ModuleLink
 from hbjax.results.record import Kind
+from hbjax.results.static import Static
 
 MAX_STATES = 64
 """The most states that `hb.fit` takes. Its compile time and its work grow as K^3."""
@@ -59,6 +61,9 @@ class Model:
         prior, weights: the priors that are held, and each one's weight in its group if they form a mixture.
         link: how the priors depend on the covariates. A model that has one is global.
         objective: for a global model, a subclass of `Objective` to maximise in place of the usual one.
+        instrument: what has been learned of it. The hidden Markov model is that of its corrected frames.
+        noise: with shared parameters, the one noise of all states, in the user's units, if they have one.
+        static: the molecules that never switch, which the hidden Markov model leaves out.
     """
 
     num_states: int
@@ -79,6 +84,9 @@ class Model:
     objective: type | None = None
     exposure: float = 1.0
     clipping: tuple[float, float, float] | None = None
+    instrument: Instrument | None = None
+    noise: float | None = None
+    static: Static | None = None
 
     @property
     def blur_fields(self) -> dict[str, Any]:
@@ -130,7 +138,7 @@ class Model:
     def num_parameters(self, num_populations: int) -> int:
         """How many numbers the free priors of so many populations have, with the weights of a mixture."""
         if self.kind != "hierarchical":
-            return 0
+            return int(self.noise is not None)
         level = jax.eval_shape(lambda family: family.prior_space(tied=self.tied).encode(family), self.family)
         # A Dirichlet with one outcome is certain, whatever its concentration.
         outcomes = self.allowed.sum(1)

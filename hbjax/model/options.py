@@ -55,6 +55,11 @@ class Options:
     blur: bool | Literal["exact"] | None = None
     outliers: bool | None = None
     noise_shape: bool | None = None
+    memory: bool | None = None
+    offsets: bool | None = None
+    gains: bool | None = None
+    baseline: bool | None = None
+    static: bool | None = None
     emission: Emission | None = None
     keep_constant: bool = False
 

@@ -2,6 +2,7 @@
 
 - The signal: `trace`, `histogram` and `spread`.
 - The kinetics: `scheme`, `survival` and `transition_density`, and `laws` for a global fit.
+- Groups side by side: `comparison`.
 - The choice of a model: `selection` and `rivals`.
 - Convergence: `convergence`, and `chains` for a refined fit.
 - Particle tracks: `jumps`.
@@ -14,12 +15,14 @@ from hbjax.plots.conditions import laws
 from hbjax.plots.diagnostics import chains, convergence, selection
 from hbjax.plots.diffusion import jumps
 from hbjax.plots.discovery import rivals
+from hbjax.plots.groups import comparison
 from hbjax.plots.kinetics import scheme, survival, transition_density
 from hbjax.plots.reporting import page
 from hbjax.plots.signal import histogram, spread, trace
 
 __all__ = [
     "chains",
+    "comparison",
     "convergence",
     "histogram",
     "jumps",

@@ -15,7 +15,7 @@ from hbjax.fitting import Fit
 from hbjax.numerics.ragged import Ragged
 from hbjax.plots.style import COLOURS, signal_edges, signal_label
 from hbjax.results import summary
-from hbjax.results.tables import one_channel, signal_of, trace_levels
+from hbjax.results.tables import floor_of, idealised, recorded_signal
 from hbjax.support.files.conventions import CHOICES_FORMAT
 from hbjax.support.notes import of_kind
 from hbjax.support.ratios import FRET
@@ -28,7 +28,7 @@ NO_STATE = 255
 
 def _signal(traces: Traces, fit: Fit | None) -> Ragged:
     """One number a frame."""
-    values = observed_values(traces) if fit is None else signal_of(fit)
+    values = observed_values(traces) if fit is None else recorded_signal(fit)
     return values.like(values.flat.reshape(len(values.flat), -1)[:, 0])
 
 
@@ -61,19 +61,22 @@ def _quality(traces: Traces, signal: Ragged) -> np.ndarray:
 
 
 def _about_paths(fit: Fit, pieces: list[tuple[int, slice]], rows: Ragged) -> tuple[dict[str, Ragged], list]:
-    """Each frame's state and level, and the population of each row, at the places of the fit's traces."""
+    """Each frame's state, level and baseline, and each row's population, where the fit's traces lie."""
     states = rows.like(np.full(len(rows.flat), NO_STATE, np.uint8))
     levels = rows.like(np.full(len(rows.flat), np.nan, np.float32))
     owners = [""] * len(rows)
     titles = [summary.population_title(fit, population) for population in fit.populations]
-    by_trace = zip(
-        pieces, fit.paths(), one_channel(fit, trace_levels(fit)), fit.memberships.argmax(1), strict=True
-    )
+    by_trace = zip(pieces, fit.paths(), idealised(fit), fit.memberships.argmax(1), strict=True)
     for (n, span), path, level, population in by_trace:
         states[n][span] = path
-        levels[n][span] = level[path]
+        levels[n][span] = level
         owners[n] = titles[population] if len(titles) > 1 else ""
-    return {"path": states, "level": levels}, owners
+    arrays = {"path": states, "level": levels}
+    if (floor := floor_of(fit)) is not None:
+        arrays["baseline"] = rows.like(np.full(len(rows.flat), np.nan, np.float32))
+        for (n, span), row in zip(pieces, floor, strict=True):
+            arrays["baseline"][n][span] = row
+    return arrays, owners
 
 
 def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> dict[str, Any]:
@@ -142,7 +145,7 @@ def browsable(traces: Traces, fit: Fit | None, screening: Screening | None) -> d
             "label": traces.label if fit is None else signal_label(fit),
             "range": [float(low - margin), float(high + margin)]
             if fit is None
-            else signal_edges(fit, 1).tolist(),
+            else signal_edges(fit, 1, recorded=True).tolist(),
             "numStates": 0 if fit is None else fit.num_states,
             "colours": COLOURS,
             "reasonNames": REASONS,

@@ -16,7 +16,7 @@ import numpy as np
 from hbjax.cleaning import Screening
 from hbjax.ensemble import Traces
 from hbjax.fitting import Fit
-from hbjax.plots import conditions, diagnostics, discovery, kinetics, signal
+from hbjax.plots import conditions, diagnostics, discovery, groups, kinetics, signal
 from hbjax.plots.browsing import browsable
 from hbjax.plots.style import as_png
 from hbjax.results import Findings, summary
@@ -72,6 +72,11 @@ def _drawings(result: Result, fit: Fit) -> Iterator[Drawing]:
                 partial(conditions.laws, fit, name),
                 "Each condition's own rates, as points, against the global fit.",
             )
+        if len(fit.groups) > 1:
+            yield partial(groups.histograms, fit), "Each group's signal, with a 95% band over molecules."
+        if len(fit.groups) > 1 and fit.prior.num_levels > 1:
+            yield partial(groups.switching, fit), "The molecules whose best path changes its level."
+            yield partial(groups.level_rates, fit), "The rates between levels. A triangle is an upper limit."
         family = fit.prior.emission
         several = family.sources.ndim and len(set(family.sources.tolist())) > 1
         for channel in range(min(family.sources.size, MAX_CHANNELS)) if several else [None]:

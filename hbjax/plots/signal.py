@@ -10,7 +10,16 @@ from hbjax.families import Independent, NormalGamma, NormalWishart
 from hbjax.families.noise_shape import Component
 from hbjax.numerics.trees import take_on_host
 from hbjax.plots.style import GREY, axes, colour, literal, signal_edges, signal_label, time_unit, used_states
-from hbjax.results.tables import frames_in_states, one_channel, signal_of, trace_levels, trace_noises
+from hbjax.results.tables import (
+    floor_of,
+    frames_in_states,
+    idealised,
+    one_channel,
+    recorded_signal,
+    signal_of,
+    trace_levels,
+    trace_noises,
+)
 from hbjax.selection.comparison import Result, best_of
 from hbjax.support.checks import check_whole_number
 
@@ -26,7 +35,7 @@ def trace(
 ) -> Axes:
     """Plot one trace with its most probable path, drawn at that trace's own levels.
 
-    The vertical axis spans the range of all traces.
+    The vertical axis spans the range of all traces. Any drift or hum is drawn through the lowest level.
 
     Args:
         result: a `Fit`, or a `Selection`, which stands for its best fit.
@@ -48,14 +57,16 @@ def trace(
         else check_whole_number("which", which, 0, len(data) - 1)
     )
     path = fit.paths()[n]
-    signal = signal_of(fit, channel)[n]
-    ideal = one_channel(fit, trace_levels(fit)[n, path], channel)
+    signal = recorded_signal(fit, channel)[n]
+    ideal = idealised(fit, channel)[n]
     time = np.arange(len(path)) * data._own_dt[n]
     ax = axes(ax, (9, 2.8))
     ax.plot(
         time, signal, ".-" if len(time) < 200 else "-", color=GREY, linewidth=0.6, markersize=2, label="Data"
     )
     ax.plot(time, ideal, color="black", linewidth=0.5, drawstyle="steps-mid")
+    if (floor := floor_of(fit)) is not None:
+        ax.plot(time, floor[n], color="black", linewidth=0.8, linestyle="--", label="Baseline")
     edges = (np.arange(len(path) + 1) - 0.5) * data._own_dt[n]
     for k in np.unique(path):
         ax.stairs(
@@ -69,7 +80,7 @@ def trace(
         )
     title = literal(data.names[n]) if data.names else f"Trace {n}"
     ax.set(title=title, xlabel=f"Time ({time_unit(fit)})", ylabel=literal(signal_label(fit, channel)))
-    ax.set_ylim(*signal_edges(fit, 1, channel))
+    ax.set_ylim(*signal_edges(fit, 1, channel, recorded=True))
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
@@ -77,7 +88,8 @@ def trace(
 def histogram(result: Result, *, bins: int = 80, channel: int | None = None, ax: Axes | None = None) -> Axes:
     """Plot the histogram of the signal, in all and for each state of the most probable paths.
 
-    For Gaussian states the model's curve is drawn too, unless the fit has `blur="exact"`.
+    For Gaussian states the model's curve is drawn too, unless the fit has `blur="exact"`. The frames are
+    those that remain once any baseline, gain and memory have been taken out.
 
     Args:
         result: a `Fit`, or a `Selection`, which stands for its best fit.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hbjax.fitting import Fit
-from hbjax.results.tables import signal_of
+from hbjax.results.tables import recorded_signal, signal_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,9 +59,11 @@ def used_states(fit: Fit) -> list[int]:
     return np.flatnonzero(fit.states.used).tolist()
 
 
-def signal_edges(fit: Fit, num_bins: int, channel: int | None = None) -> np.ndarray:
+def signal_edges(
+    fit: Fit, num_bins: int, channel: int | None = None, *, recorded: bool = False
+) -> np.ndarray:
     """About this many bins over all but the most extreme values. Each holds equally many whole numbers."""
-    signal = signal_of(fit, channel).flat
+    signal = (recorded_signal if recorded else signal_of)(fit, channel).flat
     seen = signal[~np.isnan(signal)]
     low, high = np.quantile(seen, [0.001, 0.999])
     if num_bins > 1 and np.array_equal(seen, np.round(seen)):

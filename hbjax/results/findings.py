@@ -26,7 +26,7 @@ class LevelTrial:
         num_levels: that number.
         criterion: the bound of a fit with one state on each level, less the penalty for its parameters, in
             nats.
-        wander: what a signal that wanders within the levels would add to the criterion, in nats.
+        wander: what offsets, gains, a baseline, memory and static molecules add to the criterion, in nats.
         flaw: why the fit does not count, or `""` if it does.
     """
 
@@ -66,7 +66,8 @@ class Findings:
     """What `hb.discover` tried and decided, as `Selection.findings` gives it.
 
     Attributes:
-        discrete: whether separate levels describe the signal. It is False if the signal wanders or drifts.
+        discrete: whether separate levels describe the signal. It is False if one level with memory or drift
+            does best.
         account: what was chosen and by what margin, in a sentence or two for each decision.
         levels: a `LevelTrial` for each number of levels that was tried.
         schemes: a `SchemeTrial` for each scheme that was tried, from the best down.

@@ -14,11 +14,13 @@ from hbjax.ensemble import GradientCheck, HMMDistribution, Traces
 from hbjax.ensemble.blocks import in_blocks
 from hbjax.ensemble.decoding import marginals_on, strays_on
 from hbjax.ensemble.frames import Frames
-from hbjax.ensemble.traces import observed_values
+from hbjax.ensemble.traces import count_observed, observed_values
+from hbjax.instrument.record import Instrument
 from hbjax.kinetics.dwells import MAX_GAP, Dwells, find_dwells
 from hbjax.kinetics.scheme import Scheme
 from hbjax.numerics import Status
 from hbjax.numerics.interval import CONFIDENCE, Interval
+from hbjax.numerics.ragged import Ragged
 from hbjax.numerics.trees import as_key
 from hbjax.results.contrasts import KINDS, Compared, contrast
 from hbjax.results.convergence import Convergence
@@ -27,6 +29,7 @@ from hbjax.results.draws import Sampling
 from hbjax.results.population import Average, Population, Rates, as_arviz, named_draws
 from hbjax.results.predictive import SIGNIFICANCE, PredictiveCheck, Replica, best_paths, predictive_check
 from hbjax.results.states import States
+from hbjax.results.static import Static, fraction_of, log_odds_of_counts
 from hbjax.support.checks import check_choice, check_whole_number
 from hbjax.support.devices import host_device, on_host, running_on
 from hbjax.support.notes import Note
@@ -58,6 +61,8 @@ class FitRecord:
     notes: tuple[Note, ...]
     _sampling: Sampling | None = None
     _dependence: Dependence | None = None
+    _instrument: Instrument | None = None
+    _static: Static | None = None
 
     @property
     def num_states(self) -> int:
@@ -100,6 +105,11 @@ class FitRecord:
     @property
     def _has_levels_by_group(self) -> bool:
         return bool(np.ptp(np.asarray(self.prior.emission.level), 0).max() > 0)
+
+    @property
+    def _signal(self) -> Ragged:
+        """The frames that the hidden Markov model describes, with NaN wherever nothing was observed."""
+        return observed_values(self.traces) if self._instrument is None else self._instrument.signal
 
     def _global(self) -> Dependence:
         if self._dependence is None:
@@ -449,6 +459,49 @@ class FitRecord:
     def _steps(self) -> Float[np.ndarray, "traces frames states states"] | None:
         return None if self._dependence is None else self._dependence.steps
 
+    def baselines(self) -> list[Float[np.ndarray, " frames"]]:
+        """Give each trace's baseline: its offset, its drift and its hum together.
+
+        The levels of a fit are those of the signal less this baseline, and over the molecule's gain.
+
+        Returns:
+            For each trace an array `[T]` of its own length, in the signal's units. It is zero if the fit has
+            none of those parts.
+        """
+        if self._instrument is None:
+            return [np.zeros(length) for length in np.asarray(self.traces.lengths)]
+        return [row.copy() for row in self._instrument.baseline]
+
+    def static_fraction(self, group: Hashable = None, *, confidence: float = CONFIDENCE) -> Interval:
+        """Estimate the share of molecules that never switch, with a credible interval.
+
+        A molecule that can switch may show no jump by chance, and this allows for that. If the fit has no
+        static molecules, the share is 0, and the interval says how many the paths leave room for.
+
+        Args:
+            group: the label of one of the fit's groups. None means all molecules.
+            confidence: the probability that the interval holds the true value.
+
+        Returns:
+            An `Interval` of scalars, from 0 to 1.
+        """
+        members = count_observed(self.traces) > 0
+        if group is not None:
+            if group not in self.groups:
+                raise ValueError(f"This fit has no group {group!r}. Choose from {list(self.groups)}.")
+            members &= self.memberships.argmax(1) // self._copies == list(self.groups).index(group)
+        if self._static is not None:
+            return fraction_of(self._static.log_odds[members], confidence)
+        upper = fraction_of(log_odds_of_counts(self._level_counts()[members]), confidence).upper
+        return Interval(np.zeros(()), np.zeros(()), upper)
+
+    def _level_counts(self) -> Int[np.ndarray, "traces levels levels"]:
+        """The transitions between levels along each best path."""
+        size = self.posterior.num_levels
+        paths = (self.posterior.level_index[path] for path in self._best_paths)
+        counts = [np.bincount(path[:-1] * size + path[1:], minlength=size**2) for path in paths]
+        return np.reshape(counts, (-1, size, size))
+
     def outlier_probabilities(self) -> list[Float[np.ndarray, " frames"]]:
         """Compute the probability that each frame is an outlier, in a fit with `outliers=True`.
 
@@ -484,9 +537,7 @@ class FitRecord:
         """
         max_gap = check_whole_number("max_gap", max_gap, 0)
         family = self.prior.emission
-        values = observed_values(self.traces).through(
-            lambda row: family.rank(family.signal(row).astype(float))
-        )
+        values = self._signal.through(lambda row: family.rank(family.signal(row).astype(float)))
         paths = np.concatenate(self.paths()).astype(np.int32)
         if by_level:
             paths = self.posterior.level_index[paths]
@@ -521,10 +572,10 @@ class FitRecord:
             per_frame = [self.traces._own_dt[:, None, None] * each for each in by_population]
             rates = np.array(per_frame)[self.memberships.argmax(1), np.arange(len(self.traces))]
         dt = self.traces.dt if self.traces.frame_times is None else None
-        return Replica(on_host(self.posterior), observed_values(self.traces), dt, self._steps, rates)
+        return Replica(on_host(self.posterior), self._signal, dt, self._steps, rates)
 
     def _per_frame(self, decode: Callable[[HMMDistribution, Frames], Array]) -> list[np.ndarray]:
-        values = observed_values(self.traces)
+        values = self._signal
         lengths = values.lengths
         blocks = in_blocks(decode, self.posterior, values, lengths, np.arange(len(values)), self._steps)
         by_trace = {n: row[: lengths[n]].copy() for block in blocks for n, row in zip(*block, strict=True)}

@@ -222,6 +222,10 @@ def results(fit: FitRecord) -> list[Block]:
     lines += _contrasts(fit)
     legend = " A spread is the standard deviation between molecules, not an error." * with_spread
     lines.append(f"In brackets: 95% intervals.{legend}")
+    for label in (fit.groups or [None]) if fit._static is not None else ():
+        share = with_ends(fit.static_fraction(label), (), "{:.1%}".format)
+        whose = "" if label is None else f" in {label}"
+        lines.append(f"Molecules that never switch{whose}: {share}. The tables are for the others.")
     if (outliers := fit.posterior.outliers) is not None:
         shares = np.asarray(outliers.shares.concentration, float)
         fraction = np.average(1 - shares[:, 0] / shares.sum(1), 0, count_observed(fit.traces))

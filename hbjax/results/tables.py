@@ -122,11 +122,32 @@ def one_channel(fit: FitRecord, levels: Any, channel: int | None = None) -> Floa
     return levels[..., index] if family.sources.ndim else levels
 
 
+def _as_one_channel(fit: FitRecord, values: Ragged, channel: int | None) -> Ragged:
+    return values.through(lambda row: one_channel(fit, fit.prior.emission.signal(row), channel))
+
+
 def signal_of(fit: FitRecord, channel: int | None = None) -> Ragged:
-    """`one_channel` of the data, with NaN wherever nothing was observed."""
-    return observed_values(fit.traces).through(
-        lambda row: one_channel(fit, fit.prior.emission.signal(row), channel)
-    )
+    """`one_channel` of the corrected frames, with NaN wherever nothing was observed."""
+    return _as_one_channel(fit, fit._signal, channel)
+
+
+def recorded_signal(fit: FitRecord, channel: int | None = None) -> Ragged:
+    """The same for the frames as they were recorded."""
+    return _as_one_channel(fit, observed_values(fit.traces), channel)
+
+
+def idealised(fit: FitRecord, channel: int | None = None) -> Ragged:
+    """Each frame's level along the best path, where it lies in the recording."""
+    levels = one_channel(fit, trace_levels(fit), channel)
+    along = Ragged.of_rows([level[path] for level, path in zip(levels, fit.paths(), strict=True)])
+    return along if fit._instrument is None else along.like(fit._instrument.as_recorded(along.flat))
+
+
+def floor_of(fit: FitRecord) -> Ragged | None:
+    """Each trace's baseline at the height of the lowest level, if it has drift or hum."""
+    if (instrument := fit._instrument) is None or "baseline" not in instrument.parts:
+        return None
+    return instrument.baseline.like(instrument.as_recorded(fit.means[fit.states.used].min()))
 
 
 def trace_levels(fit: FitRecord) -> Float[np.ndarray, "traces states ..."]:

@@ -8,8 +8,7 @@ from hbjax.kinetics import rates as kinetics
 from hbjax.kinetics.scheme import Scheme
 from hbjax.results.findings import LevelTrial, SchemeTrial
 from hbjax.results.record import FitRecord
-from hbjax.results.states import OVERLAP
-from hbjax.selection.levels import NO_GAP, LevelFit, ladder_gap
+from hbjax.selection.levels import LevelFit
 from hbjax.support.notes import Note
 from hbjax.support.selection import TIE
 from hbjax.support.text import count, listed, nats
@@ -28,34 +27,12 @@ def headline(levels: LevelFit, scheme: Scheme) -> str:
 
 
 def about_wander(best: LevelFit) -> Iterator[Note]:
-    """The warning for a signal that wanders, or may."""
-    ladder = "steps only between neighbouring levels, which overlap"
-    memory = (
-        f"earlier frames predict its departures with a correlation of {best.autocorrelation.correlation:.2f}"
-    )
+    """The warning for a signal that has no levels."""
     if not best.is_discrete:
-        evidence = f"wanders ({memory})" if best.autocorrelation.is_marked else ladder
-        claim = (
-            "The states shown are slices of it, not findings."
-            if best.num_levels > 1
-            else "No states are claimed."
-        )
         yield Note(
             "measurement",
-            f"No discrete model fits these data. The signal {evidence}, as it would for diffusion in a well, "
-            f"a continuum of states or drift. {claim}",
-        )
-    elif best.autocorrelation.is_marked:
-        yield Note(
-            "measurement",
-            f"The signal wanders within its levels: {memory}. Drift, a filter or closely spaced states "
-            "would do that. Finer levels cannot be told from it, and brief states may be false.",
-        )
-    elif ladder_gap(best.states) < (OVERLAP if best.num_levels > 2 else NO_GAP):
-        yield Note(
-            "measurement",
-            f"The signal {ladder}. Discrete states describe it best of all that was tried, but diffusion "
-            "along a continuum could look the same.",
+            "No discrete model fits these data as well as one level about which the signal wanders, as it "
+            "would for diffusion in a well, a continuum of states or drift. No states are claimed.",
         )
 
 
@@ -70,8 +47,6 @@ def about_levels(best: LevelTrial, trials: Sequence[LevelTrial], pinned: bool) -
             size = count(trial.num_levels, "level")
             if behind < 0:
                 words += f" With {size} the fit gains {nats(-behind)}, but {trial.flaw}."
-            elif trial.criterion > best.criterion:
-                words += f" A fit with {size} is {nats(behind)} behind one whose signal wanders instead."
             else:
                 words += f" A fit with {size} is {nats(behind)} behind."
     return words

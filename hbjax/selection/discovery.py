@@ -23,7 +23,7 @@ from hbjax.model.description import Model
 from hbjax.model.options import Effort, Options, check_scheme
 from hbjax.selection.comparison import with_best
 from hbjax.selection.given_states import finished, prepared
-from hbjax.selection.measurement import open_parts, with_parts
+from hbjax.selection.measurement import open_extras, open_parts, with_parts
 from hbjax.selection.signal import Signal, choose_signal
 from hbjax.selection.stages import Discovery, Known
 from hbjax.support import checks
@@ -77,8 +77,13 @@ def discover(
     blur: bool | Literal["exact"] | None = None,
     outliers: bool | None = None,
     noise_shape: bool | None = None,
+    memory: bool | None = None,
+    offsets: bool | None = None,
+    gains: bool | None = None,
+    baseline: bool | None = None,
+    static: bool | None = None,
     emission: Emission | None = None,
-    num_populations: int = 1,
+    num_populations: int | None = None,
     groups: Sequence[Hashable] | None = None,
     replicates: Sequence[Hashable] | Literal[False] | None = None,
     share: Collection[str] | None = None,
@@ -120,9 +125,16 @@ def discover(
         outliers: whether some frames belong to no state, as in `hb.fit`. None lets the data decide.
         noise_shape: whether the noise may be skewed or have heavy tails, as in `hb.fit`. None lets the data
             decide.
+        memory: whether the noise has memory or the signal was filtered, as in `hb.fit`. None lets the data
+            decide, as it does for the next four.
+        offsets: whether each molecule has an offset, as in `hb.fit`.
+        gains: whether each molecule has a gain, as in `hb.fit`.
+        baseline: whether each trace has drift or hum, as in `hb.fit`.
+        static: whether some molecules never switch, as in `hb.fit`.
         emission: the family of distributions of the signal, as in `hb.fit`. With None, photon counts are
             fitted as Poisson or, for donor and acceptor, as binomial, and all else as Gaussian.
         num_populations: the most sub-populations, as in `hb.fit`. They are split once the scheme is known.
+            None means one, unless kinds of molecule visit different levels.
         groups: each trace's condition, as in `hb.fit`. Each group has rates of its own throughout.
         replicates: each trace's movie or day, as in `hb.fit`.
         share: what populations or groups have in common, as in `hb.fit`.
@@ -158,7 +170,7 @@ def discover(
         >>> print(selection.best.means.round(1))
         [0.3 0.7]
     """
-    options = Options.among(locals())
+    options = Options.among(locals() | {"num_populations": 1 if num_populations is None else num_populations})
     most, num_levels, ranks = _known_states(max_states, num_levels, levels, scheme)
     checks.check_switches(keep_blinks=keep_blinks)
     processes = ProcessGroup.of(devices)
@@ -174,11 +186,12 @@ def discover(
     )
     traces, model, notes = _described(traces, dataclasses.replace(options, emission=emission), most)
     parts = open_parts(model, options)
+    extras = open_extras(model, options, len(traces))
     widest = dataclasses.replace(with_parts(model, dict.fromkeys(parts, True)), link=None)
-    known = Known(most, num_levels, ranks, scheme, keep_blinks)
+    known = Known(most, num_levels, ranks, scheme, keep_blinks, num_populations)
     room = Room.of(widest, spare_states=True)
     with reporting(options) as report:
-        discovery = Discovery(traces, widest, parts, known, options, model.link, report, room)
+        discovery = Discovery(traces, widest, parts, extras, known, options, model.link, report, room)
         discovery.said += [reason] if reason else []
         selection = discovery.run(notes)
     if not selection.findings.discrete:

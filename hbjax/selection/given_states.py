@@ -24,19 +24,24 @@ from hbjax.fitting.pipeline import fit_model
 from hbjax.fitting.result import Fit, checked, refined_as_asked
 from hbjax.inference.processes import ProcessGroup
 from hbjax.inference.room import Room
+from hbjax.inference.trials import Trial, Trials
 from hbjax.kinetics.rate_table import Laws
 from hbjax.kinetics.scheme import Scheme
 from hbjax.model.data_checks import Data
+from hbjax.model.description import Model
 from hbjax.model.options import Effort, Options
 from hbjax.results.predictive import compile_check
+from hbjax.selection.levels import LevelSearch, with_one_noise
 from hbjax.selection.measurement import (
+    about_extras,
     account,
+    as_decided,
     decide,
+    open_extras,
     open_parts,
-    rival_searches,
-    trial_search,
     with_account,
     with_exact_rival,
+    with_extras,
     with_parts,
 )
 from hbjax.support.checks import check_switches
@@ -55,6 +60,11 @@ def fit(
     blur: bool | Literal["exact"] | None = None,
     outliers: bool | None = None,
     noise_shape: bool | None = None,
+    memory: bool | None = None,
+    offsets: bool | None = None,
+    gains: bool | None = None,
+    baseline: bool | None = None,
+    static: bool | None = None,
     refine: bool | None = None,
     scheme: Scheme | None = None,
     num_populations: int = 1,
@@ -85,9 +95,10 @@ def fit(
     the bound, or ELBO: a lower bound on the log probability of the data, in nats (units of the natural
     logarithm). If you do not know the number of states, use `hb.discover` or `hb.select`.
 
-    The data decide what an option leaves at None. Raw FRET is cleaned, and blur, outliers and a shape of the
-    noise are kept where they raise the criterion of `hb.select`. The posterior is sampled if the variational
-    answer is in doubt, and the fit is checked against its own paths. Its notes say what was chosen.
+    The data decide what an option leaves at None. Raw FRET is cleaned. Each part of the measurement, from
+    `blur` to `static`, is kept if it raises the criterion of `hb.select`. The posterior is sampled if the
+    variational answer is in doubt, and the fit is checked against its own paths. Its notes say what was
+    chosen.
 
     An option that does not apply is refused. The first fit in a process spends most of its time compiling,
     which `hb.enable_cache` spares later processes.
@@ -111,6 +122,13 @@ def fit(
         outliers: whether some frames are spikes or short blinks that belong to no state. None decides.
         noise_shape: let the noise on each level be skewed, or have heavy tails, where the data show it. It
             applies to a Gaussian signal with one channel. None decides.
+        memory: whether the noise has memory, or a filter has smoothed the signal with it. None decides, as it
+            does for the next four. All five apply to a Gaussian signal with one channel.
+        offsets: whether each molecule has an offset, which all its levels share.
+        gains: whether each molecule has a gain, which stretches all its levels.
+        baseline: whether each trace has a baseline that drifts, or mains hum. `Fit.baselines` gives it.
+        static: whether some molecules never switch. The rates are then those of the others, and
+            `Fit.static_fraction` gives their share. With `laws`, `model` or populations, None means False.
         refine: whether to sample the exact posterior, with `Fit.refine`. None does so if the variational fit
             is in doubt: beyond 100,000 frames only if states overlap, and for at most about 100 million
             frames in each chain.
@@ -188,26 +206,38 @@ def fit_measured(traces: Traces, num_states: int, options: Options, *, spare_sta
     """
     usable, model, notes = described(traces, num_states, options)
     parts = open_parts(model, options)
+    extras = open_extras(model, options, len(usable))
     with reporting(options) as report:
-        if not parts:
+        if not (parts or extras):
             return Fit._of(fit_model(usable, model, options, report, notes))
         widest = with_parts(model, dict.fromkeys(parts, True))
-        room = Room.of(widest, spare_states=spare_states)
-        new_search = rival_searches(usable, options, report, room)
-        search = trial_search(usable, widest, options, report, room)
-        search.compile_ahead()
-        estimate, _ = search.run(None, search.restore())
-        decision = decide(search, estimate, parts, new_search)
-        model = with_parts(model, decision.parts)
-        rival = decision.estimate.position
-        if not spare_states:  # Of several candidates, only the best is checked.
-            compile_check(decision.estimate.posterior, decision.search.data.values)
-        result = Fit._of(fit_model(usable, model, options, report, notes, rival=rival, room=room))
+        trials = Trials(usable, options, report, Room.of(widest, spare_states=spare_states))
+        decision = decide(trials, _best_trial(trials, widest, extras), parts)
+        model = as_decided(model, decision)
+        estimate = decision.trial.estimate
+        if not (spare_states or options.plain):  # Of several candidates, only the best is checked.
+            compile_check(estimate.posterior, decision.trial.data.values)
+        # With one noise the levels are settled, and a further search could only trade one for a hidden state.
+        start: dict[str, Any] = {"rival" if model.noise is None else "position": estimate.position}
+        record = fit_model(usable, model, options, report, notes, **start, room=trials.room)
+    result = Fit._of(record)
     exact_lead = None
     if "blur" in parts and ProcessGroup.of(options.devices).size == 1:
-        fit_exactly = functools.partial(fit_with, traces, num_states)
+        fit_exactly = functools.partial(fit_with, traces, num_states, like=model)
         result, exact_lead = with_exact_rival(result, model, options, fit_exactly)
-    return with_account(result, decision, account(decision, options, result, exact_lead))
+    sentences = account(decision, options, result, exact_lead) + about_extras(model, extras, traces.dt)
+    return with_account(result, decision, sentences)
+
+
+def _best_trial(trials: Trials, widest: Model, extras: Mapping[str, bool | None]) -> Trial:
+    """The trial that has every part in question of the measurement, and those extras that pay."""
+    options = trials.options
+    is_open = not (options.plain or options.noise_shape or options.start or widest.scheme or widest.link)
+    if is_open and widest.num_states > 1:
+        search = LevelSearch(lambda _: trials, widest, extras, widest.num_states)
+        if alike := with_one_noise(search, LevelSearch.exactly):
+            return alike[1].best
+    return with_extras(trials, trials.searched(widest, checkpoint=True), extras)
 
 
 def _for_pieces(value: Any, traces: Traces, pieces: list[tuple[int, slice]]) -> Any:

@@ -14,7 +14,6 @@ from hbjax.inference.noise_shapes import Residuals
 from hbjax.inference.restarts import replace_states
 from hbjax.inference.starts import weak_prior
 from hbjax.numerics.trees import take_on_host
-from hbjax.selection.autocorrelation import mean_residuals
 
 DIP = 0.7
 """A peak of the histogram counts if the way to every higher one dips below this fraction of its height."""
@@ -37,6 +36,8 @@ def count_peaks(data: FitData) -> int:
     rank = data.model.family.rank
     sample = rank(data.overview.sample)
     width = float(rank(np.asarray(data.survey.noise))) / 2
+    # Levels of one noise are sought in one long record, where the survey may take frequent jumps for noise.
+    width /= 1 if data.model.noise is None else 2
     grid = np.linspace(sample.min(), sample.max(), 200)
     density = np.exp(-(((grid[:, None] - sample) / max(width, np.ptp(sample) / 100, 1e-30)) ** 2) / 2).sum(1)
 
@@ -50,12 +51,18 @@ def count_peaks(data: FitData) -> int:
     return sum(map(stands_out, np.flatnonzero(density > LEAST_PEAK * density.max()).tolist()))
 
 
+def _mean_residuals(residuals: Residuals) -> Float[np.ndarray, "frames channels"]:
+    """Each frame's residual, averaged over the levels that it may be on. NaN if it was not observed."""
+    on_level = residuals.on_level
+    return np.sum([on_level[..., [n]] * residuals.from_level(n) for n in range(on_level.shape[-1])], 0)
+
+
 def _run_places(residuals: Residuals, noise: Float[np.ndarray, " channels"]) -> Iterator[np.ndarray]:
     """The values about which runs of frames gather that no level explains, the most marked first."""
     if residuals.signal.longest < RUN_FRAMES:
         return
     window = np.lib.stride_tricks.sliding_window_view
-    runs = window(residuals.signal.like(mean_residuals(residuals)).in_one_row(), RUN_FRAMES, 1)
+    runs = window(residuals.signal.like(_mean_residuals(residuals)).in_one_row(), RUN_FRAMES, 1)
     least = np.maximum(runs.min(-1), -runs.max(-1)).max(-1)
     marked = least > RUN_RESIDUAL
     values = np.median(window(residuals.signal.in_one_row(), RUN_FRAMES, 1)[marked], -1) / noise

@@ -10,27 +10,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hbjax.ensemble import HMMDistribution, Traces
-from hbjax.ensemble.em import Estimate, Position
+from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble.em import Position
 from hbjax.families import GammaPoisson, NormalGamma
 from hbjax.fitting.conditions import population_priors
+from hbjax.fitting.diagnosis import RESOLVED_SEPARATION
 from hbjax.fitting.result import Fit
-from hbjax.inference.room import Room
-from hbjax.inference.search import Search
-from hbjax.model.description import Model, penalty
+from hbjax.inference.instrument_search import InstrumentSearch
+from hbjax.inference.processes import ProcessGroup
+from hbjax.inference.static_search import with_static
+from hbjax.inference.trials import Trial, Trials
+from hbjax.instrument.record import PARTS as INSTRUMENT
+from hbjax.model.description import Model
 from hbjax.model.links import ModuleLink
 from hbjax.model.options import Options
 from hbjax.numerics.trees import take_on_host
+from hbjax.results.states import separations
 from hbjax.selection.comparison import criterion
+from hbjax.support.checks import check_switches
 from hbjax.support.notes import Note, without_kind
-from hbjax.support.progress import Report
-from hbjax.support.text import nats
+from hbjax.support.text import count, listed, nats
 
 PARTS = {"blur": "Blur", "outliers": "Outliers", "noise_shape": "Skewed or heavy-tailed noise"}
 """The options that the data can decide, in the order in which they are tested, and their names in words."""
 
-TRIAL_EFFORT: dict[str, Any] = {"search_rounds": 4, "max_steps": 40, "tolerance": 0.3}
-"""A candidate is judged by nats, not by thousandths of them."""
+EXTRAS = INSTRUMENT | {"static": "Molecules that never switch"}
+"""Those that are added to a fit if they pay, where the others are left out unless they do."""
 
 FAST_LEAVING = 0.2
 """The exact blur is tried if a state is left with this probability in a frame. Below it, two jumps in one
@@ -65,22 +70,63 @@ def with_parts(model: Model, parts: Mapping[str, Any]) -> Model:
     return dataclasses.replace(model, **parts)
 
 
-def trial_search(
-    traces: Traces, model: Model, options: Options, report: Report, room: Room, start: Position | None = None
-) -> Search:
-    """A search for the states of one candidate, with no more effort than it takes to compare it."""
-    effort = {
-        name: min(getattr(options, name), TRIAL_EFFORT[name]) for name in ("search_rounds", "max_steps")
-    }
-    brief = dataclasses.replace(options, **effort, tolerance=TRIAL_EFFORT["tolerance"])
-    return Search.of(traces, dataclasses.replace(model.first_stage, copies=1), brief, report, start, room)
+def open_extras(model: Model, options: Options, num_traces: int) -> dict[str, bool | None]:
+    """The parts of the instrument, and `static`, that are to be learned: True if pinned, and else None."""
+    check_switches(**options.given(*EXTRAS))
+    obstacles = dict.fromkeys(EXTRAS, "")
+    if not isinstance(model.family, NormalGamma):
+        obstacles = dict.fromkeys(EXTRAS, "is for one Gaussian signal")
+    elif ProcessGroup.of(options.devices).size > 1:
+        obstacles = dict.fromkeys(EXTRAS, "is learned from all traces in one process")
+    elif model.clipping is not None:
+        obstacles |= dict.fromkeys(INSTRUMENT, "would move the limits at which the signal was clipped")
+    if num_traces < 2:
+        obstacles |= dict.fromkeys(["offsets", "gains"], "needs several traces")
+    if model.first_stage.kind != "hierarchical" or model.num_levels < 2:
+        obstacles["static"] = "needs a learned prior, and several levels"
+
+    # What the user has said about the levels or the rates would be explained away by these.
+    has_own_levels = "emission" not in model.share or isinstance(model.link, ModuleLink)
+    unasked = {"offsets", "gains"} if has_own_levels else set()
+    unasked |= {"static"} if options.laws or options.model is not None or model.copies > 1 else set()
+    is_given = options.plain or options.prior is not None or options.start is not None
+    extras: dict[str, bool | None] = {}
+    for part, obstacle in obstacles.items():
+        value = getattr(options, part)
+        if value and obstacle:
+            raise ValueError(f"{part}=True {obstacle}, so it does not apply here. Drop it.")
+        if value or (value is None and not (obstacle or is_given or part in unasked)):
+            extras[part] = value
+    return extras
 
 
-def trial_criterion(search: Search, estimate: Estimate) -> float:
-    """`comparison.criterion`, for a fit that has not been assembled."""
-    data = search.data
-    count = data.model.num_parameters(data.model.num_priors) + data.model.num_shape_parameters(estimate.prior)
-    return search.total(estimate) + data.bound_offset - count * penalty(data.num_traces)
+def with_extras(trials: Trials, trial: Trial, extras: Mapping[str, bool | None]) -> Trial:
+    """The trial with the instrument, and then without the static molecules, as far as those pay."""
+    return without_static(trials, instrument_search(trials, extras).run(trial)[0], extras)
+
+
+def instrument_search(trials: Trials, extras: Mapping[str, bool | None]) -> InstrumentSearch:
+    return InstrumentSearch(trials, {part: value for part, value in extras.items() if part in INSTRUMENT})
+
+
+def without_static(trials: Trials, trial: Trial, extras: Mapping[str, bool | None]) -> Trial:
+    if "static" not in extras or trial.model.num_levels < 2 or not np.isfinite(trial.criterion):
+        return trial
+    return with_static(trials, trial, pinned=bool(extras["static"]))
+
+
+def about_extras(model: Model, extras: Mapping[str, bool | None], dt: float | None) -> list[str]:
+    """What was found of the instrument and of static molecules, and what was sought in vain."""
+    found = model.instrument.describe(dt) if model.instrument else {}
+    if model.static is not None:
+        found["static"] = f"{count(int(model.static.chosen.sum()), 'trace')}, which the rates leave out"
+    sentences = [
+        f"{EXTRAS[part]}: yes{', as given' if extras[part] else ''}, {words}."
+        for part, words in found.items()
+    ]
+    absent = [EXTRAS[part].lower() for part in extras if part not in found]
+    sentences += ["Noise: the same in all states."] * (model.noise is not None)
+    return [*sentences, f"Sought, and not found: {listed(absent)}."] if absent else sentences
 
 
 def in_model(batch: HMMDistribution, model: Model) -> HMMDistribution:
@@ -97,13 +143,12 @@ class Decision(NamedTuple):
     """What the data have decided.
 
     Attributes:
-        search, estimate: the fit that has only the parts that pay.
+        trial: the fit that has only the parts that pay.
         gains: what each part that was in question adds to the criterion, in nats. It is kept if that is
             above zero. A shape that no level took up has zero.
     """
 
-    search: Search
-    estimate: Estimate
+    trial: Trial
     gains: dict[str, float]
 
     @property
@@ -124,55 +169,40 @@ class Decision(NamedTuple):
         return sentences
 
 
-def decide(
-    search: Search, estimate: Estimate, parts: list[str], new_search: Callable[[Model], Search]
-) -> Decision:
-    """Leave out each of these parts in turn, unless the criterion falls.
+def decide(trials: Trials, trial: Trial, parts: list[str]) -> Decision:
+    """Leave out each of these parts in turn from a trial that has them all, unless the criterion falls."""
 
-    Args:
-        search, estimate: a fit that has all of them.
-        parts: from `open_parts`.
-        new_search: gives a search for another model of the same traces.
-    """
-
-    def without(*dropped: str) -> tuple[Search, Estimate, float]:
+    def without(*dropped: str) -> tuple[Trial, float]:
         """The fit that goes on from the present one without these parts, and how far it stays behind."""
-        model = with_parts(search.data.model, dict.fromkeys(dropped, False))
-        rival = new_search(model)
-        prior, log_weights, posterior = estimate.position
+        model = with_parts(trial.model, dict.fromkeys(dropped, False))
+        prior, log_weights, posterior = trial.estimate.position
         start = Position(in_model(prior, model), log_weights, in_model(posterior, model))
-        effort = rival.effort
-        run = rival.steps("comparing", start, effort.max_steps, effort.tolerance, accelerated=True)
-        reached = run.value.estimate
-        return rival, reached, trial_criterion(search, estimate) - trial_criterion(rival, reached)
+        rival = trials.with_noise_learned(trials.continued(model, start))
+        return rival, trial.criterion - rival.criterion
 
     gains = {}
     for part in parts:
-        model = search.data.model
-        is_idle = part == "noise_shape" and not model.num_shape_parameters(estimate.prior)
+        is_idle = part == "noise_shape" and not trial.model.num_shape_parameters(trial.estimate.prior)
         # With one level, no frame holds a jump that could be seen.
-        is_idle |= part == "blur" and model.num_levels == 1
-        rival, reached, gain = without(part)
+        is_idle |= part == "blur" and trial.model.num_levels == 1
+        rival, gain = without(part)
         gains[part] = 0.0 if is_idle else gain
         if gains[part] <= 0:
-            search, estimate = rival, reached
+            trial = rival
     # A shape can make up for a blur that is not there, so that each seems to need the other.
     pair = "blur", "noise_shape"
     if all(gains.get(part, 0) > 0 for part in pair):
-        rival, reached, gain = without(*pair)
+        rival, gain = without(*pair)
         if gain <= 0:
-            return Decision(rival, reached, gains | dict.fromkeys(pair, gain))
-    return Decision(search, estimate, gains)
+            return Decision(rival, gains | dict.fromkeys(pair, gain))
+    return Decision(trial, gains)
 
 
-def rival_searches(traces: Traces, options: Options, report: Report, room: Room) -> Callable[[Model], Search]:
-    """The `new_search` of `decide`."""
-    brief = dataclasses.replace(options, checkpoint=None)
-
-    def new_search(model: Model) -> Search:
-        return trial_search(traces, model, brief, report, room)
-
-    return new_search
+def as_decided(model: Model, decision: Decision) -> Model:
+    """The model with the measurement of a decision."""
+    decided = decision.trial.model
+    learned = {name: getattr(decided, name) for name in ("noise_shape", "instrument", "noise", "static")}
+    return with_parts(model, decision.parts | learned)
 
 
 def _might_be_exact(fit: Fit, model: Model, options: Options) -> bool:
@@ -183,10 +213,14 @@ def _might_be_exact(fit: Fit, model: Model, options: Options) -> bool:
         by_trace = np.asarray(fit.prior.transition.mean) * np.not_equal.outer(levels, levels)
         leaving = by_trace.sum(2).max(0)
     is_fast = np.any((leaving > FAST_LEAVING) & (fit.states.occupancy > FAST_OCCUPANCY))
+    # Where levels stand clear, frequent jumps with no blur at all show that frames are instants.
+    gaps = separations(fit.states)[np.not_equal.outer(levels, levels)]
+    is_sharp = not fit.prior.blur and gaps.min(initial=np.inf) > RESOLVED_SEPARATION
     is_steady = model.link is None or not (model.link.is_driven or isinstance(model.link, ModuleLink))
     return bool(
         is_fast
         and is_steady
+        and not is_sharp
         and isinstance(model.family, NormalGamma | GammaPoisson)
         and model.clipping is None
         and not (options.noise_shape or options.tied or options.refine)

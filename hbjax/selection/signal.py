@@ -14,6 +14,7 @@ from hbjax.families import BetaBinomial, GammaPoisson
 from hbjax.families.choosing import Emission
 from hbjax.families.emission import is_count
 from hbjax.families.survey import MEDIAN_NORMAL_GAP
+from hbjax.inference.noise_shapes import residuals_of
 from hbjax.results.record import FitRecord
 from hbjax.results.states import States, fleeting_state
 from hbjax.results.tables import signal_of
@@ -152,7 +153,7 @@ def dark_stretches(fit: LevelFit, traces: Traces) -> DarkFrames | None:
     dark = _dark_state(fit.states) if traces._has_channels and fit.states.level.ndim == 1 else None
     if dark is None:
         return None
-    frames = fit.residuals.on_level[:, dark[0]] > PARTLY_DARK
+    frames = residuals_of(fit.data, fit.estimate).on_level[:, dark[0]] > PARTLY_DARK
     return DarkFrames(frames, *dark[1:]) if frames.any() else None
 
 

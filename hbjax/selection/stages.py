@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,29 +15,27 @@ from hbjax.ensemble.em import Estimate, Position
 from hbjax.fitting.fitting import fit_with
 from hbjax.fitting.pipeline import fit_model
 from hbjax.fitting.result import Fit
-from hbjax.inference.data import rescale
 from hbjax.inference.room import Room
-from hbjax.inference.search import Search
+from hbjax.inference.static_search import kinds_of
+from hbjax.inference.trials import Trials
 from hbjax.kinetics.laws import Fixed, SameAs, check_jump
 from hbjax.kinetics.rate_table import as_list
 from hbjax.kinetics.rates import equilibrium, generator
 from hbjax.kinetics.scheme import Scheme
 from hbjax.model.description import Model, penalty
 from hbjax.model.links import ConditionBins
-from hbjax.model.options import Options, with_laws
+from hbjax.model.options import DEFAULT_SHARE, Options, with_laws
 from hbjax.numerics.trees import seed_of, take_on_host
 from hbjax.results.findings import Findings, LevelTrial, SchemeTrial
 from hbjax.selection import account, graphs, measurement
 from hbjax.selection.comparison import of_discovery
-from hbjax.selection.levels import LevelFit, LevelSearch
+from hbjax.selection.levels import LevelFit, LevelSearch, with_one_noise
 from hbjax.selection.measurement import (
     Decision,
+    as_decided,
     decide,
-    rival_searches,
-    trial_search,
     with_account,
     with_exact_rival,
-    with_parts,
 )
 from hbjax.selection.pooled import GroupRates, PooledData, PooledFit
 from hbjax.selection.schemes import FINE, MAX_GRAPHS, Memo, Ranked, SchemeSearch, Scorer
@@ -62,11 +60,6 @@ MAX_DARK_STATES = 2
 
 MAX_TIES = 8
 """The most tied schemes that get a fit of their own."""
-
-HELD_PRIOR = Note(
-    "choice",
-    "Since the signal wanders, the prior was held at the levels and the rates that the search had found.",
-)
 
 
 def _sharp_chain(scheme: Scheme, rates: GroupRates, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +106,7 @@ class Known(NamedTuple):
     levels: tuple[int, ...] | None
     scheme: Scheme | None
     keep_blinks: bool
+    num_populations: int | None
 
 
 @dataclasses.dataclass
@@ -123,6 +117,7 @@ class Discovery:
         traces: the data, in which blinks are masked as they are found.
         model: that of the measurement, which is pruned once the levels are known. It has no link.
         parts: those of the measurement that the data are to decide.
+        extras: as `open_extras` gives them.
         known: what else is not in question.
         options: those of the final fits.
         link: that of the laws, if the final fits are global. Only its covariates count.
@@ -130,11 +125,13 @@ class Discovery:
         room: the model that all its fits are special cases of.
         said: what has been decided, in words.
         warnings: what the user should know before trusting it.
+        kinds: each trace's kind, if kinds of molecule visit different levels.
     """
 
     traces: Traces
     model: Model
     parts: list[str]
+    extras: Mapping[str, bool | None]
     known: Known
     options: Options
     link: Any
@@ -142,6 +139,7 @@ class Discovery:
     room: Room
     said: list[str] = dataclasses.field(default_factory=list)
     warnings: list[Note] = dataclasses.field(default_factory=list)
+    kinds: Int[np.ndarray, " traces"] | int = 0
 
     def _warn(self, statement: str, remedy: str = "") -> None:
         self.warnings.append(Note("search", statement, remedy))
@@ -150,10 +148,16 @@ class Discovery:
         """A report for the whole discovery's bar, on which a stage stands still."""
         return lambda phase, steps, bound, _: self.report(stage, steps, bound, done)
 
-    def _level_search(self, num_levels: int, start: Position | None = None) -> Search:
-        model = dataclasses.replace(self.model, num_states=num_levels, copies=1)
-        report = self._progress(count(num_levels, "level"), 0.1 + 0.4 * num_levels / (num_levels + 3))
-        return trial_search(self.traces, model, self.options, report, self.room, start)
+    def _searched(self, most: int, run: Callable[[LevelSearch], LevelFit]) -> tuple[LevelSearch, LevelFit]:
+        """A search for up to so many levels, and the fit that `run` has chosen from it."""
+
+        def trials_for(num_levels: int) -> Trials:
+            report = self._progress(count(num_levels, "level"), 0.1 + 0.4 * num_levels / (num_levels + 3))
+            return Trials(self.traces, self.options, report, self.room)
+
+        search = LevelSearch(trials_for, self.model, self.extras, most)
+        alike = None if self.options.noise_shape else with_one_noise(search, run)
+        return alike or (search, run(search))
 
     def _is_blinks(self, fit: LevelFit) -> bool:
         return dark_stretches(fit, self.traces) is not None
@@ -162,11 +166,11 @@ class Discovery:
         """The best fit of the levels, and all that were tried. Blinks are masked as they are found."""
         known = self.known
         if known.num_levels is not None:
-            best = LevelSearch(self._level_search, known.num_levels).exactly()
+            _, best = self._searched(known.num_levels, LevelSearch.exactly)
             return best, (best.trial,)
         for attempts_left in range(0 if known.keep_blinks else MAX_DARK_STATES, -1, -1):
-            search = LevelSearch(self._level_search, known.max_states)
-            best = search.run(self._is_blinks if attempts_left else None)
+            stop = self._is_blinks if attempts_left else None
+            search, best = self._searched(known.max_states, functools.partial(LevelSearch.run, stop=stop))
             if not attempts_left or (dark := dark_stretches(best, self.traces)) is None:
                 break
             self.traces = without_blinks(self.traces, dark)
@@ -179,20 +183,20 @@ class Discovery:
 
     def decide_measurement(self, levels: LevelFit) -> tuple[LevelFit, Decision]:
         """Drop the parts of the measurement that do not pay, from the model and from the levels' fit."""
-        new_search = rival_searches(self.traces, self.options, self._progress("measurement", 0.5), self.room)
-        decision = decide(levels.search, levels.estimate, self.parts, new_search)
-        self.model = with_parts(self.model, decision.parts)
-        return levels._replace(search=decision.search, estimate=decision.estimate), decision
+        trials = Trials(self.traces, self.options, self._progress("measurement", 0.5), self.room)
+        decision = decide(trials, levels.best, self.parts)
+        self.model = as_decided(self.model, decision)
+        return levels._replace(best=decision.trial), decision
 
     @property
     def _groups(self) -> Int[np.ndarray, " traces"]:
         return self.model.groups.owner if self.model.groups else np.zeros(len(self.traces), int)
 
     def _cells(self) -> Int[np.ndarray, " traces"]:
-        """The traces that have the same rates: those of one group, in one condition of a global fit."""
-        if self.link is None or self.link.is_driven:
-            return self._groups
-        conditions = ConditionBins.of(self.link.covariates, np.ones(len(self.traces), bool)).owner
+        """The traces that have the same rates: those of one group, and of one kind or one condition."""
+        conditions = self.kinds
+        if self.link is not None and not self.link.is_driven:
+            conditions = ConditionBins.of(self.link.covariates, np.ones(len(self.traces), bool)).owner
         return np.unique(self._groups * len(self.traces) + conditions, return_inverse=True)[1]
 
     def pool(self, levels: LevelFit) -> tuple[PooledData, PooledFit]:
@@ -204,8 +208,10 @@ class Discovery:
         )
         return data, data.fit(scheme, np.tile(rates, (len(data.first), 1, 1)), FINE)
 
-    def _why_no_search(self) -> str | None:
-        """What about the laws leaves no scheme to seek."""
+    def _why_no_search(self, levels: LevelFit) -> str | None:
+        """What about the levels or the laws leaves no scheme to seek."""
+        if levels.may_be_slices and self.known.levels is None:
+            return "the signal wanders between levels that overlap, which bends the dwell times"
         if self.link is not None and self.link.is_driven:
             return "rates that change in time bend the dwell times, as hidden states would"
         laws = [law for given in (self.options.laws or {}).values() for law in as_list(given)]
@@ -217,14 +223,18 @@ class Discovery:
         """The schemes that were tried, from the best down."""
         known = self.known
         cost = penalty(levels.data.num_traces)
-        if levels.num_levels == 1 or not (levels.is_discrete or known.levels):
+        if levels.num_levels == 1:
             return [Ranked(visible, 0.0, False)]
-        if known.scheme is None and (reason := self._why_no_search()):
+        if known.scheme is None and (reason := self._why_no_search(levels)):
             self.said.append(f"Scheme: not sought, because {reason}. Every jump is allowed.")
             if known.levels is None:
                 return [Ranked(visible, 0.0, False)]
             known = known._replace(scheme=Scheme(known.levels))
-        checkpoint = self._level_search(levels.num_levels).checkpoint
+        checkpoint = (
+            Trials(self.traces, self.options, self.report, self.room)
+            .search(levels.best.model, checkpoint=True)
+            .checkpoint
+        )
 
         def new_scorer(frames: PooledData, name: str) -> Scorer:
             def report(stage: str) -> None:
@@ -290,25 +300,14 @@ class Discovery:
         covariates = self.options.covariates if laws else None
         return dataclasses.replace(self.options, laws=laws or None, covariates=covariates), notes
 
-    def _holds_prior(self, levels: LevelFit, model: Model) -> bool:
-        """Whether the final fit keeps the prior that the searches for the levels and the scheme learned.
-
-        The pooled rates are those of a process in continuous time. A free prior is not bound to one. Where
-        the signal wanders, it would make a hidden state flicker, to mimic the values between the levels.
-        """
-        is_free = model.kind == "hierarchical" and model.copies == 1 and self.link is None
-        return is_free and model.shares_levels and levels.autocorrelation.is_marked
-
     def full_fit(self, levels: LevelFit, data: PooledData, pooled: PooledFit, notes: Sequence[Note]) -> Fit:
         """The fit of one scheme in which molecules may differ, from its pooled rates."""
         options, unused = self._options_for(pooled.scheme)
         model = dataclasses.replace(self.model, num_states=pooled.scheme.num_states, scheme=pooled.scheme)
         position = start_for(model, levels.estimate, pooled, data)
-        if self._holds_prior(levels, model):
-            held = rescale(position.prior, *levels.data.units)
-            prior = held if model.groups else take_on_host(held, 0)
-            model = dataclasses.replace(model, kind="fixed prior", prior=prior, noise_shape=False, share=())
-            notes = [*notes, HELD_PRIOR]
+        if num_kinds := int(np.max(self.kinds)):
+            share = model.share if model.groups else DEFAULT_SHARE
+            model = dataclasses.replace(model, copies=num_kinds + 1, share=share)
         model = with_laws(model, self.traces, options)
         report = self._progress("final fits", 0.85)
         record = fit_model(
@@ -321,7 +320,7 @@ class Discovery:
         options = dataclasses.replace(options, scheme=scheme, emission=self.model.family)
         model = dataclasses.replace(self.model, link=self.link)
         return with_exact_rival(
-            fit, model, options, functools.partial(fit_with, self.traces, scheme.num_states)
+            fit, model, options, functools.partial(fit_with, self.traces, scheme.num_states, like=model)
         )
 
     def run(self, notes: Sequence[Note]) -> Selection[Fit]:
@@ -341,6 +340,10 @@ class Discovery:
         self.said.append(account.about_levels(levels.trial, level_trials, self.known.num_levels is not None))
         wandering = list(account.about_wander(levels))
         levels, decision = self.decide_measurement(levels)
+        if self.known.num_populations is None and self.link is None and self.model.kind == "hierarchical":
+            self.kinds = kinds_of(levels.best)
+        if np.max(self.kinds):
+            self.said.append(f"Populations: {np.max(self.kinds) + 1}, since they visit different levels.")
         data, visible = self.pool(levels)
         num_said = len(self.said)
         if len(data.first) > self.model.num_groups:
@@ -360,12 +363,18 @@ class Discovery:
             levels.data.layout.workers,
         )
         exact_lead = None
-        if "blur" in self.parts and levels.is_discrete:
+        if (
+            "blur" in self.parts
+            and levels.is_discrete
+            and not levels.may_be_slices
+            and not np.max(self.kinds)
+        ):
             fits[0], exact_lead = self._with_exact_rival(fits[0], ranked[0].fit.scheme)
-        measured = measurement.account(decision, self.options, fits[0], exact_lead)
+        extras = measurement.about_extras(self.model, self.extras, self.traces.dt)
+        measured = measurement.account(decision, self.options, fits[0], exact_lead) + extras
         fits = [
             with_account(fits[0], decision, measured),
-            *(with_account(fit, decision, decision.sentences(self.options)) for fit in fits[1:]),
+            *(with_account(fit, decision, decision.sentences(self.options) + extras) for fit in fits[1:]),
         ]
         self.said[num_said:num_said] = measured
         findings = Findings(

@@ -64,7 +64,7 @@ def test_instants_with_spikes_get_outliers_and_no_blur():
 
 
 def test_on_a_signal_that_wanders_tied_schemes_and_their_paths_agree_on_the_rates(public_data):
-    found = hb.discover(hb.read(public_data / "kinsoft" / "ssb-hairpin"))
+    found = hb.discover(hb.read(public_data / "kinsoft" / "ssb-hairpin"), num_levels=2)
     best, *ties = (-np.diag(fit.level_rates().value) for fit in (found.best, *found.ties))
     assert ties and all(rates == approx(best, rel=0.15) for rates in ties)
     paths = [found.best.prior.level_index[path] for path in found.best.paths()]

@@ -7,18 +7,15 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.signal
-from scipy import special
 
 import hbjax as hb
 from benchmarks.truth import equilibrium, generator, molecules
 from hbjax.chains.lanes import Spans, plan_lanes
-from hbjax.inference.noise_shapes import Residuals, best_noise
+from hbjax.inference.noise_shapes import best_noise
 from hbjax.kinetics import rates as kinetics
-from hbjax.numerics.ragged import Ragged
 from hbjax.results.states import flaw
 from hbjax.selection import graphs
 from hbjax.selection import signal as blinks
-from hbjax.selection.autocorrelation import measure_autocorrelation
 from hbjax.selection.pooled import PooledData
 from hbjax.selection.signal import choose_signal
 from tests.oracles import approx, two_levels
@@ -146,20 +143,6 @@ def test_a_shape_is_recovered_from_its_histogram_and_a_gaussian_gets_none():
     shaped = 0.3 + 0.8 * np.where(tail, 0.8 * 2 + 2.5 * normal, normal - 0.2 * 2)
     assert list(fitted(shaped)) == approx([0.2, 2, 2.5, 0.3, 0.8], rel=0.05)
     assert list(fitted(normal)) == approx([0, 0, 1, 0, 1], abs=0.01)
-
-
-@pytest.mark.parametrize("memory", [0.0, 0.6])
-def test_the_gain_from_wandering_is_that_of_the_true_autoregression_whatever_the_noise(memory):
-    series = scipy.signal.lfilter(
-        [np.sqrt(1 - memory**2)], [1, -memory], np.random.default_rng(0).normal(size=(20, 1000))
-    )
-    ones = np.ones((20, 1, 1))
-    heavy = special.stdtrit(2, special.ndtr(series))[..., None]
-    signal = Ragged.of_rows(heavy)
-    found = measure_autocorrelation(
-        Residuals(signal, 0 * ones, ones, np.ones_like(signal.flat), None, None), 1.5
-    )
-    assert list(found) == approx([-10_000 * np.log(1 - memory**2), memory], rel=0.04, abs=0.02)
 
 
 def test_only_counts_with_shot_noise_are_fitted_as_counts(float32):

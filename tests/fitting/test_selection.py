@@ -32,7 +32,7 @@ def test_the_criterion_finds_the_true_number_where_the_bound_creeps_up():
 def test_sizes_past_one_that_lost_get_a_brief_search_unless_they_then_lead(small_fit, monkeypatch):
     asked = []
 
-    def stand_in(traces, size, options):
+    def stand_in(traces, size, options, **_):
         asked.append((size, options.max_steps))
         prior = SimpleNamespace(
             num_states=size, level_index=small_fit.prior.level_index, blur=False, outliers=None

@@ -118,6 +118,14 @@ def test_format_version_5_still_opens():
     assert [note.kind for note in fit.notes] == ["data", "not converged"]
 
 
+def test_format_version_6_still_opens():
+    """A fit with offsets, a drift and static molecules. It was saved with these figures."""
+    fit = hb.load(VERSION_1.with_name("fit-version-6.h5"))
+    found = fit.rates().upper[0, 1], fit.static_fraction().upper, fit.baselines()[3][7]
+    assert found == approx((0.59781734, 0.65150413, -0.14406832), rel=1e-6)
+    assert not fit.paths()[-1].any() and fit.paths()[0].any()
+
+
 def test_before_version_3_a_name_marks_a_piece(tmp_path):
     path = shutil.copy(VERSION_1, tmp_path)
     with h5py.File(path, "r+") as file:
@@ -188,7 +196,7 @@ def test_files_that_cannot_be_loaded_say_why(small_fit, tmp_path):
         file["fits/0/state_levels"] = np.arange(65)
 
     for change, message in [
-        (lambda file: file.attrs.update(version=6), "version 6.*Upgrade"),
+        (lambda file: file.attrs.update(version=7), "version 7.*Upgrade"),
         (lambda file: file.attrs.update(format="other"), "did not write this"),
         (lambda file: file.pop("fits/0/prior"), "lacks 'prior'"),
         (too_many_states, "65 states, and the limit is 64"),

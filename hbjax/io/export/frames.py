@@ -10,6 +10,7 @@ import numpy as np
 from hbjax.ensemble.traces import count_observed, observed_values
 from hbjax.families.choosing import name_of
 from hbjax.fitting import Fit
+from hbjax.instrument.record import PARTS
 from hbjax.kinetics.rates import describe_jumps
 from hbjax.kinetics.scheme import Scheme
 from hbjax.numerics.trees import take_on_host
@@ -238,6 +239,9 @@ def traces(result: Result) -> DataFrame:
     - `at_NAME`: each covariate of a global fit, unless any changes from frame to frame.
     - `population`: its group or its most probable population, if there are several.
     - `membership_M`: in a mixture, the probability that it is in population number `M`.
+    - `offset` and `gain`: the mean of its baseline, and its gain, if the fit has any such part. Its levels
+      were recorded at `offset + gain * level`.
+    - `static`: whether the rates leave it out as a molecule that never switches, if the fit has any.
     - `frames_K`: the frames that its most probable path spends in each state.
     - `level_K` and `noise_K`: its own level and noise in each state, in the signal's units. With several
       channels they end in `_c0`, `_c1` and so on.
@@ -263,6 +267,10 @@ def traces(result: Result) -> DataFrame:
             for m, share in enumerate(fit.memberships.T)
             if len(fit.groups) < len(fit.populations)
         }
+    if fit._instrument is not None:
+        columns |= {"offset": fit._instrument.offsets, "gain": fit._instrument.gains}
+    if fit._static is not None:
+        columns["static"] = fit._static.chosen
     visits = frames_in_states(fit)
     level, noise = (part(fit).astype(posterior.dtype) for part in (trace_levels, trace_noises))
     for name, values in (("frames", visits), ("level", level), ("noise", noise)):
@@ -283,8 +291,10 @@ def paths(result: Result) -> DataFrame:
     - `frame` and `time_s`: the frame's number from 0 and, if there is a frame time, its time in seconds.
     - `signal`: the data, or NaN at a missing frame.
     - `donor` and `acceptor`: the intensities, if the traces have them.
+    - `baseline`: that of `Fit.baselines`, if the fit has offsets, gains, a baseline or memory.
     - `state`: the state on the most probable path, from 0.
-    - `level`: that trace's own level in that state.
+    - `level`: that trace's own level in that state, with its baseline and its gain, so that it follows
+      `signal`.
 
     With several channels, `signal` and `level` end in `_c0`, `_c1` and so on.
 
@@ -309,6 +319,9 @@ def paths(result: Result) -> DataFrame:
     if data._has_channels:
         columns |= {name: data._unpadded(name).flat for name in ("donor", "acceptor")}
     level = np.asarray(fit.posterior.emission.level)[trace, fit.posterior.level_index[state]]
+    if fit._instrument is not None:
+        columns["baseline"] = fit._instrument.baseline.flat
+        level = fit._instrument.as_recorded(level).astype(level.dtype)
     return data_frame(columns | {"state": state} | by_channel("level", level))
 
 
@@ -385,6 +398,8 @@ def summary(result: Result) -> dict[str, Any]:
             "exact_blur": fit._dependence is not None and fit._dependence.exact_blur,
             "outliers": fit.prior.outliers is not None,
             "noise_shape": fit.prior.noise_shape is not None,
+            **{part: fit._instrument is not None and part in fit._instrument.parts for part in PARTS},
+            "static_fraction": fit._static and vars(fit.static_fraction()),
             "scheme": fit.scheme and _scheme_row(fit.scheme),
             "num_states": fit.num_states,
             "num_traces": len(fit.traces),

@@ -29,6 +29,13 @@ _MODELS = {
     "shared": "All traces were described by one hidden Markov model.",
 }
 
+_INSTRUMENT = {
+    "offsets": "an offset in each molecule",
+    "gains": "a gain in each molecule",
+    "baseline": "a baseline in each trace",
+    "memory": "noise with memory",
+}
+
 _CRITERION = "the variational bound on the log evidence, less a penalty for each learned parameter"
 
 
@@ -58,6 +65,9 @@ def _model(fit: Fit) -> Iterator[str]:
         allowances.append("outlying frames")
     if prior.noise_shape is not None:
         allowances.append("skewed or heavy-tailed noise")
+    allowances += [_INSTRUMENT[part] for part in fit._instrument.parts] if fit._instrument else []
+    if fit._static is not None:
+        allowances.append("molecules that never switch")
     if allowances:
         yield f"The model allowed for {listed(allowances)}."
     if prior.exposure < 1:
@@ -98,7 +108,7 @@ def _discovery(fit: Fit, findings: Findings) -> Iterator[str]:
         yield "No set of discrete states described the signal, so a single state was fitted."
         return
     if len(findings.levels) > 1:
-        yield f"The numbers of levels were compared by {_CRITERION}, allowing for noise with memory."
+        yield f"The numbers of levels were compared by {_CRITERION}."
         chosen = next((trial for trial in findings.levels if trial.num_levels == fit.prior.num_levels), None)
         for trial in findings.levels:
             if chosen and trial.flaw and trial.score > chosen.score:
@@ -142,7 +152,7 @@ def _uncertainty(fit: Fit) -> Iterator[str]:
     if fit.num_states > 1 and not has_laws:
         yield (
             "Rate constants are from the matrix logarithm of the expected transitions over the expected "
-            "frames in each state, in all molecules together."
+            f"frames in each state, in all molecules {'that switch' if fit._static else 'together'}."
         )
     sources = ["the uncertainty of the hidden states"]
     if len(fit.traces) > 1:

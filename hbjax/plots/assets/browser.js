@@ -4,7 +4,7 @@
 const byId = (id) => document.getElementById(id);
 const data = JSON.parse(byId("traces").textContent);
 const unpack = (text, Type) => text && new Type(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
-const [signal, donor, acceptor, alex, level] = ["signal", "donor", "acceptor", "alex", "level"].map((name) => unpack(data[name], Float32Array));
+const [signal, donor, acceptor, alex, level, baseline] = ["signal", "donor", "acceptor", "alex", "level", "baseline"].map((name) => unpack(data[name], Float32Array));
 const [path, reasons] = [data.path, data.reasons].map((text) => unpack(text, Uint8Array));
 const starts = [0];
 data.lengths.forEach((length, n) => starts.push(starts[n] + length));
@@ -94,6 +94,7 @@ function draw() {
   const line = prepare(byId("signal"), ...data.range, data.label);
   // Where both dyes are dark, a ratio is only noise.
   line((i) => (reasons && reasons[i] === 2 ? NaN : signal[i]), "#777", 1);
+  if (baseline) line((i) => baseline[i], "#222", 1, 0);
   if (path) line((i) => level[i], "#222", 0.6, 0.5);
   for (let state = 0; state < data.numStates; state++) {
     line((i) => (path[i] === state ? level[i] : NaN), colourOf(state), 2.5, 0.5);

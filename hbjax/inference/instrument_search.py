@@ -41,6 +41,7 @@ SMOOTHED = 0.1
 
 
 def _paths(trial: Trial) -> Paths:
+    """What the updates need to know of a trial, in the user's units."""
     data = trial.data
     residuals = residuals_of(data, trial.estimate)
     shift, scale = data.level_units
@@ -151,9 +152,8 @@ class InstrumentSearch:
     def _from(self, start: Model, best: Trial) -> Trial:
         """The ascent from a new search for the states under this start, while it may overtake `best`."""
         # While the paths are poor, memory would take up the drift and never let go of it.
-        white = InstrumentSearch(
-            self.trials, {part: on for part, on in self.wanted.items() if part != "memory"}
-        )
+        others = {part: is_pinned for part, is_pinned in self.wanted.items() if part != "memory"}
+        white = InstrumentSearch(self.trials, others)
         rival = white.ascended(self.trials.searched(start), forced=True, leader=best)
         if "memory" in self.wanted:
             rival = self.ascended(rival, forced=bool(self.wanted["memory"]), leader=best)
@@ -163,25 +163,20 @@ class InstrumentSearch:
         """The hum that shows with no states at all. Those of a plain fit may have followed it."""
         recorded = self.recorded
         precision = recorded.like(recorded.present / _noise(trial) ** 2)
-        centred = np.concatenate(
-            [row - np.nanmean(row) if np.isfinite(row).any() else row for row in recorded]
-        )
-        return fit_hum(recorded.like(np.nan_to_num(centred)), precision, np.log(trial.data.num_observed))[
-            0
-        ].values
+        filled = recorded.like(np.nan_to_num(recorded.flat).astype(float))
+        means = filled.reduce(np.add) / np.maximum(recorded.like(1.0 * recorded.present).reduce(np.add), 1)
+        centred = filled.like(filled.flat - np.repeat(means, filled.lengths))
+        hum, _ = fit_hum(centred, precision, np.log(trial.data.num_observed))
+        return hum.values
 
     def _tracked(self, trial: Trial, baseline: np.ndarray, window: int = WINDOW) -> np.ndarray:
         """This baseline, and what tracking finds in the frames that it leaves."""
         recorded = self.recorded
         left = recorded.like(recorded.flat - baseline)
         window = window if "baseline" in self.wanted else recorded.longest
-        baseline = (
-            baseline
-            + tracked_baseline(left, _noise(trial), window, has_offsets="offsets" in self.wanted).flat
-        )
-        if (
-            trial.model.prior is not None and "offsets" in self.wanted
-        ):  # Held levels cannot come to the frames.
+        has_offsets = "offsets" in self.wanted
+        baseline = baseline + tracked_baseline(left, _noise(trial), window, has_offsets=has_offsets).flat
+        if trial.model.prior is not None and has_offsets:  # Held levels cannot come to the frames.
             middle = np.nanquantile(recorded.flat - baseline, [0.05, 0.95]).mean()
             levels = np.asarray(trial.model.prior.emission.mean)
             baseline += middle - (levels.min() + levels.max()) / 2
@@ -206,12 +201,9 @@ class InstrumentSearch:
         A trace or a stretch whose baseline is off by a gap between levels stands out once the rest is right.
         """
         found = trial.model.instrument
-        if (
-            found is None
-            or not (found.drift or found.offset_spread)
-            or found.filter
-            or trial.model.num_levels < 2
-        ):
+        if found is None or found.filter or trial.model.num_levels < 2:
+            return trial
+        if not (found.drift or found.offset_spread):
             return trial
         frames = found.baseline
         others = (each.model.instrument for each in rivals if each is not trial)
@@ -230,9 +222,8 @@ class InstrumentSearch:
         if not (winners := table.argmax(0)).any():
             return trial
         baselines, gains = zip(*candidates, strict=True)
-        start = self._start(
-            trial, np.choose(np.repeat(winners, frames.lengths), baselines), np.choose(winners, gains)
-        )
+        baseline = np.choose(np.repeat(winners, frames.lengths), baselines)
+        start = self._start(trial, baseline, np.choose(winners, gains))
         rival = self.trials.continued(start, position, ROUND_STEPS)
         return best_trial(trial, self.ascended(rival, forced=True, leader=trial))
 
@@ -261,7 +252,7 @@ class InstrumentSearch:
             rivals = [best, self._from(self._start(trial, self._tracked(best, baseline)), best)]
             best = self.crossed(best_trial(*rivals), rivals)
         found = best.model.instrument
-        if found is not None and found.memory > SMOOTHED and "memory" in self.wanted:
+        if found is not None and found.memory > SMOOTHED:
             rival = self.ascended(best, filtered=True, forced=True, leader=best)
             terms = len(rival.model.instrument.filter) if rival.model.instrument else 0
             # On one level, a short filter is only another way to write the same memory.

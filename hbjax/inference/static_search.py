@@ -3,6 +3,7 @@
 The static ones are a population whose transitions are all forbidden, with levels and noises of its own. The
 same loop fits the two populations in turns, each with the traces weighted by their memberships. The static
 traces are then left out, so that schemes, laws, intervals and sampling concern the molecules that switch.
+Kinds of molecule that never reach some level are found by the same counting.
 """
 
 import dataclasses

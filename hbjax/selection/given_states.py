@@ -1,6 +1,6 @@
 """`hb.fit`, and the steps that it shares with `hb.select` and `hb.discover`.
 
-prepare the traces -> decide the measurement -> fit -> sample if in doubt -> check against the paths
+prepare the traces -> decide the measurement and the instrument -> fit -> sample if in doubt -> check
 """
 
 from __future__ import annotations
@@ -225,7 +225,7 @@ def fit_measured(traces: Traces, num_states: int, options: Options, *, spare_sta
     if "blur" in parts and ProcessGroup.of(options.devices).size == 1:
         fit_exactly = functools.partial(fit_with, traces, num_states, like=model)
         result, exact_lead = with_exact_rival(result, model, options, fit_exactly)
-    sentences = account(decision, options, result, exact_lead) + about_extras(model, extras, traces.dt)
+    sentences = account(decision, options, result, exact_lead) + about_extras(model, extras, result)
     return with_account(result, decision, sentences)
 
 

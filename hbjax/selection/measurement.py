@@ -106,18 +106,20 @@ def with_extras(trials: Trials, trial: Trial, extras: Mapping[str, bool | None])
 
 
 def instrument_search(trials: Trials, extras: Mapping[str, bool | None]) -> InstrumentSearch:
+    """The search for those of the extras that belong to the instrument."""
     return InstrumentSearch(trials, {part: value for part, value in extras.items() if part in INSTRUMENT})
 
 
 def without_static(trials: Trials, trial: Trial, extras: Mapping[str, bool | None]) -> Trial:
+    """The trial without its static molecules, if they are in question and pay."""
     if "static" not in extras or trial.model.num_levels < 2 or not np.isfinite(trial.criterion):
         return trial
     return with_static(trials, trial, pinned=bool(extras["static"]))
 
 
-def about_extras(model: Model, extras: Mapping[str, bool | None], dt: float | None) -> list[str]:
+def about_extras(model: Model, extras: Mapping[str, bool | None], fit: Fit) -> list[str]:
     """What was found of the instrument and of static molecules, and what was sought in vain."""
-    found = model.instrument.describe(dt) if model.instrument else {}
+    found = model.instrument.describe(fit.traces.dt) if model.instrument else {}
     if model.static is not None:
         found["static"] = f"{count(int(model.static.chosen.sum()), 'trace')}, which the rates leave out"
     sentences = [
@@ -125,7 +127,8 @@ def about_extras(model: Model, extras: Mapping[str, bool | None], dt: float | No
         for part, words in found.items()
     ]
     absent = [EXTRAS[part].lower() for part in extras if part not in found]
-    sentences += ["Noise: the same in all states."] * (model.noise is not None)
+    if model.noise is not None and fit._dependence is None:  # A global fit learns each state's again.
+        sentences.append("Noise: the same in all states.")
     return [*sentences, f"Sought, and not found: {listed(absent)}."] if absent else sentences
 
 

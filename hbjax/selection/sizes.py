@@ -50,8 +50,8 @@ def select(
         num_states: the numbers of states to try, or one number.
         num_populations: the numbers of sub-populations to try with each of those, or one number.
         **options: those of `hb.fit`. A `scheme`, `prior`, `start` or `model` fixes the number of states.
-            Each candidate decides its own measurement, so that blur, spikes and skew earn no state. Only the
-            best is sampled and checked.
+            Each candidate decides its own measurement, so that blur, spikes, skew and drift earn no state.
+            Only the best is sampled and checked.
 
     Returns:
         A `Selection`, whose `best` is the chosen `Fit`. `print` shows the comparison.

@@ -370,7 +370,7 @@ class Discovery:
             and not np.max(self.kinds)
         ):
             fits[0], exact_lead = self._with_exact_rival(fits[0], ranked[0].fit.scheme)
-        extras = measurement.about_extras(self.model, self.extras, self.traces.dt)
+        extras = measurement.about_extras(self.model, self.extras, fits[0])
         measured = measurement.account(decision, self.options, fits[0], exact_lead) + extras
         fits = [
             with_account(fits[0], decision, measured),

@@ -15,6 +15,10 @@ from hbjax.numerics.ragged import Ragged
 
 MEMORY_PARAMETERS = 2
 
+LEAST_SHIFT = 0.5
+"""Offsets and gains must move the levels by this many noises. Smaller ones confuse no levels, and are left in
+the levels' own spreads, where users look for them."""
+
 ALTERNATIONS = 3
 """The drift and the memory compete for the slow part of the residuals. They take turns this often."""
 
@@ -115,6 +119,9 @@ def _molecules(
         for has_gains in choices[means.shape[1] > 1 and wanted.get("gains", False)]:
             free = np.array([has_offsets, has_gains])
             fit = fit_molecules(means, precisions, free, paths.held, paths.alike)
+            shifts = fit.offsets[:, None] + (fit.gains[:, None] - 1) * fit.levels
+            if fits and np.sqrt(np.mean(shifts**2)) < LEAST_SHIFT * paths.noise.mean():
+                continue
             fits.append(fit._replace(cost=fit.cost + prices @ free, bound=fit.bound - prices @ free))
     return max(fits, key=lambda fit: fit.bound + _alike_noises(paths, precisions, fit.gains))
 

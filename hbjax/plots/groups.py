@@ -52,6 +52,7 @@ def histograms(fit: Fit, *, ax: "Axes") -> None:
                 centres, np.maximum(mean - width, 0), mean + width, color=colour(number), alpha=0.2, lw=0
             )
     ax.set(xlabel=literal(signal_label(fit)), ylabel="Density", ylim=(0, None))
+    ax.locator_params("x", nbins=6)
     ax.legend(frameon=False, title="Group (molecules)")
 
 

@@ -340,7 +340,8 @@ class Discovery:
         self.said.append(account.about_levels(levels.trial, level_trials, self.known.num_levels is not None))
         wandering = list(account.about_wander(levels))
         levels, decision = self.decide_measurement(levels)
-        if self.known.num_populations is None and self.link is None and self.model.kind == "hierarchical":
+        is_open = self.known.num_populations is None and self.link is None
+        if is_open and self.model.kind == "hierarchical" and not levels.may_be_slices:
             self.kinds = kinds_of(levels.best)
         if np.max(self.kinds):
             self.said.append(f"Populations: {np.max(self.kinds) + 1}, since they visit different levels.")

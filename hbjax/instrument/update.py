@@ -114,7 +114,7 @@ def _molecules(
     """The best of the models with and without offsets and gains. Its cost includes their penalties."""
     choices = {True: [True], None: [False, True], False: [False]}
     prices = np.array([penalties.get("offsets", 0), penalties.get("gains", 0)])
-    fits = []
+    fits: list[Molecules] = []
     for has_offsets in choices[wanted.get("offsets", False)]:
         for has_gains in choices[means.shape[1] > 1 and wanted.get("gains", False)]:
             free = np.array([has_offsets, has_gains])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, final
@@ -40,7 +41,8 @@ best_paths = Program(paths_on, HOT)
 def compile_check(posterior: HMMDistribution, values: Ragged) -> None:
     """Begin to compile for `misfits`. Only the shapes of the arguments count."""
     compile_for_blocks(best_paths, posterior, values, values.lengths)
-    compile_for_blocks(_draw, (posterior, np.zeros((1, 2), np.uint32)), values, values.lengths)
+    with contextlib.suppress(NotImplementedError):  # A user's family may have no sampler.
+        compile_for_blocks(_draw, (posterior, np.zeros((1, 2), np.uint32)), values, values.lengths)
 
 
 class Replica(NamedTuple):

@@ -16,6 +16,8 @@ import pytest
 import hbjax as hb
 from hbjax.chains.lanes import plan_lanes
 from hbjax.inference.sampler import run_strides
+from hbjax.instrument import memory
+from hbjax.numerics.ragged import Ragged
 from hbjax.support.programs import Program
 from tests.kinds import KINDS
 from tests.oracles import simple_prior, two_levels
@@ -65,6 +67,12 @@ def test_each_fault_would_be_seen():
         lambda x: jax.pure_callback(np.sin, x, x),
     ):
         assert faults(jax.jit(function), x)
+
+
+def use_the_memory():
+    ones = np.ones((1, 2))
+    levels = memory.Levels(ones * [0, 5], ones, np.full((1, 2, 2), 0.5), np.array([0.7]), np.array([0.5]))
+    memory.predicted_noise(Ragged.of_rows([np.arange(9, dtype="float32")]), levels)
 
 
 def use_everything():
@@ -178,6 +186,7 @@ def test_every_jitted_function_exports(float32, monkeypatch):
     monkeypatch.setattr("hbjax.inference.search.CLOSED_COUNT", np.inf)  # So that every search reopens.
     jax.clear_caches()
     use_everything()
+    use_the_memory()
     use_global_fits()
     use_the_models()
     traces = hb.Traces.from_list([two_levels(n, 90 - n) for n in range(3)])

@@ -173,8 +173,13 @@ def _low_state(fret: Channel, paths: Paths) -> float | None:
     """
     blinks = averages.interior(paths.states == State.ACCEPTOR_BLINKS)
     bleached = averages.interior(paths.states == State.ACCEPTOR_BLEACHED)
-    # A short stretch at the end may be a visit to the low state, which the donor's bleaching cut off.
-    bleached &= bleached.sum(1, keepdims=True) >= corrections.WINDOW
+    # A stretch at the end may be a visit to the low state, which the donor's bleaching cut off. The longer
+    # half of them seldom are.
+    lengths = bleached.sum(1)
+    long = lengths >= corrections.WINDOW
+    if long.sum() >= 2 * corrections.MIN_MOLECULES:
+        long &= lengths >= np.median(lengths[long])
+    bleached &= long[:, None]
     low, zero = (corrections.pooled_mean(fret, frames) for frames in (blinks, bleached))
     if low is None:
         return None

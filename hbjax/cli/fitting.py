@@ -50,6 +50,9 @@ class Kinetics:
     links: Annotated[
         str | None, option("JUMPS", "The jumps that exist: chain, such as 0-1,1to2,2to0, or find.")
     ] = None
+    channels: Annotated[
+        int | None, option("N", "The number of identical channels in a trace, in place of --states.")
+    ] = None
     num_levels: Annotated[
         int | None, option("L", "With no --states: the number of levels, if it is known.")
     ] = None
@@ -215,6 +218,8 @@ def analyse(
     if computing.float64:
         jax.config.update("jax_enable_x64", True)
     is_selecting = context.info_name == "select"
+    if kinetics.channels is not None and kinetics.states is None:
+        kinetics = dataclasses.replace(kinetics, states=str(kinetics.channels + 1))
     is_unknown = (kinetics.states, kinetics.levels, kinetics.links) == (None, None, None)
     is_finding = kinetics.links == "find" or (is_unknown and not is_selecting)
 
@@ -242,6 +247,8 @@ def analyse(
             raise ValueError("--memberships needs a mixture. Add --populations 2.")
         if is_held and (is_finding or len(sizes) > 1):
             raise ValueError("--per-trace and --prior need one number of states. Give it with --states.")
+        if is_finding and kinetics.channels is not None:
+            raise ValueError("--channels gives the jumps, so there are none to find. Drop --links.")
         if is_finding and measurement.plain:
             raise ValueError("--plain chooses nothing, so it needs the number of states. Add --states.")
         if is_finding and len(copies) > 1:
@@ -255,6 +262,7 @@ def analyse(
                 laws,
                 measurement.exact_blur,
                 kinetics.detailed_balance,
+                kinetics.channels,
                 reading.own_dt,
                 reading.conditions,
             )
@@ -298,7 +306,7 @@ def analyse(
             most = None if molecules.populations is None else copies[0]
             selection = hb.discover(traces, num_populations=most, **options)
         else:
-            options["plain"] = measurement.plain
+            options |= {"plain": measurement.plain, "channels": kinetics.channels}
             if molecules.per_trace:
                 options["prior"] = hb.default_prior(traces, sizes[0], scheme=scheme, emission=family)
             elif molecules.prior is not None:

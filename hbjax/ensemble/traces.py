@@ -441,6 +441,15 @@ def observed_values(traces: Traces) -> Ragged:
     return values.like(np.where(align(mask, values.flat), values.flat, np.nan))
 
 
+def observed_totals(traces: Traces) -> Ragged | None:
+    """The light of both dyes behind each of the `observed_values`, if the traces have intensities."""
+    if not traces._has_channels:
+        return None
+    mask = traces._unpadded("mask")
+    totals = traces._unpadded("donor").flat.astype(float) + traces._unpadded("acceptor").flat
+    return mask.like(np.where(mask.flat, totals, np.nan))
+
+
 def observed_frames(traces: Traces) -> Float[np.ndarray, "frames ..."]:
     """The frames that were observed, of all traces together."""
     return traces._unpadded("values").flat[traces._unpadded("mask").flat]

@@ -32,6 +32,10 @@ PerEdge = Float[Array, "states states lanes"]
 
 _NORMAL_PEAK = 1 / math.sqrt(2 * math.pi)
 
+LEAST_HEIGHT = 1e-15
+"""For instants, a state keeps this share of the greatest weight on its own level. An empty state under a
+vague prior would have none, and with no plateau a frame near it alone would have no weight at all."""
+
 
 class _Position(NamedTuple):
     """Where a frame lies in each state, with z its distance in noises from the level.
@@ -123,9 +127,16 @@ class GaussianEdges(eqx.Module):
 
     def or_instants(self, instants: Bool[Array, ""]) -> "GaussianEdges":
         """If `instants` is true, the model with no blur: each frame shows only the state at its end."""
-        changed = jnp.where(instants, 0, self.plateau), jnp.broadcast_to(instants, self.top.shape)
+        changed = (
+            jnp.where(instants, 0, self.plateau),
+            jnp.maximum(self.height, jnp.where(instants, LEAST_HEIGHT, 0)),
+            jnp.broadcast_to(instants, self.top.shape),
+        )
         return eqx.tree_at(
-            lambda edges: (edges.plateau, edges.instants), self, changed, is_leaf=lambda node: node is None
+            lambda edges: (edges.plateau, edges.height, edges.instants),
+            self,
+            changed,
+            is_leaf=lambda node: node is None,
         )
 
     @property

@@ -321,7 +321,7 @@ def assemble(traces: Traces, optimum: Optimum, clusters: Clusters, notes: list[N
         status=optimum.status,
         gradient_check=check,
         notes=(*traces.notes, *notes, *clusters.notes(model.groups)),
-        _instrument=model.instrument,
+        _instrument=model.correction,
         _static=model.static,
     )
     if model.link is not None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from hbjax.ensemble import Traces
 from hbjax.ensemble.expectation import expect
+from hbjax.ensemble.traces import observed_totals, observed_values
 from hbjax.families.choosing import family_for
 from hbjax.fitting.assembly import checked_distributions, for_each_trace, memberships_of
 from hbjax.fitting.conditions import link_of, map_of, population_priors
@@ -17,6 +18,7 @@ from hbjax.inference.global_search import RESTART_ROUNDS, objective_of, restarte
 from hbjax.inference.instrument_search import InstrumentSearch
 from hbjax.inference.prior_maps import PathStatistics
 from hbjax.inference.trials import Trials
+from hbjax.instrument.ratio import steadied
 from hbjax.model.data_checks import as_traces, usable_traces
 from hbjax.model.description import Groups, Model
 from hbjax.model.links import check_steady
@@ -130,7 +132,7 @@ def _under_link(
         gradient_check=check,
         notes=(*traces.notes, note),
         _sampling=None,
-        _instrument=model.instrument,
+        _instrument=model.correction,
         _static=None,
         _dependence=dataclasses.replace(source._global(), covariates=link.covariates, steps=steps),
     )
@@ -140,6 +142,8 @@ def _with_instrument(source: FitRecord, traces: Traces, model: Model, options: O
     """The model with the instrument of the new traces, if the source has one. Its parts are the source's."""
     if source._instrument is None:
         return model
+    if source._instrument.is_steadied and (totals := observed_totals(traces)) is not None:
+        model = dataclasses.replace(model, steadied=steadied(observed_values(traces), totals)[0])
     # Under a link, the levels of the first trace's prior serve to find the paths.
     prior = model.prior or take_on_host(source.posterior if source.model == "shared" else source.prior, 0)
     prior = take_on_host(prior, 0) if prior.batch_shape else prior

@@ -31,7 +31,7 @@ def as_traces_together(traces: Data, dt: FrameTime, options: Options) -> Traces:
         return as_traces(traces, dt)
 
 
-def described(traces: Traces, num_states: int, options: Options) -> tuple[Traces, Model, list[Note]]:
+def described(traces: Traces, num_states: int | None, options: Options) -> tuple[Traces, Model, list[Note]]:
     """`describe_model`. If it fails in one of the processes that share a fit, it fails in all."""
     processes = ProcessGroup.of(options.devices)
     with processes.together():
@@ -58,7 +58,7 @@ def reporting(options: Options) -> Iterator[Report]:
 def fit_with(traces: Traces, num_states: int, options: Options, like: Model) -> Fit:
     """The variational fit of the options' model, with the instrument and the static molecules of `like`."""
     traces, model, notes = described(traces, num_states, options)
-    model = dataclasses.replace(model, instrument=like.instrument, static=like.static)
+    model = dataclasses.replace(model, steadied=like.steadied, instrument=like.instrument, static=like.static)
     with reporting(options) as report:
         return Fit._of(fit_model(traces, model, options, report, notes))
 

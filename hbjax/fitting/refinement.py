@@ -57,6 +57,9 @@ MIN_SWEEPS = WARM_UP + 250
 GROWTH = 1.15, 2.0
 """The least and the most by which the chains grow between two checks."""
 
+HOPELESS = 3.0
+"""From the second check on, chains stop if they would need this many times the sweeps that they may have."""
+
 
 def sampling_refusal(fit: FitRecord) -> str | None:
     """Why this fit cannot be sampled, or None if it can."""
@@ -378,7 +381,10 @@ def refine(
         convergence = _convergence(refined, wanted, sampler.num_sweeps)
         if convergence.passed or sampler.num_sweeps >= max_sweeps:
             break
-        growth = np.clip(np.nan_to_num(1.05 / min(convergence._progress.values()), nan=np.inf), *GROWTH)
+        shortfall = np.nan_to_num(1 / np.min(list(convergence._progress.values())), nan=np.inf)
+        if sampler.num_sweeps > MIN_SWEEPS and shortfall * sampler.num_sweeps > HOPELESS * max_sweeps:
+            break
+        growth = np.clip(1.05 * shortfall, *GROWTH)
         goal = min(int(growth * sampler.num_sweeps), max_sweeps)
 
     refined = refined if link is None else refined._evaluated(fit._global().reference)

@@ -30,6 +30,10 @@ EFFECTIVE_DRAWS, NUM_CHAINS, MAX_SWEEPS = 400, 4, 10_000
 UNASKED_FRAMES = 10**8
 """A refinement that nobody asked for sweeps about this many frames in each chain, at most."""
 
+UNASKED_DRAWS = 200
+"""It aims for this many effective draws, and so for an R-hat of 1.02. The spreads between molecules mix the
+slowest, and by then the rates mostly have several times as many."""
+
 USUAL_SWEEPS = 1000
 """Chains on a fit whose intervals are in doubt hardly ever converge in fewer sweeps than this."""
 
@@ -162,7 +166,7 @@ class Fit(FitRecord):
                 to about 3% of its width. Fewer allow a larger R-hat in proportion, such as 1.04 for 100.
             num_chains: how many chains to run, at least 2. They share the cores of a CPU, or one GPU.
             max_sweeps: the most sweeps (updates of all unknowns) of each chain, at least 200. If they run
-                out, `converged` is False and a note names the results at fault.
+                out, or clearly would, `converged` is False and a note names the results at fault.
             device: the JAX device on which the chains run. None chooses one as `hb.fit` does.
             progress: whether to show a progress bar. None shows one in a terminal or a notebook.
 
@@ -210,7 +214,7 @@ def refined_as_asked(fit: Fit, refine: bool | None, **options: Any) -> Fit:
     if most < USUAL_SWEEPS and not is_biased:
         return fit
     try:
-        refined = fit.refine(max_sweeps=most, **options)
+        refined = fit.refine(effective_draws=UNASKED_DRAWS, max_sweeps=most, **options)
     except NotImplementedError:  # A user's family may have no sampler.
         return fit
     reason = doubts[0].statement

@@ -239,7 +239,7 @@ class FitData:
         """What to add to a bound in standard units, to have that of the recorded frames in the user's."""
         model = self.model
         units = float(np.sum(self.num_entries * np.log(self.survey.scale) * model.family.emitted))
-        return sum(part.log_weight for part in (model.instrument, model.static) if part) - units
+        return sum(part.log_weight for part in (model.correction, model.static) if part) - units
 
     @property
     def units(self) -> tuple[np.ndarray, np.ndarray]:
@@ -298,7 +298,8 @@ class FitData:
         members = np.isin(self.chain_populations, range(model.num_priors) if priors is None else priors)
         level_index = np.array(model.state_levels or range(model.num_states))
         learned = model.kind == "hierarchical" or model.link is not None
-        return Viewpoint(members, level_index, *self.level_units, learned, model.kind == "shared")
+        is_alike = model.kind == "shared"
+        return Viewpoint(members, level_index, *self.level_units, learned, is_alike, self.chain_populations)
 
     def snapshot(self, estimate: Estimate) -> Snapshot:
         """What the host needs to know of an estimate, to decide on it or to report it."""
@@ -397,9 +398,9 @@ def prepare(
     # A censored frame has a probability and no density, so its weight has no unit.
     num_censored = np.isin(values.flat, model.clipping[:2]).sum() if model.clipping else 0
     survey, noise_factor = _survey(values, model, processes)
-    if model.instrument is not None:
+    if model.correction is not None:
         # The units stay those of the recording, so that a position means the same under any instrument.
-        values.flat[:] = np.where(values.present, model.instrument.signal.flat, np.nan)
+        values.flat[:] = np.where(values.present, model.correction.signal.flat, np.nan)
         corrected = _survey(values, model, processes)[0]
         survey = survey._replace(
             noise=max(corrected.noise * corrected.scale / survey.scale, survey.min_noise)

@@ -15,7 +15,7 @@ from hbjax.inference.data import FitData, rescale
 from hbjax.inference.double_jumps import double_jumps
 from hbjax.inference.driven import Driven
 from hbjax.inference.exact_blur import ExactBlur
-from hbjax.inference.law_map import LawMap
+from hbjax.inference.law_map import LawMap, in_equal_steps
 from hbjax.inference.mixtures import cuts, refused_split
 from hbjax.inference.module_map import ModuleMap
 from hbjax.inference.objective import HeldPaths, Objective, Variational
@@ -26,7 +26,7 @@ from hbjax.inference.restarts import restart_traces
 from hbjax.inference.search import PROGRESS, SAME_BOUND, Search
 from hbjax.kinetics.miscounts import DoubleJumps
 from hbjax.kinetics.scheme import Scheme
-from hbjax.model.links import ModuleLink
+from hbjax.model.links import LawLink, ModuleLink
 from hbjax.model.options import Effort
 from hbjax.numerics import Status, rounding_error
 from hbjax.numerics.trees import take_on_host
@@ -171,10 +171,12 @@ class GlobalSearch:
         model = self.data.model
         statistics = PathStatistics.of(estimate)
         free_priors = estimate.prior
-        sharper = None
         if model.kind == "shared":
             free_priors = sharpened(estimate.posterior, statistics)
-            sharper = take_on_host(sharpened(free_priors, statistics), 0)
+        if isinstance(model.link, LawLink) and model.link.table.num_units:
+            now = self.first.data.snapshot(estimate)
+            free_priors = in_equal_steps(free_priors, now.memberships @ now.frames)
+        sharper = take_on_host(sharpened(free_priors, statistics), 0) if model.kind == "shared" else None
         jumps = self._double_jumps(estimate, under_laws=True)
         priors = LawMap.of(self.data, self.frame_times, take_on_host(free_priors, 0), jumps, sharper)
         objective = objective_of(priors)

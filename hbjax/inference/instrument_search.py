@@ -46,8 +46,7 @@ def _paths(trial: Trial) -> Paths:
     residuals = residuals_of(data, trial.estimate)
     shift, scale = data.level_units
     now = data.snapshot(trial.estimate)
-    to_levels = np.eye(data.model.num_levels)[trial.estimate.prior.level_index]
-    counts = to_levels.T @ np.tensordot(now.memberships, now.counts, 1) @ to_levels + 0.5
+    counts = trial.level_counts.sum(0) + 0.5
     chains = np.arange(len(data.values))
     is_held = data.model.prior is not None
     return Paths(
@@ -65,18 +64,22 @@ def _noise(trial: Trial) -> float:
     return float(trial.data.survey.noise * trial.data.survey.scale)
 
 
+def _with_levels(batch: HMMDistribution, levels: np.ndarray, noise_ratios: np.ndarray) -> HMMDistribution:
+    """With these levels, in standard units, and with its noises multiplied by these ratios."""
+    batch = take_on_host(batch, ...)
+    fields = [part.astype(batch.dtype) for part in (levels, batch.emission.rate * noise_ratios**2)]
+    return eqx.tree_at(lambda node: [node.emission.mean, node.emission.rate], batch, fields)
+
+
 def _at_usual_levels(trial: Trial) -> Position:
     """With each trace's levels and noises at the usual ones. Its own may have followed a wrong baseline."""
-    data = trial.data
-    now = data.snapshot(trial.estimate)
+    now = trial.data.snapshot(trial.estimate)
     weights = now.memberships[:, None] * now.frames + 1e-30
     level, noise = (
         np.broadcast_to(np.quantile(part, 0.5, 0, weights=weights, method="inverted_cdf"), part.shape)
         for part in (now.level, now.noise)
     )
-    posterior = take_on_host(trial.estimate.posterior, ...)
-    fields = data.number(level), data.number(posterior.emission.shape * noise**2)
-    posterior = eqx.tree_at(lambda node: (node.emission.mean, node.emission.rate), posterior, fields)
+    posterior = _with_levels(trial.estimate.posterior, level, noise / now.noise)
     return trial.estimate.position._replace(posterior=posterior)
 
 
@@ -85,17 +88,11 @@ def _moved(trial: Trial, before: Paths, after: Paths) -> Position:
     data = trial.data
     shift, scale = data.level_units
     ratios = after.noise / before.noise
-
-    def with_emission(batch: HMMDistribution, mean: np.ndarray, ratio: np.ndarray) -> HMMDistribution:
-        batch = take_on_host(batch, ...)
-        fields = data.number(mean), data.number(batch.emission.rate * ratio**2)
-        return eqx.tree_at(lambda node: (node.emission.mean, node.emission.rate), batch, fields)
-
     prior, log_weights, posterior = trial.estimate.position
     rows = data.chain_traces
-    posterior = with_emission(posterior, (after.level[rows] - shift) / scale, ratios[rows])
+    posterior = _with_levels(posterior, (after.level[rows] - shift) / scale, ratios[rows])
     if data.model.kind == "hierarchical":
-        prior = with_emission(prior, np.asarray(prior.emission.mean), np.median(ratios, 0))
+        prior = _with_levels(prior, np.asarray(prior.emission.mean), np.median(ratios, 0))
     return Position(prior, log_weights, posterior)
 
 
@@ -106,9 +103,12 @@ class InstrumentSearch:
     trials: Trials
     wanted: Wanted
 
-    @property
-    def recorded(self) -> Ragged:
-        return observed_values(self.trials.traces)
+    def _recorded(self, trial: Trial) -> Ragged:
+        """The frames from which the instrument is learned."""
+        values = observed_values(self.trials.traces)
+        if (steadied := trial.model.steadied) is None:
+            return values
+        return values.like(np.where(values.present, steadied.signal.flat, np.nan))
 
     def ascended(
         self, trial: Trial, *, filtered: bool = False, forced: bool = False, leader: Trial | None = None
@@ -117,7 +117,7 @@ class InstrumentSearch:
 
         If `forced`, the first is kept in any case.
         """
-        recorded = self.recorded
+        recorded = self._recorded(trial)
         for number in range(MAX_ROUNDS):
             if not np.isfinite(trial.search.total(trial.estimate)):
                 break
@@ -143,7 +143,7 @@ class InstrumentSearch:
 
     def _start(self, trial: Trial, baseline: np.ndarray, gains: np.ndarray | None = None) -> Model:
         """The trial's model with a guess at the baseline. That is only a start, and has no bound."""
-        recorded = self.recorded
+        recorded = self._recorded(trial)
         gains = np.ones(len(recorded)) if gains is None else gains
         signal = ((recorded.flat - baseline) / np.repeat(gains, recorded.lengths)).astype(recorded.dtype)
         start = Instrument(recorded.like(signal), recorded.like(baseline), gains, -np.inf)
@@ -154,14 +154,14 @@ class InstrumentSearch:
         # While the paths are poor, memory would take up the drift and never let go of it.
         others = {part: is_pinned for part, is_pinned in self.wanted.items() if part != "memory"}
         white = InstrumentSearch(self.trials, others)
-        rival = white.ascended(self.trials.searched(start), forced=True, leader=best)
+        rival = white.ascended(self.trials.sketched(start), forced=True, leader=best)
         if "memory" in self.wanted:
             rival = self.ascended(rival, forced=bool(self.wanted["memory"]), leader=best)
         return rival
 
     def _hum(self, trial: Trial) -> np.ndarray:
         """The hum that shows with no states at all. Those of a plain fit may have followed it."""
-        recorded = self.recorded
+        recorded = self._recorded(trial)
         precision = recorded.like(recorded.present / _noise(trial) ** 2)
         filled = recorded.like(np.nan_to_num(recorded.flat).astype(float))
         means = filled.reduce(np.add) / np.maximum(recorded.like(1.0 * recorded.present).reduce(np.add), 1)
@@ -171,7 +171,7 @@ class InstrumentSearch:
 
     def _tracked(self, trial: Trial, baseline: np.ndarray, window: int = WINDOW) -> np.ndarray:
         """This baseline, and what tracking finds in the frames that it leaves."""
-        recorded = self.recorded
+        recorded = self._recorded(trial)
         left = recorded.like(recorded.flat - baseline)
         window = window if "baseline" in self.wanted else recorded.longest
         has_offsets = "offsets" in self.wanted
@@ -183,12 +183,14 @@ class InstrumentSearch:
         return baseline
 
     def _proposals(self, trial: Trial, found: Instrument) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Other baselines and gains: none, those tracked again, and those that lie one level up or down."""
+        """Other baselines and gains: none, those tracked again, a flat one, and one level up or down."""
         own, ones = found.baseline.flat, np.ones(len(found.gains))
         yield 0 * own, ones
         yield self._tracked(trial, 0 * own, SHORT_WINDOW), ones
         if found.drift:
             yield self._tracked(trial, own, SHORT_WINDOW), found.gains
+        if found.drift and found.offset_spread:
+            yield self._tracked(trial, 0 * own, found.baseline.longest), ones
         if found.offset_spread:
             now = trial.data.snapshot(trial.estimate)
             gap = np.median(np.diff(np.sort(now.averages(now.memberships)[0]))) * trial.data.survey.scale

@@ -26,7 +26,7 @@ from hbjax.inference.prior_maps import LinkMap, Point, Row, coordinate_parts
 from hbjax.kinetics.miscounts import LEAST_OCCUPANCY, DoubleJumps
 from hbjax.kinetics.rate_table import RateTable
 from hbjax.kinetics.rates import relative_variance
-from hbjax.numerics.trees import Either, flatten
+from hbjax.numerics.trees import Either, flatten, take_on_host
 from hbjax.results.dependence import Covariates, LawSource
 from hbjax.results.errors import Coefficient
 from hbjax.support.programs import COLD, program
@@ -84,6 +84,8 @@ class LawFunction(eqx.Module):
         parameterisation: of the emission and the outliers.
         least_variance: one over the cap on the concentration of a row.
         double_jumps: with `blur=True`, what the E-step counts in excess, which the prior then expects.
+        spacing: for identical units, the matrix that puts each level's coordinates on the line between those
+            of the two outer levels.
     """
 
     constant: Float[Either, "states states features"]
@@ -93,6 +95,7 @@ class LawFunction(eqx.Module):
     parameterisation: Parameterisation
     least_variance: Float[Either, ""]
     double_jumps: DoubleJumps | None
+    spacing: Float[Either, "coordinates coordinates"] | None = None
 
     def split(self, numbers: Any) -> LawNumbers:
         size = len(self.jumps)
@@ -123,8 +126,11 @@ class LawFunction(eqx.Module):
         parts = self.split(numbers)
         rates = self.rates(self.log_rates(numbers, row.covariates[:, None], row.offsets[..., None]))
         logits = parts.start_logits + parts.equilibration * jnp.log(_equilibrium(rates)[:, 0])
+        coordinates = parts.coordinates
+        if self.spacing is not None:
+            coordinates = jnp.sum(self.spacing * coordinates[None], 1)
         return dataclasses.replace(
-            self.parameterisation.decode(parts.coordinates),
+            self.parameterisation.decode(coordinates),
             initial=Dirichlet(START_COUNT * jax.nn.softmax(logits) + MIN_CONCENTRATION),
             transition=self.rows(numbers, self.transitions(rates)[..., 0]),
         )
@@ -202,6 +208,29 @@ def _concentrations(
     return held
 
 
+def _equal_steps(parts: np.ndarray, num_levels: int) -> Float[np.ndarray, "coordinates coordinates"]:
+    """The `spacing` of a `LawFunction`, for coordinates that belong to these parts."""
+    places = np.flatnonzero(parts == "emission")
+    between = np.zeros((num_levels, num_levels))
+    between[:, -1] = np.linspace(0, 1, num_levels)
+    between[:, 0] = 1 - between[:, -1]
+    spacing = np.eye(len(parts))
+    spacing[np.ix_(places, places)] = np.kron(between, np.eye(len(places) // num_levels))
+    return spacing
+
+
+def in_equal_steps(priors: HMMDistribution, frames: Float[np.ndarray, " levels"]) -> HMMDistribution:
+    """A batch with its levels on their best line, and all else alike. A level counts by its frames."""
+    priors = take_on_host(priors, ...)
+    emission: Any = priors.emission
+    rungs = np.arange(len(frames))
+    weights = np.maximum(frames, 1e-9)
+    slope, intercept = np.polyfit(rungs, emission.mean.T, 1, w=np.sqrt(weights))
+    alike = jax.tree.map(lambda leaf: leaf[:, np.full(len(frames), np.argmax(frames))], emission)
+    means = (intercept[:, None] + slope[:, None] * rungs).astype(emission.mean.dtype)
+    return dataclasses.replace(priors, emission=eqx.tree_at(lambda family: family.mean, alike, means))
+
+
 @dataclasses.dataclass(frozen=True)
 class LawMap(LinkMap):
     """The map of a `LawLink`. Its numbers are `LawNumbers`, end to end."""
@@ -238,14 +267,20 @@ class LawMap(LinkMap):
         )
         parts = coordinate_parts(model, len(coordinates))
         held = np.isin(parts, ("initial", "transition"))  # The laws take the place of those.
+        spacing = None
+        if link.table.num_units:
+            spacing = data.number(_equal_steps(parts, size))
+            held |= ~spacing.any(0)
         log_precisions = -2 * np.log([MAX_SPREAD, MIN_SPREAD])
         if model.kind == "shared":
             upper = np.maximum(upper, coordinates + 10)
             log_precisions[:] = math.log(SHARED_CONCENTRATION)
         if sharper is not None:
-            held |= _concentrations(
-                np.asarray(_coordinates(parameterisation, sharper)[0]) - coordinates, by_means
-            )
+            growth = np.asarray(_coordinates(parameterisation, sharper)[0]) - coordinates
+            if spacing is not None:  # An outer level may have no frames to grow by.
+                by_level = np.flatnonzero(parts == "emission").reshape(size, -1)
+                growth[by_level] = growth[by_level].max(0)
+            held |= _concentrations(growth, by_means)
         lower, upper = np.where(held, coordinates, [lower, upper])
 
         num_free = laws.basis.shape[-1]
@@ -263,6 +298,7 @@ class LawMap(LinkMap):
             parameterisation,
             data.number(1 / (SHARED_CONCENTRATION if model.kind == "shared" else MAX_CONCENTRATION)),
             double_jumps and double_jumps._replace(excess=data.number(double_jumps.excess)),
+            spacing,
         )
         features = laws.features[data.chain_traces]
         if link.is_driven:
@@ -325,10 +361,13 @@ class LawMap(LinkMap):
         start = point.copy()
         logits = self.sharing.places[:, index.start_logits]
         start[logits] = np.clip(start[logits], -MAX_START_LOGIT / 2, MAX_START_LOGIT / 2)
+        every_block = tuple(range(len(self.function.parameterisation.like.blocks)))
         if self.data.model.kind == "shared":
-            return start, moved, tuple(range(len(self.function.parameterisation.like.blocks)))
+            return start, moved, every_block
         # A variational fit often finds no spread in the rates, and the sampler would be slow to leave there.
         precisions = self.sharing.places[:, index.log_precisions]
         start[precisions] = np.minimum(start[precisions], -2 * math.log(FIRST_SPREAD))
+        if self.table.num_units:  # Moved on their own, the levels would leave their equal steps.
+            return start, moved, every_block
         moved[index.coordinates] = False
         return start, moved, (0,)

@@ -89,7 +89,7 @@ SHAPE_ROUNDS = 4
 
 LEAST_TRACES = 256
 """A search pads smaller ensembles to this many traces, so that they all share their programs. The empty
-traces cost a fraction of a millisecond a step, and compiling takes seconds."""
+traces cost a millisecond or two a step, and compiling takes seconds."""
 
 QUIET_ROUNDS = 3
 """The search ends after this many quiet rounds in a row, or K - 1 if that is more, or one if it is clear."""
@@ -157,7 +157,7 @@ class Search:
         checkpoint = None
         if options.checkpoint is not None:
             marked = model if model.link is None else first
-            learned = [model.instrument.signal.flat] if model.instrument else []
+            learned = [model.correction.signal.flat] if model.correction else []
             learned += [model.static.chosen] if model.static else []
             learned += [] if model.noise is None else [np.asarray(model.noise)]
             given = seed, model.prior, start, *learned
@@ -347,7 +347,7 @@ class Search:
     def race(self, rivals: list[Estimate], incumbent: Estimate | None = None) -> list[Estimate]:
         """All from best to worst, after each rival has had rounds for as long as it might still win."""
         finished = [] if incumbent is None else [incumbent]
-        for _ in range(RACE_ROUNDS):
+        for _ in range(min(RACE_ROUNDS, self.effort.search_rounds)):
             running: list[Estimate] = []
             for rival in self._ranked(rivals):
                 is_known = any(self._is_same(rival, other) for other in finished + running)

@@ -10,7 +10,7 @@ import dataclasses
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.em import Estimate, Position
@@ -33,19 +33,12 @@ LEVEL_PARAMETERS = 5
 """The numbers in the prior of a level on which static molecules lie: four for the signal, and its share."""
 
 
-def level_counts(trial: Trial) -> Float[np.ndarray, "traces levels levels"]:
-    """Each trace's expected transitions between levels."""
-    to_levels = np.eye(trial.model.num_levels)[trial.estimate.prior.level_index]
-    counts = np.asarray(trial.estimate.sums.transition, float)[: len(trial.data.values)]
-    return to_levels.T @ counts @ to_levels
-
-
 def kinds_of(trial: Trial) -> Int[np.ndarray, " traces"]:
     """Each trace's kind, from 0 for the commonest, if molecules differ in which levels they can reach.
 
     A level counts if more traces never reach it than chance explains, at the rates of those that do.
     """
-    counts = level_counts(trial)
+    counts = trial.level_counts
     size = trial.model.num_levels
     frames = counts.sum(2)
     is_observed = trial.data.lengths > 0
@@ -107,7 +100,7 @@ def with_static(trials: Trials, trial: Trial, *, pinned: bool) -> Trial:
             shares[each] = probabilities_of(log_odds[each])
         return shares
 
-    counts = level_counts(trial)
+    counts = trial.level_counts
     log_odds = np.zeros(size)
     for each in members:
         log_odds[each] = log_odds_of_counts(counts[each])

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from hbjax.ensemble import Traces
 from hbjax.ensemble.em import Estimate, Position
@@ -34,6 +35,13 @@ class Trial(NamedTuple):
     @property
     def model(self) -> Model:
         return self.search.data.model
+
+    @property
+    def level_counts(self) -> Float[np.ndarray, "traces levels levels"]:
+        """Each trace's expected transitions between levels."""
+        to_levels = np.eye(self.model.num_levels)[self.estimate.prior.level_index]
+        counts = np.asarray(self.estimate.sums.transition, float)[: len(self.data.values)]
+        return to_levels.T @ counts @ to_levels
 
     @property
     def criterion(self) -> float:
@@ -74,6 +82,11 @@ class Trials:
         search = self.search(model, checkpoint=checkpoint)
         search.compile_ahead()
         return self.with_noise_learned(Trial(search, search.run(None, search.restore())[0]))
+
+    def sketched(self, model: Model) -> Trial:
+        """The same after only one round. That tells which basin the usual starts lead to."""
+        options = dataclasses.replace(self.options, search_rounds=min(self.options.search_rounds, 1))
+        return dataclasses.replace(self, options=options).searched(model)
 
     def continued(self, model: Model, start: Position, steps: int | None = None) -> Trial:
         """The trial of a model that goes on from where another has ended."""

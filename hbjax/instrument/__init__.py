@@ -2,7 +2,7 @@
 
 Each is undone before the hidden Markov model sees the frames, by a map whose Jacobian is known:
 
-    recorded -> unfiltered -> less the baseline, over the gain -> less the noise that its past predicts
+    recorded -> steadied -> unfiltered -> less the baseline, over the gain -> less the predicted noise
 
 So the bound on the corrected frames, plus `Instrument.log_weight`, is a bound on the recorded ones, and every
 other part of a fit works unchanged. The updates are pure functions of the expected paths. They run on the

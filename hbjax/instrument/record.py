@@ -28,6 +28,7 @@ class Instrument:
         hum: the frequencies of its lines, in cycles a frame, from the strongest down.
         memory: the correlation of the noise in one frame with that in the next.
         filter: the a_k with which x_t = sum_k a_k x_(t-k) + (1 - sum_k a_k) u_t undoes a filter, from k = 1.
+        is_steadied: whether the noise of a ratio was first evened out, as in `ratio.py`.
     """
 
     signal: Ragged
@@ -40,6 +41,7 @@ class Instrument:
     hum: tuple[float, ...] = ()
     memory: float = 0.0
     filter: tuple[float, ...] = ()
+    is_steadied: bool = False
 
     @classmethod
     def ideal(cls, recorded: Ragged) -> "Instrument":

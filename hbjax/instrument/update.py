@@ -48,6 +48,10 @@ class Paths(NamedTuple):
         """How much each frame counts as an observation of each level."""
         return self.resting * np.repeat(self.noise**-2, frames.lengths, 0)
 
+    def expected(self, frames: Ragged, precisions: np.ndarray) -> Float[np.ndarray, " frames"]:
+        """Each frame's level, as the mean over the levels with these `precisions`."""
+        return np.sum(precisions * np.repeat(self.level, frames.lengths, 0), 1) / (precisions.sum(1) + 1e-300)
+
     def scatter(self, signal: Ragged) -> float:
         """The root mean square of these frames about the levels, in the noises."""
         misses = np.nan_to_num(signal.flat)[:, None] - np.repeat(self.level, signal.lengths, 0)
@@ -131,9 +135,8 @@ def _without_filter(recorded: Ragged, before: Instrument, paths: Paths, penalty:
     precisions = paths.precisions(recorded)
     if not before.filter:
         precisions *= np.roll(paths.resting, -1, 0) * np.roll(paths.resting, -2, 0)
-    precision = precisions.sum(1)
-    levels = np.sum(precisions * np.repeat(paths.level, recorded.lengths, 0), 1) / (precision + 1e-300)
-    return unfiltered(recorded, before.as_recorded(levels), precision, penalty)
+    levels = paths.expected(recorded, precisions)
+    return unfiltered(recorded, before.as_recorded(levels), precisions.sum(1), penalty)
 
 
 def updated(
@@ -164,8 +167,7 @@ def updated(
     paths = paths._replace(level=level, noise=before.gains[:, None] * paths.noise).rescaled_for(source.signal)
     precisions = paths.precisions(recorded)
     precision = recorded.like(precisions.sum(1))
-    expected = np.sum(precisions * np.repeat(level, lengths, 0), 1) / (precision.flat + 1e-300)
-    residuals = recorded.like((signal - expected) * (precision.flat > 0))
+    residuals = recorded.like((signal - paths.expected(recorded, precisions)) * (precision.flat > 0))
 
     hum = Component(np.zeros(len(signal)), 0.0)
     lines: tuple[float, ...] = ()

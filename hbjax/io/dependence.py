@@ -37,6 +37,7 @@ def _decode_covariates(tree: Tree) -> Covariates:
 def _encode_laws(source: LawSource) -> Tree:
     table = source.table
     form = {"features": table.features, "terms": table.terms, "domains": table.domains}
+    form |= {"num_units": table.num_units} if table.num_units else {}
     arrays = {name: getattr(table, name) for name in _TABLE_ARRAYS}
     fitted = {name: getattr(source, name) for name in _LAW_NUMBERS}
     return {"form": [json.dumps(form)], "description": list(table.description), **arrays, **fitted}
@@ -49,6 +50,7 @@ def _decode_laws(tree: Tree, num_states: int, double_jumps: DoubleJumps | None) 
         terms=tuple(Term(Feature(*feature), *rest) for feature, *rest in form["terms"]),
         domains=dict(form["domains"]),
         description=tuple(tree["description"]),
+        num_units=form.get("num_units"),
         **{name: tree[name] for name in _TABLE_ARRAYS},
     )
     shape = num_states, num_states, len(table.features), len(tree["values"])

@@ -26,7 +26,7 @@ def decode_instrument(tree: Tree, traces: Traces) -> Instrument:
     fields: Tree = {name: Ragged(tree[name], lengths) for name in _BY_FRAME}
     fields |= {name: tuple(tree[name].tolist()) for name in _LISTS}
     fields |= {name: float(tree[name]) for name in _NUMBERS}
-    return Instrument(gains=tree["gains"], **fields)
+    return Instrument(gains=tree["gains"], is_steadied=bool(tree.get("is_steadied")), **fields)
 
 
 def encode_static(static: Static) -> Tree:

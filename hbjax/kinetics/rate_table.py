@@ -40,6 +40,7 @@ class RateTable:
         origin, directions: detailed balance keeps the coefficients to origin + directions . z, for any z.
         domains: the covariates that are amounts or temperatures.
         description: a line for each law.
+        num_units: if the states count the high ones among identical units, how many units there are.
     """
 
     features: tuple[Feature, ...]
@@ -51,6 +52,7 @@ class RateTable:
     directions: Float[np.ndarray, "coefficients free"]
     domains: dict[str, str]
     description: tuple[str, ...]
+    num_units: int | None = None
 
     @property
     def covariates(self) -> list[str]:
@@ -60,6 +62,31 @@ class RateTable:
 
     def features_at(self, covariates: Mapping[str, Any]) -> Float[np.ndarray, "*rows features"]:
         return np.stack(np.broadcast_arrays(*(feature.of(covariates) for feature in self.features)), -1)
+
+    def for_units(self, count: int) -> "RateTable":
+        """From the table of one unit with two states, that of the number of high units among `count`.
+
+        The coefficients stay those of one unit. Any low unit may go up, and any high one down.
+        """
+        size = count + 1
+        given = np.zeros((size, size, *self.given.shape[2:]))
+        effects = np.zeros((size, size, *self.effects.shape[2:]))
+        lower = np.arange(count)
+        upper = lower + 1
+        for jump, rows, num_ways in ((0, 1), (lower, upper), count - lower), ((1, 0), (upper, lower), upper):
+            given[rows] = self.given[jump]
+            given[*rows, 0] += np.log(num_ways)
+            effects[rows] = self.effects[jump]
+        jumps = np.abs(np.subtract.outer(range(size), range(size))) == 1
+        line = f"{count} identical and independent channel{'s' * (count > 1)}, with the coefficients of one"
+        return dataclasses.replace(
+            self,
+            given=given,
+            effects=effects,
+            jumps=jumps,
+            description=(line, *self.description),
+            num_units=count,
+        )
 
 
 def _words(jump: Jump) -> str:

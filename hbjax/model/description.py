@@ -61,6 +61,7 @@ class Model:
         prior, weights: the priors that are held, and each one's weight in its group if they form a mixture.
         link: how the priors depend on the covariates. A model that has one is global.
         objective: for a global model, a subclass of `Objective` to maximise in place of the usual one.
+        steadied: in dim light, the FRET with its noise evened out, from which the instrument is learned.
         instrument: what has been learned of it. The hidden Markov model is that of its corrected frames.
         noise: with shared parameters, the one noise of all states, in the user's units, if they have one.
         static: the molecules that never switch, which the hidden Markov model leaves out.
@@ -84,6 +85,7 @@ class Model:
     objective: type | None = None
     exposure: float = 1.0
     clipping: tuple[float, float, float] | None = None
+    steadied: Instrument | None = None
     instrument: Instrument | None = None
     noise: float | None = None
     static: Static | None = None
@@ -92,6 +94,14 @@ class Model:
     def blur_fields(self) -> dict[str, Any]:
         """The fields of an `HMMDistribution` that describe the blur."""
         return {"blur": self.blur, "exposure": self.exposure if self.blur else 1.0}
+
+    @property
+    def correction(self) -> Instrument | None:
+        """The whole way from the recorded frames to those that the hidden Markov model sees."""
+        if self.steadied is None or self.instrument is None:
+            return self.instrument or self.steadied
+        log_weight = self.steadied.log_weight + self.instrument.log_weight
+        return dataclasses.replace(self.instrument, log_weight=log_weight, is_steadied=True)
 
     @property
     def state_levels(self) -> tuple[int, ...] | None:

@@ -64,6 +64,7 @@ class Options:
     keep_constant: bool = False
 
     scheme: Scheme | None = None
+    channels: int | None = None
     covariates: Any = None
     laws: Laws | None = None
     detailed_balance: bool = False
@@ -299,6 +300,7 @@ def with_laws(model: Model, traces: Traces, options: Options) -> Model:
         options.laws is not None
         or options.covariates is not None
         or options.detailed_balance
+        or options.channels is not None
         or model.exact_blur
         or traces.frame_times is not None
         # EM shares one posterior among all traces. Several sets of shared parameters need a link.
@@ -308,7 +310,9 @@ def with_laws(model: Model, traces: Traces, options: Options) -> Model:
         return model
     refuse("A global fit learns each trace's prior from its rates and its frame time", prior=model.prior)
     timed = traces.dt is not None
-    table = rate_table(options.laws, model.allowed, detailed_balance=options.detailed_balance, timed=timed)
+    allowed = model.allowed if options.channels is None else np.ones((2, 2), bool)
+    table = rate_table(options.laws, allowed, detailed_balance=options.detailed_balance, timed=timed)
+    table = table if options.channels is None else table.for_units(options.channels)
     link = law_link(table, options.covariates, traces)
     if model.exact_blur:
         _check_exact_blur(model, link)
@@ -329,14 +333,26 @@ def _options_of_module(link: ModuleLink, options: Options) -> Options:
     )
 
 
+def _for_channels(num_states: int | None, options: Options) -> tuple[int, Options]:
+    """The number of states and the scheme of identical channels. `num_states` may be that of one."""
+    size = 1 + check_whole_number("channels", options.channels, 1, MAX_STATES - 1)
+    refuse("channels gives the scheme and the form of the rates", scheme=options.scheme, model=options.model)
+    if num_states not in (None, 2, size):
+        raise ValueError(
+            f"{options.channels} channels with 2 states each make {size} levels, but num_states is "
+            f"{num_states!r}. Leave it out."
+        )
+    return size, dataclasses.replace(options, scheme=Scheme.chain(size), channels=size - 1)
+
+
 def describe_model(
-    traces: Traces, num_states: int, options: Options, num_processes: int = 1
+    traces: Traces, num_states: int | None, options: Options, num_processes: int = 1
 ) -> tuple[Traces, Model, list[Note]]:
     """Check the options of a fit against each other and against the data.
 
     Args:
         traces: this process's traces.
-        num_states: K.
+        num_states: K, which the option `channels` makes needless.
         options: the user's options.
         num_processes: how many processes share the fit.
 
@@ -345,6 +361,10 @@ def describe_model(
     """
     switches = "shared", "tied", "keep_constant", "detailed_balance"
     check_switches(**{name: getattr(options, name) for name in switches})
+    if options.channels is not None:
+        num_states, options = _for_channels(num_states, options)
+    elif num_states is None:
+        raise TypeError("Give num_states, such as hb.fit(traces, 2). hb.discover(traces) finds it.")
     link = None
     if options.model is not None:
         others = "laws", "detailed_balance", "scheme", "shared", "tied", "start", "prior", "groups"
@@ -357,6 +377,11 @@ def describe_model(
         options = _options_of_module(link, options)
 
     model = trace_model(traces, num_states, options)
+    if not isinstance(model.family, NormalGamma):
+        refuse(
+            f"Only a Gaussian signal has equal steps here, not {name_of(model.family)}",
+            channels=options.channels,
+        )
     traces = usable_traces(traces, model.family, needs_variation=options.prior is None)
     if options.tied:
         _check_tied(model.family)

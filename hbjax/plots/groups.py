@@ -11,6 +11,7 @@ from jaxtyping import Float
 from scipy.special import betaincinv, stdtrit
 
 from hbjax.fitting import Fit
+from hbjax.fitting.diagnosis import MIN_SEPARATION
 from hbjax.inference.covariance import Clusters
 from hbjax.numerics.interval import CONFIDENCE, tails
 from hbjax.plots.style import colour, literal, signal_edges, signal_label, used_states
@@ -58,8 +59,11 @@ def histograms(fit: Fit, *, ax: "Axes") -> None:
 
 def switching(fit: Fit, *, ax: "Axes") -> None:
     """The share of each group's molecules whose best path changes its level, with Jeffreys' interval."""
-    counts = fit._level_counts()
-    jumps = counts.sum((1, 2)) - np.trace(counts, axis1=1, axis2=2)
+    level, noise = (np.asarray(part) for part in (fit.posterior.emission.level, fit.posterior.emission.noise))
+    level, noise = (part.reshape(*part.shape[:2], -1) for part in (level, noise))
+    # Two of a molecule's own levels may all but coincide, and then its path only follows a change of noise.
+    gaps = (level[:, :, None] - level[:, None]) / np.maximum(noise[:, :, None], noise[:, None])
+    jumps = np.sum(fit._level_counts() * (np.linalg.norm(gaps, axis=-1) > MIN_SEPARATION), (1, 2))
     by_group = _by_molecule(fit, jumps[:, None])
     for number, rows in enumerate(by_group.values()):
         moving = np.count_nonzero(rows)
@@ -100,7 +104,7 @@ def comparison(result: Result, *, axes: Any = None) -> Any:
     """Compare the groups of a fit in one figure of three panels, none of which depends on a hidden scheme.
 
     - The histogram of the recorded signal, as the mean over molecules, with its 95% band.
-    - The share of molecules whose most probable path changes its level.
+    - The share of molecules whose most probable path changes its level by over half a noise.
     - The rates between levels, of the molecules that switch. An open triangle is an upper limit.
 
     Args:

@@ -144,6 +144,7 @@ class Viewpoint:
         shift, scale: the way back to the user's units.
         learned: read the mean transitions, the noises and the spreads off the priors, and not the posteriors.
         alike: whether all molecules of a population have the same parameters.
+        populations: each chain's.
     """
 
     members: Bool[np.ndarray, " chains"]
@@ -152,9 +153,17 @@ class Viewpoint:
     scale: np.ndarray
     learned: bool
     alike: bool
+    populations: Int[np.ndarray, " chains"]
 
     def _weights(self, now: Snapshot) -> Float[np.ndarray, " chains"]:
         return self.members * (now.memberships + 1e-30)
+
+    def _row_weights(self, now: Snapshot) -> Float[np.ndarray, "chains states states"]:
+        """A population says nothing of the way out of a state that it never visits."""
+        members = np.eye(self.populations.max() + 1)[self.populations]
+        frames = members @ (members.T @ (now.memberships[:, None] * now.state_frames))
+        is_known = (frames >= FEW_FRAMES) + 1e-9
+        return np.broadcast_to((self._weights(now)[:, None] * is_known)[..., None], now.counts.shape)
 
     def ratios(self, now: Snapshot) -> Measures:
         """Each measure as a numerator and a denominator with a term for each chain."""
@@ -168,7 +177,7 @@ class Viewpoint:
         has_visited = 1.0 if self.alike else on_level / (on_level + FEW_FRAMES) + 1e-30
         fractions = align(rows * has_visited * np.ones_like(on_level), level)
         mean_matrices = _normalized(now.prior_transition)
-        by_molecule = tables * (
+        by_molecule = (tables if self.alike else self._row_weights(now)) * (
             mean_matrices if self.learned else now.counts + now.prior_transition / weights.sum()
         )
         # The priors give a row to a state that nothing visits.
@@ -202,7 +211,8 @@ class Viewpoint:
             spread = _learned_spread(now.level, now.prior_level, now.prior_spread**2, weights, fractions)
             mean = _normalized(now.prior_transition)
             variance = mean * (1 - mean) / (now.prior_transition.sum(2, keepdims=True) + 1)
-            transition_spread = _learned_spread(own_matrices, mean, variance, weights, weights)
+            by_row = self._row_weights(now)
+            transition_spread = _learned_spread(own_matrices, mean, variance, by_row, by_row)
         else:
             transition_spread = _deviation(own_matrices, weights)
         spread, noise = (self.scale * value[self.level_index] for value in (spread, noise))
@@ -217,7 +227,7 @@ def _normalized(counts: np.ndarray) -> np.ndarray:
 
 def _deviation(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted standard deviation over chains, and exactly zero if they all agree."""
-    offsets = values - values[np.argmax(weights)]
+    offsets = values - values[np.argmax(weights.reshape(len(values), -1).sum(1))]
     return np.sqrt(np.average((offsets - np.average(offsets, 0, weights)) ** 2, 0, weights))
 
 

@@ -198,7 +198,8 @@ def _dependence(fit: FitRecord) -> Iterator[Block]:
             lines += [[row["name"], _coefficient_cell(row), row["unit"]] for row in rows]
     if len(lines) > 1 and dependence.table is None:
         yield [line[:2] for line in lines]
-    elif len(lines) > 1 and dependence.reference:  # With no covariates, the coefficients are the rates.
+    # With no covariates, the coefficients are the rates, unless they are those of one channel.
+    elif len(lines) > 1 and (dependence.reference or (dependence.table and dependence.table.num_units)):
         yield lines
     if dependence.place:
         yield f"At {dependence.place}:"

@@ -37,6 +37,7 @@ from hbjax.selection.measurement import (
     account,
     as_decided,
     decide,
+    in_dim_light,
     open_extras,
     open_parts,
     with_account,
@@ -44,6 +45,7 @@ from hbjax.selection.measurement import (
     with_extras,
     with_parts,
 )
+from hbjax.selection.units import on_ladder
 from hbjax.support.checks import check_switches
 from hbjax.support.devices import device_for
 from hbjax.support.files.atomic import PathLike
@@ -51,7 +53,7 @@ from hbjax.support.files.atomic import PathLike
 
 def fit(
     traces: Data,
-    num_states: int,
+    num_states: int | None = None,
     *,
     key: int | PRNGKeyArray = 0,
     dt: FrameTime = None,
@@ -67,6 +69,7 @@ def fit(
     static: bool | None = None,
     refine: bool | None = None,
     scheme: Scheme | None = None,
+    channels: int | None = None,
     num_populations: int = 1,
     groups: Sequence[Hashable] | None = None,
     replicates: Sequence[Hashable] | Literal[False] | None = None,
@@ -106,7 +109,7 @@ def fit(
     Args:
         traces: `Traces`, a list with one array of any length for each trace, an `[N, T]` array of N traces
             and T frames, or a data frame. NaN marks a missing frame. The signal may have any units.
-        num_states: the number of hidden states, K, up to 64.
+        num_states: the number of hidden states, K, up to 64. Only with `channels` may it be left out.
         key: an integer or a JAX key, which seeds the search for the best optimum.
         dt: the frame time in seconds, if the traces have none: one number, or one for each trace. With no
             frame time, rates are per frame. If frame times differ, the fit is global (see `laws`) and all
@@ -134,6 +137,9 @@ def fit(
             frames in each chain.
         scheme: a `Scheme`, which says which states share a level and which transitions are forbidden. With
             None, each state has its own level and every transition is allowed.
+        channels: the number of identical, independent units in each trace, such as the ion channels of a
+            patch. Each has a low and a high state, so n of them make n + 1 states in equal steps. This makes
+            the fit global. `Fit.coefficients` has the rates of one unit, and `laws` are for its two jumps.
         num_populations: the most sub-populations of molecules, each with a learned prior of its own. One that
             the data do not call for gets a weight of 0.
         groups: a label for each trace, `[N]`, such as its condition. Each group gets a learned prior of its
@@ -199,31 +205,39 @@ def fit(
     return finished(fit_measured(traces, num_states, options), options)
 
 
-def fit_measured(traces: Traces, num_states: int, options: Options, *, spare_states: bool = False) -> Fit:
+def fit_measured(
+    traces: Traces, num_states: int | None, options: Options, *, spare_states: bool = False
+) -> Fit:
     """The variational fit, with those parts of the measurement that the options pin or the data call for.
 
     With `spare_states`, fits of several numbers of states share their compiled programs.
     """
     usable, model, notes = described(traces, num_states, options)
+    model = in_dim_light(model, usable, options)
     parts = open_parts(model, options)
     extras = open_extras(model, options, len(usable))
     with reporting(options) as report:
-        if not (parts or extras):
+        # The levels of channels are sought freely, and then put in equal steps.
+        num_units = options.channels if options.start is None else None
+        if not (parts or extras or num_units):
             return Fit._of(fit_model(usable, model, options, report, notes))
         widest = with_parts(model, dict.fromkeys(parts, True))
+        spare_states |= bool(num_units)
         trials = Trials(usable, options, report, Room.of(widest, spare_states=spare_states))
-        decision = decide(trials, _best_trial(trials, widest, extras), parts)
+        best = (_best_levels if num_units else _best_trial)(trials, widest, extras)
+        decision = decide(trials, best, parts)
         model = as_decided(model, decision)
         estimate = decision.trial.estimate
         if not (spare_states or options.plain):  # Of several candidates, only the best is checked.
             compile_check(estimate.posterior, decision.trial.data.values)
         # With one noise the levels are settled, and a further search could only trade one for a hidden state.
         start: dict[str, Any] = {"rival" if model.noise is None else "position": estimate.position}
+        start = {"position": on_ladder(decision.trial, num_units)} if num_units else start
         record = fit_model(usable, model, options, report, notes, **start, room=trials.room)
     result = Fit._of(record)
     exact_lead = None
     if "blur" in parts and ProcessGroup.of(options.devices).size == 1:
-        fit_exactly = functools.partial(fit_with, traces, num_states, like=model)
+        fit_exactly = functools.partial(fit_with, traces, model.num_states, like=model)
         result, exact_lead = with_exact_rival(result, model, options, fit_exactly)
     sentences = account(decision, options, result, exact_lead) + about_extras(model, extras, result)
     return with_account(result, decision, sentences)
@@ -238,6 +252,15 @@ def _best_trial(trials: Trials, widest: Model, extras: Mapping[str, bool | None]
         if alike := with_one_noise(search, LevelSearch.exactly):
             return alike[1].best
     return with_extras(trials, trials.searched(widest, checkpoint=True), extras)
+
+
+def _best_levels(trials: Trials, widest: Model, extras: Mapping[str, bool | None]) -> Trial:
+    """The same with as many of the model's levels as the signal shows, under free priors."""
+    free = dataclasses.replace(widest.first_stage, scheme=None)
+    search = LevelSearch(lambda _: trials, free, extras, widest.num_states)
+    run = functools.partial(LevelSearch.run, stop=None)
+    alike = None if trials.options.plain or trials.options.noise_shape else with_one_noise(search, run)
+    return (alike[1] if alike else run(search)).best
 
 
 def _for_pieces(value: Any, traces: Traces, pieces: list[tuple[int, slice]]) -> Any:

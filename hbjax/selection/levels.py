@@ -15,7 +15,7 @@ import numpy as np
 from hbjax.ensemble.em import Estimate
 from hbjax.families import NormalGamma
 from hbjax.inference.data import FitData
-from hbjax.inference.instrument_search import LARGE_GAIN
+from hbjax.inference.instrument_search import LARGE_GAIN, NEW_OPTIMUM
 from hbjax.inference.noise_shapes import gain_of_own_noises, residuals_of
 from hbjax.inference.ordering import in_order
 from hbjax.inference.restarts import may_catch_up
@@ -25,7 +25,7 @@ from hbjax.model.description import SHAPE_PARAMETERS, Model, penalty
 from hbjax.results.findings import LevelTrial
 from hbjax.results.states import ONE_LEVEL, OVERLAP, States, fleeting_state, separations
 from hbjax.selection.level_proposals import count_peaks, one_more_level
-from hbjax.selection.measurement import instrument_search, without_static
+from hbjax.selection.measurement import instrument_search, without_parts, without_static
 from hbjax.support.selection import choose
 
 
@@ -65,6 +65,9 @@ MAX_GUESS = 5
 PATIENCE = 2
 """It stops once this many further levels have only described what memory or a baseline describes better."""
 
+FREQUENT_JUMPS = 0.1
+"""With a jump in this share of the frames, a blur that is not there often earns a false level."""
+
 NUM_HOPEFUL = 2
 """This many places for a new level get more steps, if the first few did not decide."""
 
@@ -80,7 +83,7 @@ class LevelFit(NamedTuple):
         corrected: the best with an instrument, if any part of one pays.
         best: the best in which every level counts, without the static molecules if that pays. Its states are
             numbered from low to high.
-        states: those of the best.
+        states: those of the best or, if that does better without its blur, of that fit.
         trial: how they scored.
     """
 
@@ -224,14 +227,27 @@ class LevelSearch:
                 known = trials.searched(model)
         return instrument_search(trials, self.extras).run(plain, known)
 
+    def _sharp_if_better(self, trial: Trial) -> Trial:
+        """Without its blur, if that is in question and does not pay. Further levels could make up for it."""
+        trials = self.trials_for(trial.model.num_levels)
+        counts = trial.level_counts.sum(0)
+        is_busy = np.trace(counts) < (1 - FREQUENT_JUMPS) * counts.sum()
+        room = trial.data.layout.room
+        is_cheap = room is not None and room.instants  # It then needs no compilation.
+        if not ((is_busy or is_cheap) and trial.model.blur and trials.options.blur is None):
+            return trial
+        return best_trial(trial, without_parts(trials, trial, "blur"))
+
     def _assessed(self, plain: Trial, rivals: list[Trial]) -> LevelFit:
         """The fit from these rivals. It is kept, unless a better one has its number of levels."""
         num_levels = plain.model.num_levels
         best = best_trial(*([each for each in rivals if not level_flaw(_states(each))] or rivals))
         best = without_static(self.trials_for(num_levels), best, self.extras)
         best = best._replace(estimate=in_order(best.data, best.estimate))
-        states = _states(best)
-        trial = LevelTrial(num_levels, plain.criterion, best.criterion - plain.criterion, level_flaw(states))
+        judged = self._sharp_if_better(best)
+        states = _states(judged)
+        criterion = plain.criterion + judged.criterion - best.criterion
+        trial = LevelTrial(num_levels, criterion, best.criterion - plain.criterion, level_flaw(states))
         assessed = LevelFit(plain, best_trial(*rivals), best, states, trial)
         self.fits[num_levels] = _best_of([self.fits.get(num_levels, assessed), assessed])
         return assessed
@@ -242,15 +258,23 @@ class LevelSearch:
         if not np.isfinite(plain.criterion):
             raise ValueError("The bound is not finite, so no model can be compared. Look for extreme values.")
         assessed = self._assessed(plain, self._corrected(plain, fewer or self.fits.get(num_levels + 1)))
-        # Its lead may come from a better instrument, and not from the level.
-        found = assessed.corrected.model.instrument
-        if fewer and found and assessed.corrected.criterion > fewer.trial.score:
-            model = dataclasses.replace(assessed.corrected.model, num_states=fewer.num_levels)
-            trials = self.trials_for(fewer.num_levels)
-            search = instrument_search(trials, self.extras)
-            again = search.ascended(trials.searched(model), filtered=bool(found.filter))
-            self._assessed(fewer.plain, [search.crossed(again)])
+        if fewer and max(assessed.corrected.criterion, assessed.trial.score) > fewer.trial.score:
+            self._lend_instrument(assessed.corrected)
         return assessed
+
+    def _lend_instrument(self, lender: Trial) -> None:
+        """A lead may come from a better instrument, and not from a level. So fewer levels try it too."""
+        found = lender.model.instrument
+        fewer = self.fits.get(lender.model.num_levels - 1)
+        if found is None or fewer is None:
+            return
+        trials = self.trials_for(fewer.num_levels)
+        search = instrument_search(trials, self.extras)
+        start = trials.sketched(dataclasses.replace(lender.model, num_states=fewer.num_levels))
+        again = search.crossed(search.ascended(start, filtered=bool(found.filter)))
+        self._assessed(fewer.plain, [again])
+        if again.criterion > max(fewer.corrected.criterion + NEW_OPTIMUM, lender.criterion):
+            self._lend_instrument(again)
 
     @property
     def best(self) -> LevelFit:
@@ -269,7 +293,6 @@ class LevelSearch:
         grown = self.fit(self.most - 1 if direct.trial.flaw else self._guess())
         while grown.num_levels < self.most:
             grown = self.fit(grown.num_levels + 1, grown)
-        self.fits[self.most] = _best_of([direct, grown])
         return self.fits[self.most]
 
     def run(self, stop: Callable[[LevelFit], bool] | None) -> LevelFit:
@@ -281,6 +304,9 @@ class LevelSearch:
             if lowest.is_clear:
                 break
         current = self.fits[max(size for size, fit in self.fits.items() if size == 1 or not fit.trial.flaw)]
+        # If a smaller fit leads with other parts of the instrument, the larger ones have yet to try those.
+        if self.best.parts and self.best.parts != current.parts:
+            current = self.best
         while current.num_levels < min(self.most, self.best.num_levels + PATIENCE):
             larger = self.fit(current.num_levels + 1, current)
             current = self.fits[current.num_levels]

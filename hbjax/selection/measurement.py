@@ -8,10 +8,12 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
-from hbjax.ensemble import HMMDistribution
+from hbjax.ensemble import HMMDistribution, Traces
 from hbjax.ensemble.em import Position
+from hbjax.ensemble.traces import observed_totals, observed_values
 from hbjax.families import GammaPoisson, NormalGamma
 from hbjax.fitting.conditions import population_priors
 from hbjax.fitting.diagnosis import RESOLVED_SEPARATION
@@ -20,8 +22,9 @@ from hbjax.inference.instrument_search import InstrumentSearch
 from hbjax.inference.processes import ProcessGroup
 from hbjax.inference.static_search import with_static
 from hbjax.inference.trials import Trial, Trials
+from hbjax.instrument.ratio import is_dim, steadied
 from hbjax.instrument.record import PARTS as INSTRUMENT
-from hbjax.model.description import Model
+from hbjax.model.description import Model, penalty
 from hbjax.model.links import ModuleLink
 from hbjax.model.options import Options
 from hbjax.numerics.trees import take_on_host
@@ -100,6 +103,23 @@ def open_extras(model: Model, options: Options, num_traces: int) -> dict[str, bo
     return extras
 
 
+def in_dim_light(model: Model, traces: Traces, options: Options) -> Model:
+    """The model with its FRET `steadied`, if the light is dim and that pays. `noise_shape` pins it."""
+    is_given = options.plain or options.prior is not None or options.start is not None
+    is_possible = isinstance(model.family, NormalGamma) and model.clipping is None
+    if (
+        is_given
+        or options.noise_shape is False
+        or not is_possible
+        or ProcessGroup.of(options.devices).size > 1
+    ):
+        return model
+    if (totals := observed_totals(traces)) is None or not is_dim(totals):
+        return model
+    instrument, gain = steadied(observed_values(traces), totals)
+    return dataclasses.replace(model, steadied=instrument if gain > penalty(len(traces)) else None)
+
+
 def with_extras(trials: Trials, trial: Trial, extras: Mapping[str, bool | None]) -> Trial:
     """The trial with the instrument, and then without the static molecules, as far as those pay."""
     return without_static(trials, instrument_search(trials, extras).run(trial)[0], extras)
@@ -126,6 +146,8 @@ def about_extras(model: Model, extras: Mapping[str, bool | None], fit: Fit) -> l
         f"{EXTRAS[part]}: yes{', as given' if extras[part] else ''}, {words}."
         for part, words in found.items()
     ]
+    if model.steadied is not None:
+        sentences.append("Dim light: yes, so the noise of each frame follows its total intensity.")
     absent = [EXTRAS[part].lower() for part in extras if part not in found]
     if model.noise is not None and fit._dependence is None:  # A global fit learns each state's again.
         sentences.append("Noise: the same in all states.")
@@ -172,15 +194,20 @@ class Decision(NamedTuple):
         return sentences
 
 
+def without_parts(trials: Trials, trial: Trial, *dropped: str) -> Trial:
+    """The fit that goes on from this one without these parts."""
+    model = with_parts(trial.model, dict.fromkeys(dropped, False))
+    prior, log_weights, posterior = trial.estimate.position
+    start = Position(in_model(prior, model), log_weights, in_model(posterior, model))
+    return trials.with_noise_learned(trials.continued(model, start))
+
+
 def decide(trials: Trials, trial: Trial, parts: list[str]) -> Decision:
     """Leave out each of these parts in turn from a trial that has them all, unless the criterion falls."""
 
     def without(*dropped: str) -> tuple[Trial, float]:
-        """The fit that goes on from the present one without these parts, and how far it stays behind."""
-        model = with_parts(trial.model, dict.fromkeys(dropped, False))
-        prior, log_weights, posterior = trial.estimate.position
-        start = Position(in_model(prior, model), log_weights, in_model(posterior, model))
-        rival = trials.with_noise_learned(trials.continued(model, start))
+        """The rival without these parts, and how far it stays behind."""
+        rival = without_parts(trials, trial, *dropped)
         return rival, trial.criterion - rival.criterion
 
     gains = {}
@@ -242,6 +269,9 @@ def with_exact_rival(
         return fit, None
     source = fit.posterior if fit.model == "shared" else population_priors(fit)
     first = take_on_host(source, 0)
+    if fit.scheme is not None:  # Under laws, two jumps in one frame may have crossed a forbidden one.
+        allowed = first.transition.concentration * fit.scheme.allowed
+        first = eqx.tree_at(lambda node: node.transition.concentration, first, allowed)
     # Outliers may only have stood in for the frames with several jumps.
     choices = {fit.prior.outliers is not None, bool(options.outliers)}
     rivals = []

@@ -70,13 +70,17 @@ SLACK = 0.5
 """The fit of a saturated scheme may have stopped this many nats short of its optimum."""
 
 
-def _lasts(fit: PooledFit) -> bool:
+def states_last(scheme: Scheme, rates: GroupRates) -> bool:
     """Whether every state that shares its level lasts long enough to be told from noise."""
-    levels = np.array(fit.scheme.levels)
-    leaving = -np.diagonal(fit.rates, 0, 1, 2).max(0)
-    one_way = not np.array_equal(fit.scheme.allowed, fit.scheme.allowed.T)
-    least = MIN_DRIVEN_LIFETIME if one_way or fit.scheme.allowed.all() else MIN_LIFETIME
-    return bool(np.all(leaving[np.bincount(levels)[levels] > 1] < 1 / least))
+    levels = np.array(scheme.levels)
+    leaving = -np.diagonal(rates, 0, 1, 2).max(0)
+    one_way = not np.array_equal(scheme.allowed, scheme.allowed.T)
+    least = MIN_DRIVEN_LIFETIME if one_way or scheme.allowed.all() else MIN_LIFETIME
+    return not np.any(leaving[np.bincount(levels)[levels] > 1] >= 1 / least)
+
+
+def _lasts(fit: PooledFit) -> bool:
+    return bool(np.isfinite(fit.rates).all()) and states_last(fit.scheme, fit.rates)
 
 
 class Scored(NamedTuple):

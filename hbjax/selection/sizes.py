@@ -49,9 +49,9 @@ def select(
         traces: the data, as in `hb.fit`.
         num_states: the numbers of states to try, or one number.
         num_populations: the numbers of sub-populations to try with each of those, or one number.
-        **options: those of `hb.fit`. A `scheme`, `prior`, `start` or `model` fixes the number of states.
-            Each candidate decides its own measurement, so that blur, spikes, skew and drift earn no state.
-            Only the best is sampled and checked.
+        **options: those of `hb.fit`. A `scheme`, `channels`, `prior`, `start` or `model` fixes the number
+            of states. Each candidate decides its own measurement, so that blur, spikes, skew and drift earn
+            no state. Only the best is sampled and checked.
 
     Returns:
         A `Selection`, whose `best` is the chosen `Fit`. `print` shows the comparison.
@@ -66,7 +66,7 @@ def select(
     """
     states = check_sizes("num_states", num_states, MAX_STATES)
     populations = check_sizes("num_populations", num_populations)
-    for name in ("scheme", "prior", "start", "model"):
+    for name in ("scheme", "channels", "prior", "start", "model"):
         if options.get(name) is not None and len(states) > 1:
             raise ValueError(
                 f"{name} fixes the number of states. Drop it, or pass that one number as num_states."

@@ -38,7 +38,7 @@ from hbjax.selection.measurement import (
     with_exact_rival,
 )
 from hbjax.selection.pooled import GroupRates, PooledData, PooledFit
-from hbjax.selection.schemes import FINE, MAX_GRAPHS, Memo, Ranked, SchemeSearch, Scorer
+from hbjax.selection.schemes import FINE, MAX_GRAPHS, Memo, Ranked, SchemeSearch, Scorer, states_last
 from hbjax.selection.signal import (
     DarkFrames,
     dark_frames,
@@ -336,6 +336,7 @@ class Discovery:
         return again._once(notes)
 
     def _once(self, notes: Sequence[Note]) -> Selection[Fit]:
+        self.model = measurement.in_dim_light(self.model, self.traces, self.options)
         levels, level_trials = self.find_levels()
         self.said.append(account.about_levels(levels.trial, level_trials, self.known.num_levels is not None))
         wandering = list(account.about_wander(levels))
@@ -363,6 +364,17 @@ class Discovery:
             chosen,
             levels.data.layout.workers,
         )
+        # A scheme needs states that last. That was known only for molecules that are alike.
+        lapsed = [each for each, fit in zip(chosen[1:], fits[1:], strict=True) if not _lasts(fit)]
+        if lapsed:
+            self._warn(
+                f"Of the tied schemes, {len(lapsed)} fell away: once molecules may differ, one of its hidden "
+                "states is too brief to be told from noise."
+            )
+            fits = [fits[0], *filter(_lasts, fits[1:])]
+            ranked = [
+                each._replace(tied=False) if any(each is it for it in lapsed) else each for each in ranked
+            ]
         exact_lead = None
         if (
             "blur" in self.parts
@@ -386,6 +398,12 @@ class Discovery:
             notes=(*wandering, *self.warnings),
         )
         return of_discovery(fits, findings)
+
+
+def _lasts(fit: Fit) -> bool:
+    """`states_last`, for the fit of a scheme in which molecules may differ."""
+    per_frame = fit.rates().value * np.median(fit.traces._own_dt)
+    return fit.scheme is None or states_last(fit.scheme, per_frame[None])
 
 
 def _as_trial(ranked: Ranked, data: PooledData) -> SchemeTrial:

@@ -65,6 +65,8 @@ def _model(fit: Fit) -> Iterator[str]:
         allowances.append("outlying frames")
     if prior.noise_shape is not None:
         allowances.append("skewed or heavy-tailed noise")
+    if fit._instrument is not None and fit._instrument.is_steadied:
+        allowances.append("noise that follows each frame's total intensity")
     allowances += [_INSTRUMENT[part] for part in fit._instrument.parts] if fit._instrument else []
     if fit._static is not None:
         allowances.append("molecules that never switch")

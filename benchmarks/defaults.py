@@ -11,6 +11,7 @@ import numpy as np
 import hbjax as hb
 from benchmarks.timing import describe_machine, show, timed
 from benchmarks.truth import ensemble_rates, molecules, with_wild_values
+from hbjax.instrument.record import PARTS
 
 TROUBLES = {
     "blur": 0.5,
@@ -67,7 +68,9 @@ def trial(seed, ideal=False):
 
 
 def is_plain(fit):
-    return not fit.prior.blur and fit.prior.outliers is None and fit.prior.noise_shape is None
+    summary = hb.export.summary(fit)
+    has_extras = fit.static_fraction().value > 0 or any(summary[part] for part in PARTS)
+    return not (fit.prior.blur or has_extras) and fit.prior.outliers is None and fit.prior.noise_shape is None
 
 
 def mixed(seeds):

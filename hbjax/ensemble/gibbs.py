@@ -50,6 +50,7 @@ class LinkTarget(eqx.Module):
         numbers: each population's numbers, at a shift of zero.
         axes: how the shift changes them.
         lower, upper: their limits.
+        direct: the transitions that take no more than one jump.
         blocks: the indices of the `blocks` of a prior that the function sets.
     """
 
@@ -61,6 +62,7 @@ class LinkTarget(eqx.Module):
     axes: Float[Either, "priors numbers size"]
     lower: Float[Either, " numbers"]
     upper: Float[Either, " numbers"]
+    direct: Bool[Either, "states states"]
     blocks: tuple[int, ...] = eqx.field(static=True)
 
     def _numbers(self, shift: Array) -> Float[Array, "priors numbers"]:
@@ -75,6 +77,15 @@ class LinkTarget(eqx.Module):
         """The prior of each trace in population `owner` or, with None, of each population."""
         return take(table, np.s_[:, self.reference] if owner is None else (owner, self.conditions))
 
+    def _free_blocks(self, table: HMMDistribution) -> Any:
+        """Each population's blocks, without the transitions that take several jumps.
+
+        Those follow from the others, and a hyperprior on each would add up to a pull towards faster rates.
+        """
+        priors = self._look_up(table, None)
+        counts = jnp.where(self.direct[None], priors.transition.concentration, 0)
+        return dataclasses.replace(priors, transition=Dirichlet(counts)).blocks
+
     def overlay(self, priors: HMMDistribution, shift: Array, owner: Array | None) -> HMMDistribution:
         """These priors with the function's blocks. `owner` is None if they are those of the populations."""
         pairs = enumerate(zip(priors.blocks, self._look_up(self._table(shift), owner).blocks, strict=True))
@@ -84,7 +95,7 @@ class LinkTarget(eqx.Module):
         self, key: PRNGKeyArray, shift: Array, step: Array, owner: Array, statistics: HMMStatistics
     ) -> tuple[Array, Array]:
         """A Metropolis-Hastings move of the shift, given the paths, and its probability of acceptance."""
-        fitted = self._look_up(self._table(jnp.zeros_like(shift)), None).blocks
+        fitted = self._free_blocks(self._table(jnp.zeros_like(shift)))
 
         def log_hyperprior(row: AbstractFamily, fitted_row: AbstractFamily) -> Array:
             space = row.prior_space()
@@ -94,7 +105,7 @@ class LinkTarget(eqx.Module):
             # At the reference, the priors get the hyperprior that they would have if they were free.
             table = self._table(at)
             by_trace = self._look_up(table, owner).blocks
-            by_population = self._look_up(table, None).blocks
+            by_population = self._free_blocks(table)
             marginals = [by_trace[n].relative_marginal(statistics.blocks[n]) for n in self.blocks]
             hyperpriors = [
                 jax.vmap(jax.vmap(log_hyperprior))(by_population[n], fitted[n]) for n in self.blocks

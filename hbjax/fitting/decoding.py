@@ -25,8 +25,9 @@ from hbjax.model.links import check_steady
 from hbjax.model.options import Options, check_groups, refuse
 from hbjax.numerics import Status
 from hbjax.numerics.trees import seed_of, take_on_host
+from hbjax.results.estimates import Kind
 from hbjax.results.population import Population
-from hbjax.results.record import FitRecord, Kind
+from hbjax.results.record import FitRecord
 from hbjax.support.notes import Note
 from hbjax.support.progress import progress_bar
 

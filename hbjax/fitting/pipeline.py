@@ -24,7 +24,7 @@ from hbjax.inference.ordering import orders_of, reordered
 from hbjax.inference.prior_maps import FreeMap, PathStatistics
 from hbjax.inference.quasi_newton import Optimum
 from hbjax.inference.room import Room
-from hbjax.inference.search import LEAST_TRACES, Search
+from hbjax.inference.search import SIZE_CLASSES, Search
 from hbjax.inference.starts import completed
 from hbjax.model.description import Model
 from hbjax.model.options import Effort, Options
@@ -76,7 +76,7 @@ def _free_optimum(search: Search, traces: Traces, model: Model, start: Any) -> O
         so_far, status = search.run(start, mark)
         if not (grows and np.isfinite(search.history[-1])):
             return _em_optimum(search, so_far, status)
-    search.data = prepare(traces, model, search.data.processes, LEAST_TRACES)
+    search.data = prepare(traces, model, search.data.processes, SIZE_CLASSES)
     return _em_optimum(search, *grow(search, so_far))
 
 
@@ -92,7 +92,7 @@ def _global_optimum(search: Search, traces: Traces, model: Model, start: Any, ef
         raise ValueError(
             "The bound of an ordinary fit is not finite, so there is no start. Look for extreme values."
         )
-    data = prepare(traces, model, search.data.processes, search.data.num_chains)
+    data = prepare(traces, model, search.data.processes, [search.data.num_chains])
     return GlobalSearch(search, data, effort, traces._own_dt).run(estimate)
 
 

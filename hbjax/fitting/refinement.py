@@ -160,6 +160,7 @@ def _link_target(
         axes=data.number(axes[places]),
         lower=data.number(priors.lower),
         upper=data.number(priors.upper),
+        direct=model.allowed | (dependence.table is None),
         blocks=blocks,
     )
     return target, SampledLink(priors, start, axes)

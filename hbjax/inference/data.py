@@ -6,6 +6,7 @@ serve other data too.
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -382,12 +383,12 @@ def prepare(
     traces: Traces,
     model: Model,
     processes: ProcessGroup | None = None,
-    least_traces: int = 0,
+    sizes: Sequence[int] = (),
     room: Room | None = None,
 ) -> FitData:
     """Survey the traces, standardise them, and lay them out on their devices.
 
-    Empty traces pad the ensemble to at least `least_traces`. `room` is as in `Layout`.
+    Empty traces pad the ensemble to the first of the `sizes` that holds it. `room` is as in `Layout`.
     """
     processes = processes or ProcessGroup.of(None)
     values = observed_values(traces)
@@ -411,7 +412,7 @@ def prepare(
     values.flat[:] /= np.asarray(survey.scale, values.dtype)
 
     all_lengths = processes.concatenate(lengths)
-    size = padded_count(max(len(all_lengths), least_traces))
+    size = padded_count(next((size for size in sizes if size >= len(all_lengths)), len(all_lengths)))
     nonempty = np.pad(all_lengths > 0, (0, size - len(all_lengths)))
     return FitData(
         model=model,

@@ -36,6 +36,9 @@ LARGE_GAIN = 0.01
 NEW_OPTIMUM = 5.0
 """Two starts have ended at different optima if they lie this many nats apart."""
 
+MAX_CROSSINGS = 3
+"""The traces choose among their baselines at most this often."""
+
 SMOOTHED = 0.1
 """With this correlation in the noise of neighbouring frames, a filter is tried too."""
 
@@ -198,6 +201,16 @@ class InstrumentSearch:
                 yield own + sign * gap * np.repeat(found.gains, found.baseline.lengths), found.gains
 
     def crossed(self, trial: Trial, rivals: Sequence[Trial] = ()) -> Trial:
+        """`_crossed_once`, for as long as it gains. Each mended trace sharpens the priors for the others."""
+        for _ in range(MAX_CROSSINGS):
+            before = trial
+            trial = self._crossed_once(trial, rivals)
+            if trial.criterion < before.criterion + NEW_OPTIMUM:
+                break
+            rivals = ()
+        return trial
+
+    def _crossed_once(self, trial: Trial, rivals: Sequence[Trial]) -> Trial:
         """Each trace keeps the best of its own baseline, the rivals', and the `_proposals`.
 
         A trace or a stretch whose baseline is off by a gap between levels stands out once the rest is right.

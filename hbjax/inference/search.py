@@ -87,9 +87,9 @@ CLOSED_COUNT = 0.05
 SHAPE_ROUNDS = 4
 """The most times that the shapes of the noise are fitted again before the final steps."""
 
-LEAST_TRACES = 256
-"""A search pads smaller ensembles to this many traces, so that they all share their programs. The empty
-traces cost a millisecond or two a step, and compiling takes seconds."""
+SIZE_CLASSES = 64, 256
+"""A search pads a small ensemble to the first of these numbers of traces that holds it, so that many share
+their programs. The empty traces cost a millisecond or two a step, and compiling takes seconds."""
 
 QUIET_ROUNDS = 3
 """The search ends after this many quiet rounds in a row, or K - 1 if that is more, or one if it is clear."""
@@ -165,7 +165,7 @@ class Search:
 
         # A global fit compiles for each number of traces anyway, and would pay for the padding in each step.
         is_padded = model.link is None or isinstance(rival or start, Position)
-        data = prepare(traces, first, processes, LEAST_TRACES if is_padded else 0, room)
+        data = prepare(traces, first, processes, SIZE_CLASSES if is_padded else (), room)
         fixed = model.prior and completed(data, data.to_standard_units(model.prior))
         if model.kind == "shared" and fixed is None:
             fixed = vague_prior(data)

@@ -48,10 +48,14 @@ class Memory(NamedTuple):
         return np.abs((1 - (self.decay - self.gain) * delay) / (1 - self.decay * delay)) ** 2
 
     @property
+    def variance(self) -> float:
+        """That of the noise, as a multiple of that of what cannot be predicted."""
+        return 1 + self.gain**2 / (1 - self.decay**2)
+
+    @property
     def correlation(self) -> float:
         """That of the noise in neighbouring frames."""
-        predictable = self.gain**2 / (1 - self.decay**2)
-        return (self.gain + self.decay * predictable) / (1 + predictable)
+        return (self.gain + self.decay * (self.variance - 1)) / self.variance
 
 
 def _decayed_sum(series: Ragged, time: np.ndarray, forgetting: float) -> Float[np.ndarray, " frames"]:

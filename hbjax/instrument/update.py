@@ -139,6 +139,23 @@ def _without_filter(recorded: Ragged, before: Instrument, paths: Paths, penalty:
     return unfiltered(recorded, before.as_recorded(levels), precisions.sum(1), penalty)
 
 
+def _predicted(signal: Ragged, paths: Paths, memory: Memory) -> tuple[Float[np.ndarray, " frames"], float]:
+    """`predicted_noise`, in units in which float32 holds the frames of any instrument."""
+    centre = paths.level.mean()
+    unit = paths.noise.mean()
+    each = np.ones(len(signal))
+    levels = Levels(
+        (paths.level - centre) / unit,
+        paths.noise / unit / np.sqrt(memory.variance),
+        each[:, None, None] * paths.transition,
+        each * memory.decay,
+        each * memory.gain,
+    )
+    standard = signal.like(((signal.flat - centre) / unit).astype(np.float32))
+    predicted, log_jacobian = predicted_noise(standard, levels)
+    return unit * predicted, log_jacobian
+
+
 def updated(
     recorded: Ragged, before: Instrument, paths: Paths, wanted: Wanted, *, filtered: bool
 ) -> tuple[Instrument, Paths]:
@@ -181,11 +198,10 @@ def updated(
 
     # Memory leaves a mean less certain, by the power of the noise at the slowest frequencies.
     paths = paths.rescaled_for(steady)
-    variance = 1 + memory.gain**2 / (1 - memory.decay**2)
     precisions = paths.precisions(recorded)
     totals = recorded.like(precisions).reduce(np.add)
     means = recorded.like(precisions * steady.flat[:, None]).reduce(np.add) / (totals + 1e-300)
-    totals *= variance / memory.spectrum(np.zeros(1))
+    totals *= memory.variance / memory.spectrum(np.zeros(1))
     molecules = _molecules(means, totals, paths, wanted, penalties)
 
     gains = np.repeat(molecules.gains, lengths)
@@ -195,20 +211,8 @@ def updated(
     paths = paths.rescaled_for(corrected)
     cost = hum.cost + drift.cost + molecules.cost
     if memory.gain:
-        # About their centre and in their noise, float32 holds the frames of any instrument.
-        centre = paths.level.mean()
-        unit = paths.noise.mean()
-        each = np.ones(len(recorded))
-        levels = Levels(
-            (paths.level - centre) / unit,
-            paths.noise / unit / np.sqrt(variance),
-            each[:, None, None] * paths.transition,
-            each * memory.decay,
-            each * memory.gain,
-        )
-        standard = corrected.like(((corrected.flat - centre) / unit).astype(np.float32))
-        predicted, log_jacobian = predicted_noise(standard, levels)
-        corrected.flat[:] -= unit * predicted
+        predicted, log_jacobian = _predicted(corrected, paths, memory)
+        corrected.flat[:] -= predicted
         cost += MEMORY_PARAMETERS * penalty - log_jacobian
     instrument = Instrument(
         signal=corrected.like(corrected.flat.astype(recorded.dtype)),

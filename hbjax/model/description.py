@@ -17,7 +17,7 @@ from hbjax.families import AbstractEmission
 from hbjax.instrument.record import Instrument
 from hbjax.kinetics.scheme import Scheme
 from hbjax.model.links import Link, ModuleLink
-from hbjax.results.record import Kind
+from hbjax.results.estimates import Kind
 from hbjax.results.static import Static
 
 MAX_STATES = 64

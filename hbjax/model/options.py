@@ -27,7 +27,7 @@ from hbjax.model.data_checks import (
 )
 from hbjax.model.description import MAX_STATES, Groups, Model
 from hbjax.model.links import LawLink, ModuleLink, check_steady, law_link, module_link
-from hbjax.results.record import Kind
+from hbjax.results.estimates import Kind
 from hbjax.support.checks import check_switches, check_tolerance, check_whole_number
 from hbjax.support.files.atomic import PathLike
 from hbjax.support.notes import Note

@@ -63,15 +63,27 @@ def test_instants_with_spikes_get_outliers_and_no_blur():
         assert fit.num_states == 2 and not fit.prior.blur and (fit.prior.outliers is not None) == wild
 
 
-def test_on_a_signal_that_wanders_tied_schemes_and_their_paths_agree_on_the_rates(public_data):
+def assert_the_paths_bear_out(fit, level):
+    paths = [fit.prior.level_index[path] for path in fit.paths()]
+    jumps = sum(np.sum((path[:-1] == level) & (path[1:] != level)) for path in paths)
+    seconds = sum(np.sum(path == level) for path in paths) * fit.traces.dt
+    assert 1 / 1.5 < -fit.level_rates().value[level, level] * seconds / jumps < 1.5
+
+
+def test_on_a_signal_that_wanders_each_molecule_keeps_its_low_level(public_data):
+    fit = hb.discover(hb.read(public_data / "kinsoft" / "ssb-hairpin"), refine=False).best
+    assert hb.export.traces(fit).level_0.max() < fit.means[[0, -1]].mean()
+    for level in 0, fit.prior.num_levels - 1:
+        assert_the_paths_bear_out(fit, level)
+
+
+@pytest.mark.long
+def test_on_two_levels_of_it_tied_schemes_and_their_paths_agree_on_the_rates(public_data):
     found = hb.discover(hb.read(public_data / "kinsoft" / "ssb-hairpin"), num_levels=2)
     best, *ties = (-np.diag(fit.level_rates().value) for fit in (found.best, *found.ties))
     assert ties and all(rates == approx(best, rel=0.15) for rates in ties)
-    paths = [found.best.prior.level_index[path] for path in found.best.paths()]
-    for level, rate in enumerate(best):
-        jumps = sum(np.sum((path[:-1] == level) & (path[1:] != level)) for path in paths)
-        seconds = sum(np.sum(path == level) for path in paths) * found.best.traces.dt
-        assert 1 / 1.5 < rate * seconds / jumps < 1.5
+    for level in 0, 1:
+        assert_the_paths_bear_out(found.best, level)
 
 
 @pytest.mark.long

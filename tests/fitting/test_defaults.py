@@ -216,6 +216,13 @@ def test_levels_are_found_where_every_frame_jumps():
 
 
 @marked
+def test_an_empty_state_leaves_every_margin_finite():
+    trace = np.tile([0.0, 100, 200], 100) + np.random.default_rng(0).normal(size=300)
+    fit = hb.fit([trace], 3)
+    assert fit.means == approx([0, 100, 200], abs=0.5) and "inf nats" not in str(fit)
+
+
+@marked
 def test_a_clipped_state_keeps_its_level_and_its_rates(tmp_path):
     traces = ensemble(blur=False)
     options = {"blur": False, "outliers": False, "noise_shape": False}

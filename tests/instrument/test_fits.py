@@ -139,6 +139,7 @@ def test_kinds_that_visit_different_levels_are_populations():
     low, high = (fit.populations[number] for number in fit.memberships[[0, -1]].argmax(1))
     assert fit.num_states == 3 and fit.weights == approx([0.5, 0.5], abs=0.01)
     assert holds_the_rates(low) and holds_the_rates(high, (1, 2))
+    assert fit.rates().spread.max() < 0.1  # No population counts for a state that it never visits.
 
 
 def test_an_ion_channel_is_idealised_under_hum(public_data):
@@ -146,3 +147,22 @@ def test_an_ion_channel_is_idealised_under_hum(public_data):
     fit = hb.fit(traces, truth.max() + 1)
     assert share_right(fit, truth) > 0.97 and np.ptp(fit.states.noise) < 0.01
     assert "hum at 50" in " ".join(fit.notes)
+
+
+def test_dim_molecules_that_never_switch_do_not_flicker(tmp_path):
+    rng = np.random.default_rng(0)
+    fret = np.array(switching(rng, 20, (0.2, 0.8)) + [np.full(200, 0.2)] * 20)
+    noise = np.repeat([0.13, 0.22], 20)[:, None]
+    traces = hb.fret_traces(rng.normal(1 - fret, noise), rng.normal(fret, noise))
+    fit = hb.fit(traces, 2, clean=False, refine=False)
+    assert "Dim light: yes" in " ".join(fit.notes) and holds_the_rates(fit)
+    assert not any(np.ptp(path) for path in fit.paths()[20:]) and fit.means == approx([0.2, 0.8], abs=0.02)
+    hb.save(tmp_path / "fit.h5", fit)
+    assert "total intensity" in hb.export.methods(hb.load(tmp_path / "fit.h5"))
+
+
+def test_a_blur_that_is_not_there_earns_no_level():
+    rng = np.random.default_rng(0)
+    traces = molecules(rng, [[0, 0.7], [0.8, 0]], [0.2, 0.5], 0.06, [200] * 30, blur=False)[0]
+    fit = hb.discover([trace + rng.normal(0, 0.2) for trace in traces]).best
+    assert fit.num_states == 2 and not fit.prior.blur

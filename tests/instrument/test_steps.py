@@ -11,6 +11,7 @@ from hbjax.instrument.baseline import fit_drift, fit_hum, prior_variance
 from hbjax.instrument.filters import unfiltered
 from hbjax.instrument.memory import Levels, Memory, fit_memory, predicted_noise
 from hbjax.instrument.offsets import fit_molecules
+from hbjax.instrument.ratio import is_dim, steadied
 from hbjax.instrument.tracking import tracked_baseline
 from hbjax.numerics.ragged import Ragged
 from hbjax.results.static import fraction_of
@@ -146,3 +147,34 @@ def test_the_static_fraction_of_certain_traces_has_the_interval_of_jeffreys():
     assert (found.value, found.lower, found.upper) == approx(
         (0.3, *stats.beta.ppf([0.025, 0.975], 12.5, 28.5)), abs=3e-3
     )
+
+
+def ratio_of(rng, noise, flicker=0.0, size=4000):
+    """A FRET of 0.2, and its total. Each dye has this noise, and both flicker together by this share."""
+    light = rng.normal(1, flicker, size) * np.array([[0.8], [0.2]])
+    donor, acceptor = rng.normal(light, noise)
+    totals = np.where(donor + acceptor > 0.2, donor + acceptor, np.nan)
+    return Ragged.of_rows([acceptor / totals]), Ragged.of_rows([totals])
+
+
+def test_a_ratio_in_dim_light_gets_gaussian_noise_about_its_true_level():
+    rng = np.random.default_rng(0)
+    ratios, totals = ratio_of(rng, 0.2)
+    instrument, gain = steadied(ratios, totals)
+    before, after = (each.flat[ratios.present] for each in (ratios, instrument.signal))
+    assert stats.kurtosis(before) > 2 and abs(stats.kurtosis(after)) < 0.3 and abs(stats.skew(after)) < 0.2
+    assert after.mean() == approx(0.2, abs=0.01) and gain > 0
+    assert is_dim(totals) and not is_dim(ratio_of(rng, 0.08)[1])
+
+
+def test_a_ratio_whose_noise_does_not_follow_its_total_gains_nothing():
+    rng = np.random.default_rng(0)
+    totals = ratio_of(rng, 0.0, flicker=0.25)[1]
+    ratios = totals.like(rng.normal(0.2 + 0 * totals.flat, 0.1))
+    assert is_dim(totals) and steadied(ratios, totals)[1] < 0
+
+
+def test_the_weight_of_a_steadied_ratio_is_close_to_its_log_jacobian():
+    ratios, totals = ratio_of(np.random.default_rng(0), 0.15, size=300)
+    columns = [steadied(ratios.like(unit), totals)[0].signal.flat for unit in np.eye(300)]
+    assert steadied(ratios, totals)[0].log_weight == approx(np.linalg.slogdet(columns)[1], abs=1)

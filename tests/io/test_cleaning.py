@@ -215,6 +215,13 @@ def test_a_low_state_is_told_from_blinks_by_where_a_bleached_acceptor_lies(low):
     assert np.mean(np.sum(cleaned.mask, 1)) == approx(18.5 + (105 if low else 75), abs=3)
 
 
+def test_visits_to_a_low_state_that_end_with_the_donor_are_not_taken_for_the_zero():
+    visits = [(25, 300, 700), (25, 920, 80), (25, 300, 700)]
+    ends = [(40, 920, 80), (110, 1000, 0)]
+    cleaned = hb.clean(steps(*([(n + 1, 300, 700), *visits, ends[n % 2]] for n in range(14)), noise=45))
+    assert np.asarray(cleaned.mask)[:, 40:50].all()
+
+
 def test_smoothed_noise_does_not_keep_a_bleached_acceptor_alive():
     ends = np.arange(80, 140, 2)
     acceptor = 500.0 * (np.arange(200) < ends[:, None])

@@ -119,6 +119,8 @@ def still_works(before, now):
     """Whether every call that was valid means the same now."""
     if not isinstance(before, list) or not isinstance(now, list):
         return before == now
+    # An argument that had to be given may gain a default.
+    now = [name if (name := each.partition("=")[0]) in before else each for each in now]
     (ordered, named), (now_ordered, _) = _split(before), _split(now)
     added = [each for each in now if each not in before and not each.startswith("*")]
     kept = now_ordered[: len(ordered)] == ordered and set(named) - {"*"} <= set(now)

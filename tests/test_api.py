@@ -28,6 +28,8 @@ def test_nothing_is_public_by_accident():
         ("data size=2 * key=0 mask=None", True),
         ("data size=2 more=1 * key=0", True),
         ("data size=2 key=0", True),
+        ("data=None size=2 * key=0", True),
+        ("data size * key=0", False),
         ("rows size=2 * key=0", False),
         ("data * size=2 key=0", False),
         ("data size=3 * key=0", False),

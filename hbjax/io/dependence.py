@@ -36,7 +36,7 @@ def _decode_covariates(tree: Tree) -> Covariates:
 
 def _encode_laws(source: LawSource) -> Tree:
     table = source.table
-    form = {"features": table.features, "terms": table.terms, "domains": table.domains}
+    form: Tree = {"features": table.features, "terms": table.terms, "domains": table.domains}
     form |= {"num_units": table.num_units} if table.num_units else {}
     arrays = {name: getattr(table, name) for name in _TABLE_ARRAYS}
     fitted = {name: getattr(source, name) for name in _LAW_NUMBERS}

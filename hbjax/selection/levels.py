@@ -303,10 +303,16 @@ class LevelSearch:
                 return lowest
             if lowest.is_clear:
                 break
-        current = self.fits[max(size for size, fit in self.fits.items() if size == 1 or not fit.trial.flaw)]
+        largest = max(size for size, fit in self.fits.items() if size == 1 or not fit.trial.flaw)
         # If a smaller fit leads with other parts of the instrument, the larger ones have yet to try those.
-        if self.best.parts and self.best.parts != current.parts:
-            current = self.best
+        if self.best.parts and self.best.parts != self.fits[largest].parts:
+            stopped = self._climb(self.best, stop)
+            if stopped or largest + 1 in self.fits:
+                return stopped or self.best
+        return self._climb(self.fits[largest], stop) or self.best
+
+    def _climb(self, current: LevelFit, stop: Callable[[LevelFit], bool] | None) -> LevelFit | None:
+        """Add levels for as long as they pay. Return the first fit for which `stop` holds, if any."""
         while current.num_levels < min(self.most, self.best.num_levels + PATIENCE):
             larger = self.fit(current.num_levels + 1, current)
             current = self.fits[current.num_levels]
@@ -318,7 +324,7 @@ class LevelSearch:
             if larger.trial.flaw or not pays:
                 break
             current = larger
-        return self.best
+        return None
 
 
 def _one_noise_fits(alike: Trial) -> bool:

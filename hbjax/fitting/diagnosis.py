@@ -11,7 +11,7 @@ from hbjax.families import GammaPoisson, NormalGamma
 from hbjax.inference.data import FitData
 from hbjax.kinetics.rates import generator
 from hbjax.model.description import Model
-from hbjax.model.links import LawLink, ModuleLink
+from hbjax.model.links import ModuleLink
 from hbjax.numerics import Status
 from hbjax.numerics.ragged import Ragged
 from hbjax.results.dependence import Dependence
@@ -159,14 +159,12 @@ def _about_pair(fit: FitRecord, model: Model, lower: int, upper: int) -> Iterato
 def _about_states(fit: FitRecord, model: Model) -> Iterator[Note]:
     states = fit.states
     used = np.flatnonzero(states.used)
-    has_units = isinstance(model.link, LawLink) and model.link.table.num_units  # Those need all their states.
-    if len(used) < fit.num_states and not has_units:
-        yield Note(
-            "states", f"{count(fit.num_states - len(used), 'state')} went unused.", f"{len(used)} would do."
-        )
-    for state in () if has_units else used[states.frames[used] < FEW_FRAMES]:
-        held = count(round(states.frames[state]), "frame")
-        yield Note("states", f"State {state} holds only {held}: outliers, or one state too many.")
+    if not model.num_units:  # Identical units need all their states, however rare.
+        if (num_unused := fit.num_states - len(used)) > 0:
+            yield Note("states", f"{count(num_unused, 'state')} went unused.", f"{len(used)} would do.")
+        for state in used[states.frames[used] < FEW_FRAMES]:
+            held = count(round(states.frames[state]), "frame")
+            yield Note("states", f"State {state} holds only {held}: outliers, or one state too many.")
     ordered = used[np.argsort(fit.prior.emission.rank(states.level)[used], kind="stable")]
     # With one channel, only neighbours can overlap.
     for pair in itertools.combinations(ordered, 2) if states.level.ndim > 1 else itertools.pairwise(ordered):

@@ -26,7 +26,7 @@ from hbjax.inference.restarts import restart_traces
 from hbjax.inference.search import PROGRESS, SAME_BOUND, Search
 from hbjax.kinetics.miscounts import DoubleJumps
 from hbjax.kinetics.scheme import Scheme
-from hbjax.model.links import LawLink, ModuleLink
+from hbjax.model.links import ModuleLink
 from hbjax.model.options import Effort
 from hbjax.numerics import Status, rounding_error
 from hbjax.numerics.trees import take_on_host
@@ -173,7 +173,7 @@ class GlobalSearch:
         free_priors = estimate.prior
         if model.kind == "shared":
             free_priors = sharpened(estimate.posterior, statistics)
-        if isinstance(model.link, LawLink) and model.link.table.num_units:
+        if model.num_units:
             now = self.first.data.snapshot(estimate)
             free_priors = in_equal_steps(free_priors, now.memberships @ now.frames)
         sharper = take_on_host(sharpened(free_priors, statistics), 0) if model.kind == "shared" else None

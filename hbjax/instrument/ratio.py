@@ -8,6 +8,7 @@ total, a frame is Gaussian again. So its departure from its neighbours is scaled
 import numpy as np
 from jaxtyping import Float
 
+from hbjax.families.survey import MEDIAN_NORMAL_GAP
 from hbjax.instrument.record import Instrument
 from hbjax.numerics.ragged import Ragged
 
@@ -20,9 +21,6 @@ REACH = 5
 
 LEAST_WEIGHT = 0.05
 """A frame with almost no light keeps this share of its departure, so that the map can be undone."""
-
-MEDIAN_CHANGE = 0.954
-"""The median size of the difference between two draws of a standard normal."""
 
 
 def _near_sums(values: Ragged) -> Float[np.ndarray, " frames"]:
@@ -43,7 +41,7 @@ def _weights(totals: Ragged) -> Float[np.ndarray, " frames"]:
 def is_dim(totals: Ragged) -> bool:
     """Whether the total of both dyes changes from frame to frame by as much as `DIM`."""
     changes = np.abs(np.diff(totals.like(_weights(totals)).in_one_row()))
-    return bool(np.isfinite(changes).any() and np.nanmedian(changes) > DIM * MEDIAN_CHANGE)
+    return bool(np.isfinite(changes).any() and np.nanmedian(changes) > DIM * MEDIAN_NORMAL_GAP)
 
 
 def steadied(ratios: Ragged, totals: Ragged) -> tuple[Instrument, float]:

@@ -16,7 +16,7 @@ from hbjax.ensemble.populations import PARTS
 from hbjax.families import AbstractEmission
 from hbjax.instrument.record import Instrument
 from hbjax.kinetics.scheme import Scheme
-from hbjax.model.links import Link, ModuleLink
+from hbjax.model.links import LawLink, Link, ModuleLink
 from hbjax.results.estimates import Kind
 from hbjax.results.static import Static
 
@@ -118,6 +118,11 @@ class Model:
     @property
     def allowed(self) -> Bool[np.ndarray, "states states"]:
         return self.scheme.allowed if self.scheme else np.ones((self.num_states,) * 2, bool)
+
+    @property
+    def num_units(self) -> int | None:
+        """How many identical units the states count, if they do."""
+        return self.link.table.num_units if isinstance(self.link, LawLink) else None
 
     @property
     def num_groups(self) -> int:

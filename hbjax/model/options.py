@@ -98,6 +98,11 @@ class Options:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     @property
+    def pins_measurement(self) -> bool:
+        """Whether the data decide no part of the measurement, as when a given distribution brings its own."""
+        return self.plain or self.prior is not None or self.start is not None
+
+    @property
     def effort(self) -> Effort:
         return Effort(
             check_whole_number("search_rounds", self.search_rounds, 0),

@@ -124,7 +124,8 @@ def fit(
             then do not differ in their parameters. None chooses among all three.
         outliers: whether some frames are spikes or short blinks that belong to no state. None decides.
         noise_shape: let the noise on each level be skewed, or have heavy tails, where the data show it. It
-            applies to a Gaussian signal with one channel. None decides.
+            applies to a Gaussian signal with one channel. None decides. False also leaves the noise of FRET
+            in dim light as it is.
         memory: whether the noise has memory, or a filter has smoothed the signal with it. None decides, as it
             does for the next four. All five apply to a Gaussian signal with one channel.
         offsets: whether each molecule has an offset, which all its levels share.

@@ -53,7 +53,7 @@ MAX_EXACT_CELLS = 2 * 10**7
 
 def open_parts(model: Model, options: Options) -> list[str]:
     """The parts that no option pins, and that this model could have. A given distribution pins them all."""
-    if options.plain or options.prior is not None or options.start is not None:
+    if options.pins_measurement:
         return []
     family = model.family
     is_possible = {
@@ -92,27 +92,21 @@ def open_extras(model: Model, options: Options, num_traces: int) -> dict[str, bo
     has_own_levels = "emission" not in model.share or isinstance(model.link, ModuleLink)
     unasked = {"offsets", "gains"} if has_own_levels else set()
     unasked |= {"static"} if options.laws or options.model is not None or model.copies > 1 else set()
-    is_given = options.plain or options.prior is not None or options.start is not None
     extras: dict[str, bool | None] = {}
     for part, obstacle in obstacles.items():
         value = getattr(options, part)
         if value and obstacle:
             raise ValueError(f"{part}=True {obstacle}, so it does not apply here. Drop it.")
-        if value or (value is None and not (obstacle or is_given or part in unasked)):
+        if value or (value is None and not (obstacle or options.pins_measurement or part in unasked)):
             extras[part] = value
     return extras
 
 
 def in_dim_light(model: Model, traces: Traces, options: Options) -> Model:
-    """The model with its FRET `steadied`, if the light is dim and that pays. `noise_shape` pins it."""
-    is_given = options.plain or options.prior is not None or options.start is not None
+    """The model with its FRET `steadied`, if the light is dim and that pays."""
     is_possible = isinstance(model.family, NormalGamma) and model.clipping is None
-    if (
-        is_given
-        or options.noise_shape is False
-        or not is_possible
-        or ProcessGroup.of(options.devices).size > 1
-    ):
+    is_refused = options.pins_measurement or options.noise_shape is False
+    if is_refused or not is_possible or ProcessGroup.of(options.devices).size > 1:
         return model
     if (totals := observed_totals(traces)) is None or not is_dim(totals):
         return model

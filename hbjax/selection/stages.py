@@ -365,16 +365,15 @@ class Discovery:
             levels.data.layout.workers,
         )
         # A scheme needs states that last. That was known only for molecules that are alike.
-        lapsed = [each for each, fit in zip(chosen[1:], fits[1:], strict=True) if not _lasts(fit)]
+        lapsed = [n for n in range(1, len(fits)) if not _lasts(fits[n])]
         if lapsed:
             self._warn(
                 f"Of the tied schemes, {len(lapsed)} fell away: once molecules may differ, one of its hidden "
                 "states is too brief to be told from noise."
             )
-            fits = [fits[0], *filter(_lasts, fits[1:])]
-            ranked = [
-                each._replace(tied=False) if any(each is it for it in lapsed) else each for each in ranked
-            ]
+            fits = [fit for n, fit in enumerate(fits) if n not in lapsed]
+            schemes = {chosen[n].fit.scheme for n in lapsed}
+            ranked = [each._replace(tied=False) if each.fit.scheme in schemes else each for each in ranked]
         exact_lead = None
         if (
             "blur" in self.parts

@@ -9,7 +9,6 @@ import dataclasses
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.stats import binom
 
 from hbjax.ensemble import HMMDistribution
 from hbjax.ensemble.distribution import relabel
@@ -22,6 +21,8 @@ def rungs_of(
     levels: Float[np.ndarray, " levels"], frames: Float[np.ndarray, " levels"], num_units: int
 ) -> Int[np.ndarray, " levels"]:
     """How many of the units are high on each of these ascending levels, which hold so many frames."""
+    from scipy.stats import binom  # Slow to import, and few fits need it.
+
     gaps = np.diff(levels)
     steps = np.maximum(np.round(gaps / np.median(gaps)), 1).astype(int)
     rungs = np.cumsum([0, *steps]) if steps.sum() <= num_units else np.arange(len(levels))

@@ -77,7 +77,6 @@ def test_on_a_signal_that_wanders_each_molecule_keeps_its_low_level(public_data)
         assert_the_paths_bear_out(fit, level)
 
 
-@pytest.mark.long
 def test_on_two_levels_of_it_tied_schemes_and_their_paths_agree_on_the_rates(public_data):
     found = hb.discover(hb.read(public_data / "kinsoft" / "ssb-hairpin"), num_levels=2)
     best, *ties = (-np.diag(fit.level_rates().value) for fit in (found.best, *found.ties))
